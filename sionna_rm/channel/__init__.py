@@ -1,0 +1,1 @@
+"""From paths, arrays and patterns to impulse responses, frequency responses and taps."""

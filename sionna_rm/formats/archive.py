@@ -1,0 +1,66 @@
+"""The container of a saved trace: a versioned .npz file with a JSON header and no pickle."""
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from .atomic import Destination, write_arrays
+
+_FORMAT = "sionna_rm trace"
+VERSION = 1
+# What NumPy and zipfile raise on bytes that are not what they claim to be.
+UNREADABLE = (
+    ValueError,
+    OSError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def write_archive(path: Destination, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    text = json.dumps({"format": _FORMAT, "version": VERSION, **header})
+    write_arrays(path, {"header": np.frombuffer(text.encode(), np.uint8), **arrays})
+
+
+def read_arrays(path: Destination) -> dict[str, np.ndarray]:
+    """Every array of an .npz file, once its checksums hold."""
+    with Path(path).open("rb") as file:
+        with zipfile.ZipFile(file) as container:
+            if broken := container.testzip():
+                raise ValueError(f"the checksum of {broken} is wrong")
+        file.seek(0)
+        return dict(np.load(file, allow_pickle=False))
+
+
+def read_archive(path: Destination) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file {path}")
+    try:
+        arrays = read_arrays(path)
+        header = json.loads(bytes(arrays.pop("header", b"{}")))
+    except UNREADABLE as error:
+        raise damaged(path, str(error)) from None
+    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+        raise damaged(path, "it has no sionna_rm header")
+    version = header.get("version")
+    if not isinstance(version, int) or version < 1:
+        raise damaged(path, f"its version is {version!r}")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, from a newer sionna_rm. This release reads up "
+            f"to version {VERSION}: upgrade it."
+        )
+    return header, arrays
+
+
+def damaged(path: Destination, cause: str) -> ValueError:
+    return ValueError(f"{path} is damaged or is not a saved trace: {cause}")

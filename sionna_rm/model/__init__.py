@@ -1,0 +1,1 @@
+"""Path geometry and the reflection model, in NumPy and SciPy alone."""

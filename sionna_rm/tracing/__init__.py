@@ -1,0 +1,1 @@
+"""Everything that touches a Sionna scene. Sionna itself is imported on first need."""

@@ -1,0 +1,71 @@
+"""The exhaustive model."""
+
+import os
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from ..channel.terminal import Terminal
+from ..channel.terms import Terms
+from .trace import LinkIndex, Trace
+
+if TYPE_CHECKING:
+    from .live import LiveScene
+
+# Two patterns count as the same if they agree in these directions.
+_ZENITHS, _AZIMUTHS = np.random.default_rng(0).uniform((0, -np.pi), np.pi, (256, 2)).T
+
+
+@dataclass(eq=False, repr=False)
+class ExhaustiveTrace(Trace):
+    """It holds one pose's channel, and launches its rays again for any other."""
+
+    _latest: tuple[list[Terminal], np.ndarray, dict[LinkIndex, list[Terms]]] | None = field(
+        default=None, init=False
+    )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        raise ValueError(
+            "An exhaustive trace holds for one pose alone, so it cannot be saved. Save the array "
+            "that channel.cfr returns, or trace with model='replay'."
+        )
+
+    def _link_terms(
+        self, live: "LiveScene", link: LinkIndex, rx: Terminal, tx: Terminal
+    ) -> list[Terms]:
+        from .per_pair import chosen_pairs, trace_pairs
+
+        pairs = chosen_pairs(None, len(rx.points), len(tx.points))
+        return [trace_pairs(live, rx, tx, pairs, self._options)]
+
+    def _terms(self, live: "LiveScene") -> dict[LinkIndex, list[Terms]]:
+        from .per_pair import chosen_pairs, trace_pairs
+
+        devices = live.receivers + live.transmitters
+        patterns = np.concatenate([live.pattern(end, _ZENITHS, _AZIMUTHS) for end in ("rx", "tx")])
+        if self._latest is not None:
+            before, patterns_before, terms = self._latest
+            unmoved = all(map(Terminal.same_as, devices, before))
+            if unmoved and np.array_equal(patterns, patterns_before):
+                return terms
+        self._check_placement(live)
+        pairs = chosen_pairs(self._options.pairs, len(devices[0].points), len(devices[-1].points))
+        with progress_bar(self._options.progress) as bar:
+            task = bar.add_task("Tracing element pairs", total=len(pairs) * len(self._centres))
+            advance: Any = partial(bar.advance, task)
+            terms = {}
+            for i, j in self._centres:
+                rx, tx = live.receivers[i], live.transmitters[j]
+                terms[i, j] = [trace_pairs(live, rx, tx, pairs, self._options, advance)]
+        self._latest = devices, patterns, terms
+        return terms
+
+
+def progress_bar(shown: bool) -> Progress:
+    """A bar on standard error."""
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    return Progress(*columns, console=Console(stderr=True), disable=not shown)

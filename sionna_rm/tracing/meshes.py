@@ -1,0 +1,84 @@
+"""A scene's triangles on the host, numbered the same way every time the scene is loaded."""
+
+from hashlib import blake2b
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from ..model.geometry import norm, unit
+from .routes import NO_TRIANGLE
+
+_NO_SHAPE = 0xFFFFFFFF
+_cache: WeakKeyDictionary[Any, "Meshes"] = WeakKeyDictionary()
+
+
+class Meshes:
+    """Meshes are ordered by content, because Sionna's names and ids vary from load to load."""
+
+    def __init__(self, shapes: list[Any]) -> None:
+        # Holding the buffers keeps Dr.Jit from reusing their indices, which `_state` compares.
+        self._held = [(type(b)(b)) for shape in shapes for b in _buffers(shape)]
+        arrays = [[b.numpy().reshape(-1, 3) for b in _buffers(shape)] for shape in shapes]
+        self._state = _state(shapes)
+        digests = [blake2b(v.tobytes() + f.tobytes(), digest_size=16).digest() for v, f in arrays]
+        order = sorted(range(len(shapes)), key=digests.__getitem__)
+        self.shapes = [shapes[index] for index in order]
+        self.digest = blake2b(b"".join(sorted(digests)), digest_size=16).hexdigest()
+        corners = [arrays[index][0][arrays[index][1]] for index in order]
+        self._corners = np.concatenate([np.zeros((0, 3, 3), np.float32), *corners])
+        self._first = np.cumsum([0, *map(len, corners)])
+        self._pointers = np.array(
+            [dr.reinterpret_array(mi.UInt32, mi.ShapePtr(shape))[0] for shape in self.shapes],
+            np.uint32,
+        )
+        self._first_by_pointer = np.zeros(self._pointers.max(initial=0) + 1, np.int64)
+        self._first_by_pointer[self._pointers] = self._first[:-1]
+
+    @classmethod
+    def of(cls, scene: Any) -> "Meshes":
+        """The meshes of a Sionna scene, read again only if its geometry has changed."""
+        shapes = scene.mi_scene.shapes()
+        known = _cache.get(scene)
+        if known is None or known._state != _state(shapes):
+            known = _cache[scene] = cls(shapes)
+        return known
+
+    @property
+    def all_corners(self) -> np.ndarray:
+        """[m], float32 [triangles, 3, 3]."""
+        return self._corners
+
+    def numbers(self, pointers: np.ndarray, primitives: np.ndarray) -> np.ndarray:
+        """Triangle numbers from Sionna's shape ids and primitive indices."""
+        first = self._first_by_pointer.take(pointers, mode="clip")
+        return np.where((pointers == _NO_SHAPE) | (pointers == 0), NO_TRIANGLE, first + primitives)
+
+    def locate(self, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sionna's shape ids and primitive indices from triangle numbers."""
+        pointers, primitives = np.full((2, *triangles.shape), _NO_SHAPE, np.uint32)
+        real = triangles != NO_TRIANGLE
+        mesh = np.searchsorted(self._first, triangles[real], side="right") - 1
+        pointers[real], primitives[real] = self._pointers[mesh], triangles[real] - self._first[mesh]
+        return pointers, primitives
+
+    def planes(self, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A corner [m] and the unit normal of each triangle, in float64: both [n, 3]."""
+        a, b, c = self._corners[triangles].astype(float).swapaxes(0, 1)
+        return a, unit(np.cross(b - a, c - a))
+
+    def snap(self, triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """For points [n, k, 3], the nearest corners of their triangles [n], in float64."""
+        corners = self._corners[triangles].astype(float)
+        nearest = norm(corners[:, None] - points[:, :, None]).argmin(axis=-1)
+        return np.take_along_axis(corners, nearest[..., None], axis=1)
+
+
+def _buffers(shape: Any) -> tuple[Any, Any]:
+    return shape.vertex_positions_buffer(), shape.faces_buffer()
+
+
+def _state(shapes: list[Any]) -> list[tuple[int, ...]]:
+    return [(id(shape), *(buffer.index for buffer in _buffers(shape))) for shape in shapes]

@@ -1,0 +1,110 @@
+"""The settings of a trace."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..model import checks
+from ..model.displaced import check_displacements
+from ..model.foliage import Foliage
+
+MODELS = ("constant", "pwa", "rm-rt", "rm-dp", "replay", "exhaustive")
+
+# [pairs, (tx, rx), 3] in m: 1 and 2 cm as in the paper, in directions that no wall lines up with.
+_DISPLACEMENTS = (
+    ((0.0062, 0.0035, 0.0070), (-0.0043, 0.0078, -0.0045)),
+    ((-0.0094, 0.0166, -0.0060), (0.0150, 0.0046, -0.0124)),
+)
+_ONLY_FOR = {
+    "displacements": "rm-dp",
+    "estimator": "rm-dp",
+    "anchors": "replay",
+    "region": "replay",
+    "memory_budget": "replay",
+    "pairs": "exhaustive",
+    "progress": "exhaustive",
+    "receivers_per_launch": "exhaustive",
+}
+_LEAST = {"max_depth": 0, "seed": 0}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Sionna's solver options, in its order and with its defaults, then ours (see `trace`)."""
+
+    max_depth: int = 3
+    max_num_paths_per_src: int = 1_000_000
+    samples_per_src: int = 1_000_000
+    synthetic_array: bool = True
+    los: bool = True
+    specular_reflection: bool = True
+    diffuse_reflection: bool = False
+    refraction: bool = True
+    diffraction: bool = False
+    edge_diffraction: bool = False
+    diffraction_lit_region: bool = True
+    seed: int = 42
+
+    foliage: Sequence[Foliage] = ()
+    displacements: Any = _DISPLACEMENTS
+    estimator: Any = "angles"
+    anchors: int | None = None
+    region: float | Mapping[str, Any] | None = None
+    memory_budget: float = 512e6
+    pairs: Any = None
+    progress: bool = True
+    receivers_per_launch: int = 1
+
+    def __post_init__(self) -> None:
+        clean: dict[str, Any] = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.type is bool:
+                if not isinstance(value, bool | np.bool_):
+                    raise TypeError(f"{field.name} must be True or False, not {value!r}")
+                clean[field.name] = bool(value)
+            elif field.type is int or (field.name == "anchors" and value is not None):
+                least = _LEAST.get(field.name, 1)
+                clean[field.name] = checks.whole_number(field.name, value, least)
+        if self.samples_per_src * max(1, self.max_depth) >= 2**31:
+            raise ValueError("samples_per_src × max_depth must stay below 2**31")
+        clean["foliage"] = (
+            (self.foliage,) if isinstance(self.foliage, Foliage) else tuple(self.foliage)
+        )
+        if not all(isinstance(volume, Foliage) for volume in clean["foliage"]):
+            raise TypeError("foliage must be a list of sionna_rm.Foliage")
+        moves = checks.finite_array("displacements", self.displacements, None, 2, 3)
+        if len(moves) < 2:
+            raise ValueError(f"RM-DP needs at least two displaced pairs, not {len(moves)}")
+        check_displacements(moves, self.estimator)
+        clean["displacements"] = moves
+        clean["memory_budget"] = checks.positive("memory_budget", self.memory_budget)
+        if self.memory_budget < 1e6:
+            raise ValueError(f"memory_budget is in bytes: {self.memory_budget:g} is under 1 MB")
+        vars(self).update(clean)
+
+    @property
+    def depth(self) -> int:
+        """The length of a route's interaction axis, which is never zero."""
+        return max(1, self.max_depth)
+
+
+def check_model(model: str) -> str:
+    if model not in MODELS:
+        raise ValueError(f"Unknown model {model!r}. The models are {', '.join(MODELS)}.")
+    return model
+
+
+def options_for(model: str, *positional: Any, **named: Any) -> Options:
+    """Validated options, refusing any that `model` would ignore."""
+    known = [field.name for field in fields(Options)]
+    if len(positional) > known.index("foliage"):
+        raise TypeError("Only Sionna's own options can be given by position")
+    for name in named:
+        if name not in known:
+            raise TypeError(f"Unknown option {name!r}. The options are {', '.join(known)}.")
+        if _ONLY_FOR.get(name, model) != model:
+            raise TypeError(f"{name} is an option of model={_ONLY_FOR[name]!r}, not {model!r}")
+    return Options(*positional, **named)

@@ -1,0 +1,289 @@
+"""The three stages of Sionna's `PathSolver`, called one by one.
+
+This is the only file that uses private parts of Sionna RT. tests/tracing/test_sionna_contract.py
+holds it to the results of the public solver.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from types import FunctionType
+from typing import Any, ClassVar, Self
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from sionna.rt.path_solvers import sb_deterministic as sionna_search
+from sionna.rt.path_solvers.field_calculator import FieldCalculator
+from sionna.rt.path_solvers.image_method import ImageMethod
+from sionna.rt.path_solvers.paths_buffer import PathsBuffer
+from sionna.rt.utils import EdgeHasher, PlaneHasher, fibonacci_lattice, hash_fnv1a
+
+from ..model.unfolding import Interaction
+from .meshes import Meshes
+from .options import Options
+from .routes import NO_TRIANGLE, Routes
+
+_UNSET = 0xFFFFFFFF
+_SLOTS = sionna_search.SBCandidateGenerator.MIN_SPEC_COUNT_SIZE
+
+
+def to_device(vectors: np.ndarray) -> Any:
+    """Points [n, 3] as kernel inputs, so that new values compile nothing."""
+    points = mi.Point3f(*(mi.Float(np.ascontiguousarray(c, np.float32)) for c in vectors.T))
+    dr.make_opaque(points)
+    return points
+
+
+def _indices(values: np.ndarray) -> Any:
+    indices = mi.UInt32(values.astype(np.uint32).ravel())
+    dr.make_opaque(indices)
+    return indices
+
+
+# Stage one: the search for routes.
+
+
+@lru_cache(maxsize=2)
+def _coherent_order(samples: int) -> np.ndarray:
+    """Sionna's rays, ordered so that neighbours point the same way: twice as fast to trace."""
+    azimuth, height = np.reshape(fibonacci_lattice(samples).numpy(), (2, -1))
+    bands = np.floor(height.astype(float) * np.sqrt(samples) / 4)
+    return np.argsort(bands + azimuth).astype(np.uint32)
+
+
+class _Streams:
+    """The random numbers that Mitsuba's independent sampler gives to the chosen rays."""
+
+    DRJIT_STRUCT: ClassVar = {"generator": mi.PCG32}
+
+    def __init__(self, seed: int | None = None, rays: Any = None) -> None:
+        self.generator = mi.PCG32()
+        if seed is not None:
+            self.generator.seed(*mi.sample_tea_32(dr.opaque(mi.UInt32, seed), rays))
+
+    def next_1d(self) -> Any:
+        return self.generator.next_float32()
+
+    def next_2d(self) -> Any:
+        return mi.Point2f(self.next_1d(), self.next_1d())
+
+
+def _bounce(
+    scene: Any, source: Any, targets: Any, rays: Any, options: Options, paths: Any, **mode: Any
+) -> Any:
+    """Run Sionna's shoot-and-bounce loop on the rays of its lattice that `rays` numbers."""
+    generator = sionna_search.SBDeterministicCandidateGenerator()
+    # Sionna's two hashes often coincide. Salting one makes the pair a 40-bit name for a route.
+    for name, hasher in (("plane", PlaneHasher()), ("edge", EdgeHasher())):
+        salted = lambda *what, hasher=hasher: hash_fnv1a(mi.UInt32(1), h=hasher(*what))  # noqa: E731
+        setattr(generator, f"{name}_hash_functions", [hasher, salted])
+
+    def lattice(_: int) -> Any:
+        return dr.gather(mi.Point2f, fibonacci_lattice(options.samples_per_src), rays)
+
+    # A private copy of the loop sees our lattice, so Sionna's module stays as it is.
+    loop = type(generator)._shoot_and_bounce_loop
+    scope = {**loop.__globals__, "fibonacci_lattice": lattice}
+    loop = FunctionType(loop.__code__, scope, None, loop.__defaults__, loop.__closure__)
+    with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
+        return loop(
+            generator,
+            scene,
+            source,
+            targets,
+            dr.width(rays),
+            _SLOTS,
+            options.max_depth,
+            paths,
+            None,
+            options.specular_reflection,
+            options.diffuse_reflection,
+            options.refraction,
+            options.diffraction,
+            options.edge_diffraction,
+            _Streams(options.seed, rays),
+            **mode,
+        )
+
+
+def sight(
+    scene: Any, source: np.ndarray, targets: np.ndarray, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """Launch rays, and return for each distinct route to each target its first ray and the target.
+
+    Rays are numbered (bounces − 1) × samples_per_src + their place in the lattice. Sionna drops a
+    route whose slot in a hash table is taken, even by another route. Here one is dropped only if
+    the slot's owner has the same name, and the rest are told apart exactly.
+    """
+    samples, count = options.samples_per_src, len(targets)
+    order = _indices(_coherent_order(samples))
+    names, _ = _bounce(
+        scene, to_device(source[None]), to_device(targets), order, options, None, counting_mode=True
+    )
+    lanes = dr.compress(names != sionna_search.NO_PATH_RECORDED_MARKER)
+    if not dr.width(lanes):
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    names = dr.gather(mi.UInt64, names, lanes)
+    step, target = lanes // count, lanes % count
+    ray = step - step % samples + dr.gather(mi.UInt32, order, step % samples)
+    diffuse = names == sionna_search.NON_SPECULAR_PATH_MARKER
+    slot = mi.UInt32(names >> 32)
+    names = dr.select(diffuse, mi.UInt64(ray) | (1 << 63), names) | (mi.UInt64(target) << 54)
+    dr.eval(names, ray, slot, diffuse)
+
+    first = dr.full(mi.UInt32, _UNSET, _SLOTS)
+    dr.scatter_reduce(dr.ReduceOp.Min, first, ray, slot, ~diffuse)
+    is_first = ~diffuse & (dr.gather(mi.UInt32, first, slot) == ray)
+    owner = dr.zeros(mi.UInt64, _SLOTS)
+    dr.scatter(owner, names, slot, is_first)
+    kept = dr.compress(is_first | (dr.gather(mi.UInt64, owner, slot) != names))
+    names, ray = (dr.gather(type(values), values, kept).numpy() for values in (names, ray))
+
+    by_ray = np.argsort(ray, kind="stable")
+    distinct = by_ray[np.sort(np.unique(names[by_ray], return_index=True)[1])]
+    return ray[distinct].astype(np.int64), (names[distinct] >> 54 & 0x1FF).astype(np.int64)
+
+
+def record(
+    scene: Any, meshes: Meshes, source: np.ndarray, rays: np.ndarray, options: Options
+) -> Routes:
+    """Launch again just the `rays` that `sight` chose, and write down their routes."""
+    if not len(rays):
+        return Routes.direct(0, options.depth)
+    bounce, place = np.divmod(rays, options.samples_per_src)
+    # The loop's width is compiled into it, so only a few widths are used.
+    width = 4 ** max(6, ((len(rays) - 1).bit_length() + 1) // 2)
+    rows = np.arange(len(rays))
+    slots = np.full((options.max_depth, width), _UNSET)
+    slots[bounce, rows] = rows
+    paths = PathsBuffer(width, options.max_depth, options.diffraction)
+    start = to_device(source[None])
+    _bounce(
+        scene,
+        start,
+        start,
+        _indices(np.pad(place, (0, width - len(rays)))),
+        options,
+        paths,
+        output_offset=_indices(slots),
+        thread_has_output=dr.arange(mi.UInt32, width) < dr.opaque(mi.UInt32, len(rays)),
+    )
+    paths.schedule()
+    dr.eval()
+    kinds = paths.interaction_types.numpy().astype(np.uint8)
+    wedges = np.zeros((width, 14), np.float32)
+    if options.diffraction:
+        wedge = paths.diffracting_wedges
+        parts = [*wedge.o, *wedge.e_hat, wedge.length, *wedge.n0, *wedge.nn]
+        parts.append(wedge.prim0 == wedge.primn)
+        wedges[:] = np.column_stack([part.numpy() for part in parts])
+        wedges[~(kinds == Interaction.DIFFRACTION).any(axis=1)] = 0
+    triangles, vertices = _read_surfaces(paths, meshes)
+    return Routes(kinds, triangles, vertices, paths.probs.numpy(), wedges)[rows]
+
+
+def _read_surfaces(paths: Any, meshes: Meshes) -> tuple[np.ndarray, np.ndarray]:
+    tensors = paths.shapes, paths.primitives, paths.vertices_x, paths.vertices_y, paths.vertices_z
+    dr.eval(tensors)
+    shapes, primitives, *coordinates = (tensor.numpy() for tensor in tensors)
+    return meshes.numbers(shapes, primitives), np.stack(coordinates, axis=-1)
+
+
+# Stages two and three: the image method and the fields.
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Routes tried between pairs of points, as a Sionna buffer on the device."""
+
+    paths: Any
+    sources: Any
+    targets: Any
+    options: Options
+
+    @classmethod
+    def of(
+        cls,
+        routes: Routes,
+        route: np.ndarray,
+        pair: np.ndarray,
+        sources: np.ndarray,
+        targets: np.ndarray,
+        meshes: Meshes,
+        options: Options,
+    ) -> Self:
+        """Route `route[i]` from `sources[pair[i]]` to `targets[pair[i]]`."""
+        # Two rows at least: Dr.Jit compiles the values of a single one into its kernels.
+        routes = routes[np.arange(max(2, len(routes))) % len(routes)]
+        paths = PathsBuffer(len(routes), options.depth, options.diffraction)
+        shapes, primitives = meshes.locate(routes.triangles)
+        for name, values in (
+            ("interaction_types", routes.kinds.astype(np.uint32)),
+            ("shapes", shapes),
+            ("primitives", primitives),
+            ("probs", routes.odds),
+            *((f"vertices_{axis}", routes.vertices[..., k]) for k, axis in enumerate("xyz")),
+        ):
+            tensor = type(getattr(paths, name))
+            setattr(paths, f"_{name}", tensor(np.ascontiguousarray(values)))
+        # The search has already seen a final diffuse vertex from the target.
+        paths.valid = mi.Bool(routes.ends_diffuse)
+        if options.diffraction:
+            wedge, columns = paths.diffracting_wedges, routes.wedges
+            wedge.o, wedge.e_hat = to_device(columns[:, :3]), mi.Vector3f(to_device(columns[:, 3:6]))
+            wedge.length = mi.Float(columns[:, 6].copy())
+            wedge.n0, wedge.nn = (mi.Normal3f(to_device(columns[:, k : k + 3])) for k in (7, 10))
+            wedge.primn = _indices(columns[:, 13] == 0)
+        paths = paths.gather(_indices(route))
+        paths._src_indices = paths._tgt_indices = _indices(pair)
+        return cls(paths, to_device(sources), to_device(targets), options)
+
+    def follow(self, scene: Any) -> np.ndarray:
+        """Run the image method, and return the rows that are real, unobstructed paths."""
+        options = self.options
+        ImageMethod()(
+            scene,
+            self.paths,
+            options.diffraction,
+            options.diffraction_lit_region,
+            self.sources,
+            self.targets,
+        )
+        self.paths.schedule()
+        dr.eval()
+        return np.flatnonzero(self.paths.valid.numpy())
+
+    def __getitem__(self, rows: np.ndarray) -> Self:
+        paths = self.paths.gather(_indices(rows))
+        return type(self)(paths, self.sources, self.targets, self.options)
+
+    def surfaces(self, meshes: Meshes, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The triangles [n, depth] that each path hits, and where [m], [n, depth, 3]."""
+        triangles, vertices = _read_surfaces(self.paths, meshes)
+        return np.where(kinds == Interaction.NONE, NO_TRIANGLE, triangles), vertices
+
+    def fields(
+        self, wavelength: Any, tx: tuple[np.ndarray, Any], rx: tuple[np.ndarray, Any]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Gains [n, rx patterns, tx patterns] and Doppler shifts [Hz] from moving objects.
+
+        `tx` and `rx` are each an orientation and a list of Sionna patterns.
+        """
+        pairs = dr.width(self.sources)
+        paths = FieldCalculator()(
+            wavelength,
+            self.paths,
+            self.options.samples_per_src,
+            self.options.diffraction,
+            self.sources,
+            self.targets,
+            *(to_device(np.tile(orientation, (pairs, 1))) for orientation, _ in (tx, rx)),
+            tx[1],
+            rx[1],
+        )
+        dr.eval(paths.a, paths.doppler)
+        gains = np.empty((paths.buffer_size, len(rx[1]), len(tx[1])), np.complex64)
+        for i, j in np.ndindex(gains.shape[1:]):
+            gains[:, i, j].real = paths.a[i][j].real.numpy()
+            gains[:, i, j].imag = paths.a[i][j].imag.numpy()
+        return gains, paths.doppler.numpy().copy()
