@@ -10,6 +10,7 @@ import numpy as np
 from .._llvm import require_working_llvm
 
 OUT_TYPES = ("drjit", "numpy", "tf", "torch", "jax")
+_ALIGNMENT = 256
 
 
 def array_types() -> Any:
@@ -21,6 +22,30 @@ def array_types() -> Any:
     # Metal lands here too: it has no float64, which long delays need.
     require_working_llvm(dr.detail.llvm_version())
     return dr.llvm.ad
+
+
+def aligned(shape: tuple[int, ...], kind: Any) -> np.ndarray:
+    """An empty host array for `kind`, a Dr.Jit array type, that `kind(array.ravel())` can adopt.
+
+    Dr.Jit maps host memory in place and compiles its alignment into each kernel, so arrays that
+    land anywhere would cause a recompilation every few calls.
+    """
+    dtype = np.dtype(dr.type_v(kind).name.lower())
+    size = prod(shape) * dtype.itemsize
+    raw = np.empty(size + 2 * _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def upload(kind: Any, values: np.ndarray) -> Any:
+    """`values`, flattened, as an array of `kind` that kernels read as an input."""
+    if values.size < 2:
+        array = kind(values.ravel().tolist())
+        dr.make_opaque(array)
+        return array
+    host = aligned(values.shape, kind)
+    np.copyto(host, values, casting="unsafe")
+    return kind(host.ravel())
 
 
 def check_out_type(out_type: str) -> None:
@@ -57,7 +82,7 @@ def export_host(array: np.ndarray, out_type: str) -> Any:
     if np.iscomplexobj(array):
         return export_host(array.real, out_type), export_host(array.imag, out_type)
     tensor, flat = (jit.TensorXb, jit.Bool) if array.dtype == bool else (jit.TensorXf, jit.Float)
-    return tensor(flat(array.ravel()) if array.size else flat(), array.shape)
+    return tensor(upload(flat, array), array.shape)
 
 
 def export_device(values: Any, shape: tuple[int, ...], out_type: str) -> Any:

@@ -13,6 +13,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.constants import speed_of_light
 
+from .backend import upload
+
 # Yields (weight, real, imaginary) per column; the contribution is weight × (real + j·imaginary).
 Spread = Callable[[Any, Any, Any], Iterator[tuple[Any, Any, Any]]]
 # How far, in cycles, a grid may stray from uniform and still use the recurrence.
@@ -71,7 +73,7 @@ class Tones:
             return lambda amplitude, cycles, _: iter([(amplitude, *phasor(cycles))])
         grid, step = np.linspace(rates[0], rates[-1], len(self), retstep=True)
         uniform = width > 2 and np.abs(rates - grid).max() * longest < _UNIFORM_ENOUGH
-        table = real(np.pad(grid if uniform else rates, (0, width)))
+        table = upload(real, np.pad(grid if uniform else rates, (0, width)))
         own = [dr.gather(real, table, first + k) for k in range(1 if uniform else width)]
         step = dr.opaque(real, float(step))
 

@@ -14,7 +14,7 @@ import drjit as dr
 import numpy as np
 from scipy.constants import speed_of_light
 
-from .backend import array_types
+from .backend import aligned, array_types, upload
 from .columns import Columns, single
 from .terms import FormulaTerms, ListedTerms, Terms
 
@@ -134,7 +134,7 @@ def _packets(jit: Any, real: Any, *values: np.ndarray) -> Callable[[Any], list[A
     """Upload four arrays so that one gather fetches an entry of each."""
     wide = real is jit.Float64
     shape = np.broadcast_shapes(*(value.shape for value in values))
-    packed = np.empty((*shape, 4), np.float64 if wide else np.float32)
+    packed = aligned((*shape, 4), real)
     for slot, value in enumerate(values):
         packed[..., slot] = value
     buffer = real(packed.ravel())
@@ -213,7 +213,7 @@ def _listed_source(jit: Any, terms: ListedTerms, request: Request) -> _Source:
     length = (terms.length - request.reference_length)[:, None]
     cycles = np.angle(gain) / (2 * np.pi) - _wrapped(request.wavenumber * length)
     fetch = _packets(jit, jit.Float64, np.abs(gain), cycles, length, terms.doppler[:, None])
-    starts = jit.UInt32(terms.starts.astype(np.uint32))
+    starts = upload(jit.UInt32, terms.starts)
     tx_elements, polarisations = (dr.opaque(jit.UInt32, n) for n in (terms.size[1], gain.shape[1]))
 
     def bounds(lane: _Lane) -> tuple[Any, Any]:

@@ -1,10 +1,13 @@
-"""A trace's paths in the shape that Sionna's viewers read."""
+"""A trace's paths in the shapes that Sionna's viewers and our plots read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .centre_paths import CentrePaths
+
+_MOST_SHOWN = 40
+_WEAKEST_SHOWN = 1e-4
 
 
 class _Tensor(NamedTuple):
@@ -50,3 +53,32 @@ class PathsView:
         for link, paths in self._links.items():
             vertices[link][: len(paths)] = paths.lines[:, 1:-1]
         return _Tensor(np.moveaxis(vertices, 3, 0))
+
+
+class Scenery(NamedTuple):
+    lines: np.ndarray  # [paths, vertices, 3], m, weakest first
+    power: np.ndarray  # [paths]
+    tx: np.ndarray  # [transmitters, 3], m
+    rx: np.ndarray
+    triangles: np.ndarray  # [n, 3, 3], m
+
+
+def scenery(view: PathsView, scene: Any = None) -> Scenery:
+    """The strongest paths, and the scene's triangles that reach into their surroundings."""
+    lines = np.concatenate([paths.lines for paths in view._links.values()])
+    power = np.concatenate([paths.power for paths in view._links.values()])
+    shown = np.argsort(power)[-_MOST_SHOWN:]
+    shown = shown[power[shown] > _WEAKEST_SHOWN * power.max(initial=0)]
+    tx, rx = view.sources.numpy().T, view.targets.numpy().T
+    triangles = np.zeros((0, 3, 3))
+    if scene is not None:
+        from .meshes import Meshes
+
+        points = np.vstack([lines[shown].reshape(-1, 3), tx, rx])[:, :2]
+        margin = np.ptp(points, axis=0).max()
+        triangles = Meshes.of(scene).all_corners
+        near = (triangles[..., :2].max(axis=1) > points.min(axis=0) - margin) & (
+            triangles[..., :2].min(axis=1) < points.max(axis=0) + margin
+        )
+        triangles = triangles[near.all(axis=1)]
+    return Scenery(lines[shown], power[shown], tx, rx, triangles)

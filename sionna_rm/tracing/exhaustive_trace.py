@@ -3,14 +3,13 @@
 import os
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from ..channel.terminal import Terminal
 from ..channel.terms import Terms
+from .progress import progress_bar
 from .trace import LinkIndex, Trace
 
 if TYPE_CHECKING:
@@ -56,16 +55,10 @@ class ExhaustiveTrace(Trace):
         pairs = chosen_pairs(self._options.pairs, len(devices[0].points), len(devices[-1].points))
         with progress_bar(self._options.progress) as bar:
             task = bar.add_task("Tracing element pairs", total=len(pairs) * len(self._centres))
-            advance: Any = partial(bar.advance, task)
+            advance = partial(bar.advance, task)
             terms = {}
             for i, j in self._centres:
                 rx, tx = live.receivers[i], live.transmitters[j]
                 terms[i, j] = [trace_pairs(live, rx, tx, pairs, self._options, advance)]
         self._latest = devices, patterns, terms
         return terms
-
-
-def progress_bar(shown: bool) -> Progress:
-    """A bar on standard error."""
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    return Progress(*columns, console=Console(stderr=True), disable=not shown)

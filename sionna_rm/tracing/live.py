@@ -10,7 +10,7 @@ import numpy as np
 import sionna.rt as rt
 from scipy.constants import speed_of_light
 
-from ..channel.backend import array_types
+from ..channel.backend import array_types, upload
 from ..channel.terminal import Terminal
 from ..model import checks
 from ..model.wavefronts import End
@@ -74,8 +74,8 @@ class LiveScene:
     def pattern(self, end: End, zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
         """One end's antenna pattern, as `channel.terminal.Pattern` describes."""
         count = len(zenith)
-        # Two spare angles keep Dr.Jit from compiling a single one into its kernel.
-        angles = [mi.Float(np.append(x, [1, 1]).astype(np.float32)) for x in (zenith, azimuth)]
+        # With two spare angles, no paths and one path use the same kernel as many.
+        angles = [upload(mi.Float, np.append(x, [1, 1])) for x in (zenith, azimuth)]
         values = [[mi.Complex2f(c) for c in one(*angles)] for one in self.sionna_patterns[end]]
         dr.eval(values)
         result = np.empty((len(values), count + 2, 2), complex)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..channel.channel import Channel
 from ..channel.terminal import Terminal
-from ..channel.terms import ListedTerms
+from ..channel.terms import ListedTerms, Terms
 from .live import LiveScene
 from .options import Options
 from .search import search
@@ -34,6 +35,31 @@ def trace_pairs(
             pieces.append((pair, *columns))
             advance(len(batch))
     return ListedTerms.joined((len(rx.points), len(tx.points)), pieces)
+
+
+def pair_responses(
+    terms: list[Terms], rx: Terminal, tx: Terminal, frequency: float, offsets: np.ndarray
+) -> np.ndarray:
+    """One link's response with absolute delays, [rx, tx, rx pol., tx pol., frequencies]."""
+    channel = Channel("", frequency, None, [rx], [tx], {(0, 0): terms})
+    response = channel.cfr(offsets, normalize_delays=False, out_type="numpy")
+    split = rx.polarisations, len(rx.points), tx.polarisations, len(tx.points), len(offsets)
+    return response.reshape(split).transpose(1, 3, 0, 2, 4)
+
+
+def reference_responses(
+    live: LiveScene,
+    rx: Terminal,
+    tx: Terminal,
+    pairs: np.ndarray,
+    options: Options,
+    offsets: np.ndarray,
+) -> np.ndarray:
+    """The exhaustive responses of `pairs` [n, (rx, tx)]: [n, rx pol., tx pol., frequencies]."""
+    (rows, row), (columns, column) = (np.unique(end, return_inverse=True) for end in pairs.T)
+    rx, tx = rx.select(rows), tx.select(columns)
+    terms = trace_pairs(live, rx, tx, np.column_stack([row, column]), options)
+    return pair_responses([terms], rx, tx, live.frequency, offsets)[row, column]
 
 
 def chosen_pairs(pairs: Any, rx_count: int, tx_count: int) -> np.ndarray:

@@ -19,28 +19,45 @@ _GENTLE_BEND = np.radians(20)
 _CURVED_POWER = 0.1
 
 
+def _separation(rx_points: np.ndarray, tx_points: np.ndarray) -> float:
+    """The least distance [m] between two sets of points, or a lower bound if that is ample."""
+    gap = np.maximum(rx_points.min(0) - tx_points.max(0), tx_points.min(0) - rx_points.max(0)).max()
+    return float(gap if gap > _NEAREST else KDTree(tx_points).query(rx_points)[0].min())
+
+
+def _hidden(live: LiveScene, traced: list[Terminal], now: list[Terminal]) -> list[np.ndarray]:
+    """Per device, which elements a surface cuts off from where the device was traced."""
+    starts = [np.broadcast_to(a.position, b.points.shape) for a, b in zip(traced, now, strict=True)]
+    distance, _ = live.cast(np.concatenate(starts), np.concatenate([b.points for b in now]))
+    return np.split(np.isfinite(distance), np.cumsum([len(b.points) for b in now])[:-1])
+
+
+def misplaced(live: LiveScene, own_visibility: bool) -> np.ndarray:
+    """Which receivers the checks below would refuse.
+
+    A model that tests each element's `own_visibility` does not mind surfaces through an array.
+    """
+    receivers = live.receivers
+    sources = np.vstack([[tx.position, *tx.points] for tx in live.transmitters])
+    gaps = [_separation(np.vstack([rx.position, rx.points]), sources) for rx in receivers]
+    cut = [not own_visibility and hidden.any() for hidden in _hidden(live, receivers, receivers)]
+    return (np.array(gaps) <= _NEAREST) | cut
+
+
 def require_apart(rx: Terminal, tx: Terminal, rx_points: np.ndarray, tx_points: np.ndarray) -> None:
     """Refuse points so close that Sionna would silently drop their line of sight."""
-    gap = np.maximum(rx_points.min(0) - tx_points.max(0), tx_points.min(0) - rx_points.max(0))
-    if gap.max() > _NEAREST:
-        return
-    distance = KDTree(tx_points).query(rx_points)[0].min()
+    distance = _separation(rx_points, tx_points)
     if distance <= _NEAREST:
         raise ValueError(
-            f"{tx.name!r} and {rx.name!r} have antennas {distance * 100:.2g} cm apart, and Sionna "
-            "has no line of sight at 1 cm or less. Move them apart, or pass los=False to trace "
-            "the echoes of a monostatic link."
+            f"{tx.name!r} and {rx.name!r} have centres or antennas {distance * 100:.2g} cm apart, "
+            "and Sionna has no line of sight at 1 cm or less. Move them apart, or pass los=False "
+            "to trace the echoes of a monostatic link."
         )
 
 
 def require_in_sight(live: LiveScene, traced: list[Terminal], now: list[Terminal]) -> None:
     """Refuse elements that a surface cuts off from the point whose paths they would borrow."""
-    pairs = list(zip(traced, now, strict=True))
-    starts = np.concatenate([np.broadcast_to(a.position, b.points.shape) for a, b in pairs])
-    blocked = np.isfinite(live.cast(starts, np.concatenate([b.points for b in now]))[0])
-    for (before, device), hidden in zip(
-        pairs, np.split(blocked, np.cumsum([len(b.points) for b in now])[:-1]), strict=True
-    ):
+    for before, device, hidden in zip(traced, now, _hidden(live, traced, now), strict=True):
         if hidden.any():
             raise ValueError(
                 f"{hidden.sum()} of the {len(hidden)} elements of {device.name!r} are below the "

@@ -18,6 +18,7 @@ from sionna.rt.path_solvers.image_method import ImageMethod
 from sionna.rt.path_solvers.paths_buffer import PathsBuffer
 from sionna.rt.utils import EdgeHasher, PlaneHasher, fibonacci_lattice, hash_fnv1a
 
+from ..channel.backend import upload
 from ..model.unfolding import Interaction
 from .meshes import Meshes
 from .options import Options
@@ -29,15 +30,11 @@ _SLOTS = sionna_search.SBCandidateGenerator.MIN_SPEC_COUNT_SIZE
 
 def to_device(vectors: np.ndarray) -> Any:
     """Points [n, 3] as kernel inputs, so that new values compile nothing."""
-    points = mi.Point3f(*(mi.Float(np.ascontiguousarray(c, np.float32)) for c in vectors.T))
-    dr.make_opaque(points)
-    return points
+    return mi.Point3f(*(upload(mi.Float, component) for component in vectors.T))
 
 
 def _indices(values: np.ndarray) -> Any:
-    indices = mi.UInt32(values.astype(np.uint32).ravel())
-    dr.make_opaque(indices)
-    return indices
+    return upload(mi.UInt32, values)
 
 
 # Stage one: the search for routes.
@@ -213,25 +210,23 @@ class Trial:
         options: Options,
     ) -> Self:
         """Route `route[i]` from `sources[pair[i]]` to `targets[pair[i]]`."""
-        # Two rows at least: Dr.Jit compiles the values of a single one into its kernels.
-        routes = routes[np.arange(max(2, len(routes))) % len(routes)]
         paths = PathsBuffer(len(routes), options.depth, options.diffraction)
         shapes, primitives = meshes.locate(routes.triangles)
         for name, values in (
-            ("interaction_types", routes.kinds.astype(np.uint32)),
+            ("interaction_types", routes.kinds),
             ("shapes", shapes),
             ("primitives", primitives),
             ("probs", routes.odds),
             *((f"vertices_{axis}", routes.vertices[..., k]) for k, axis in enumerate("xyz")),
         ):
             tensor = type(getattr(paths, name))
-            setattr(paths, f"_{name}", tensor(np.ascontiguousarray(values)))
+            setattr(paths, f"_{name}", tensor(upload(dr.array_t(tensor), values), values.shape))
         # The search has already seen a final diffuse vertex from the target.
-        paths.valid = mi.Bool(routes.ends_diffuse)
+        paths.valid = upload(mi.Bool, routes.ends_diffuse)
         if options.diffraction:
             wedge, columns = paths.diffracting_wedges, routes.wedges
             wedge.o, wedge.e_hat = to_device(columns[:, :3]), mi.Vector3f(to_device(columns[:, 3:6]))
-            wedge.length = mi.Float(columns[:, 6].copy())
+            wedge.length = upload(mi.Float, columns[:, 6])
             wedge.n0, wedge.nn = (mi.Normal3f(to_device(columns[:, k : k + 3])) for k in (7, 10))
             wedge.primn = _indices(columns[:, 13] == 0)
         paths = paths.gather(_indices(route))

@@ -75,7 +75,7 @@ class Trace(ABC):
         Pairs are drawn over all devices, and errors are pooled over them, over polarisations and
         over `frequencies`, which are offsets from the carrier [Hz].
         """
-        from .per_pair import trace_pairs
+        from .per_pair import pair_responses, reference_responses
 
         offsets = checks.frequency_offsets(frequencies, self.frequency)
         live = self._open(scene)
@@ -88,15 +88,11 @@ class Trace(ABC):
         errors, powers = [], []
         for i, j, row, column in drawn:
             rx, tx = receivers[i].select(np.array([row])), transmitters[j].select(np.array([column]))
-            reference = trace_pairs(live, rx, tx, np.zeros((1, 2), int), self._options)
-            ours, truth = (
-                Channel(self.model, self.frequency, None, [rx], [tx], {(0, 0): terms})
-                .cfr(offsets, normalize_delays=False, out_type="numpy")
-                .astype(complex)
-                for terms in (self._link_terms(live, (i, j), rx, tx), [reference])
-            )
+            truth = reference_responses(live, rx, tx, np.zeros((1, 2), int), self._options, offsets)
+            terms = self._link_terms(live, (i, j), rx, tx)
+            ours = pair_responses(terms, rx, tx, self.frequency, offsets)[0].astype(complex)
             errors.append(np.sum(np.abs(ours - truth) ** 2))
-            powers.append(np.sum(np.abs(truth) ** 2))
+            powers.append(np.sum(np.abs(truth.astype(complex)) ** 2))
         return estimate(np.array(errors), np.array(powers), seed)
 
     def link(

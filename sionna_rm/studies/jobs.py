@@ -1,0 +1,63 @@
+"""A study's independent pieces of work, and the keys that their results are kept under."""
+
+import json
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from hashlib import sha256
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+Result = dict[str, np.ndarray]
+_LIBRARIES = ("sionna-rm", "sionna-rt", "mitsuba", "drjit", "numpy", "scipy")
+_PRESENTATION = ("cli.py", "plots.py", "figures.py", "tables.py")
+# Jobs share one scene per process, and a cluster's workers may have several threads.
+_one_at_a_time = threading.Lock()
+
+
+@cache
+def software() -> dict[str, str]:
+    """The versions that results depend on, and a hash of our own code that computes them."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    code = b"".join(file.read_bytes() for file in sources if file.name not in _PRESENTATION)
+    return {name: metadata.version(name) for name in _LIBRARIES} | {
+        "code": sha256(code.replace(b"\r\n", b"\n")).hexdigest()[:16]
+    }
+
+
+@dataclass(frozen=True)
+class Job:
+    """`function(**arguments)`, which must depend on nothing else and return named arrays.
+
+    A file that it reads has to appear among the arguments by its content's hash.
+    """
+
+    function: Callable[..., Mapping[str, Any]]
+    arguments: dict[str, Any]
+
+    @cached_property
+    def key(self) -> str:
+        name = f"{self.function.__module__}.{self.function.__qualname__}"
+        text = json.dumps([name, self.arguments, software()], sort_keys=True, default=_plain)
+        return sha256(text.encode()).hexdigest()[:32]
+
+
+def execute(job: Job, expected_software: dict[str, str]) -> Result:
+    """The job's result, with the warnings that it raised under "warnings"."""
+    if software() != expected_software:
+        raise RuntimeError(f"A worker runs {software()}, but the study needs {expected_software}")
+    with _one_at_a_time, warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", UserWarning)
+        result = {name: np.asarray(value) for name, value in job.function(**job.arguments).items()}
+    messages = {str(w.message) for w in raised if issubclass(w.category, UserWarning)}
+    return result | {"warnings": np.array(sorted(messages), dtype=str)}
+
+
+def _plain(value: Any) -> Any:
+    return value.model_dump() if isinstance(value, BaseModel) else np.asarray(value).tolist()

@@ -1,0 +1,126 @@
+"""Plot helpers. Each draws on the Matplotlib axes given, or on new ones, and returns them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from ..tracing.display import Scenery, scenery
+from . import metrics
+
+_STYLES: dict[str, dict[str, Any]] = {
+    "constant": {"color": "0.55", "linestyle": ":"},
+    "pwa": {"color": "tab:red", "linestyle": "--"},
+    "rm-rt": {"color": "tab:blue"},
+    "rm-dp": {"color": "tab:orange", "linestyle": "-."},
+    "rm-dp-paper": {"color": "tab:purple", "linestyle": ":"},
+    "replay": {"color": "tab:green"},
+    "exhaustive": {"color": "black", "linestyle": "", "marker": "o", "fillstyle": "none"},
+}
+_DYNAMIC_RANGE_DB = 40
+
+
+def style(model: str) -> dict[str, Any]:
+    return {"label": literal(model), **_STYLES.get(model, {})}
+
+
+def literal(text: str) -> str:
+    """`text`, kept from being read as Matplotlib's mathematics."""
+    return text.replace("$", r"\$")
+
+
+def plot_paths(result: Any, scene: Any = None, *, ax: Any = None) -> Any:
+    """The strongest paths of a `Trace` or `Channel`, among the buildings of `scene`.
+
+    The view is from above, or in perspective if `ax` is three-dimensional.
+    """
+    return draw_scenery(_axes(ax), scenery(result.paths, scene))
+
+
+def plot_singular_values(channels: Mapping[str, Any], *, ax: Any = None) -> Any:
+    """The singular values [dB] of named channel matrices [rx, tx]."""
+    values = {name: np.asarray(metrics.singular_values(h)) for name, h in channels.items()}
+    if any(spectrum.ndim != 1 for spectrum in values.values()):
+        raise ValueError("Each channel must be one matrix [rx, tx], such as h[0, :, 0, :, 0, 0]")
+    return draw_spectra(_axes(ax), values)
+
+
+def plot_pair_errors(estimate: Any, reference: Any, *, ax: Any = None) -> Any:
+    """Each antenna pair's squared error over the mean power, for channels [rx, tx, ...]."""
+    errors = np.asarray(metrics.squared_errors(estimate, reference))
+    errors = errors.reshape(*errors.shape[:2], -1).mean(axis=-1)
+    ax = _axes(ax)
+    image = draw_pair_errors(ax, errors / np.mean(np.abs(np.asarray(reference, complex)) ** 2))
+    ax.figure.colorbar(image, ax=ax, label="Squared error / mean power")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots()[1]
+
+
+def draw_spectra(ax: Any, spectra: Mapping[str, Any]) -> Any:
+    for name, values in spectra.items():
+        decibels = 20 * np.log10(np.maximum(values, 1e-30))
+        ax.plot(np.arange(1, len(values) + 1), decibels, **style(name))
+    top = max(line.get_ydata().max() for line in ax.lines)
+    ax.set(xlabel="Index", ylabel="Singular value [dB]", ylim=(top - 70, top + 5))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def draw_pair_errors(ax: Any, errors: np.ndarray) -> Any:
+    """Returns the image, for a colour bar."""
+    ax.set(xlabel="Transmit element", ylabel="Receive element")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True))
+    shown = np.maximum(errors, 1e-30)
+    return ax.imshow(shown, norm=LogNorm(1e-8, 10), aspect="auto", interpolation="nearest")
+
+
+def draw_scenery(ax: Any, view: Scenery) -> Any:
+    points = np.vstack([view.lines.reshape(-1, 3), view.tx, view.rx])
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    half = 0.6 * max(np.ptp(points[:, :2], axis=0).max(), 1.0)
+    low, high = middle[:2] - half, middle[:2] + half
+    triangles = view.triangles[np.argsort(view.triangles[..., 2].mean(axis=1))]
+    axes = 3 if ax.name == "3d" else 2
+    # The ground is left out: it would cover everything.
+    if len(triangles):
+        triangles = triangles[triangles[..., 2].max(axis=1) > triangles[..., 2].min() + 0.2]
+    if axes == 3:
+        ax.computed_zorder = False
+        inside = ((triangles[..., :2] > low) & (triangles[..., :2] < high)).all(axis=(1, 2))
+        top = max(triangles[inside, :, 2].max(initial=0), points[:, 2].max(), half / 4)
+        if inside.any():
+            faces = Poly3DCollection(triangles[inside], facecolors="0.85", shade=True, alpha=0.45)
+            ax.add_collection3d(faces)
+        ax.set(zlim=(min(0, points[:, 2].min()), top), zticks=[0, round(top)])
+        ax.set_box_aspect((1, 1, min(1, top / half / 2 * 1.5)), zoom=1.05)
+        ax.view_init(elev=50, azim=-60)
+        ax.locator_params(axis="x", nbins=4)
+        ax.locator_params(axis="y", nbins=4)
+    else:
+        ax.add_collection(PolyCollection(triangles[..., :2], color="0.78", linewidths=0.6))
+        ax.set_aspect("equal")
+    for line, power in zip(view.lines, view.power, strict=True):
+        strength = 1 + 10 * np.log10(power / view.power.max()) / _DYNAMIC_RANGE_DB
+        colour = colormaps["Blues"](0.35 + 0.65 * strength)
+        ax.plot(*line.T[:axes], color=colour, linewidth=0.5 + 1.2 * strength, zorder=3)
+    for ends, colour, label in ((view.tx, "tab:red", "tx"), (view.rx, "tab:green", "rx")):
+        ax.plot(*ends.T[:axes], "o", color=colour, label=label, zorder=4)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x [m]", ylabel="y [m]")
+    if axes == 2:
+        ax.legend(loc="best")
+    return ax

@@ -1,0 +1,212 @@
+"""The parts that study files share, and reading such a file."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+from scipy.constants import Boltzmann
+
+from ..formats.scene_files import find_scene
+from ..formats.text import read_text
+from ..model.foliage import Foliage, check_range
+from .units import Bandwidth, Carrier, Count, Dbm, Decibels, Degrees, Length, Point, Seed
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the folder inside the package; a checkout has it beside the package.
+SCENES = _PACKAGE / "scenes" if (_PACKAGE / "scenes").is_dir() else _PACKAGE.parent / "scenes"
+_NOISE_TEMPERATURE = 290.0
+
+Model = Literal["constant", "pwa", "rm-rt", "rm-dp", "replay"]
+
+
+def _folder(info: ValidationInfo) -> Path:
+    return (info.context or {}).get("folder", Path())
+
+
+def _scene(name: str, info: ValidationInfo) -> str:
+    beside = _folder(info) / name
+    try:
+        return str(find_scene(beside if beside.is_file() else name))
+    except FileNotFoundError as error:
+        raise ValueError(str(error)) from None
+
+
+def _mesh(name: str, info: ValidationInfo) -> str:
+    found = next((f for f in (_folder(info) / name, SCENES / name) if f.is_file()), None)
+    if found is None or found.suffix not in (".ply", ".obj"):
+        raise ValueError(f"there is no PLY or OBJ file {name!r}")
+    return str(found.resolve())
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    if len(set(values)) < len(values):
+        raise ValueError(f"{values} has an entry twice")
+    return values
+
+
+SceneFile = Annotated[str, AfterValidator(_scene)]
+Distinct = AfterValidator(_distinct)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Solver(Section):
+    """Options of Sionna's solver. Those left out keep its defaults."""
+
+    max_depth: Seed | None = None
+    samples_per_src: Count | None = None
+    max_num_paths_per_src: Count | None = None
+    los: bool | None = None
+    specular_reflection: bool | None = None
+    diffuse_reflection: bool | None = None
+    refraction: bool | None = None
+    diffraction: bool | None = None
+    edge_diffraction: bool | None = None
+    diffraction_lit_region: bool | None = None
+    seed: Seed | None = None
+
+    def options(self, foliage: Sequence["Grove"]) -> dict[str, Any]:
+        """The keywords for `sionna_rm.trace`."""
+        return {**self.model_dump(exclude_none=True), "foliage": [g.volume() for g in foliage]}
+
+
+class Array(Section):
+    """A planar array, sized by its element spacing or by its aperture."""
+
+    rows: Count
+    columns: Count
+    spacing: Length | None = None
+    aperture: Length | None = None
+    pattern: Literal["iso", "dipole", "hw_dipole", "tr38901"] = "iso"
+    polarization: Literal["V", "H", "VH", "cross"] = "V"
+
+    @model_validator(mode="after")
+    def _sized_once(self) -> Self:
+        if (self.spacing is None) == (self.aperture is None) and self.elements > 1:
+            raise ValueError("give either spacing or aperture")
+        return self
+
+    @property
+    def elements(self) -> int:
+        return self.rows * self.columns
+
+    @property
+    def spacings(self) -> tuple[float, float]:
+        """Vertical and horizontal [m]."""
+        vertical, horizontal = (
+            self.spacing or (self.aperture or 0.0) / max(1, count - 1)
+            for count in (self.rows, self.columns)
+        )
+        return vertical, horizontal
+
+
+class Radio(Section):
+    bandwidth: Bandwidth
+    frequencies: Count = 10
+    tx_power: Dbm = 23.0
+    noise_figure: Decibels = 3.0
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """The middles of equal parts of the band, as offsets from the carrier [Hz]."""
+        return ((np.arange(self.frequencies) + 0.5) / self.frequencies - 0.5) * self.bandwidth
+
+    @property
+    def snr(self) -> float:
+        """Transmit power over noise power."""
+        noise = Boltzmann * _NOISE_TEMPERATURE * self.bandwidth
+        return 1e-3 * 10 ** ((self.tx_power - self.noise_figure) / 10) / noise
+
+
+class Grove(Section):
+    center: Point
+    size: tuple[Length, Length, Length]
+    yaw: Degrees = 0.0
+    extrapolate: bool = False
+
+    def volume(self) -> Foliage:
+        return Foliage(self.center, self.size, np.radians(self.yaw), self.extrapolate)
+
+
+class Obstacle(Section):
+    """Without a position, it stands on the ground under the middle of the link."""
+
+    mesh: Annotated[str, AfterValidator(_mesh)]
+    material: str = "metal"
+    yaw: Degrees = 0.0
+    position: Point | None = None
+
+
+class SceneStudy(Section):
+    scene: SceneFile
+    extend_materials: list[str] = Field(default_factory=list)
+    solver: Solver = Solver()
+    foliage: list[Grove] = Field(default_factory=list)
+
+
+class ArrayStudy(SceneStudy):
+    frequency: Carrier
+    tx: Point
+    tx_array: Array
+    rx_array: Array
+
+    @model_validator(mode="after")
+    def _foliage_in_range(self) -> Self:
+        check_range([grove.volume() for grove in self.foliage], self.frequency)
+        return self
+
+
+class LinkStudy(ArrayStudy):
+    rx: Point
+    radio: Radio
+    models: Annotated[list[Model], Distinct, Field(min_length=1)]
+    seed: Seed = 0
+
+
+S = TypeVar("S", bound=Section)
+
+
+def read_study(kind: type[S], path: Path, overrides: Mapping[str, Any] | None = None) -> S:
+    """A validated study. `overrides` maps dotted keys to values; None leaves a key alone."""
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+    for key, value in (overrides or {}).items():
+        if value is not None:
+            *sections, name = key.split(".")
+            table = content
+            for section in sections:
+                table = table.setdefault(section, {})
+                if not isinstance(table, dict):
+                    raise ValueError(f"{path}: {section} must be a table")
+            table.pop({"spacing": "aperture", "aperture": "spacing"}.get(name, name), None)
+            table[name] = value
+    return validated(kind, content, f"The settings in {path} and the flags", path.parent)
+
+
+def validated(kind: type[S], content: dict[str, Any], source: str, folder: Path = Path()) -> S:
+    """`content` as a `kind`, or a ValueError that lists every fault. Files are sought in `folder`."""
+    try:
+        return kind.model_validate(content, context={"folder": folder})
+    except ValidationError as error:
+        plain = {"extra_forbidden": "unknown key", "missing": "this key is required"}
+        faults = [
+            f"\n  {'.'.join(map(str, fault['loc'])) or 'study'}: "
+            + plain.get(fault["type"], fault["msg"].removeprefix("Value error, "))
+            for fault in error.errors()
+        ]
+        raise ValueError(f"{source} have errors:{''.join(faults)}") from None
