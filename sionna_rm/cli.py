@@ -87,6 +87,13 @@ def _link_overrides(flags: dict[str, Any]) -> dict[str, Any]:
     return overrides
 
 
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Dr.Jit wraps a Ctrl-C that arrives while it records a loop."""
+    return error is not None and (
+        isinstance(error, KeyboardInterrupt) or _is_interrupt(error.__cause__ or error.__context__)
+    )
+
+
 @contextmanager
 def _running(out: Path, workers: int | None, scheduler: str | None) -> Iterator["Runner"]:
     from .studies.runner import Runner
@@ -94,9 +101,11 @@ def _running(out: Path, workers: int | None, scheduler: str | None) -> Iterator[
     with Runner(out, workers, scheduler) as runner:
         try:
             yield runner
-        except KeyboardInterrupt:
+        except BaseException as error:
+            if not _is_interrupt(error):
+                raise
             _errors.print(f"Stopped. Finished jobs are kept in {out}: the same command goes on.")
-            raise
+            raise typer.Exit(130) from None
     for message in sorted(runner.warnings)[:_MOST_WARNINGS]:
         _errors.print(f"Warning: {message}")
     if len(runner.warnings) > _MOST_WARNINGS:
@@ -142,7 +151,9 @@ def compare(
         write_json(out / "compare.json", result.summary)
         figures.save(figures.comparison_figure(result), out / "compare.png")
         _console.print(tables.comparison(result.summary))
-        _say(f"Errors, SVD and spectral efficiency were computed in {result.summary['compared_in']}.")
+        _say(
+            f"Errors, SVD and spectral efficiency were computed in {result.summary['compared_in']}."
+        )
 
 
 @app.command()
@@ -163,7 +174,9 @@ def validate(
     from .studies.validate import ValidateStudy, validate_data, validate_scene
 
     overrides = {"links": 6, "solver.samples_per_src": 100_000} if quick else {}
-    overrides |= {key: value for key, value in (("links", links), ("seed", seed)) if value is not None}
+    overrides |= {
+        key: value for key, value in (("links", links), ("seed", seed)) if value is not None
+    }
     settings = read_study(ValidateStudy, study or SCENES / "validate.toml", overrides)
     with _running(out, workers, scheduler) as runner:
         result = validate_data(settings, data, runner) if data else validate_scene(settings, runner)

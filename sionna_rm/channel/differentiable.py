@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..model import checks
 from ..model.geometry import rotation_matrix
 from ..model.reflection import ReflectionModel
@@ -43,8 +45,10 @@ def tf_response(fit: ReflectionModel, rx_points: Any, tx_points: Any, frequencie
 
 def _vectors(name: str, value: Any, least_rank: int) -> Any:
     tf = tensorflow()
-    # Without the hint, Python floats would pass through float32.
-    tensor = tf.cast(tf.convert_to_tensor(value, dtype_hint=tf.float64), tf.float64)
+    if not any(tf.is_tensor(leaf) for leaf in tf.nest.flatten(value)):
+        # TensorFlow would pass Python floats through float32.
+        value = np.asarray(value, float)
+    tensor = tf.cast(tf.convert_to_tensor(value), tf.float64)
     shape = tensor.shape
     if shape.rank is not None and (shape.rank < least_rank or shape[-1] not in (3, None)):
         wanted = "[..., n, 3]" if least_rank == 2 else "[..., 3]"

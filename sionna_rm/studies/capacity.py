@@ -80,7 +80,9 @@ def capacity(study: CapacityStudy, runner: Runner) -> Capacity:
     middle = (np.array(study.tx) + study.rx) / 2
     offsets = np.append(0.0, study.radio.offsets)
     plans = {
-        test.name: _Plan(study, Setup.of(study, world.with_obstacles(test.obstacles, middle), offsets))
+        test.name: _Plan(
+            study, Setup.of(study, world.with_obstacles(test.obstacles, middle), offsets)
+        )
         for test in study.tests
         if test.name in (study.only_tests or [test.name])
     }
@@ -100,7 +102,12 @@ class _Plan:
         self.study, self.setup = study, setup
         seeds = range(study.seed, study.seed + len(study.azimuths))
         pairs = np.array([draw_pairs(setup.size, study.check_pairs, seed) for seed in seeds])
-        shared = {"setup": setup, "azimuths": study.azimuths, "snr": study.radio.snr, "pairs": pairs}
+        shared = {
+            "setup": setup,
+            "azimuths": study.azimuths,
+            "snr": study.radio.snr,
+            "pairs": pairs,
+        }
         models = [*study.models, *(["replay"] if study.reference == "replay" else [])]
         self.view = Job(link_jobs.view, {"setup": setup})
         self.sweeps = {model: Job(sweep, {**shared, "model": model}) for model in models}
@@ -151,7 +158,9 @@ class _Plan:
         for row in rows.values():
             for band in ("narrowband", "wideband"):
                 gap = np.abs(np.subtract(row[band], reference[band])).sum()
-                row[f"{band}_error"] = gap / sum(reference[band]) if any(reference[band]) else np.nan
+                row[f"{band}_error"] = (
+                    gap / sum(reference[band]) if any(reference[band]) else np.nan
+                )
             row["best_azimuth"] = study.azimuths[int(np.argmax(row["wideband"]))]
         return {"models": rows, "exhaustive": exhaustive, "best_azimuth": reference["best_azimuth"]}
 

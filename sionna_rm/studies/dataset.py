@@ -40,7 +40,9 @@ class Grid(Section):
 
     def points(self) -> np.ndarray:
         """[n, 3] in m, with x running fastest."""
-        x, y = np.meshgrid(*(s[0] + self.spacing * np.arange(self._count(s)) for s in (self.x, self.y)))
+        x, y = np.meshgrid(
+            *(s[0] + self.spacing * np.arange(self._count(s)) for s in (self.x, self.y))
+        )
         return np.column_stack([x.ravel(), y.ravel(), np.full(x.size, self.z)])
 
 

@@ -28,7 +28,9 @@ def comparison_figure(result: Comparison) -> Figure:
     left, right = top.subplots(1, 2, width_ratios=[1, 1.4])
     name = literal(Path(settings["scene"]).stem)
     draw_scenery(left, result.scenery).set_title(f"{name}, {settings['frequency'] / 1e9:g} GHz")
-    spectra = {model: row["singular_values"] for model, row in rows.items() if "effective_rank" in row}
+    spectra = {
+        model: row["singular_values"] for model, row in rows.items() if "effective_rank" in row
+    }
     draw_spectra(right, spectra).set_title("Singular values, mean over the band")
     axes = bottom.subplots(1, len(result.pair_errors), sharey=True, squeeze=False)[0]
     for ax, (model, errors) in zip(axes, result.pair_errors.items(), strict=True):

@@ -1,9 +1,12 @@
 """A study's independent pieces of work, and the keys that their results are kept under."""
 
+import gc
 import json
+import sys
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
 from hashlib import sha256
@@ -52,11 +55,28 @@ def execute(job: Job, expected_software: dict[str, str]) -> Result:
     """The job's result, with the warnings that it raised under "warnings"."""
     if software() != expected_software:
         raise RuntimeError(f"A worker runs {software()}, but the study needs {expected_software}")
-    with _one_at_a_time, warnings.catch_warnings(record=True) as raised:
+    with _one_at_a_time, _safe_first_import(), warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
         result = {name: np.asarray(value) for name, value in job.function(**job.arguments).items()}
     messages = {str(w.message) for w in raised if issubclass(w.category, UserWarning)}
     return result | {"warnings": np.array(sorted(messages), dtype=str)}
+
+
+@contextmanager
+def _safe_first_import() -> Iterator[None]:
+    """Hold off garbage collection in the job that imports Sionna.
+
+    That import parses much source, and Python before 3.11.8 raises SystemError if a collection
+    lets another thread parse meanwhile, as a Dask worker's threads do.
+    """
+    paused = gc.isenabled() and "sionna.rt" not in sys.modules
+    if paused:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if paused:
+            gc.enable()
 
 
 def _plain(value: Any) -> Any:

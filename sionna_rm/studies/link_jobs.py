@@ -129,7 +129,9 @@ def reference_jobs(
     setup: Setup, pairs: np.ndarray, azimuth: float = 0.0, per_launch: int = 1
 ) -> list[Job]:
     return [
-        Job(reference, {"setup": setup, "pairs": part, "azimuth": azimuth, "per_launch": per_launch})
+        Job(
+            reference, {"setup": setup, "pairs": part, "azimuth": azimuth, "per_launch": per_launch}
+        )
         for part in np.split(pairs, range(_PAIRS_PER_JOB, len(pairs), _PAIRS_PER_JOB))
     ]
 

@@ -16,10 +16,10 @@ from . import metrics
 _STYLES: dict[str, dict[str, Any]] = {
     "constant": {"color": "0.55", "linestyle": ":"},
     "pwa": {"color": "tab:red", "linestyle": "--"},
-    "rm-rt": {"color": "tab:blue"},
+    "rm-rt": {"color": "tab:blue", "linewidth": 4, "alpha": 0.55},
     "rm-dp": {"color": "tab:orange", "linestyle": "-."},
     "rm-dp-paper": {"color": "tab:purple", "linestyle": ":"},
-    "replay": {"color": "tab:green"},
+    "replay": {"color": "tab:green", "linewidth": 1.2},
     "exhaustive": {"color": "black", "linestyle": "", "marker": "o", "fillstyle": "none"},
 }
 _DYNAMIC_RANGE_DB = 40
@@ -119,8 +119,7 @@ def draw_scenery(ax: Any, view: Scenery) -> Any:
         colour = colormaps["Blues"](0.35 + 0.65 * strength)
         ax.plot(*line.T[:axes], color=colour, linewidth=0.5 + 1.2 * strength, zorder=3)
     for ends, colour, label in ((view.tx, "tab:red", "tx"), (view.rx, "tab:green", "rx")):
-        ax.plot(*ends.T[:axes], "o", color=colour, label=label, zorder=4)
+        ax.plot(*ends.T[:axes], "o", color=colour, zorder=4)
+        ax.text(*ends[0, :axes], f"  {label}", color=colour, weight="bold", zorder=5)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x [m]", ylabel="y [m]")
-    if axes == 2:
-        ax.legend(loc="best")
     return ax

@@ -49,6 +49,12 @@ def _mesh(name: str, info: ValidationInfo) -> str:
     return str(found.resolve())
 
 
+def _material(name: str) -> str:
+    from ..tracing.materials import check_itu_type
+
+    return check_itu_type(name)
+
+
 def _distinct(values: list[Any]) -> list[Any]:
     if len(set(values)) < len(values):
         raise ValueError(f"{values} has an entry twice")
@@ -145,7 +151,7 @@ class Obstacle(Section):
     """Without a position, it stands on the ground under the middle of the link."""
 
     mesh: Annotated[str, AfterValidator(_mesh)]
-    material: str = "metal"
+    material: Annotated[str, AfterValidator(_material)] = "metal"
     yaw: Degrees = 0.0
     position: Point | None = None
 

@@ -41,7 +41,9 @@ def comparison(summary: dict[str, Any]) -> Sheet:
         error = f"{row['nmse']:.2e}" if "nmse" in row else "reference"
         if "nmse_interval" in row:
             error = _interval(row["nmse"], *row["nmse_interval"])
-        merits = [f"{row[k]:.2f}" if k in row else "-" for k in ("spectral_efficiency", "effective_rank")]
+        merits = [
+            f"{row[k]:.2f}" if k in row else "-" for k in ("spectral_efficiency", "effective_rank")
+        ]
         scaled = " (scaled)" if row["timing"] == "scaled" else ""
         rows.append([model, error, *merits, _seconds(row["seconds"]) + scaled])
     pairs = summary["pairs"]
@@ -72,7 +74,14 @@ def power(summary: dict[str, Any]) -> Sheet:
 
 
 def efficiencies(summary: dict[str, Any]) -> Iterator[Sheet]:
-    header = ["Model", "Best azimuth", "Best SE", "SE error, carrier", "SE error, band", "NMSE check"]
+    header = [
+        "Model",
+        "Best azimuth",
+        "Best SE",
+        "SE error, carrier",
+        "SE error, band",
+        "NMSE check",
+    ]
     for name, test in summary["tests"].items():
         rows = [
             [
@@ -85,14 +94,18 @@ def efficiencies(summary: dict[str, Any]) -> Iterator[Sheet]:
             ]
             for model, row in test["models"].items()
         ]
-        yield Sheet(f"{name}: SE [bit/s/Hz] against {summary['settings']['reference']}", header, rows)
+        yield Sheet(
+            f"{name}: SE [bit/s/Hz] against {summary['settings']['reference']}", header, rows
+        )
 
 
 def timing(summary: dict[str, Any]) -> Sheet:
     rows = []
     for name, test in summary["tests"].items():
         whole = test["exhaustive"]["seconds"]
-        rows.append([name, "exhaustive", "-", "-", _seconds(whole), "1", test["exhaustive"]["timing"]])
+        rows.append(
+            [name, "exhaustive", "-", "-", _seconds(whole), "1", test["exhaustive"]["timing"]]
+        )
         for model, row in test["models"].items():
             if "trace_seconds" in row:
                 parts = row["trace_seconds"], row["channel_seconds"]

@@ -56,7 +56,9 @@ def scene_link(
     farthest = displaced[-1]
     in_foliage = [
         bool(foliage and depth_inside(options["foliage"], line[None])[0])
-        for line in (np.vstack([farthest.tx, r.vertices, farthest.rx]) for r in farthest.routes or ())
+        for line in (
+            np.vstack([farthest.tx, r.vertices, farthest.rx]) for r in farthest.routes or ()
+        )
     ]
     return {**errors, "power": extrapolation.power_by_type(farthest, in_foliage)}
 
@@ -73,7 +75,9 @@ def data_links(
         counts = ", ".join(f"{len(t)} in {file}" for t, file in zip(tables, files, strict=True))
         raise ValueError(f"These files must have the same links, but there are {counts}")
     results = {}
-    for index, (own_offsets, reference, *displaced) in enumerate(zip(offsets, *tables, strict=False)):
+    for index, (own_offsets, reference, *displaced) in enumerate(
+        zip(offsets, *tables, strict=False)
+    ):
         results[f"{index}/power"] = extrapolation.power_by_type(displaced[-1])
         if len(reference):
             models = extrapolation.fits(fit_routes(reference), reference, displaced)

@@ -47,9 +47,7 @@ def solve_points(problem: Problem, route: np.ndarray, pair: np.ndarray) -> list[
     return [every[np.flatnonzero(paths.pair == index)] for index in range(len(problem.sources))]
 
 
-def apply_antennas(
-    live: LiveScene, paths: CentrePaths, rx: Terminal, tx: Terminal
-) -> CentrePaths:
+def apply_antennas(live: LiveScene, paths: CentrePaths, rx: Terminal, tx: Terminal) -> CentrePaths:
     return paths.with_antennas(
         rx.fields(partial(live.pattern, "rx"), paths.wavefronts.arrival),
         tx.fields(partial(live.pattern, "tx"), paths.wavefronts.departure),

@@ -111,7 +111,9 @@ class LiveScene:
             Terminal(
                 name,
                 *(
-                    checks.finite_array(f"The {what} of {name!r}", _vector(getattr(device, what)), 3)
+                    checks.finite_array(
+                        f"The {what} of {name!r}", _vector(getattr(device, what)), 3
+                    )
                     for what in ("position", "orientation", "velocity")
                 ),
                 offsets=layout * self.wavelength,

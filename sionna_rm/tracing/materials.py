@@ -75,6 +75,12 @@ def set_frequency(scene: Any, frequency: float, *, extend_materials: Iterable[st
         materials[name].frequency_update_callback = law
 
 
+def check_itu_type(name: str) -> str:
+    if name not in ITU_MATERIALS_PROPERTIES:
+        raise ValueError(f"{name!r} is none of {', '.join(ITU_MATERIALS_PROPERTIES)}")
+    return name
+
+
 def tolerate_default_frequency(material: Any) -> None:
     """Let a new Scene take `material`: it starts at 3.5 GHz, where some are undefined."""
     if _follows_itu(material):

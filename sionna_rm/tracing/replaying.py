@@ -61,7 +61,9 @@ def _useful(
     count = int(np.clip(_PROBES // max(1, len(routes)), _FEWEST_PROBED_PAIRS, _MOST_PROBED_PAIRS))
     total = len(rx.points) * len(tx.points)
     drawn = np.random.default_rng(options.seed).choice(total, min(count, total), replace=False)
-    sources = np.vstack([np.tile(tx.anchors, (len(rx.anchors), 1)), tx.points[drawn % len(tx.points)]])
+    sources = np.vstack(
+        [np.tile(tx.anchors, (len(rx.anchors), 1)), tx.points[drawn % len(tx.points)]]
+    )
     targets = np.vstack(
         [np.repeat(rx.anchors, len(tx.anchors), axis=0), rx.points[drawn // len(tx.points)]]
     )

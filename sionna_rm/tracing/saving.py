@@ -57,7 +57,13 @@ def read_trace(path: str | os.PathLike[str]) -> dict[str, Any]:
 
     def get(prefix: str, kind: Any, **given: Any) -> Any:
         wanted = [field.name for field in fields(kind) if field.name not in given]
-        return kind(**given, **{name: arrays[f"{prefix}/{name}"] for name in wanted})
+        values = {name: arrays[f"{prefix}/{name}"] for name in wanted}
+        if not all(np.isfinite(value).all() for value in values.values()):
+            raise ValueError(f"{prefix} holds NaN or infinity")
+        is_batch = hasattr(kind, "__len__")
+        if is_batch and len({len(value) for value in (given | values).values()}) > 1:
+            raise ValueError(f"the arrays of {prefix} differ in length")
+        return kind(**given, **values)
 
     try:
         options = dict(header["options"])
@@ -75,7 +81,9 @@ def read_trace(path: str | os.PathLike[str]) -> dict[str, Any]:
             ]
         links = {f"{i}/{j}": (i, j) for i, j in np.ndindex(len(header["rx"]), len(header["tx"]))}
         trace["_centres"] = {
-            link: get(f"paths/{at}", CentrePaths, wavefronts=get(f"paths/{at}/wavefronts", Wavefronts))
+            link: get(
+                f"paths/{at}", CentrePaths, wavefronts=get(f"paths/{at}/wavefronts", Wavefronts)
+            )
             for at, link in links.items()
         }
         if header["model"] == "replay":

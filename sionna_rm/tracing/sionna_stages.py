@@ -124,7 +124,7 @@ def sight(
     step, target = lanes // count, lanes % count
     ray = step - step % samples + dr.gather(mi.UInt32, order, step % samples)
     diffuse = names == sionna_search.NON_SPECULAR_PATH_MARKER
-    slot = mi.UInt32(names >> 32)
+    slot = mi.UInt32(names >> 32) % _SLOTS
     names = dr.select(diffuse, mi.UInt64(ray) | (1 << 63), names) | (mi.UInt64(target) << 54)
     dr.eval(names, ray, slot, diffuse)
 
@@ -225,7 +225,10 @@ class Trial:
         paths.valid = upload(mi.Bool, routes.ends_diffuse)
         if options.diffraction:
             wedge, columns = paths.diffracting_wedges, routes.wedges
-            wedge.o, wedge.e_hat = to_device(columns[:, :3]), mi.Vector3f(to_device(columns[:, 3:6]))
+            wedge.o, wedge.e_hat = (
+                to_device(columns[:, :3]),
+                mi.Vector3f(to_device(columns[:, 3:6])),
+            )
             wedge.length = upload(mi.Float, columns[:, 6])
             wedge.n0, wedge.nn = (mi.Normal3f(to_device(columns[:, k : k + 3])) for k in (7, 10))
             wedge.primn = _indices(columns[:, 13] == 0)

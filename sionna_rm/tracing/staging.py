@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import sionna.rt as rt
 from scipy.constants import speed_of_light
-from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES
 
 from .live import LiveScene
 from .materials import set_frequency, tolerate_default_frequency
@@ -75,9 +74,6 @@ def add_obstacle(
 
     If `grounded`, it is lowered until it stands on the surface below, if there is one.
     """
-    if itu_type not in ITU_MATERIALS_PROPERTIES:
-        known = ", ".join(ITU_MATERIALS_PROPERTIES)
-        raise ValueError(f"Unknown obstacle material {itu_type!r}. The ITU materials are {known}.")
     name = f"{_OBSTACLE}{len(scene.objects)}"
     material = rt.ITURadioMaterial(f"{name}-material", itu_type)
     tolerate_default_frequency(material)
@@ -85,7 +81,7 @@ def add_obstacle(
     obstacle = rt.SceneObject(
         fname=mesh, name=name, radio_material=material, remove_duplicate_vertices=True
     )
-    obstacle.orientation = [yaw, 0.0, 0.0]
+    obstacle.orientation = [float(yaw), 0.0, 0.0]
     centre = np.array([position], float)
     drop = LiveScene(scene).cast(centre, centre - [0, 0, _DEEPEST_GROUND])[0][0]
     if grounded and np.isfinite(drop):

@@ -87,7 +87,10 @@ class Trace(ABC):
         self._check_placement(live)
         errors, powers = [], []
         for i, j, row, column in drawn:
-            rx, tx = receivers[i].select(np.array([row])), transmitters[j].select(np.array([column]))
+            rx, tx = (
+                receivers[i].select(np.array([row])),
+                transmitters[j].select(np.array([column])),
+            )
             truth = reference_responses(live, rx, tx, np.zeros((1, 2), int), self._options, offsets)
             terms = self._link_terms(live, (i, j), rx, tx)
             ours = pair_responses(terms, rx, tx, self.frequency, offsets)[0].astype(complex)

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+# Sionna PHY needs a newer h5py than TensorFlow allows, so it gets an environment of its own.
+MAIN := .venv
+PHY := .venv-phy
+INSTALL = -m pip install --quiet --constraint constraints.txt
+
+.PHONY: run test test-main test-phy lint bench
+
+run: $(MAIN)/.with-tf
+	$(MAIN)/bin/sionna-rm compare
+
+test: test-main test-phy
+
+test-main: $(MAIN)/.with-tf,dask,test
+	$(MAIN)/bin/python -m pytest --ignore tests/phy
+
+test-phy: $(PHY)/.ready
+	$(PHY)/bin/python -m pytest tests/phy
+
+lint: $(MAIN)/.with-lint
+	$(MAIN)/bin/ruff check .
+	$(MAIN)/bin/ruff format --check .
+	$(MAIN)/bin/mypy
+
+bench: $(MAIN)/.with-bench
+	$(MAIN)/bin/python -m benchmarks
+
+%/bin/python:
+	$(PYTHON) -m venv $*
+
+$(MAIN)/.with-%: pyproject.toml constraints.txt | $(MAIN)/bin/python
+	$(MAIN)/bin/python $(INSTALL) --editable ".[$*]"
+	touch $@
+
+$(PHY)/.ready: pyproject.toml constraints.txt | $(PHY)/bin/python
+	$(PHY)/bin/python $(INSTALL) --editable ".[test]" sionna
+	touch $@
+
+.PRECIOUS: %/bin/python
