@@ -5,7 +5,7 @@ cost more than the arithmetic of a term, and a tile shares each among many terms
 constants are opaque to the compiler, so a new pose or carrier compiles nothing.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
@@ -77,8 +77,7 @@ def synthesise(terms: Terms, request: Request) -> Any:
     counts = [-(-total // step) for total, step in zip(shape, steps, strict=True)]
     index = [i * step for i, step in zip(_unravel(jit, counts), steps, strict=True)]
     rx_polarisation, rx, tx_polarisation, tx, time_step, column = index
-    sizes = [dr.opaque(jit.UInt32, total) for total in shape]
-    lane = _Lane(rx, tx, rx_polarisation * sizes[2] + tx_polarisation)
+    lane = _Lane(rx, tx, rx_polarisation * dr.opaque(jit.UInt32, tx_count) + tx_polarisation)
     time = source.real(time_step) * dr.opaque(source.real, request.time_step)
     spread = request.columns.spread(source.real, column, width, source.longest)
     first, end = source.bounds(lane)
@@ -93,14 +92,21 @@ def synthesise(terms: Terms, request: Request) -> Any:
         return term + 1, later
 
     zeros = [dr.zeros(jit.Float, prod(counts)) for _ in range(2 * prod(steps))]
-    _, sums = dr.while_loop((first, zeros), lambda term, _: term < end, add_term, mode="symbolic")
+    # There is nothing to hoist, and looking for it would record the loop twice.
+    with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
+        _, sums = dr.while_loop((first, zeros), lambda at, _: at < end, add_term, mode="symbolic")
 
     output = dr.empty(jit.Float, 2 * prod(shape))
-    for at, (i, j, k) in enumerate(np.ndindex(*tile, width)):
-        pair = ((rx_polarisation * sizes[1] + rx + i) * sizes[2] + tx_polarisation) * sizes[3]
-        place = ((pair + tx + j) * sizes[4] + time_step) * sizes[5] + column + k
-        inside = (rx + i < sizes[1]) & (tx + j < sizes[3]) & (column + k < sizes[5])
-        dr.scatter(output, jit.Array2f(sums[2 * at], sums[2 * at + 1]), place, inside)
+    strides = [dr.opaque(jit.UInt32, prod(shape[axis + 1 :])) for axis in range(len(shape))]
+    places = [(sum(at * stride for at, stride in zip(index, strides, strict=True)), True)]
+    for at, step, stride, total in zip(index, steps, strides, shape, strict=True):
+        if step > 1:
+            room = dr.opaque(jit.UInt32, total) - at
+            moves = [(stride * k, room > k) for k in range(step)]
+            places = [(place + move, inside & fits) for place, inside in places for move, fits in moves]
+    for (place, inside), x, y in zip(places, sums[::2], sums[1::2], strict=True):
+        # Unless told that no two writes collide, Dr.Jit runs the whole loop again for each.
+        dr.scatter(output, jit.Array2f(x, y), place, inside, mode=dr.ReduceMode.Permute)
     dr.eval(output)
     return output
 
@@ -130,15 +136,21 @@ def _unravel(jit: Any, counts: list[int]) -> list[Any]:
     return indices[::-1]
 
 
-def _packets(jit: Any, real: Any, *values: np.ndarray) -> Callable[[Any], list[Any]]:
-    """Upload four arrays so that one gather fetches an entry of each."""
-    wide = real is jit.Float64
-    shape = np.broadcast_shapes(*(value.shape for value in values))
-    packed = aligned((*shape, 4), real)
+def _packets(
+    jit: Any, real: Any, values: Sequence[np.ndarray], run: int = 1
+) -> Callable[[Any], list[list[Any]]]:
+    """Upload four arrays, so that one gather fetches the n-th run of `run` entries of each."""
+    packed = aligned((*np.broadcast_shapes(*(value.shape for value in values)), 4), real)
     for slot, value in enumerate(values):
         packed[..., slot] = value
     buffer = real(packed.ravel())
-    return lambda index: list(dr.gather(jit.Array4f64 if wide else jit.Array4f, buffer, index))
+    packet = jit.ArrayXf64 if real is jit.Float64 else jit.ArrayXf
+
+    def fetch(index: Any) -> list[list[Any]]:
+        flat = list(dr.gather(packet, buffer, index, shape=(4 * run, dr.width(index))))
+        return [flat[at : at + 4] for at in range(0, len(flat), 4)]
+
+    return fetch
 
 
 def _wrapped(cycles: np.ndarray) -> np.ndarray:
@@ -169,29 +181,29 @@ def _formula_source(
         if overhang := -end.shape[2] % step:
             end = np.pad(end, ((0, 0), (0, 0), (0, overhang)), mode="edge")
         phase = _wrapped(end[3] - request.wavenumber * end[0])
-        fetch = _packets(jit, real, end[0] + along, end[1], end[2], phase)
-        stride = dr.opaque(jit.UInt32, end.shape[2])
-        return lambda path, first: [fetch(path * stride + first + k) for k in range(step)]
+        fetch = _packets(jit, real, (end[0] + along, end[1], end[2], phase), step)
+        runs = dr.opaque(jit.UInt32, end.shape[2] // step)
+        return lambda path, first: fetch(path * runs + first // step)
 
     read_rx = end_reader(rx, tile[0], length[:, None])
     read_tx = end_reader(tx, tile[1], np.zeros(1))
     gain = terms.gain.reshape(len(length), -1)
     travel = _wrapped(request.wavenumber * (length - request.reference_length))
-    read_path = _packets(
-        jit,
-        real,
+    per_path = (
         np.abs(gain) * length[:, None],
         np.angle(gain) / (2 * np.pi) - travel[:, None],
         terms.doppler[:, None],
         np.array(request.reference_length),
     )
+    read_path = _packets(jit, real, per_path)
     polarisations, paths = (dr.opaque(jit.UInt32, count) for count in gain.shape[::-1])
     cycles_per_metre = dr.opaque(real, -request.wavenumber)
 
     def read(lane: _Lane, path: Any) -> Iterator[tuple[Any, Any, Any, Any]]:
-        strength, path_phase, doppler, origin = read_path(path * polarisations + lane.polarisation)
+        [[strength, phase, doppler, origin]] = read_path(path * polarisations + lane.polarisation)
         at_tx = read_tx(path, lane.tx)
         for rx_x, rx_y, rx_z, rx_phase in read_rx(path, lane.rx):
+            row_phase = rx_phase + phase
             for tx_x, tx_y, tx_z, tx_phase in at_tx:
                 x, y, z = rx_x + tx_x, rx_y + tx_y, rx_z + tx_z
                 square = dr.fma(y, y, z * z)
@@ -202,7 +214,7 @@ def _formula_source(
                     bulge, inverse = square * distance * shared, (distance + x) * shared
                 else:
                     bulge, inverse = distance - x, 1.0 / distance
-                cycles = dr.fma(bulge, cycles_per_metre, (rx_phase + path_phase) + tx_phase)
+                cycles = dr.fma(bulge, cycles_per_metre, row_phase + tx_phase)
                 yield strength * inverse, cycles, distance - origin, doppler
 
     return _Source(real, longest, lambda _: (jit.UInt32(0), paths), read)
@@ -212,7 +224,7 @@ def _listed_source(jit: Any, terms: ListedTerms, request: Request) -> _Source:
     gain = terms.gain.reshape(len(terms.pair), -1)
     length = (terms.length - request.reference_length)[:, None]
     cycles = np.angle(gain) / (2 * np.pi) - _wrapped(request.wavenumber * length)
-    fetch = _packets(jit, jit.Float64, np.abs(gain), cycles, length, terms.doppler[:, None])
+    fetch = _packets(jit, jit.Float64, (np.abs(gain), cycles, length, terms.doppler[:, None]))
     starts = upload(jit.UInt32, terms.starts)
     tx_elements, polarisations = (dr.opaque(jit.UInt32, n) for n in (terms.size[1], gain.shape[1]))
 
@@ -221,7 +233,7 @@ def _listed_source(jit: Any, terms: ListedTerms, request: Request) -> _Source:
         return dr.gather(jit.UInt32, starts, pair), dr.gather(jit.UInt32, starts, pair + 1)
 
     def read(lane: _Lane, term: Any) -> Iterator[tuple[Any, Any, Any, Any]]:
-        amplitude, phase, beyond, doppler = fetch(term * polarisations + lane.polarisation)
+        [[amplitude, phase, beyond, doppler]] = fetch(term * polarisations + lane.polarisation)
         yield amplitude, phase, beyond, doppler
 
     return _Source(jit.Float64, float(np.abs(length).max()), bounds, read)

@@ -73,7 +73,7 @@ class FormulaTerms:
             offsets = self.wavefronts.offsets(end, getattr(self, f"{end}_points"))
             ends[end] = np.zeros((4, *offsets[0].shape))
             if self.steering_wavelength is None:
-                ends[end][:3] = offsets
+                np.stack(offsets, out=ends[end][:3])
             else:
                 ends[end][3] = -offsets[0] / self.steering_wavelength
         return ends

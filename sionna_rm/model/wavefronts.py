@@ -95,13 +95,9 @@ class Wavefronts:
             return (points[..., None, :, 0][..., :0, :],) * 3
         origins, frame = getattr(self, end), self.frames[end]
         # Subtracting a nearby point first keeps map coordinates from costing digits.
-        near = points - origins[0]
+        along = (points - origins[0])[..., None, :, :] @ np.ascontiguousarray(frame.mT)
         base = apply(frame, origins - origins[0])
-        x, y, z = (
-            base[:, axis, None]
-            - sum(near[..., None, :, k] * frame[:, axis, k, None] for k in range(3))
-            for axis in range(3)
-        )
+        x, y, z = (base[:, axis, None] - along[..., axis] for axis in range(3))
         return self._bend(end, x, y, z, np.s_[:, None])
 
     def lengths(self, rx_points: Any, tx_points: Any) -> Any:
