@@ -61,13 +61,19 @@ def ecdf_figure(result: Validation, band: Band) -> Figure:
 
 
 def capacity_figure(result: Capacity) -> Figure:
-    tests, azimuths = result.summary["tests"], np.array(result.summary["settings"]["azimuths"])
+    tests, settings = result.summary["tests"], result.summary["settings"]
+    azimuths = np.array(settings["azimuths"])
     order = np.argsort(azimuths)
     figure = Figure(figsize=(max(7, 4.6 * len(tests)), 14), layout="constrained")
     grid = figure.add_gridspec(4, len(tests), height_ratios=[1.3, 1.2, 1, 1])
     for column, (name, test) in enumerate(tests.items()):
         view = result.sceneries[name]
-        draw_scenery(figure.add_subplot(grid[0, column]), view).set_title(literal(name))
+        above = draw_scenery(figure.add_subplot(grid[0, column]), view)
+        above.set_title(literal(name))
+        # At the scale of a link, an obstacle itself would hide under the paths.
+        for obstacle in next(t["obstacles"] for t in settings["tests"] if t["name"] == name):
+            x, y, _ = obstacle["position"] or (view.tx[0] + view.rx[0]) / 2
+            above.plot(x, y, "ks", markersize=5, zorder=4)
         draw_scenery(figure.add_subplot(grid[1, column], projection="3d"), view)
         for row, band in enumerate(("narrowband", "wideband"), start=2):
             ax = figure.add_subplot(grid[row, column])

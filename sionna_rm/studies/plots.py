@@ -120,6 +120,6 @@ def draw_scenery(ax: Any, view: Scenery) -> Any:
         ax.plot(*line.T[:axes], color=colour, linewidth=0.5 + 1.2 * strength, zorder=3)
     for ends, colour, label in ((view.tx, "tab:red", "tx"), (view.rx, "tab:green", "rx")):
         ax.plot(*ends.T[:axes], "o", color=colour, zorder=4)
-        ax.text(*ends[0, :axes], f"  {label}", color=colour, weight="bold", zorder=5)
+        ax.text(*ends[0, :axes], f"  {label}", color=colour, weight="bold", va="top", zorder=5)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x [m]", ylabel="y [m]")
     return ax

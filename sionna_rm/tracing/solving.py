@@ -56,7 +56,8 @@ class Problem:
     targets: np.ndarray
 
     def all_combinations(self) -> tuple[np.ndarray, np.ndarray]:
-        pair, route = np.divmod(np.arange(len(self.sources) * len(self.routes)), len(self.routes))
+        """Route and pair. Neighbours share a route, so their rays are traced coherently."""
+        route, pair = np.divmod(np.arange(len(self.routes) * len(self.sources)), len(self.sources))
         return route, pair
 
     def follow(self, route: np.ndarray, pair: np.ndarray) -> tuple[Paths, Trial | None]:

@@ -96,7 +96,7 @@ def test_taps_with_doppler(listed, distance):
     assert relative_error(taps[0, :, 0], truth) < 1e-8
 
 
-def test_new_geometry_compiles_nothing():
+def test_one_kernel_runs_and_new_geometry_compiles_nothing():
     hashes = []
     for seed in range(6):
         channel, *_ = images(100e9 + seed * 1e9, 1, 80, paths=4 + seed, seed=seed)
