@@ -103,7 +103,9 @@ def synthesise(terms: Terms, request: Request) -> Any:
         if step > 1:
             room = dr.opaque(jit.UInt32, total) - at
             moves = [(stride * k, room > k) for k in range(step)]
-            places = [(place + move, inside & fits) for place, inside in places for move, fits in moves]
+            places = [
+                (place + move, inside & fits) for place, inside in places for move, fits in moves
+            ]
     for (place, inside), x, y in zip(places, sums[::2], sums[1::2], strict=True):
         # Unless told that no two writes collide, Dr.Jit runs the whole loop again for each.
         dr.scatter(output, jit.Array2f(x, y), place, inside, mode=dr.ReduceMode.Permute)

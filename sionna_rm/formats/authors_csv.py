@@ -9,13 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from ..model.link import Link
-from .records import PathRecord, interactions, make_link
+from .records import UNKNOWN_POSITION, PathRecord, interactions, make_link
 from .text import count, number, problem
 
 TX_POWER_DBM = 23.0
 _SPEED_IN_AIR = 2.996955055081703e8
 _KEY_COLUMN = re.compile(r"paths[_ ]number", re.IGNORECASE)
-_UNKNOWN = np.full(3, np.nan)
 
 
 def is_authors_csv(text: str) -> bool:
@@ -58,7 +57,7 @@ def read_authors_csv(path: Path, text: str, frequency: float, tx_power: float) -
             if cells.get(f"{len(records) + 1}_arrival_time"):
                 raise ValueError(f"the row has more paths than its paths_number, {total:g}")
             tx, rx = (
-                row.vectors(column)[0] if records or cells.get(column) else _UNKNOWN
+                row.vectors(column)[0] if records or cells.get(column) else UNKNOWN_POSITION
                 for column in ("tx_coordinates", "rx_coordinates")
             )
             links.append(make_link(records, tx, rx, frequency, _SPEED_IN_AIR, tx_power))

@@ -7,10 +7,8 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from ..model.link import Link
-from .records import PathRecord, interactions, make_link
+from .records import UNKNOWN_POSITION, PathRecord, interactions, make_link
 from .text import count, number, problem
-
-_UNKNOWN = np.full(3, np.nan)
 
 
 class _Lines:
@@ -56,17 +54,12 @@ def read_insite(path: Path, text: str, frequency: float, tx_power: float) -> lis
         speed = _speed(records)
     except ValueError as error:
         raise problem(path, lines.line, str(error)) from None
-    tx = records[0].points[0] if records else _UNKNOWN
-    return [
-        make_link(
-            receiver,
-            *(receiver[0].points[[0, -1]] if receiver else (tx, _UNKNOWN)),
-            frequency=frequency,
-            speed=speed,
-            tx_power=tx_power,
-        )
-        for receiver in receivers
-    ]
+    tx = records[0].points[0] if records else UNKNOWN_POSITION
+    links = []
+    for receiver in receivers:
+        start, end = receiver[0].points[[0, -1]] if receiver else (tx, UNKNOWN_POSITION)
+        links.append(make_link(receiver, start, end, frequency, speed, tx_power))
+    return links
 
 
 def _receiver(lines: _Lines) -> list[PathRecord]:

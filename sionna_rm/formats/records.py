@@ -7,6 +7,8 @@ import numpy as np
 from ..model.geometry import norm
 from ..model.link import Link, Route
 
+UNKNOWN_POSITION = np.full(3, np.nan)
+
 
 @dataclass(frozen=True)
 class PathRecord:

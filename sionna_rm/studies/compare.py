@@ -51,7 +51,8 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
     library = "TensorFlow" if find_spec("tensorflow") else "NumPy"
     convert = tensorflow().convert_to_tensor if library == "TensorFlow" else np.asarray
     powers = (np.abs(truth.astype(complex)) ** 2).sum(axis=(1, 2, 3))
-    rows, pair_errors = {}, {}
+    rows: dict[str, dict[str, Any]] = {}
+    pair_errors: dict[str, np.ndarray] = {}
     for model, result in results.items():
         sampled = convert(link_jobs.at_pairs(result["h"], setup.size, pairs))
         errors = np.sum(metrics.squared_errors(sampled, convert(truth)), axis=(1, 2, 3))

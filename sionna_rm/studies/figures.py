@@ -24,7 +24,7 @@ def save(figure: Figure, path: Path) -> Path:
 def comparison_figure(result: Comparison) -> Figure:
     rows, settings = result.summary["models"], result.summary["settings"]
     figure = Figure(figsize=(13, 8), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[1.75, 1])
+    top, bottom = figure.subfigures(2, height_ratios=[1.75, 1], squeeze=False).flat
     left, right = top.subplots(1, 2, width_ratios=[1, 1.4])
     name = literal(Path(settings["scene"]).stem)
     draw_scenery(left, result.scenery).set_title(f"{name}, {settings['frequency'] / 1e9:g} GHz")

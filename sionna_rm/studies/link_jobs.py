@@ -137,7 +137,7 @@ def reference_jobs(
 
 
 def all_pairs(size: tuple[int, int]) -> np.ndarray:
-    """[n, (rx, tx)], with each transmit element's pairs together so that they can share launches."""
+    """[n, (rx, tx)], with each transmit element's pairs together, to share launches."""
     return np.argwhere(np.ones(size[::-1], bool))[:, ::-1]
 
 

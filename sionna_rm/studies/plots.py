@@ -112,7 +112,7 @@ def draw_scenery(ax: Any, view: Scenery) -> Any:
         ax.locator_params(axis="x", nbins=4)
         ax.locator_params(axis="y", nbins=4)
     else:
-        ax.add_collection(PolyCollection(triangles[..., :2], color="0.78", linewidths=0.6))
+        ax.add_collection(PolyCollection(list(triangles[..., :2]), color="0.78", linewidths=0.6))
         ax.set_aspect("equal")
     for line, power in zip(view.lines, view.power, strict=True):
         strength = 1 + 10 * np.log10(power / view.power.max()) / _DYNAMIC_RANGE_DB

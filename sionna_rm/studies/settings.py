@@ -205,7 +205,7 @@ def read_study(kind: type[S], path: Path, overrides: Mapping[str, Any] | None = 
 
 
 def validated(kind: type[S], content: dict[str, Any], source: str, folder: Path = Path()) -> S:
-    """`content` as a `kind`, or a ValueError that lists every fault. Files are sought in `folder`."""
+    """`content` as a `kind`, or a ValueError listing every fault. Paths start at `folder`."""
     try:
         return kind.model_validate(content, context={"folder": folder})
     except ValidationError as error:

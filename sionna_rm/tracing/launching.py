@@ -37,23 +37,31 @@ def launch(scene: Any, model: str, options: Options) -> Trace:
         return _replay(live, options)
     if model == "exhaustive":
         chosen_pairs(options.pairs, len(live.receivers[0].points), len(live.transmitters[0].points))
-        trace = ExhaustiveTrace(*_common(live, model, options, _trace_centres(live, options)))
+        trace = ExhaustiveTrace(**_common(live, model, options, _trace_centres(live, options)))
         trace.channel(scene)
         return trace
     centres = _trace_centres(live, options, displaced=model == "rm-dp")
-    return CentreTrace(*_common(live, model, options, centres))
+    return CentreTrace(**_common(live, model, options, centres))
 
 
 def _common(
     live: LiveScene, model: str, options: Options, centres: dict[LinkIndex, CentrePaths]
-) -> tuple[Any, ...]:
+) -> dict[str, Any]:
     """The fields of `Trace`."""
     receivers, transmitters = live.receivers, live.transmitters
     centres = {
         (i, j): apply_antennas(live, centres[i, j], receivers[i], transmitters[j])
         for i, j in sorted(centres)
     }
-    return model, live.frequency, options, live.fingerprint, receivers, transmitters, centres
+    return {
+        "model": model,
+        "frequency": live.frequency,
+        "_options": options,
+        "_fingerprint": live.fingerprint,
+        "_receivers": receivers,
+        "_transmitters": transmitters,
+        "_centres": centres,
+    }
 
 
 def _trace_centres(
@@ -90,4 +98,5 @@ def _replay(live: LiveScene, options: Options) -> ReplayTrace:
             [centres[i, j]] = solve_points(problem, *problem.all_combinations())
     # The regions below now say what the option asked for.
     common = _common(live, "replay", replace(options, region=None), centres)
-    return ReplayTrace(*common, routes, [around.region for around in around_rx + around_tx])
+    regions = [around.region for around in around_rx + around_tx]
+    return ReplayTrace(**common, _routes=routes, _regions=regions)

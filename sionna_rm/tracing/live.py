@@ -18,7 +18,7 @@ from .materials import describe
 from .meshes import Meshes
 from .sionna_stages import to_device
 
-# Beyond this distance from the origin [m], float32 steps exceed 2 mm and Sionna's ray offsets 10 cm.
+# This far from the origin [m], float32 steps reach 2 mm and Sionna's ray offsets 10 cm.
 _FARTHEST = 16384.0
 
 
@@ -107,20 +107,17 @@ class LiveScene:
             raise ValueError(f"The scene has no {kind.lower()}. Add a sionna.rt.{kind}.")
         columns = np.broadcast_arrays(*(axis.numpy() for axis in array.normalized_positions))
         layout = checks.finite_array(f"scene.{end}_array", np.column_stack(columns), None, 3)
-        return [
-            Terminal(
-                name,
-                *(
-                    checks.finite_array(
-                        f"The {what} of {name!r}", _vector(getattr(device, what)), 3
-                    )
-                    for what in ("position", "orientation", "velocity")
-                ),
-                offsets=layout * self.wavelength,
-                polarisations=len(array.antenna_pattern.patterns),
+        offsets, polarisations = layout * self.wavelength, len(array.antenna_pattern.patterns)
+        terminals = []
+        for name, device in devices.items():
+            position, orientation, velocity = (
+                checks.finite_array(f"The {what} of {name!r}", _vector(getattr(device, what)), 3)
+                for what in ("position", "orientation", "velocity")
             )
-            for name, device in devices.items()
-        ]
+            terminals.append(
+                Terminal(name, position, orientation, velocity, offsets, polarisations)
+            )
+        return terminals
 
     def require_local_coordinates(self) -> None:
         """Refuse a scene so far from the origin that float32 cannot describe it."""

@@ -41,7 +41,7 @@ def misplaced(live: LiveScene, own_visibility: bool) -> np.ndarray:
     sources = np.vstack([[tx.position, *tx.points] for tx in live.transmitters])
     gaps = [_separation(np.vstack([rx.position, rx.points]), sources) for rx in receivers]
     cut = [not own_visibility and hidden.any() for hidden in _hidden(live, receivers, receivers)]
-    return (np.array(gaps) <= _NEAREST) | cut
+    return (np.array(gaps) <= _NEAREST) | np.array(cut)
 
 
 def require_apart(rx: Terminal, tx: Terminal, rx_points: np.ndarray, tx_points: np.ndarray) -> None:

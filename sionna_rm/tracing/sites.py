@@ -59,7 +59,7 @@ def draw_links(
                 f"No link found in {_MOST_TRIES} tries: the scene needs open ground with room for "
                 f"ends {distances[0]:g} to {distances[1]:g} m apart and {clearance:g} m around them"
             )
-        xy = generator.uniform(low, high)
+        xy = generator.uniform(low, high, 2)
         distance, bearing = generator.uniform(*distances), generator.uniform(0, 2 * np.pi)
         other = xy + distance * np.array([np.cos(bearing), np.sin(bearing)])
         if (tx := stand(xy, heights[0])) is None or (rx := stand(other, heights[1])) is None:

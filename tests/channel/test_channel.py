@@ -59,7 +59,7 @@ def test_pruning_drops_no_more_than_the_stated_share(channel):
 
     pruned = channel.pruned(0.05)
     assert pruned.shape[4] < channel.shape[4]
-    assert (0.949 < power(pruned) / power(channel)).all()
+    assert (power(pruned) / power(channel) > 0.949).all()
     assert relative_error(response(channel.pruned(0)), response(channel)) < 1e-12
 
 

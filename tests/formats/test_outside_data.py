@@ -1,5 +1,7 @@
 """Real Wireless InSite output."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from support import DATA, C, needs_data, relative_error
@@ -36,7 +38,7 @@ def test_each_layout(pattern, receivers, index, phases):
 def test_a_receiver_predicts_its_neighbour_on_the_grid():
     links = insite("v3.3/*paths*r004*")
     errors = []
-    for here, there in zip(links, links[1:], strict=False):
+    for here, there in pairwise(links):
         same_routes = [[r.interactions for r in link.routes] for link in (here, there)]
         if len(here) and same_routes[0] == same_routes[1] and abs(here.rx - there.rx).max() < 3:
             truth = there.gain.sum()

@@ -1,0 +1,26 @@
+import re
+
+import pytest
+from support import ROOT, run_notebook
+
+
+def numbers(pattern, printed):
+    return [float(found) for found in re.findall(pattern, printed)]
+
+
+def test_one_line(tmp_path):
+    printed = run_notebook(ROOT / "examples" / "1_one_line.ipynb", tmp_path)
+    plane, curved = numbers(r"effective rank (\S+)", printed)
+    assert curved > 4 * plane
+
+
+def test_your_own_scene(tmp_path):
+    assert "Use replay" in run_notebook(ROOT / "examples" / "2_your_own_scene.ipynb", tmp_path)
+
+
+def test_optimise_in_tensorflow(tmp_path):
+    pytest.importorskip("tensorflow")
+    printed = run_notebook(ROOT / "examples" / "3_optimise_in_tensorflow.ipynb", tmp_path)
+    confirmed, predicted = numbers(r"(\S+) times", printed)
+    assert confirmed > 1.3
+    assert confirmed == pytest.approx(predicted, rel=0.05)
