@@ -320,7 +320,10 @@ def channel(
 
 
 def main() -> None:
+    # Keep TensorFlow quiet, and from claiming all the GPU memory that it shares with Sionna.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     warnings.showwarning = lambda message, *_, **__: _errors.print(f"Warning: {message}")
     try:
         app()

@@ -6,16 +6,16 @@ from functools import cached_property
 from math import prod
 from typing import Any, Self
 
-import drjit as dr
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
 from ..model import checks
-from .backend import array_types, check_out_type, export_device, export_host
+from .assembly import all_links, link_response
+from .backend import check_out_type, export_device, export_host
 from .budget import require_room
 from .columns import Columns, Taps, Tones
-from .kernel import Request, synthesise
+from .kernel import Request
 from .terminal import Terminal
 from .terms import Table, Terms
 
@@ -291,63 +291,15 @@ class Channel:
         shape = (antennas[2:] + antennas[:2] if reverse else antennas) + tail
         require_room(f"A response of shape {list(shape)}", prod(shape), 8, f"{_IN_BLOCKS}.")
 
-        jit = array_types()
-        link_shape = antennas[1], antennas[3], prod(tail)
-        alone = len(self._links) == 1 and not reverse
-        output = None if alone else dr.zeros(jit.Float, 2 * prod(shape))
-        for link, parts in self._links.items():
+        def respond(link: tuple[int, int]) -> Any:
             origin = self._reference_length(link, normalize_delays)
             request = Request(self.frequency, origin, columns, tail[0], time_step)
-            values = _sum(parts, request, mean_power)
-            if values is None:
-                continue
-            if alone:
-                output = values
-            else:
-                _place(values, output, link, link_shape, shape, reverse)
-        if output is None:
-            output = dr.zeros(jit.Float, 2 * prod(shape))
-        return export_device(output, shape, out_type)
+            return link_response(self._links[link], request, mean_power)
+
+        values = all_links(respond, antennas, prod(tail), reverse)
+        return export_device(values, shape, out_type)
 
 
 def _slices(terminal: Terminal, step: int) -> list[slice]:
     count = len(terminal.offsets)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
-
-
-def _sum(parts: list[Terms], request: Request, mean_power: float | None) -> Any:
-    """One link's response, scaled to `mean_power` if that is given; None if it has no paths."""
-    total = None
-    for terms in (batch for part in parts for batch in part.batches()):
-        values = synthesise(terms, request)
-        total = values if total is None else total + values
-        dr.eval(total)
-    if total is not None and mean_power is not None:
-        # Scaled to the peak first, since the squares of very weak gains underflow in float32.
-        peak = dr.max(dr.abs(total))
-        total = dr.select(peak > 0, total / peak, 0.0)
-        power = dr.mean(dr.square(total)) * dr.opaque(type(total), 2 / mean_power)
-        total = dr.select(power > 0, total * dr.rsqrt(power), 0.0)
-    return total
-
-
-def _place(
-    values: Any,
-    output: Any,
-    link: tuple[int, int],
-    link_shape: tuple[int, int, int],
-    shape: tuple[int, ...],
-    reverse: bool,
-) -> None:
-    """Copy one link's response into its place among all devices."""
-    jit = array_types()
-    rx_device, tx_device, tx_antennas, tail, rows, devices, columns = (
-        dr.opaque(jit.UInt32, number) for number in (*link, *link_shape[1:], *shape[1:4])
-    )
-    index = dr.arange(jit.UInt32, prod(link_shape))
-    pair = index // tail
-    ends = [(rx_device, pair // tx_antennas), (tx_device, pair % tx_antennas)]
-    (row_device, row), (column_device, column) = ends[::-1] if reverse else ends
-    place = (((row_device * rows + row) * devices + column_device) * columns + column) * tail
-    dr.scatter(output, dr.gather(jit.Array2f, values, index), place + index % tail)
-    dr.eval(output)

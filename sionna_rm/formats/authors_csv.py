@@ -36,7 +36,7 @@ class _Row:
             # No value in these files reaches 1000, so a comma cannot be grouping digits.
             return number(text, decimal_comma="," in text)
         except ValueError as error:
-            raise ValueError(f"in the column {column}, {error}") from None
+            raise ValueError(f"in the column {column or 'of indices'}, {error}") from None
 
     def vectors(self, column: str) -> np.ndarray:
         """Every bracketed triple in a printed NumPy array or dictionary of arrays."""
@@ -56,6 +56,9 @@ def read_authors_csv(path: Path, text: str, frequency: float, tx_power: float) -
             records = [_record(row, n + 1) for n in range(count(total, "paths_number"))]
             if cells.get(f"{len(records) + 1}_arrival_time"):
                 raise ValueError(f"the row has more paths than its paths_number, {total:g}")
+            if not records and cells.get(first := next(iter(cells))):
+                # A stray line of text must not pass for an outage.
+                row.number(first)
             tx, rx = (
                 row.vectors(column)[0] if records or cells.get(column) else UNKNOWN_POSITION
                 for column in ("tx_coordinates", "rx_coordinates")

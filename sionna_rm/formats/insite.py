@@ -36,7 +36,7 @@ class _Lines:
         fields = self.fields(what)
         if len(fields) not in sizes:
             raise ValueError(
-                f"expected {what} ({' or '.join(map(str, sizes))} values), not "
+                f"expected {what} in {' or '.join(map(str, sizes))} field(s), not "
                 f"{' '.join(fields)[:60]!r}. Is this a complete InSite *.paths.*.p2m file?"
             )
         return [number(field, decimal_comma=self.decimal_comma) for field in fields]

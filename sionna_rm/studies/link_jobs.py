@@ -9,7 +9,7 @@ import numpy as np
 from ..tracing.options import options_for
 from ..tracing.solver import trace
 from .jobs import Job, Result
-from .settings import Array, Grove, LinkStudy, Section, Solver
+from .settings import SINGLE_ELEMENT, Array, Grove, LinkStudy, Section, Solver
 from .world import World
 
 _PAIRS_PER_JOB = 32
@@ -164,5 +164,5 @@ def view(setup: Setup) -> dict[str, Any]:
     """What a figure needs to show the scene and its paths."""
     from ..tracing.display import scenery
 
-    scene = setup.stage()
+    scene = setup.world.stage(setup.tx, [setup.rx], (SINGLE_ELEMENT, SINGLE_ELEMENT))
     return scenery(trace(scene, "rm-rt", **setup.options).paths, scene)._asdict()

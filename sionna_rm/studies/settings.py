@@ -119,6 +119,9 @@ class Array(Section):
         return vertical, horizontal
 
 
+SINGLE_ELEMENT = Array(rows=1, columns=1)
+
+
 class Radio(Section):
     bandwidth: Bandwidth
     frequencies: Count = 10

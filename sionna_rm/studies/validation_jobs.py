@@ -10,10 +10,8 @@ from ..model.foliage import depth_inside
 from ..model.routed import fit_routes
 from ..tracing.solver import trace
 from . import extrapolation
-from .settings import Array, Grove, Solver
+from .settings import SINGLE_ELEMENT, Grove, Solver
 from .world import World
-
-_POINT = Array(rows=1, columns=1)
 
 
 def draw(world: World, seed: int, count: int, **limits: Any) -> dict[str, Any]:
@@ -34,7 +32,9 @@ def scene_link(
     options = solver.options(foliage)
 
     def stage(pair: np.ndarray) -> Any:
-        return world.stage(pair[0].tolist(), [pair[1]], (_POINT, _POINT), facing=False)
+        return world.stage(
+            pair[0].tolist(), [pair[1]], (SINGLE_ELEMENT, SINGLE_ELEMENT), facing=False
+        )
 
     centre = trace(stage(ends), **options)
     reference = centre.link()

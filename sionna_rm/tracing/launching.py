@@ -14,7 +14,7 @@ from .live import LiveScene
 from .materials import require_defined
 from .options import Options
 from .per_pair import chosen_pairs
-from .placement import require_apart
+from .placement import require_apart, require_in_sight
 from .regions import check_region_names, cover
 from .replay_trace import ReplayTrace
 from .replaying import gather_routes
@@ -40,6 +40,8 @@ def launch(scene: Any, model: str, options: Options) -> Trace:
         trace = ExhaustiveTrace(**_common(live, model, options, _trace_centres(live, options)))
         trace.channel(scene)
         return trace
+    devices = live.receivers + live.transmitters
+    require_in_sight(live, devices, devices)
     centres = _trace_centres(live, options, displaced=model == "rm-dp")
     return CentreTrace(**_common(live, model, options, centres))
 

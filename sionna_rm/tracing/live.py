@@ -65,7 +65,7 @@ class LiveScene:
             moving = shape.has_attribute("velocity")
             motion.append(_vector(owners[id(shape)].velocity) if moving else [0.0] * 3)
         return {
-            "frequency": f"{self.frequency:g} Hz",
+            "frequency": f"{self.frequency:.9g} Hz",
             "geometry": self.meshes.digest,
             "materials": _digest(materials),
             "object velocities": _digest(motion),

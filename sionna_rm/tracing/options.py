@@ -70,6 +70,8 @@ class Options:
                 clean[field.name] = checks.whole_number(field.name, value, least)
         if self.samples_per_src * max(1, self.max_depth) >= 2**31:
             raise ValueError("samples_per_src × max_depth must stay below 2**31")
+        if self.seed >= 2**32:
+            raise ValueError("seed must stay below 2**32")
         clean["foliage"] = (
             (self.foliage,) if isinstance(self.foliage, Foliage) else tuple(self.foliage)
         )

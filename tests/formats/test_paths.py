@@ -107,6 +107,7 @@ def test_every_cut_within_a_row_of_a_table_is_an_error_with_its_line(read):
         (INSITE, "30 6.75 0", "30 nan 0", "line 12: 'nan' is not a number"),
         (INSITE, "e-07", "e-08", "must be in metres"),
         (INSITE, "\n2\n", "\n1 -99.5 -69.4 2 87.1 250\n", "line 2: .*InSite"),
+        (TABLE, "\n1,,", "\nthe end\n1,,", "line 3: .*'the end' is not a number"),
         (TABLE, "2_phase", "2_faze", "line 2: .*2_phase"),
         (TABLE, "0,2.0,", "0,1.0,", "line 2: .*more paths"),
         (TABLE, "[0. 0. 6.]", "[__import__ 0 6]", "line 2: .*not a number"),

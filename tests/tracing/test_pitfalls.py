@@ -69,7 +69,10 @@ def test_elements_below_the_ground_or_through_a_wall(tmp_path, rx):
     with pytest.raises(
         ValueError, match="2 of the 4 elements of 'rx' are below the ground or through"
     ):
-        rm.PathSolver()(scene, **FEW)
+        rm.trace(scene)
+    trace = rm.trace(equip(scene, [0, 0, 3], rx, (1, 1)), **FEW)
+    with pytest.raises(ValueError, match="below the ground or through"):
+        trace.channel(equip(scene, [0, 0, 3], rx))
     ours = response(rm.PathSolver("replay")(scene, **FEW))
     assert relative_error(ours, response(exhaustive(scene))) < 1e-6
 
@@ -118,7 +121,7 @@ def test_a_rounded_wall(tmp_path):
 
 
 CHANGES = {
-    "frequency": lambda scene: rm.set_frequency(scene, 30e9),
+    "frequency": lambda scene: rm.set_frequency(scene, 28.00001e9),
     "geometry": lambda scene: setattr(scene.get("walls"), "position", [0, 0, -0.01]),
     "materials": lambda scene: setattr(scene.get("itu_concrete"), "thickness", 0.2),
     "velocities": lambda scene: setattr(scene.get("walls"), "velocity", [0, 0, 1]),

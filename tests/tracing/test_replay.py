@@ -101,10 +101,12 @@ def test_munich(diffraction):
     scene = equip(
         rm.load_scene("munich", frequency=140e9), [8.5, 21, 27], [45, 90, 1.5], (4, 4), 0.98 / 3
     )
-    checks = {
-        model: rm.trace(scene, model, diffraction=diffraction).check(scene, pairs=6).nmse
-        for model in ("replay", "rm-rt", "pwa")
-    }
-    assert checks["replay"] < 1e-4
-    assert checks["rm-rt"] < 0.1
-    assert checks["pwa"] > 1
+    replay = rm.trace(scene, "replay", diffraction=diffraction)
+    assert replay.check(scene, pairs=6).nmse < 1e-4
+    truth = response(replay.channel(scene))
+    curved, plane = (
+        relative_error(response(rm.PathSolver(model)(scene, diffraction=diffraction)), truth)
+        for model in ("rm-rt", "pwa")
+    )
+    assert curved < 0.1
+    assert plane > 1
