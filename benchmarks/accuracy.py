@@ -34,15 +34,27 @@ def power_only_in(channel, other):
 
 
 def blame(scene, options, replay, reference, band):
-    """Which side lacks paths, and whether a reference with more rays comes closer to replay."""
+    """Which side lacks paths; then, on 32 pairs, what ten times the rays make of that."""
     pairs = list(product(range(0, 16, 2), (1, 6, 11, 12)))
-    closer = exhaustive(scene, pairs=pairs, samples_per_src=10**7, **options)
     rows, columns = np.transpose(pairs)
-    ours, before, after = (
-        response(c, band)[0, rows, 0, columns] for c in (replay, reference, closer)
+    more = {**options, "samples_per_src": 10**7}
+    fuller, fuller_replay = (
+        exhaustive(scene, pairs=pairs, **more),
+        rm.PathSolver("replay")(scene, **more),
     )
-    values = power_only_in(replay, reference), power_only_in(reference, replay)
-    return [f"{value:.0e}" for value in (*values, rm.nmse(ours, before), rm.nmse(ours, after))]
+
+    def error(*channels):
+        return rm.nmse(*(response(channel, band)[0, rows, 0, columns] for channel in channels))
+
+    values = (
+        power_only_in(replay, reference),
+        power_only_in(reference, replay),
+        power_only_in(replay, fuller),
+        error(replay, reference),
+        error(reference, fuller),
+        error(fuller_replay, fuller),
+    )
+    return [f"{value:.0e}" for value in values]
 
 
 def accuracy():
@@ -80,6 +92,13 @@ def accuracy():
     verdict("Munich, median of `pwa`", np.median(errors["pwa"][munich]), at_least=1)
     verdict("Median of `replay`", np.median(errors["replay"]), at_most=1e-6)
     verdict("Worst of `replay`", errors["replay"].max(), at_most=1e-3)
-    header = ["Link", "Power only in replay", "Power only in the reference", "NMSE on 32 pairs"]
-    title = f"Links where `replay` is above {WORTH_A_LOOK:g}"
-    table(title, [*header, "The same, reference with 10× the rays"], looks)
+    header = [
+        "Link",
+        "Power only in replay",
+        "Power only in the reference",
+        "Power in replay, not in a 10× reference",
+        "NMSE, 32 pairs",
+        "Reference against 10× reference",
+        "Both at 10×",
+    ]
+    table(f"Links where `replay` is above {WORTH_A_LOOK:g}", header, looks)
