@@ -19,6 +19,7 @@ from .backend import upload
 Spread = Callable[[Any, Any, Any], Iterator[tuple[Any, Any, Any]]]
 # How far, in cycles, a grid may stray from uniform and still use the recurrence.
 _UNIFORM_ENOUGH = 5e-5
+_CHAINS = 4
 
 
 def _in_squared_cycles(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
@@ -72,21 +73,24 @@ class Tones:
         if len(self) == 1:
             return lambda amplitude, cycles, _: iter([(amplitude, *phasor(cycles))])
         grid, step = np.linspace(rates[0], rates[-1], len(self), retstep=True)
-        uniform = width > 2 and np.abs(rates - grid).max() * longest < _UNIFORM_ENOUGH
+        uniform = width > _CHAINS and np.abs(rates - grid).max() * longest < _UNIFORM_ENOUGH
         table = upload(real, np.pad(grid if uniform else rates, (0, width)))
-        own = [dr.gather(real, table, first + k) for k in range(1 if uniform else width)]
-        step = dr.opaque(real, float(step))
+        own = [dr.gather(real, table, first + k) for k in range(_CHAINS if uniform else width)]
+        step = dr.opaque(real, _CHAINS * float(step))
 
         def directly(amplitude: Any, cycles: Any, length: Any) -> Iterator[tuple[Any, Any, Any]]:
             for rate in own:
                 yield amplitude, *phasor(dr.fma(rate, length, cycles))
 
         def by_turning(amplitude: Any, cycles: Any, length: Any) -> Iterator[tuple[Any, Any, Any]]:
-            x, y = phasor(dr.fma(own[0], length, cycles))
+            # Several interleaved recurrences, since a single one would wait on its own results.
+            chains = [phasor(dr.fma(rate, length, cycles)) for rate in own]
             cosine, sine = phasor(step * length)
-            for _ in range(width):
+            for column in range(width):
+                x, y = chains[column % len(own)]
                 yield amplitude, x, y
-                x, y = dr.fma(x, cosine, -y * sine), dr.fma(x, sine, y * cosine)
+                turned = dr.fma(x, cosine, -y * sine), dr.fma(x, sine, y * cosine)
+                chains[column % len(own)] = turned
 
         return by_turning if uniform else directly
 

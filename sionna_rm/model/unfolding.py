@@ -18,6 +18,11 @@ class Interaction(IntEnum):
     DIFFRACTION = 8
 
 
+def has_diffuse(kinds: np.ndarray) -> np.ndarray:
+    """Which routes, [routes, depth] of Interaction, have a diffuse reflection."""
+    return (kinds == Interaction.DIFFUSE).any(axis=1)
+
+
 def unfold(
     tx: np.ndarray, rx: np.ndarray, kinds: np.ndarray, points: np.ndarray, axes: np.ndarray
 ) -> Wavefronts:

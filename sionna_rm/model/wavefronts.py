@@ -4,13 +4,14 @@ Every kind of path is written as |length·x̂ + a(rx) + a(tx)|, where each end's
 that end alone. docs/method.md derives the offsets.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
 
+from .batch import Batch
 from .geometry import apply, dot, look_frame, norm, unit
 
 End = Literal["rx", "tx"]
@@ -27,7 +28,7 @@ class Shape(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Wavefronts:
+class Wavefronts(Batch):
     """The geometry of a batch of paths, each about its own reference pair. Lengths are in m."""
 
     tx: np.ndarray  # [paths, 3]
@@ -61,12 +62,6 @@ class Wavefronts:
             rx_reach=length / 2,
             edge=np.zeros_like(departure),
         )
-
-    def __len__(self) -> int:
-        return len(self.length)
-
-    def __getitem__(self, paths: np.ndarray | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[paths] for field in fields(self)))
 
     def reshaped(self, shape: Shape) -> Self:
         return replace(self, shape=np.full_like(self.shape, shape))

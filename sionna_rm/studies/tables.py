@@ -32,7 +32,7 @@ def _seconds(value: float) -> str:
 
 
 def _interval(nmse: float, low: float, high: float) -> str:
-    return f"{nmse:.1e} ({low:.0e} to {high:.0e})"
+    return f"{nmse:.2g} ({low:.2g} to {high:.2g})"
 
 
 def comparison(summary: dict[str, Any]) -> Sheet:
@@ -50,7 +50,7 @@ def comparison(summary: dict[str, Any]) -> Sheet:
     title = f"Against {pairs['traced']} of {pairs['total']} element pairs, each traced alone"
     if pairs["traced"] < pairs["total"]:
         title += " (with 90% intervals)"
-    return Sheet(title, ["Model", "NMSE", "SE [bit/s/Hz]", "Effective rank", "Warm time [s]"], rows)
+    return Sheet(title, ["Model", "NMSE", "SE [bit/s/Hz]", "Eff. rank", "Time [s]"], rows)
 
 
 def medians(summary: dict[str, Any]) -> Iterator[Sheet]:

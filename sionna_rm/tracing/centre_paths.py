@@ -1,6 +1,6 @@
 """The paths between two devices' centres, in a form that holds for any antenna."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,9 +8,10 @@ from scipy.constants import speed_of_light
 
 from ..channel.terminal import Terminal
 from ..channel.terms import FormulaTerms
+from ..model.batch import Batch
 from ..model.geometry import norm, unit
 from ..model.link import Link, Route
-from ..model.unfolding import Interaction
+from ..model.unfolding import Interaction, has_diffuse
 from ..model.wavefronts import Wavefronts
 
 _CODES = {
@@ -22,7 +23,7 @@ _CODES = {
 
 
 @dataclass(frozen=True, eq=False)
-class CentrePaths:
+class CentrePaths(Batch):
     """One link's paths."""
 
     wavefronts: Wavefronts
@@ -34,15 +35,9 @@ class CentrePaths:
     kinds: np.ndarray  # [paths, depth]
     lines: np.ndarray  # [paths, depth + 2, 3], m
 
-    def __len__(self) -> int:
-        return len(self.kinds)
-
-    def __getitem__(self, rows: np.ndarray) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
-
     @property
     def is_diffuse(self) -> np.ndarray:
-        return (self.kinds == Interaction.DIFFUSE).any(axis=1)
+        return has_diffuse(self.kinds)
 
     @property
     def power(self) -> np.ndarray:

@@ -1,17 +1,18 @@
 """Routes: which surfaces and edges a path meets, apart from where its two ends are."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from ..model.unfolding import Interaction
+from ..model.batch import Batch
+from ..model.unfolding import Interaction, has_diffuse
 
 NO_TRIANGLE = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Routes:
+class Routes(Batch):
     """A batch of candidate routes. Triangles are numbered as in `Meshes`."""
 
     kinds: np.ndarray  # [routes, depth] of Interaction
@@ -32,19 +33,9 @@ class Routes:
             np.zeros((count, 14), np.float32),
         )
 
-    @classmethod
-    def joined(cls, batches: list[Self]) -> Self:
-        return cls(*(np.concatenate([vars(b)[f.name] for b in batches]) for f in fields(cls)))
-
-    def __len__(self) -> int:
-        return len(self.kinds)
-
-    def __getitem__(self, rows: np.ndarray) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
-
     @property
     def is_diffuse(self) -> np.ndarray:
-        return (self.kinds == Interaction.DIFFUSE).any(axis=1)
+        return has_diffuse(self.kinds)
 
     @property
     def ends_diffuse(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..channel.terminal import Terminal
 from ..formats.archive import damaged, read_archive, write_archive
+from ..model.batch import Batch
 from ..model.foliage import Foliage
 from ..model.wavefronts import Wavefronts
 from .centre_paths import CentrePaths
@@ -60,8 +61,7 @@ def read_trace(path: str | os.PathLike[str]) -> dict[str, Any]:
         values = {name: arrays[f"{prefix}/{name}"] for name in wanted}
         if not all(np.isfinite(value).all() for value in values.values()):
             raise ValueError(f"{prefix} holds NaN or infinity")
-        is_batch = hasattr(kind, "__len__")
-        if is_batch and len({len(value) for value in (given | values).values()}) > 1:
+        if issubclass(kind, Batch) and len(set(map(len, (given | values).values()))) > 1:
             raise ValueError(f"the arrays of {prefix} differ in length")
         return kind(**given, **values)
 

@@ -1,17 +1,17 @@
 """From candidate routes to real paths: visibility, duplicates, gains and float64 lengths."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..channel.terminal import Terminal
+from ..model.batch import Batch
 from ..model.foliage import transmission
 from ..model.geometry import dot, norm, unit
 from ..model.unfolding import Interaction, unfold
 from ..model.wavefronts import Wavefronts
 from .live import LiveScene
-from .meshes import Meshes
 from .options import Options
 from .routes import Routes
 from .sionna_stages import Trial
@@ -23,7 +23,7 @@ _SAME_EDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
+class Paths(Batch):
     """Paths between numbered pairs of points."""
 
     pair: np.ndarray  # [n]
@@ -31,12 +31,6 @@ class Paths:
     kinds: np.ndarray  # [n, depth]
     triangles: np.ndarray  # [n, depth], the ones really hit
     lines: np.ndarray  # [n, depth + 2, 3], m, float32: source, vertices, then the target repeated
-
-    def __len__(self) -> int:
-        return len(self.pair)
-
-    def __getitem__(self, rows: np.ndarray) -> Self:
-        return type(self)(*(getattr(self, f.name).take(rows, axis=0) for f in fields(self)))
 
     def end_directions(self) -> tuple[np.ndarray, np.ndarray]:
         """Departure and arrival [n, 3] as Sionna's field calculator sees them."""
@@ -102,7 +96,7 @@ class Problem:
 
     def wavefronts(self, paths: Paths) -> Wavefronts:
         """Each path's exact geometry, from the triangles that it hits."""
-        meshes: Meshes = self.live.meshes
+        meshes = self.live.meshes
         points = paths.lines[:, 1:-1].astype(float)
         axes = np.zeros_like(points)
         mirrors = paths.kinds == Interaction.REFLECTION
