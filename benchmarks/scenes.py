@@ -7,9 +7,9 @@ import numpy as np
 import sionna.rt as rt
 
 import sionna_rm as rm
-from sionna_rm.tracing.accuracy import draw_pairs
 from sionna_rm.tracing.live import LiveScene
 from sionna_rm.tracing.options import Options
+from sionna_rm.tracing.pairs import draw_pairs
 from sionna_rm.tracing.per_pair import trace_pairs
 from sionna_rm.tracing.staging import place_devices
 

@@ -13,7 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
 
 def problem(path: Path, line: int, cause: str) -> ValueError:
@@ -48,7 +48,7 @@ def number(text: str, *, decimal_comma: bool = False) -> float:
     plain = text.strip().replace("−", "-")
     if decimal_comma:
         plain = plain.replace(",", ".") if "." not in plain else ""
-    if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
+    if not NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
         hint = " in a file with decimal commas" if decimal_comma else ""
         raise ValueError(f"{text[:40]!r} is not a number{hint}")
     return float(plain)

@@ -27,14 +27,10 @@ def fit_displaced(
     alone. A path that cannot be followed to enough displaced pairs becomes a plane wave, and the
     result's `fallback_power` says how much power did.
     """
-    if len(displaced) < 2:
-        raise ValueError(f"RM-DP needs at least two displaced pairs, not {len(displaced)}")
     if any(other.frequency != link.frequency for other in displaced):
         raise ValueError("The displaced links must have the reference link's frequency")
     moves = np.array([[other.tx - link.tx, other.rx - link.rx] for other in displaced])
-    # A pair in outage may have no recorded position. That is missing data, not a poor choice.
-    located = np.isfinite(moves).all(axis=(1, 2))
-    check_displacements(moves if located.all() else None, estimator)
+    check_displacements(moves, estimator)
 
     rx_frame, tx_frame = look_frame(link.arrival), look_frame(link.departure)
     turn = np.tile(np.eye(3), (len(link), 1, 1))
@@ -56,11 +52,14 @@ def fit_displaced(
     return ReflectionModel(fronts, link.gain, link.frequency, link.speed, link.has_phases)
 
 
-def check_displacements(moves: np.ndarray | None, estimator: str) -> None:
+def check_displacements(moves: np.ndarray, estimator: str) -> None:
     """Raise unless `moves`, [pairs, (tx, rx), 3] in m, can identify γ and s."""
+    if len(moves) < 2:
+        raise ValueError(f"RM-DP needs at least two displaced pairs, not {len(moves)}")
     if estimator not in ("angles", "paper"):
         raise ValueError(f"estimator must be 'angles' or 'paper', not {estimator!r}")
-    if moves is None:
+    # A pair in outage may have no recorded position. That is missing data, not a poor choice.
+    if not np.isfinite(moves).all():
         return
     if norm(moves).max() > _FARTHEST_MOVE:
         raise ValueError(

@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ..tracing.accuracy import draw_pairs, estimate
+from ..tracing.accuracy import estimate
 from ..tracing.display import Scenery
+from ..tracing.pairs import all_pairs, as_matrix, at_pairs, draw_pairs, pair_powers
 from . import link_jobs, metrics
 from .jobs import Job, software
 from .link_jobs import Setup
@@ -65,12 +66,11 @@ def sweep(
     setup: Setup, model: str, azimuths: list[float], snr: float, pairs: np.ndarray
 ) -> dict[str, Any]:
     """Spectral efficiencies per azimuth, and the responses at `pairs` [azimuths, n, 2]."""
-    steps = link_jobs.sweep(setup, model, azimuths)
-    _, trace_seconds = next(steps)
+    trace_seconds, steps = link_jobs.sweep(setup, model, azimuths)
     rates, samples, channel_seconds = [], [], 0.0
     for (h, seconds), chosen in zip(steps, pairs, strict=True):
         rates.append(efficiencies(h, snr))
-        samples.append(link_jobs.at_pairs(h, setup.size, chosen))
+        samples.append(at_pairs(h, setup.size, chosen))
         channel_seconds += seconds
     return {"rates": rates, "samples": samples, "seconds": [trace_seconds, channel_seconds]}
 
@@ -116,9 +116,10 @@ class _Plan:
             for chosen, azimuth in zip(pairs, study.azimuths, strict=True)
             for job in link_jobs.reference_jobs(setup, chosen, azimuth)
         ]
-        every = link_jobs.all_pairs(setup.size)
         self.references = [
-            link_jobs.reference_jobs(setup, every, azimuth, study.receivers_per_launch)
+            link_jobs.reference_jobs(
+                setup, all_pairs(setup.size), azimuth, study.receivers_per_launch
+            )
             for azimuth in (study.azimuths if study.reference == "exhaustive" else [])
         ]
 
@@ -129,7 +130,7 @@ class _Plan:
     def summarise(self, runner: Runner) -> dict[str, Any]:
         study, size = self.study, self.setup.size
         truth, check_seconds = link_jobs.join([runner.result(job) for job in self.checks])
-        powers = (np.abs(truth.astype(complex)) ** 2).sum(axis=(1, 2, 3))
+        powers = pair_powers(truth)
         rows: dict[str, dict[str, Any]] = {}
         for model, job in self.sweeps.items():
             result = runner.result(job)
@@ -146,7 +147,7 @@ class _Plan:
             rates, seconds = [], 0.0
             for jobs in self.references:
                 responses, spent = link_jobs.join([runner.result(job) for job in jobs])
-                rates.append(efficiencies(link_jobs.as_matrix(responses, size), study.radio.snr))
+                rates.append(efficiencies(as_matrix(responses, size), study.radio.snr))
                 seconds += spent
             rows["exhaustive"] = _curves(np.array(rates))
             if study.receivers_per_launch == 1:

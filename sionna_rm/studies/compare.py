@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..channel.backend import tensorflow
-from ..tracing.accuracy import draw_pairs, estimate
+from ..tracing.accuracy import estimate
 from ..tracing.display import Scenery
+from ..tracing.pairs import all_pairs, as_matrix, at_pairs, draw_pairs, pair_powers
 from . import link_jobs, metrics
 from .jobs import Job, software
 from .link_jobs import Setup
@@ -32,10 +33,11 @@ class Comparison:
 
 def compare(study: CompareStudy, runner: Runner) -> Comparison:
     setup = Setup.of(study, World.of(study, study.frequency), study.radio.offsets)
-    pairs = link_jobs.all_pairs(setup.size)
-    total = len(pairs)
+    total = setup.size[0] * setup.size[1]
     if study.pairs is not None and study.pairs < total:
         pairs = draw_pairs(setup.size, study.pairs, study.seed)
+    else:
+        pairs = all_pairs(setup.size)
     view = Job(link_jobs.view, {"setup": setup})
     models = {m: Job(link_jobs.model_response, {"setup": setup, "model": m}) for m in study.models}
     references = link_jobs.reference_jobs(setup, pairs)
@@ -50,11 +52,11 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
         )
     library = "TensorFlow" if find_spec("tensorflow") else "NumPy"
     convert = tensorflow().convert_to_tensor if library == "TensorFlow" else np.asarray
-    powers = (np.abs(truth.astype(complex)) ** 2).sum(axis=(1, 2, 3))
+    powers = pair_powers(truth)
     rows: dict[str, dict[str, Any]] = {}
     pair_errors: dict[str, np.ndarray] = {}
     for model, result in results.items():
-        sampled = convert(link_jobs.at_pairs(result["h"], setup.size, pairs))
+        sampled = convert(at_pairs(result["h"], setup.size, pairs))
         errors = np.sum(metrics.squared_errors(sampled, convert(truth)), axis=(1, 2, 3))
         pair_errors[model] = np.full(setup.size, np.nan)
         pair_errors[model][tuple(pairs.T)] = errors / powers.mean()
@@ -69,7 +71,7 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
             rows[model]["nmse_interval"] = [check.low, check.high]
     rows["exhaustive"] = {"seconds": seconds * total / len(pairs), "timing": "scaled"}
     if len(pairs) == total:
-        merits = _merits(link_jobs.as_matrix(truth, setup.size), study.radio.snr, convert)
+        merits = _merits(as_matrix(truth, setup.size), study.radio.snr, convert)
         rows["exhaustive"] |= {**merits, "timing": "measured"}
     summary = {
         "settings": study.model_dump(),

@@ -15,10 +15,9 @@ _ECDF_MODELS = ("constant", "pwa", "rm-dp-paper", "rm-rt", "rm-dp", "replay")
 _ECDF_RANGE = 1e-12, 1e2
 
 
-def save(figure: Figure, path: Path) -> Path:
+def save(figure: Figure, path: Path) -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, format="png", dpi=100)
-    return path
 
 
 def comparison_figure(result: Comparison) -> Figure:

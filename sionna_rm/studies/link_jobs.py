@@ -72,10 +72,12 @@ def _warm_up(key: Any, work: Callable[[], Any]) -> None:
         _warmed.add(key)
 
 
-def sweep(setup: Setup, model: str, azimuths: list[float]) -> Iterator[tuple[np.ndarray, float]]:
-    """One trace, then per azimuth the response [rx antennas, tx antennas, frequencies].
+def sweep(
+    setup: Setup, model: str, azimuths: list[float]
+) -> tuple[float, Iterator[tuple[np.ndarray, float]]]:
+    """Trace once. Returns the seconds that took, and an iterator over the azimuths.
 
-    Each comes with the seconds that it took. Before them comes an empty array with the trace's.
+    It yields each response [rx antennas, tx antennas, frequencies] with its own seconds.
     """
     from ..tracing.live import LiveScene
 
@@ -96,15 +98,18 @@ def sweep(setup: Setup, model: str, azimuths: list[float]) -> Iterator[tuple[np.
     _warm_up((setup, model), lambda: respond(trace(scene, model, **options)))
     started = perf_counter()
     traced = trace(scene, model, **options)
-    yield np.zeros(0), perf_counter() - started
-    for azimuth in azimuths:
+    trace_seconds = perf_counter() - started
+
+    def at(azimuth: float) -> tuple[np.ndarray, float]:
         started = perf_counter()
         turn(azimuth)
-        yield respond(traced), perf_counter() - started
+        return respond(traced), perf_counter() - started
+
+    return trace_seconds, map(at, azimuths)
 
 
 def model_response(setup: Setup, model: str) -> dict[str, Any]:
-    (_, trace_seconds), (h, channel_seconds) = sweep(setup, model, [0.0])
+    trace_seconds, [(h, channel_seconds)] = sweep(setup, model, [0.0])
     return {"h": h, "seconds": trace_seconds + channel_seconds}
 
 
@@ -136,28 +141,10 @@ def reference_jobs(
     ]
 
 
-def all_pairs(size: tuple[int, int]) -> np.ndarray:
-    """[n, (rx, tx)], with each transmit element's pairs together, to share launches."""
-    return np.argwhere(np.ones(size[::-1], bool))[:, ::-1]
-
-
 def join(results: list[Result]) -> tuple[np.ndarray, float]:
     """The responses and total seconds of `reference` jobs."""
     seconds = sum(float(result["seconds"]) for result in results)
     return np.concatenate([result["h"] for result in results]), seconds
-
-
-def at_pairs(h: np.ndarray, size: tuple[int, int], pairs: np.ndarray) -> np.ndarray:
-    """A response [rx antennas, tx antennas, frequencies] in the layout of `reference`."""
-    split = h.reshape(-1, size[0], h.shape[1] // size[1], size[1], h.shape[2])
-    return split[:, pairs[:, 0], :, pairs[:, 1]]
-
-
-def as_matrix(responses: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    """The inverse of `at_pairs` for `all_pairs`."""
-    _, rx_count, tx_count, frequencies = responses.shape
-    split = responses.reshape(*size[::-1], rx_count, tx_count, frequencies).transpose(2, 1, 3, 0, 4)
-    return split.reshape(rx_count * size[0], tx_count * size[1], frequencies)
 
 
 def view(setup: Setup) -> dict[str, Any]:

@@ -21,7 +21,6 @@ class Runner:
     folder: Path
     workers: int | None = None
     scheduler: str | None = None
-    progress: bool = True
     computed: int = field(default=0, init=False)
     reused: int = field(default=0, init=False)
     warnings: set[str] = field(default_factory=set, init=False)
@@ -44,7 +43,7 @@ class Runner:
         self.reused += len(distinct) - len(pending)
         if not pending:
             return
-        with progress_bar(self.progress) as bar:
+        with progress_bar(shown=True) as bar:
             task = bar.add_task(title, total=len(distinct), completed=len(distinct) - len(pending))
             for job, result in self._execute(pending):
                 write_arrays(self._file(job), result)

@@ -20,7 +20,7 @@ from scipy.constants import Boltzmann
 from ..formats.scene_files import find_scene
 from ..formats.text import read_text
 from ..model.foliage import Foliage, check_range
-from .units import Bandwidth, Carrier, Count, Dbm, Decibels, Degrees, Length, Point, Seed
+from .units import Bandwidth, Carrier, Count, Dbm, Decibels, Degrees, Length, Point, Whole
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the folder inside the package; a checkout has it beside the package.
@@ -72,7 +72,7 @@ class Section(BaseModel):
 class Solver(Section):
     """Options of Sionna's solver. Those left out keep its defaults."""
 
-    max_depth: Seed | None = None
+    max_depth: Whole | None = None
     samples_per_src: Count | None = None
     max_num_paths_per_src: Count | None = None
     los: bool | None = None
@@ -82,7 +82,7 @@ class Solver(Section):
     diffraction: bool | None = None
     edge_diffraction: bool | None = None
     diffraction_lit_region: bool | None = None
-    seed: Seed | None = None
+    seed: Whole | None = None
 
     def options(self, foliage: Sequence["Grove"]) -> dict[str, Any]:
         """The keywords for `sionna_rm.trace`."""
@@ -182,7 +182,7 @@ class LinkStudy(ArrayStudy):
     rx: Point
     radio: Radio
     models: Annotated[list[Model], Distinct, Field(min_length=1)]
-    seed: Seed = 0
+    seed: Whole = 0
 
 
 S = TypeVar("S", bound=Section)

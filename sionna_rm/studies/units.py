@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from ..formats.text import NUMBER
 from ..model import checks
 
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
@@ -15,7 +16,7 @@ _METRES = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3}
 
 def quantity(units: dict[str, float], value: Any) -> float:
     """`value` in the first of `units`, which a bare number is taken to be in."""
-    match = re.fullmatch(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\S*)\s*", str(value))
+    match = re.fullmatch(rf"\s*({NUMBER.pattern})\s*(\S*)\s*", str(value))
     if not match or (match[2] and match[2] not in units) or not math.isfinite(float(match[1])):
         raise ValueError(f"{value!r} must be a number with one of the units {', '.join(units)}")
     return float(match[1]) * units.get(match[2], 1.0)
@@ -54,4 +55,4 @@ Decibels = Annotated[float, BeforeValidator(partial(quantity, {"dB": 1.0}))]
 Point = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_point)]
 Orientation = tuple[Degrees, Degrees, Degrees]
 Count = Annotated[int, Field(ge=1, strict=True)]
-Seed = Annotated[int, Field(ge=0, strict=True)]
+Whole = Annotated[int, Field(ge=0, strict=True)]

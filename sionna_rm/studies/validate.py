@@ -16,7 +16,7 @@ from .extrapolation import PATH_TYPES
 from .jobs import Job, Result, software
 from .runner import Runner
 from .settings import Distinct, Grove, SceneStudy, Section
-from .units import Bandwidth, Carrier, Count, Length, Seed
+from .units import Bandwidth, Carrier, Count, Length, Whole
 from .world import World, file_digest
 
 PLAIN, RICH = "plain", "foliage and diffraction"
@@ -32,14 +32,14 @@ class Band(Section):
 class Trees(Section):
     """Foliage volumes standing at random within `spread` of each link's direct line."""
 
-    per_link: Seed = 0
+    per_link: Whole = 0
     size: tuple[Length, Length, Length] = (8.0, 8.0, 10.0)
     spread: Length = 20.0
     extrapolate: bool = False
 
 
 class ValidateStudy(SceneStudy):
-    seed: Seed = 0
+    seed: Whole = 0
     links: Count
     distances: tuple[Length, Length]
     heights: tuple[Length, Length]

@@ -36,12 +36,5 @@ def estimate(errors: np.ndarray, powers: np.ndarray, seed: int = 0) -> Check:
     return Check(_ratio(errors.sum(), powers.sum()), float(low), float(high), len(errors))
 
 
-def draw_pairs(shape: tuple[int, ...], count: int, seed: int) -> np.ndarray:
-    """Up to `count` distinct indices into an array of `shape`, as rows."""
-    total = int(np.prod(shape, dtype=object))
-    drawn = np.random.default_rng(seed).choice(total, min(count, total), replace=False)
-    return np.column_stack(np.unravel_index(np.sort(drawn), shape))
-
-
 def _ratio(error: float, power: float) -> float:
     return float(error / power) if power else (np.inf if error else 0.0)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..channel.terminal import Terminal
 from ..channel.terms import Terms
+from .pairs import all_pairs, chosen_pairs
 from .progress import progress_bar
 from .trace import LinkIndex, Trace
 
@@ -36,13 +37,13 @@ class ExhaustiveTrace(Trace):
     def _link_terms(
         self, live: "LiveScene", link: LinkIndex, rx: Terminal, tx: Terminal
     ) -> list[Terms]:
-        from .per_pair import chosen_pairs, trace_pairs
+        from .per_pair import trace_pairs
 
-        pairs = chosen_pairs(None, len(rx.points), len(tx.points))
+        pairs = all_pairs((len(rx.points), len(tx.points)))
         return [trace_pairs(live, rx, tx, pairs, self._options)]
 
     def _terms(self, live: "LiveScene") -> dict[LinkIndex, list[Terms]]:
-        from .per_pair import chosen_pairs, trace_pairs
+        from .per_pair import trace_pairs
 
         devices = live.receivers + live.transmitters
         patterns = np.concatenate([live.pattern(end, _ZENITHS, _AZIMUTHS) for end in ("rx", "tx")])
@@ -52,7 +53,8 @@ class ExhaustiveTrace(Trace):
             if unmoved and np.array_equal(patterns, patterns_before):
                 return terms
         self._check_placement(live)
-        pairs = chosen_pairs(self._options.pairs, len(devices[0].points), len(devices[-1].points))
+        size = len(live.receivers[0].points), len(live.transmitters[0].points)
+        pairs = chosen_pairs(self._options.pairs, size)
         with progress_bar(self._options.progress) as bar:
             task = bar.add_task("Tracing element pairs", total=len(pairs) * len(self._centres))
             advance = partial(bar.advance, task)

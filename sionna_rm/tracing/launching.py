@@ -13,7 +13,7 @@ from .exhaustive_trace import ExhaustiveTrace
 from .live import LiveScene
 from .materials import require_defined
 from .options import Options
-from .per_pair import chosen_pairs
+from .pairs import chosen_pairs
 from .placement import require_apart, require_in_sight
 from .regions import check_region_names, cover
 from .replay_trace import ReplayTrace
@@ -36,7 +36,9 @@ def launch(scene: Any, model: str, options: Options) -> Trace:
     if model == "replay":
         return _replay(live, options)
     if model == "exhaustive":
-        chosen_pairs(options.pairs, len(live.receivers[0].points), len(live.transmitters[0].points))
+        chosen_pairs(
+            options.pairs, (len(live.receivers[0].points), len(live.transmitters[0].points))
+        )
         trace = ExhaustiveTrace(**_common(live, model, options, _trace_centres(live, options)))
         trace.channel(scene)
         return trace

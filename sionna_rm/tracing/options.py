@@ -78,8 +78,6 @@ class Options:
         if not all(isinstance(volume, Foliage) for volume in clean["foliage"]):
             raise TypeError("foliage must be a list of sionna_rm.Foliage")
         moves = checks.finite_array("displacements", self.displacements, None, 2, 3)
-        if len(moves) < 2:
-            raise ValueError(f"RM-DP needs at least two displaced pairs, not {len(moves)}")
         check_displacements(moves, self.estimator)
         clean["displacements"] = moves
         clean["memory_budget"] = checks.positive("memory_budget", self.memory_budget)

@@ -10,6 +10,7 @@ from ..channel.terminal import Terminal
 from ..channel.terms import ListedTerms, Terms
 from .live import LiveScene
 from .options import Options
+from .pairs import at_pairs
 from .search import search
 from .solving import Problem
 
@@ -38,13 +39,17 @@ def trace_pairs(
 
 
 def pair_responses(
-    terms: list[Terms], rx: Terminal, tx: Terminal, frequency: float, offsets: np.ndarray
+    terms: list[Terms],
+    rx: Terminal,
+    tx: Terminal,
+    pairs: np.ndarray,
+    frequency: float,
+    offsets: np.ndarray,
 ) -> np.ndarray:
-    """One link's response with absolute delays, [rx, tx, rx pol., tx pol., frequencies]."""
+    """One link's response at `pairs`, with absolute delays: [n, rx pol., tx pol., frequencies]."""
     channel = Channel("", frequency, None, [rx], [tx], {(0, 0): terms})
     response = channel.cfr(offsets, normalize_delays=False, out_type="numpy")
-    split = rx.polarisations, len(rx.points), tx.polarisations, len(tx.points), len(offsets)
-    return response.reshape(split).transpose(1, 3, 0, 2, 4)
+    return at_pairs(response[0, :, 0, :, 0], (len(rx.points), len(tx.points)), pairs)
 
 
 def reference_responses(
@@ -58,21 +63,6 @@ def reference_responses(
     """The exhaustive responses of `pairs` [n, (rx, tx)]: [n, rx pol., tx pol., frequencies]."""
     (rows, row), (columns, column) = (np.unique(end, return_inverse=True) for end in pairs.T)
     rx, tx = rx.select(rows), tx.select(columns)
-    terms = trace_pairs(live, rx, tx, np.column_stack([row, column]), options)
-    return pair_responses([terms], rx, tx, live.frequency, offsets)[row, column]
-
-
-def chosen_pairs(pairs: Any, rx_count: int, tx_count: int) -> np.ndarray:
-    """The distinct element pairs [n, (rx, tx)] that the option `pairs` names; by default all."""
-    if pairs is None:
-        return np.argwhere(np.ones((rx_count, tx_count), bool))
-    chosen = np.asarray(pairs)
-    if chosen.ndim != 2 or chosen.shape[1] != 2 or chosen.dtype.kind not in "iu" or not len(chosen):
-        raise ValueError("pairs must be a list of (rx element, tx element) indices")
-    outside = ((chosen < 0) | (chosen >= (rx_count, tx_count))).any(axis=1)
-    if outside.any():
-        raise ValueError(
-            f"The pair {chosen[outside][0].tolist()} is outside arrays of {rx_count} rx and "
-            f"{tx_count} tx elements"
-        )
-    return np.unique(chosen.astype(np.int64), axis=0)
+    pairs = np.column_stack([row, column])
+    terms = trace_pairs(live, rx, tx, pairs, options)
+    return pair_responses([terms], rx, tx, pairs, live.frequency, offsets)

@@ -9,6 +9,7 @@ from ..channel.terminal import Terminal
 from ..channel.terms import ListedTerms
 from .live import LiveScene
 from .options import Options
+from .pairs import all_pairs, draw_pairs
 from .regions import Coverage
 from .routes import Routes
 from .search import merge, search
@@ -59,14 +60,10 @@ def _useful(
 ) -> Routes:
     """The routes that give a path of their own on a pair of anchors or of sampled points."""
     count = int(np.clip(_PROBES // max(1, len(routes)), _FEWEST_PROBED_PAIRS, _MOST_PROBED_PAIRS))
-    total = len(rx.points) * len(tx.points)
-    drawn = np.random.default_rng(options.seed).choice(total, min(count, total), replace=False)
-    sources = np.vstack(
-        [np.tile(tx.anchors, (len(rx.anchors), 1)), tx.points[drawn % len(tx.points)]]
-    )
-    targets = np.vstack(
-        [np.repeat(rx.anchors, len(tx.anchors), axis=0), rx.points[drawn // len(tx.points)]]
-    )
+    anchored = all_pairs((len(rx.anchors), len(tx.anchors)))
+    drawn = draw_pairs((len(rx.points), len(tx.points)), count, options.seed)
+    targets = np.vstack([rx.anchors[anchored[:, 0]], rx.points[drawn[:, 0]]])
+    sources = np.vstack([tx.anchors[anchored[:, 1]], tx.points[drawn[:, 1]]])
     useful = np.zeros(len(routes), bool)
     step = _pairs_per_chunk(routes, options)
     for first in range(0, len(sources), step):

@@ -35,10 +35,8 @@ def planar_array(
     )
 
 
-def place_devices(
-    scene: Any, tx: Vector, receivers: Sequence[Vector], facing: bool = True
-) -> tuple[Any, list[Any]]:
-    """Replace the scene's devices by "tx" and "rx", "rx-1", ..., and return them.
+def place_devices(scene: Any, tx: Vector, receivers: Sequence[Vector], facing: bool = True) -> None:
+    """Replace the scene's devices by "tx" and "rx", "rx-1", ...
 
     With `facing`, each receiver looks at the transmitter, and that at the first receiver.
     """
@@ -52,7 +50,6 @@ def place_devices(
         if facing and (looker.position.numpy() != target.position.numpy()).any():
             looker.look_at(target)
     scene.add([transmitter, *devices])
-    return transmitter, devices
 
 
 def clear_obstacles(scene: Any) -> None:

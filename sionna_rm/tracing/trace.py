@@ -16,10 +16,11 @@ from ..channel.terms import Terms
 from ..model import checks
 from ..model.link import Link
 from ..model.reflection import ReflectionModel
-from .accuracy import Check, draw_pairs, estimate
+from .accuracy import Check, estimate
 from .centre_paths import CentrePaths
 from .display import PathsView
 from .options import Options
+from .pairs import all_pairs, draw_pairs, pair_powers
 
 if TYPE_CHECKING:
     from .live import LiveScene
@@ -85,18 +86,18 @@ class Trace(ABC):
             (*shape, len(transmitters[0].points)), checks.whole_number("pairs", pairs), seed
         )
         self._check_placement(live)
-        errors, powers = [], []
+        errors, powers, only = [], [], all_pairs((1, 1))
         for i, j, row, column in drawn:
             rx, tx = (
                 receivers[i].select(np.array([row])),
                 transmitters[j].select(np.array([column])),
             )
-            truth = reference_responses(live, rx, tx, np.zeros((1, 2), int), self._options, offsets)
+            truth = reference_responses(live, rx, tx, only, self._options, offsets)
             terms = self._link_terms(live, (i, j), rx, tx)
-            ours = pair_responses(terms, rx, tx, self.frequency, offsets)[0].astype(complex)
-            errors.append(np.sum(np.abs(ours - truth) ** 2))
-            powers.append(np.sum(np.abs(truth.astype(complex)) ** 2))
-        return estimate(np.array(errors), np.array(powers), seed)
+            ours = pair_responses(terms, rx, tx, only, self.frequency, offsets).astype(complex)
+            errors.append(pair_powers(ours - truth))
+            powers.append(pair_powers(truth))
+        return estimate(np.concatenate(errors), np.concatenate(powers), seed)
 
     def link(
         self, rx: int | str = 0, tx: int | str = 0, *, polarizations: tuple[int, int] = (0, 0)
