@@ -88,6 +88,20 @@ def divide(dividend: Any, divisor: int) -> tuple[Any, Any]:
     return quotient, dividend - quotient * dr.opaque(type(dividend), divisor)
 
 
+def divided(vector: Any, divisor: Any) -> Any:
+    """`vector` / `divisor`, to the last bit.
+
+    On CUDA, Dr.Jit's `rcp`, `normalize` and vector / scalar all use a reciprocal that has only 20
+    bits in float64. A division of scalars is exact.
+    """
+    return vector * (1 / divisor)
+
+
+def normalised(vector: Any) -> Any:
+    """`vector` at unit length, to the last bit: see `divided`."""
+    return divided(vector, dr.norm(vector))
+
+
 def unravel(flat: Any, *counts: int) -> list[Any]:
     """The indices into an array [any, *counts] that the flat index stands for."""
     rest = []

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from ..model.wavefronts import End
-from .backend import array_types, download, interleaved, lanes, look_up, take, times
+from .backend import array_types, download, interleaved, lanes, look_up, normalised, take, times
 from .columns import single, turned
 from .kernel import antenna_pair
 from .terminals import Links
@@ -59,13 +59,13 @@ class Each:
     def doppler(self, frequency: float) -> Any:
         """[Hz]"""
         rate = sum(self._spread(end, at.rate()) for end, at in self._elements.items())
-        closing = -dr.dot(dr.normalize(self._unfolded[0]), rate)
+        closing = -dr.dot(normalised(self._unfolded[0]), rate)
         per_metre = dr.opaque(type(closing), frequency / speed_of_light)
         return closing * per_metre + take(self.batch.fronts.shift, self.patch)
 
     def direction(self, end: End) -> Any:
         """The unit vector from the element at `end` along the path: the way that shortens it."""
-        way, vector = dr.normalize(self._unfolded[0]), array_types().Array3f64
+        way, vector = normalised(self._unfolded[0]), array_types().Array3f64
         rates = [self._elements[end].rate(vector(*axis)) for axis in np.eye(3).tolist()]
         return vector(*(-dr.dot(way, rate) for rate in self._spread(end, rates)))
 

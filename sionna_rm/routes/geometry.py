@@ -13,7 +13,7 @@ from ..channel.backend import table, take
 from ..channel.fronts import KINDS
 from ..model.unfolding import Interaction
 from ..scene.meshes import Meshes
-from ..scene.mirrors import boxes
+from ..scene.mirrors import boxes, widths
 
 Vector = mi.Array3f64
 _cache: WeakKeyDictionary[Meshes, dict[bool, "Geometry"]] = WeakKeyDictionary()
@@ -88,6 +88,9 @@ class Geometry:
     owner: Any  # The triangle's shape.
     low: Any  # The bounding box of the mirror that the triangle names.
     high: Any
+    roughness: Any
+    tilt: Any
+    width: Any
     wedges: Wedge | None
     wedge_of_side: Any
 
@@ -108,6 +111,9 @@ class Geometry:
                 table(mi.UInt32, meshes.owners),
                 table(mi.Array3f, box[0]),
                 table(mi.Array3f, box[1]),
+                table(mi.Float, mirrors.roughness),
+                table(mi.Float, mirrors.tilt),
+                table(mi.Float, widths(meshes.exact_corners)),
                 wedges,
                 rows,
             )

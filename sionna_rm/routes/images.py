@@ -7,10 +7,20 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
+from ..channel.backend import divided, normalised
 from ..model.unfolding import Interaction
 from .geometry import Course, Step, Vector
 
 _TINY = 1e-30
+# Round coordinates put paths exactly on edges. Both the test of visibility and the edge's
+# coefficient move the ends by this much [m], and so settle such a tie in the same way.
+_SOURCE_NUDGE = (0.53e-8, 0.71e-8, 0.97e-8)
+_TARGET_NUDGE = (0.89e-8, 0.37e-8, 0.61e-8)
+
+
+def break_ties(source: Any, target: Any) -> tuple[Any, Any]:
+    """The two ends, moved by some nanometres in directions that no scene lines up with."""
+    return source + Vector(_SOURCE_NUDGE), target + Vector(_TARGET_NUDGE)
 
 
 class Unfolded:
@@ -28,8 +38,7 @@ class Unfolded:
         self.pivots = [step.does(Interaction.DIFFRACTION) for step in steps]
         points = [None] * len(steps)
         if course.wedge is not None:
-            self.before_edge = self._through(source, steps)
-            self.after_edge = self._through(target, steps[::-1])
+            self.before_edge, self.after_edge = self.images_at_edge(source, target)
             self.wedge = course.wedge.facing(self.before_edge)
             points = [self.wedge.origin + self.wedge.direction * self.along_edge] * len(steps)
         if spots is not None:
@@ -45,6 +54,11 @@ class Unfolded:
                 image = step.image(images[-1])
                 images.append(image if point is None else dr.select(pivot, point, image))
         self.ends.reverse()
+
+    def images_at_edge(self, source: Any, target: Any) -> tuple[Any, Any]:
+        """Where two such ends seem to be, seen from the edge."""
+        steps = self.course.steps
+        return self._through(source, steps), self._through(target, steps[::-1])
 
     @cached_property
     def edge_coordinates(self) -> list[tuple[Any, Any]]:
@@ -76,9 +90,7 @@ class Unfolded:
     @cached_property
     def ways(self) -> list[Any]:
         """Each segment's direction."""
-        return [
-            dr.normalize(end - start) for start, end in zip(self.starts, self.ends, strict=True)
-        ]
+        return [normalised(end - start) for start, end in zip(self.starts, self.ends, strict=True)]
 
     @cached_property
     def shares(self) -> list[Any]:
@@ -129,7 +141,7 @@ class Capsule:
     def meets_box(self, low: Any, high: Any) -> Any:
         """False only if it does not."""
         step = self.end - self.start
-        rate = dr.rcp(dr.select(step == 0, _TINY, step))
+        rate = type(step)(1) / dr.select(step == 0, _TINY, step)
         a, b = (low - self.radius - self.start) * rate, (high + self.radius - self.start) * rate
         return dr.maximum(dr.max(dr.minimum(a, b)), 0) <= dr.minimum(dr.min(dr.maximum(a, b)), 1)
 
@@ -202,7 +214,7 @@ class Bundle(Unfolded):
             (self.before_edge, self.after_edge), self.edge_coordinates, self.radii, strict=True
         )
         for image, (along, distance), radius in ends:
-            ways.append((image - wedge.origin - wedge.direction * along) / (distance + _TINY))
+            ways.append(divided(image - wedge.origin - wedge.direction * along, distance + _TINY))
             spread += dr.select(radius < distance, dr.safe_asin(radius / distance), dr.pi)
         back, on = ways
         mirrored = [
@@ -241,6 +253,6 @@ def _share_range(p: Any, q: Any, p_radius: Any, q_radius: Any) -> tuple[Any, Any
 
 
 def any_perpendicular(way: Any) -> Any:
-    return dr.normalize(
+    return normalised(
         dr.cross(way, dr.select(dr.abs(way.z) < 0.9, Vector(0, 0, 1), Vector(1, 0, 0)))
     )

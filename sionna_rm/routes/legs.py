@@ -29,6 +29,7 @@ def clear_of_wall(context: Context, cells: Terminals) -> Terminals:
     """`cells`, moved just in front of any wall that they lie in, where rays can reach them."""
     points, normal = cells.points[0], cells.rotations[0, :, 0]
     clearance = _CLEARANCE + 2 * EPSILON_FLOAT * np.abs(points).max()
+    clearance += 2 * context.snapshot.meshes.rounding
     depth = context.snapshot.cast(points + _FLUSH * normal, points - _FLUSH * normal)[0].min()
     lift = max(0.0, _FLUSH - depth + clearance) * normal
     cover = context.snapshot.cast(points + lift, points + _BURIED * normal)[0]

@@ -11,6 +11,7 @@ from ..model.displaced import check_displacements
 from ..model.foliage import Foliage
 
 MODELS = ("constant", "pwa", "rm-rt", "rm-dp", "replay", "exhaustive")
+EDGE_COEFFICIENTS = ("utd", "sionna")
 SELF_CHECKING = ("rm-rt", "rm-dp")
 
 # [pairs, (tx, rx), 3] in m: 1 and 2 cm as in the paper, in directions that no wall lines up with.
@@ -61,6 +62,7 @@ class Options:
     receivers_per_launch: int = 1
     tolerance: float = 1e-6
     self_check: bool = True
+    edge_coefficient: str = "utd"
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {}
@@ -77,6 +79,10 @@ class Options:
             raise ValueError("samples_per_src × max_depth must stay below 2**31")
         if self.seed >= 2**32:
             raise ValueError("seed must stay below 2**32")
+        if self.edge_coefficient not in EDGE_COEFFICIENTS:
+            raise ValueError(
+                f"edge_coefficient must be 'utd' or 'sionna', not {self.edge_coefficient!r}"
+            )
         clean["foliage"] = (
             (self.foliage,) if isinstance(self.foliage, Foliage) else tuple(self.foliage)
         )
@@ -95,6 +101,11 @@ class Options:
 
     def but(self, **changes: Any) -> Self:
         return replace(self, **changes)
+
+    @property
+    def uses_utd(self) -> bool:
+        """Whether edges diffract by our coefficient, and not by Sionna's or not at all."""
+        return self.diffraction and self.edge_coefficient == "utd"
 
     @property
     def lanes(self) -> int:

@@ -57,8 +57,10 @@ def sighted(
         return prospects
     tried = look_up(doubted, prospects.route) != 0
     seen, rows = dr.zeros(mi.Bool, len(prospects)), dr.compress(tried)
+    # Among an array's pairs, one that is lost to a close call leaves the others to see the route.
+    exact = not (probes.rx.radius or probes.tx.radius)
     for row, _, attempts in _attempts(context, replace(prospects, links=probes), rows, pairs):
-        dr.scatter(seen, True, row, walked(context, attempts)[0])
+        dr.scatter(seen, True, row, walked(context, attempts, exact=exact)[0])
         dr.eval(seen)
     return prospects.where(seen | ~tried)
 
@@ -69,7 +71,7 @@ def exact_responses(
     """At the carrier, [members, pairs, polarisations]; and the paths' powers [members, pairs]."""
     sums = _Sums(context, len(prospects.members), len(pairs), prospects.links.polarisations)
     for row, pair, attempts in _attempts(context, prospects, lanes(len(prospects))[0], pairs):
-        if found := visible(context, attempts):
+        if found := visible(context, attempts, exact=False):
             solution = solve(context, prospects.links, found[1])
             member = take(prospects.member, take(row, found[0]))
             sums.add(member, take(pair, found[0]), solution.strengths, solution.length)

@@ -66,18 +66,21 @@ def is_stock(material: Any) -> bool:
 
     Its scattering pattern may still be a user's own.
     """
+    if not all(inherits(material, name) for name in _FIELD_MEMBERS):
+        return False
+    return not any(hasattr(type(material), name) for name in _MATERIAL)
+
+
+def inherits(material: Any, name: str) -> bool:
+    """Whether `material` is a `rt.RadioMaterial` whose member `name` is as Sionna wrote it."""
     if not isinstance(material, rt.RadioMaterial):
         return False
-    classes = type(material).__mro__
-    for name in _FIELD_MEMBERS:
-        member = next(vars(owner)[name] for owner in classes if name in vars(owner))
-        if member is not vars(rt.RadioMaterial)[name] or name in vars(material):
-            return False
-        # Sionna's class itself may have been patched.
-        code = getattr(getattr(member, "fget", member), "__code__", None)
-        if code is None or code.co_filename not in _SOURCES:
-            return False
-    return not any(hasattr(type(material), name) for name in _MATERIAL)
+    member = next(vars(owner)[name] for owner in type(material).__mro__ if name in vars(owner))
+    if member is not vars(rt.RadioMaterial)[name] or name in vars(material):
+        return False
+    # Sionna's class itself may have been patched.
+    code = getattr(getattr(member, "fget", member), "__code__", None)
+    return code is not None and code.co_filename in _SOURCES
 
 
 def _own_parameters(material: Any) -> str:

@@ -88,15 +88,23 @@ class Meshes:
         low, high = points.min(axis=0), points.max(axis=0)
         return (low + high) / 2, float(norm(high - low)) / 2
 
+    @property
+    def rounding(self) -> float:
+        """How far [m] float32 can put a ray that starts in free space from its true line."""
+        centre, radius = self.sphere
+        return 2 * float(np.finfo(np.float32).eps) * (float(np.abs(centre).max()) + radius + 1)
+
     def hit(self, intersection: Any) -> Any:
         """The triangle of a Mitsuba intersection, on the device; 0 for a miss."""
-        found = intersection.is_valid()
-        pointer = dr.select(found, dr.reinterpret_array(mi.UInt32, intersection.shape), 0)
-        first = look_up(self._first_by_pointer, pointer)
-        return dr.select(found, first + intersection.prim_index, 0)
+        return self.number(intersection.shape, intersection.prim_index, intersection.is_valid())
+
+    def number(self, shape: Any, primitive: Any, active: Any) -> Any:
+        """The triangle that is a shape's `primitive`, on the device; 0 where not `active`."""
+        pointer = dr.select(active, dr.reinterpret_array(mi.UInt32, shape), 0)
+        return dr.select(active, look_up(self._first_by_pointer, pointer) + primitive, 0)
 
     def located(self, triangle: Any) -> tuple[Any, Any]:
-        """The inverse of `hit`: the shape and its primitive."""
+        """The inverse of `number`: the shape and its primitive."""
         owner = look_up(self.owners, triangle)
         shape = dr.reinterpret_array(mi.ShapePtr, look_up(self._pointers, owner))
         return shape, triangle - look_up(self._first, owner)

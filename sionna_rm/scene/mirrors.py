@@ -29,6 +29,9 @@ class Mirrors:
     offset: np.ndarray  # [triangles], m: normal · point, for points of the triangle's plane
     plane: np.ndarray  # [triangles], equal for triangles that are exactly coplanar
     mirror: np.ndarray  # [triangles], equal for those that nearly are
+    # Under a mirror's number, how far its triangles depart from its plane: in m, and in rad.
+    roughness: np.ndarray
+    tilt: np.ndarray
 
     @classmethod
     def of(cls, corners: np.ndarray) -> Self:
@@ -43,7 +46,15 @@ class Mirrors:
         leaders, plane = by_area[np.sort(first)], np.empty(len(corners), np.int64)
         plane[by_area] = np.argsort(np.argsort(first))[numbers]
         joined = _join(corners, plane, normal[leaders], offset[leaders])
-        return cls(normal, offset, plane, leaders[joined[plane]])
+        mirror = leaders[joined[plane]]
+        heights = np.abs(dot(corners, normal[mirror, None]) - offset[mirror, None]).max(axis=1)
+        # A sliver's normal is mostly rounding, and few paths meet it.
+        turns = np.minimum(norm(normal - normal[mirror]), _TILT)
+        others = plane != plane[mirror]
+        roughness, tilt = np.zeros((2, len(corners)))
+        np.maximum.at(roughness, mirror[others], heights[others])
+        np.maximum.at(tilt, mirror[others], turns[others])
+        return cls(normal, offset, plane, mirror, roughness, tilt)
 
 
 def point_numbers(points: np.ndarray) -> np.ndarray:
@@ -58,6 +69,12 @@ def boxes(corners: np.ndarray, owner: np.ndarray, count: int) -> tuple[np.ndarra
     np.minimum.at(low, owner, corners.min(axis=1))
     np.maximum.at(high, owner, corners.max(axis=1))
     return low, high
+
+
+def widths(corners: np.ndarray) -> np.ndarray:
+    """Each triangle's least height [m]."""
+    sides = np.roll(corners, -1, axis=1) - corners
+    return norm(np.cross(sides[:, 0], sides[:, 1])) / np.maximum(norm(sides).max(axis=1), 1e-30)
 
 
 def rims(corners: np.ndarray, face: np.ndarray, normal: np.ndarray) -> np.ndarray:

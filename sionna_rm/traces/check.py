@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 
 from .. import routes
+from ..channel.backend import array_types
 from ..channel.channel import Channel
 from ..channel.pairs import all_pairs, draw_pairs
+from ..model.geometry import norm
 from ..model.matching import found_among
+from ..model.unfolding import Interaction
 from ..routes.records import Routes
+from .plain_geometry import Obstacles
 
 _RESAMPLES = 2000
+_SAME_LENGTH = 1e-4  # m
 
 
 @dataclass(frozen=True)
@@ -21,9 +26,9 @@ class Check:
     `low` and `high` bound a 90% bootstrap interval. It reflects the pairs drawn, and cannot know
     of an error confined to pairs that were not.
 
-    The reference knows only the routes that its own rays found. Where the model has a path that
-    rays confirm but the reference lacks, it is added to the reference, and `reference_lacks` is
-    the share of the power in such paths.
+    The reference knows only the routes that its own rays found. A path that it lacks and the model
+    has is tested against the scene's triangles by plain geometry. If it is real, it is added to the
+    reference, and `reference_lacks` is the share of the power in such paths.
     """
 
     nmse: float
@@ -52,6 +57,7 @@ def check_channel(
     links = channel._links
     errors, powers, lacking = np.zeros((3, min(count, links.pairs)))
     drawn = draw_pairs((len(links.rx), len(links.tx), *links.size), count, seed)
+    obstacles = Obstacles(context.snapshot.meshes.all_corners)
     for k, (rx, tx, row, column) in enumerate(drawn):
         ours = channel._one_pair(rx * len(links.tx) + tx, row, column)
         alone = ours._links
@@ -59,15 +65,7 @@ def check_channel(
         added = replace(ours, _parts=[])
         if known is not None:
             own = known[known.transmitter == tx]
-            real = routes.serving.replayed(
-                context, replace(own, transmitter=0 * own.transmitter), alone, look=False
-            )
-            confirmed, modelled, traced = (
-                lengths_and_powers(x).mean(axis=0)
-                for x in (replace(ours, _parts=real), ours, reference)
-            )
-            wanted = found_among(confirmed, modelled) & ~found_among(confirmed, traced)
-            added = replace(ours, _parts=[terms.keep(wanted[terms.patches.slot]) for terms in real])
+            added = _find_lacking(context, obstacles, ours, reference, own)
         h, truth, missed = (
             x.cfr(**grid, normalize_delays=False, out_type="numpy").astype(complex)
             for x in (ours, reference, added)
@@ -78,6 +76,49 @@ def check_channel(
     return replace(
         estimate(errors, powers, seed), reference_lacks=_ratio(lacking.sum(), powers.sum())
     )
+
+
+def _find_lacking(
+    context: "routes.Context", obstacles: Obstacles, ours: Channel, reference: Channel, own: Routes
+) -> Channel:
+    """The real paths that one pair has in `ours` and not in `reference`, with their true gains."""
+    alone = replace(own, transmitter=0 * own.transmitter)
+    # Replay only proposes them. It is what the model rests on, so it cannot vouch for them.
+    parts = routes.serving.replayed(context, alone, ours._links, look=False)
+    proposed = replace(ours, _parts=parts)
+    paths, modelled, traced = (
+        lengths_and_powers(channel).mean(axis=0) for channel in (proposed, ours, reference)
+    )
+    wanted = found_among(paths, modelled) & ~found_among(paths, traced)
+    if wanted.any():
+        wanted[wanted] = _confirm(context, obstacles, proposed, np.flatnonzero(wanted))
+    return replace(ours, _parts=[terms.keep(wanted[terms.patches.slot]) for terms in parts])
+
+
+def _confirm(
+    context: "routes.Context", obstacles: Obstacles, pair: Channel, slots: np.ndarray
+) -> list[bool]:
+    """Which `slots` of one pair's channel hold a real path, with the length that it claims."""
+    meshes = context.snapshot.meshes
+    vertices = routes.vertices(meshes, context.geometry, pair, array_types().Float64).numpy()
+    vertices = vertices.reshape(pair._depth, -1, pair.shape[4], 3)[:, 0]
+    interactions = pair.interactions.numpy().reshape(pair._depth, -1, pair.shape[4])[:, 0]
+    lengths = pair.lengths.reshape(-1, pair.shape[4])[0]
+    options = context.options
+    allowed = [Interaction.DIFFRACTION] * options.diffraction
+    allowed += [Interaction.REFLECTION] * options.specular_reflection
+    allowed += [Interaction.REFRACTION] * options.refraction
+
+    def is_real(slot: int) -> bool:
+        used = interactions[:, slot] != Interaction.NONE
+        kinds = interactions[used, slot]
+        if not (np.isin(kinds, allowed).all() if len(kinds) else options.los):
+            return False
+        points = np.vstack([pair.tx_positions[0], vertices[used, slot], pair.rx_positions[0]])
+        length = norm(np.diff(points, axis=0)).sum()
+        return abs(length - lengths[slot]) < _SAME_LENGTH and obstacles.admit(points, kinds)
+
+    return [is_real(slot) for slot in slots]
 
 
 def lengths_and_powers(channel: Channel) -> np.ndarray:

@@ -94,5 +94,5 @@ def served(
 ) -> Channel:
     """The channel of one of the models `SERVED`. The arguments are those of `serving.serve`."""
     parts = routes.serving.serve(context, found, links, model, spread)
-    outline = partial(Outline.of_channel, context.geometry)
+    outline = partial(Outline.of_channel, context.snapshot.meshes, context.geometry)
     return Channel(model, context.snapshot.frequency, links, parts, context.options.depth, outline)

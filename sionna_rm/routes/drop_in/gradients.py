@@ -51,17 +51,7 @@ def derivatives(context: Context, channel: Channel, centres: bool) -> dict[str, 
         end(centres, True) for end in (scene.sources, scene.targets)
     )
     rows = np.arange(len(terms.place))
-    meshes = context.snapshot.meshes
-    paths = Buffer.of(
-        terms.candidates,
-        rows,
-        terms.source,
-        terms.target,
-        sources,
-        targets,
-        meshes,
-        context.options,
-    )
+    paths = Buffer.of(terms.candidates, rows, terms.source, terms.target, sources, targets, context)
     found = paths.differentiated(scene, (tx_turns, rx_turns))
     closing = 0.0
     for speeds, way, element, size in (
@@ -152,7 +142,10 @@ def _listed(context: Context, channel: Channel) -> _Terms:
     codes = channel._per_path("gradients", 0, lambda each, _: each.steps, depth, whole).numpy()
     numbers, kinds = np.divmod(codes.reshape(-1, depth)[place], KINDS)
     points = (
-        vertices(context.geometry, channel).numpy().reshape(depth, -1, 3)[:, place].swapaxes(0, 1)
+        vertices(meshes, context.geometry, channel)
+        .numpy()
+        .reshape(depth, -1, 3)[:, place]
+        .swapaxes(0, 1)
     )
     faces = triangles(meshes, context.geometry, channel).reshape(depth, -1)[:, place].T
     source, target = index[2] * columns + index[3], index[0] * rows + index[1]

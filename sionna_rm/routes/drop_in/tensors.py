@@ -163,7 +163,7 @@ class Tensors:
             found, shape = {name: listed.interactions}, depth + shape
         elif name == "_vertices":
             shape = (*depth, *shape, 3)
-            found = {name: mi.TensorXf(vertices(self.geometry, listed), shape)}
+            found = {name: mi.TensorXf(vertices(self.meshes, self.geometry, listed), shape)}
         else:
             located, shape = (
                 self.meshes.locate(triangles(self.meshes, self.geometry, listed)),

@@ -12,7 +12,17 @@ import mitsuba as mi
 import numpy as np
 from sionna.rt.utils import fibonacci_lattice, offset_p, sample_keller_cone
 
-from ...channel.backend import distinct, download, indices, lanes, look_up, slices, table, take
+from ...channel.backend import (
+    distinct,
+    download,
+    indices,
+    lanes,
+    look_up,
+    normalised,
+    slices,
+    table,
+    take,
+)
 from ...channel.fronts import KINDS
 from ...model.geometry import look_frame, norm
 from ...model.unfolding import Interaction
@@ -223,7 +233,7 @@ def _leaving(context: Context, route: Any, row: Any, source: Any, history: Any) 
     along, first, second = map(
         mi.Vector3f, (wedge.direction, wedge.first_normal, wedge.second_normal)
     )
-    incoming = mi.Vector3f(dr.normalize(point - source))
+    incoming = mi.Vector3f(normalised(point - source))
     direction = sample_keller_cone(along, first, second, angle - dr.floor(angle), incoming, True)
     origin = mi.Point3f(point + (wedge.first_normal + wedge.second_normal) * 1e-3)
     origin = offset_p(origin, direction, direction)

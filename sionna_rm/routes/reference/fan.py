@@ -103,7 +103,7 @@ class Fan:
         buffer, rows = None, np.zeros(0, int)
         if len(route):
             ends = to_device(np.tile(self.source, (len(self.targets), 1))), to_device(self.targets)
-            buffer = Buffer.of(self.routes, route, target, target, *ends, snapshot.meshes, options)
+            buffer = Buffer.of(self.routes, route, target, target, *ends, self.context)
             rows = buffer.follow(snapshot.mi_scene)
         route, target = route[rows], target[rows]
         kinds = self.routes.kinds.take(route, axis=0)

@@ -11,7 +11,6 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 from sionna.rt.path_solvers import sb_deterministic as sionna_search
-from sionna.rt.path_solvers.field_calculator import FieldCalculator
 from sionna.rt.path_solvers.image_method import ImageMethod
 from sionna.rt.path_solvers.paths_buffer import PathsBuffer
 from sionna.rt.utils import EdgeHasher, PlaneHasher, fibonacci_lattice, hash_fnv1a
@@ -21,8 +20,10 @@ from ...model.unfolding import Interaction
 from ...scene.edges import Wedges
 from ...scene.meshes import NO_TRIANGLE, Meshes
 from ...scene.snapshot import to_device
+from ..context import Context
 from ..finding.launch import coherent_lattice
 from ..options import Options
+from .calculator import field_calculator
 from .candidates import Candidates
 
 _UNSET = 0xFFFFFFFF
@@ -179,7 +180,7 @@ class Buffer:
     paths: Any
     sources: Any
     targets: Any
-    options: Options
+    context: Context
 
     @classmethod
     def of(
@@ -190,12 +191,12 @@ class Buffer:
         target: np.ndarray,
         sources: Any,
         targets: Any,
-        meshes: Meshes,
-        options: Options,
+        context: Context,
     ) -> Self:
         """Route `route[i]` from `sources[source[i]]` to `targets[target[i]]`, on the device."""
+        options = context.options
         paths = PathsBuffer(len(routes), options.depth, options.diffraction)
-        shapes, primitives = meshes.locate(routes.triangles)
+        shapes, primitives = context.snapshot.meshes.locate(routes.triangles)
         for name, values in (
             ("interaction_types", routes.kinds),
             ("shapes", shapes),
@@ -215,11 +216,11 @@ class Buffer:
             theirs.length, theirs.primn = upload(mi.Float, ours.length), indices(~ours.free)
         paths = paths.gather(indices(route))
         paths._src_indices, paths._tgt_indices = indices(source), indices(target)
-        return cls(paths, sources, targets, options)
+        return cls(paths, sources, targets, context)
 
     def follow(self, scene: Any, loop_mode: str = "symbolic") -> np.ndarray:
         """Run the image method, and return the rows that are real, unobstructed paths."""
-        options, method = self.options, ImageMethod()
+        options, method = self.context.options, ImageMethod()
         method.loop_mode = loop_mode
         method(
             scene,
@@ -235,7 +236,7 @@ class Buffer:
 
     def __getitem__(self, rows: np.ndarray) -> Self:
         paths = self.paths.gather(indices(rows))
-        return type(self)(paths, self.sources, self.targets, self.options)
+        return type(self)(paths, self.sources, self.targets, self.context)
 
     def surfaces(self, meshes: Meshes, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The triangles [n, depth] that each path hits, and where [m], [n, depth, 3]."""
@@ -272,7 +273,7 @@ class Buffer:
 
     def differentiated(self, scene: Any, turns: tuple[Any, Any]) -> Any:
         """Both stages in a way that lets gradients flow, for the (tx, rx) orientations `turns`."""
-        paths, depth = self.paths, self.options.depth
+        paths, depth = self.paths, self.context.options.depth
         self.follow(scene.mi_scene, "evaluated")
         # As `move_vertices` asks, but keeping the gradients of the others.
         row = dr.arange(mi.UInt32, paths.buffer_size * depth) // depth
@@ -301,7 +302,7 @@ class Buffer:
         return paths
 
     def _calculate(self, wavelength: Any, turns: Any, patterns: Any, loop_mode: str) -> Any:
-        calculator, options = FieldCalculator(), self.options
+        calculator, options = field_calculator(self.context), self.context.options
         calculator.loop_mode = loop_mode
         ends = self.sources, self.targets, turns[0], turns[1], patterns[0], patterns[1]
         return calculator(

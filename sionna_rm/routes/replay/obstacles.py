@@ -45,7 +45,7 @@ def obstacles(context: Context, path: Unfolded) -> tuple[list[Any], list[Any]]:
 
 def _crossed(context: Context, start: Any, end: Any, active: Any, walls: list[Any]) -> list[Any]:
     """`walls`, with those in front that lie between two points and clear of them."""
-    way, snapshot = dr.normalize(end - start), context.snapshot
+    way, snapshot = dr.normalize(mi.Vector3f(end - start)), context.snapshot
     gap = 2 * MIN_SEGMENT_LENGTH + 1e-4 * dr.maximum(dr.max(dr.abs(start)), dr.max(dr.abs(end)))
 
     def cast(active: Any, origin: Any, walls: list[Any]) -> tuple[Any, Any, list[Any]]:

@@ -28,8 +28,8 @@ from ..finding.trees import where
 from ..solving.attempts import Attempts, Solution, solve, visible, walked
 from ..solving.fields import carries
 from ..solving.routed import RoutedPaths
+from ..triangles import Triangles
 from .cells import Level
-from .tubes import Triangles
 
 _MIX = 0x9E3779B97F4A7C15
 # A difference in length [m] that is rounding alone.
@@ -46,7 +46,7 @@ class Piece:
 
 
 def pair_by_pair(context: Context, level: Level) -> list[Piece]:
-    """Solve every pair. A cell gives one patch for each set of walls that its pairs meet."""
+    """Solve every pair. A cell gives one patch for each set of walls and objects met."""
     sizes, polarisations = (level.rx.size, level.tx.size), level.links.polarisations
     cell, rx, tx = lanes(len(level), *sizes)
     found = visible(context, level.at(cell).between_elements(rx, tx))
@@ -58,7 +58,10 @@ def pair_by_pair(context: Context, level: Level) -> list[Piece]:
         return []
     lane, paths, solution = take([found[0], found[1], solution], lit)
     cell, rx, tx = unravel(lane, *sizes)
-    first, patch = distinct(_mixed(_names(context, paths.steps), mi.UInt64(cell)))
+    name = _mixed(
+        _names(context, paths.steps), _hashed(context, paths.steps, context.geometry.owner)
+    )
+    first, patch = distinct(_mixed(name, mi.UInt64(cell)))
     models = take(paths, indices(first))
     dr.make_opaque(models)
     values = dr.zeros(mi.Float, 2 * len(first) * polarisations * level.size)

@@ -162,7 +162,7 @@ def _every_pair(context: Context, level: Level) -> list[Piece]:
         return []
     each = 8 * level.links.polarisations
     if len(level) * level.size * each > context.options.memory_budget:
-        valid = walked(context, level.at(lanes(len(level))[0]).between_corners())[0]
+        valid = walked(context, level.at(lanes(len(level))[0]).between_corners(), exact=False)[0]
         terms = int(download(valid, len(level)).sum()) * level.size
         require_room("Replay's gains for single element pairs", terms, each, _WAY_OUT)
     if level.size > context.options.lanes // 16 and not level.is_finest:

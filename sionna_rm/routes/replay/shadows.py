@@ -23,10 +23,11 @@ from ..finding.cull import SLACK, within_mirrors
 from ..images import Bundle
 from ..solving.attempts import walked
 from ..solving.materials import most_passed
-from ..solving.visibility import NO_MIRROR, spare_steps
+from ..solving.visibility import NO_MIRROR, ray_error, spare_steps
+from ..triangles import Triangles
 from .cells import Cells, Level
 from .obstacles import obstacles
-from .tubes import Suspects, Triangles, Tubes
+from .tubes import Suspects, Tubes
 
 _NONE = 0xFFFFFFFF
 # A cell takes about as much memory to inspect as so many pairs take to solve.
@@ -104,8 +105,10 @@ def _inspect(context: Context, level: Level, suspects: Suspects | None, search: 
     count, triangles = len(level), Triangles.of(context.snapshot.meshes)
     place = level.at(lanes(count)[0])
     middle = place.between_corners()
-    valid, steps, leeway = walked(context, middle)
-    tx_radius, rx_radius = (radius + SLACK for radius in place.radii)
+    valid, steps, leeway = walked(context, middle, exact=False)
+    # A close call must not speak for a cell, so its bundle also holds the rays' errors.
+    error = dr.maximum(ray_error(middle.source), ray_error(middle.target))
+    tx_radius, rx_radius = (radius + SLACK + error for radius in place.radii)
     course = context.geometry.course(middle.steps)
     bundle = Bundle(course, middle.source, middle.target, (tx_radius, rx_radius))
     possible = within_mirrors(context, bundle)

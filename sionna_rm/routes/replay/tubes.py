@@ -2,54 +2,21 @@
 
 from dataclasses import dataclass
 from typing import Any, Self
-from weakref import WeakKeyDictionary
 
 import drjit as dr
 import mitsuba as mi
-import numpy as np
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ...channel.backend import lanes, table, take
+from ...channel.backend import lanes, take
 from ...channel.fronts import KINDS
 from ...model.unfolding import Interaction
-from ...scene.meshes import Meshes
-from ...scene.mirrors import rims
 from ..context import Context
 from ..finding.cull import SLACK
-from ..finding.trees import Tree, spatial_order, where
+from ..finding.trees import where
 from ..geometry import Vector
 from ..images import Bundle, Capsule
+from ..triangles import Triangles
 from .cells import Level
-
-_cache: WeakKeyDictionary[Meshes, "Triangles"] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True, eq=False)
-class Triangles:
-    corners: list[Any]
-    face: Any  # Equal for the triangles of one shape in one plane.
-    rims: Any
-    tree: Tree
-    order: np.ndarray  # The triangle of each of the tree's boxes.
-    mixed: np.ndarray  # Whether the mirror that a triangle names belongs to several shapes.
-
-    @classmethod
-    def of(cls, meshes: Meshes) -> "Triangles":
-        if meshes not in _cache:
-            corners, mirrors = meshes.exact_corners, meshes.mirrors
-            face = mirrors.plane * (meshes.owners.max() + 1) + meshes.owners
-            order = spatial_order(corners.mean(axis=1))
-            mixed = np.zeros(len(corners), bool)
-            mixed[mirrors.mirror[meshes.owners != meshes.owners[mirrors.mirror]]] = True
-            _cache[meshes] = cls(
-                [table(mi.Array3f, corner) for corner in corners.swapaxes(0, 1)],
-                table(mi.UInt64, face),
-                table(mi.UInt32, rims(corners, face, mirrors.normal)),
-                Tree.of(corners[order].min(axis=1), corners[order].max(axis=1)),
-                order,
-                mixed,
-            )
-        return _cache[meshes]
 
 
 @dataclass(frozen=True)
@@ -90,7 +57,7 @@ class Tubes:
     def disturbed(self, suspects: Suspects, triangles: Triangles) -> Any:
         geometry, place = self.context.geometry, self.level.at(suspects.cell)
         course, triangle = geometry.course(place.steps), suspects.triangle
-        corners = [Vector(take(corner, triangle)) for corner in triangles.corners]
+        corners = triangles.corners(triangle)
         normal, offset = take(geometry.normal, triangle), take(geometry.offset, triangle)
         mirror, sides = take(geometry.mirror, triangle), take(triangles.rims, triangle)
         own_face, on_edge = mi.Bool(False), [mi.Bool(False)] * 3

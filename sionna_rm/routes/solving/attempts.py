@@ -7,11 +7,12 @@ import drjit as dr
 import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ...channel.backend import divide, take
+from ...channel.backend import divide, take, upload
 from ...channel.terminals import Links
 from ..context import Context
 from ..finding.trees import where
 from ..images import Unfolded
+from .close_calls import decide
 from .fields import carries, couple, require_finite, transport
 from .visibility import walk
 
@@ -36,20 +37,31 @@ class Attempts:
 
 
 def walked(
-    context: Context, attempts: Attempts, shortest: Any = MIN_SEGMENT_LENGTH
+    context: Context, attempts: Attempts, shortest: Any = MIN_SEGMENT_LENGTH, exact: bool = True
 ) -> tuple[Any, list[Any], Any]:
-    """`valid`, `steps` and `leeway` of each route's `Walk`."""
+    """`valid`, `steps` and `leeway` of each route's `Walk`.
+
+    Unless `exact`, close calls are left to float32. That is quicker, and serves for estimates.
+    """
     shortest = mi.Float(shortest)
     dr.make_opaque(attempts, shortest)
-    found = walk(context, attempts.steps, attempts.source, attempts.target, shortest)
-    result = found.valid, found.steps, found.leeway
-    dr.make_opaque(result)
-    return result
+    found = walk(context, attempts.steps, attempts.source, attempts.target, shortest, exact)
+    dr.make_opaque(found)
+    if exact and dr.width(close := where(found.is_close)):
+        own, limit = take([attempts, shortest], close)
+        dr.make_opaque(own, limit)
+        valid, steps = decide(context, own.steps, own.source, own.target, limit)
+        for target, values in zip([found.valid, *found.steps], [valid, *steps.T], strict=True):
+            dr.scatter(target, upload(type(target), values), close, mode=dr.ReduceMode.Permute)
+        dr.eval(found)
+    return found.valid, found.steps, found.leeway
 
 
-def visible(context: Context, attempts: Attempts) -> tuple[Any, Attempts] | None:
+def visible(
+    context: Context, attempts: Attempts, exact: bool = True
+) -> tuple[Any, Attempts] | None:
     """The lanes whose route gives a path, and those paths; None if there are none."""
-    valid, steps, _ = walked(context, attempts)
+    valid, steps, _ = walked(context, attempts, exact=exact)
     lane = where(valid)
     return (lane, take(replace(attempts, steps=steps), lane)) if dr.width(lane) else None
 

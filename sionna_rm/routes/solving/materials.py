@@ -1,7 +1,8 @@
 """Carrying a field through a path's interactions, by the formulas of the scene's materials."""
 
+import inspect
 from dataclasses import dataclass
-from types import SimpleNamespace
+from types import MethodType, SimpleNamespace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,14 +16,36 @@ from sionna.rt.utils import spectrum_to_matrix_4f
 
 from ...channel.backend import look_up, table, take
 from ...model.unfolding import Interaction
-from ...scene.fingerprint import is_stock
+from ...scene.fingerprint import inherits, is_stock
 from ...scene.snapshot import Snapshot
 from ..context import Context
-from ..images import Unfolded
+from ..images import Unfolded, break_ties
+from ..options import Options
+from .utd import EdgeRay, Slab, diffraction_matrix
 
 # What `RadioMaterial.eval` reads.
 _PARAMETERS = ("_eta_r", "_sigma", "_d", "_s")
+_SIONNAS_EDGE = "_diffraction_matrix"
 _cache: WeakKeyDictionary[Snapshot, "_Materials"] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Meeting:
+    """Each lane's interaction with the scene. Vectors are float32."""
+
+    kind: Any
+    triangle: Any
+    point: Any  # m
+    normal: Any  # At an edge, that of its first face.
+    incoming: Any
+    outgoing: Any
+
+
+def _utd_matrix(material: Any, edge: EdgeRay, *arguments: Any) -> Any:
+    """Our coefficient, from the arguments of `RadioMaterial._diffraction_matrix`."""
+    to_world, incoming, outgoing, _, permittivity, wavenumber = arguments
+    slab = Slab(permittivity, material._d, material._s, wavenumber)
+    return diffraction_matrix(edge, slab, to_world @ incoming, to_world @ outgoing)
 
 
 class _Mixture:
@@ -31,11 +54,16 @@ class _Mixture:
     Sionna records its formulas once for every material that exists; this records them once.
     """
 
-    def __init__(self, context: Context, parameters: dict[str, Any], diffracts: Any) -> None:
+    def __init__(
+        self, context: Context, parameters: dict[str, Any], edge: EdgeRay | None, diffracts: Any
+    ) -> None:
         vars(self).update(parameters)
-        names = "angular_frequency", "wavelength", "wavenumber"
-        values = {name: getattr(context.snapshot.scene, name)[0] for name in names}
-        self.scene = SimpleNamespace(**{k: dr.opaque(mi.Float, v) for k, v in values.items()})
+        self.scene = SimpleNamespace()
+        for name in ("angular_frequency", "wavelength", "wavenumber"):
+            value = getattr(context.snapshot.scene, name)
+            value = value if dr.grad_enabled(value) else dr.opaque(mi.Float, value[0])
+            setattr(self.scene, name, value)
+        self._edge = edge if context.options.uses_utd else None
         self._diffracts = diffracts
 
     def __getattr__(self, name: str) -> Any:
@@ -45,11 +73,39 @@ class _Mixture:
         return arguments[-1]
 
     def _diffraction_matrix(self, *arguments: Any) -> Any:
-        # It costs several reflections, so lanes without an edge skip it.
         def matrix() -> Any:
-            return self.__getattr__("_diffraction_matrix")(*arguments)
+            if self._edge is None:
+                return self.__getattr__("_diffraction_matrix")(*arguments)
+            return _utd_matrix(self, self._edge, *arguments)
 
-        return dr.if_stmt((), self._diffracts, matrix, lambda: mi.Matrix4f(0.0), mode="symbolic")
+        # It costs several reflections, so lanes without an edge skip it.
+        mode = "scalar" if self._diffracts is True else "symbolic"
+        return dr.if_stmt((), self._diffracts, matrix, lambda: mi.Matrix4f(0.0), mode=mode)
+
+
+def _with_utd(material: Any, edge: EdgeRay) -> Any:
+    """A stand-in for a user's material, whose methods find our coefficient in place of Sionna's.
+
+    The material stays untouched, since Sionna's own solver may be using it.
+    """
+
+    class StandIn:
+        # This is what `super()` and `isinstance` go by.
+        __class__ = type(material)
+
+        def __getattr__(self, name: str) -> Any:
+            member = getattr(material, name)
+            if inspect.ismethod(member) and member.__self__ is material:
+                return MethodType(member.__func__, self)
+            return member
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            setattr(material, name, value)
+
+        def _diffraction_matrix(self, *arguments: Any) -> Any:
+            return _utd_matrix(material, edge, *arguments)
+
+    return StandIn()
 
 
 @dataclass(frozen=True)
@@ -77,6 +133,14 @@ class _Materials:
             _cache[snapshot] = cls(objects, of_shape, stock, parameters)
         return _cache[snapshot]
 
+    def read(self, name: str, material: Any) -> Any:
+        """One parameter of each lane's `material`, with any gradient that it has."""
+        values = take(table(mi.Float, self.parameters[name]), material)
+        for number in np.flatnonzero(self.stock).tolist():
+            if dr.grad_enabled(live := getattr(self.objects[number], name)):
+                values = dr.select(material == number, live, values)
+        return values
+
 
 def most_passed(context: Context) -> np.ndarray:
     """For each shape, a bound on the share of the power that passes through it at any angle."""
@@ -90,21 +154,23 @@ def most_passed(context: Context) -> np.ndarray:
 
 
 def interact(context: Context, path: Unfolded, ways: list[Any], fields: list[Any]) -> list[Any]:
-    """Carry `fields` through every step, presenting each to its material as Sionna does."""
-    steps, wedge = path.course.steps, path.course.wedge and path.wedge
-    materials = _Materials.of(context.snapshot)
-    parameters = {name: table(mi.Float, own) for name, own in materials.parameters.items()}
-    request = mi.BSDFContext(
-        mi.TransportMode.Importance, 0, int(Interaction.DIFFRACTION) * (wedge is not None)
-    )
+    """Carry `fields` through every step of each lane's path, whose segments run along `ways`."""
+    steps = path.course.steps
+    count = sum(dr.select(step.kind != 0, mi.UInt32(1), 0) for step in steps)
     normals = [mi.Normal3f(step.normal) for step in steps]
-    if wedge is not None:
-        normals = [
-            dr.select(p, mi.Normal3f(wedge.first_normal), n)
-            for p, n in zip(path.pivots, normals, strict=True)
-        ]
-
-    (before, after), vertices = map(mi.Float, path.legs), path.vertices
+    edge = None
+    if path.course.wedge is not None:
+        edge = _edge_ray(context, path, count)
+        face = mi.Normal3f(edge.first_normal)
+        normals = [dr.select(p, face, n) for p, n in zip(path.pivots, normals, strict=True)]
+    columns = [
+        [step.kind for step in steps],
+        [step.triangle for step in steps],
+        [mi.Point3f(vertex) for vertex in path.vertices],
+        normals,
+        ways[:-1],
+        ways[1:],
+    ]
 
     def pick(values: list[Any], depth: Any) -> Any:
         chosen = type(values[0])(0)
@@ -113,40 +179,82 @@ def interact(context: Context, path: Unfolded, ways: list[Any], fields: list[Any
         return chosen
 
     def step(depth: Any, fields: list[Any]) -> tuple[Any, list[Any]]:
-        kind, triangle = (
-            pick([getattr(s, name) for s in steps], depth) for name in ("kind", "triangle")
-        )
-        incoming, outgoing, normal = (pick(values, depth) for values in (ways, ways[1:], normals))
-        hit = dr.zeros(mi.SurfaceInteraction3f, dr.width(kind))
-        hit.n = hit.sh_frame.n = normal * dr.sign(-dr.dot(normal, incoming))
-        hit.initialize_sh_frame()
-        hit.wi = hit.to_local(incoming)
-        if wedge is not None:
-            hit.dn_du, hit.dn_dv = (
-                hit.to_local(mi.Vector3f(v)) for v in (wedge.direction, wedge.second_normal)
-            )
-        hit.dp_du = mi.Vector3f(after, before, dr.reinterpret_array(mi.Float, kind))
-        material = look_up(materials.of_shape, take(context.geometry.owner, triangle))
-        own = {name: take(column, material) for name, column in parameters.items()}
-        mixture = _Mixture(context, own, kind == int(Interaction.DIFFRACTION))
-        matrix = spectrum_to_matrix_4f(mixture.eval(request, hit, outgoing))
-        carried = [matrix @ field for field in fields]
-        if not all(materials.stock):
-            hit.p, hit.t = mi.Point3f(pick(vertices, depth)), 1.0
-            hit.shape, hit.prim_index = context.snapshot.meshes.located(triangle)
-        for number in np.flatnonzero(np.logical_not(materials.stock)).tolist():
-            theirs = _custom(
-                materials.objects[number], request, hit, outgoing, fields, material == number
-            )
-            carried = [
-                dr.select(material == number, a, b) for a, b in zip(theirs, carried, strict=True)
-            ]
-        return depth + 1, [mi.Vector4f(field) for field in carried]
+        meeting = Meeting(*(pick(column, depth) for column in columns))
+        at_edge = meeting.kind == int(Interaction.DIFFRACTION)
+        return depth + 1, scatter(context, meeting, edge, fields, at_edge)
 
-    count = sum(dr.select(s.kind != 0, mi.UInt32(1), 0) for s in steps)
     with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
         start = count * 0, fields
         return dr.while_loop(start, lambda depth, _: depth < count, step, mode="symbolic")[1]
+
+
+def transmits(options: Options, free: Any, interactions: Any) -> Any:
+    """`EdgeRay.transmits`, for a diffracted path of so many `interactions`."""
+    # The path through a wedge has one more, since two faces stand in for the edge.
+    fits = free | (interactions < dr.opaque(mi.UInt32, options.max_depth))
+    return fits & dr.opaque(mi.Bool, options.refraction)
+
+
+def _edge_ray(context: Context, path: Unfolded, interactions: Any) -> EdgeRay:
+    wedge = path.wedge
+    source, target = path.images_at_edge(*break_ties(path.source, path.target))
+    return EdgeRay(
+        wedge.direction,
+        wedge.first_normal,
+        wedge.second_normal,
+        wedge.free,
+        to_source=source - wedge.origin,
+        to_target=target - wedge.origin,
+        before=mi.Float(path.legs[0]),
+        after=mi.Float(path.legs[1]),
+        transmits=transmits(context.options, wedge.free, interactions),
+    )
+
+
+def scatter(
+    context: Context, meeting: Meeting, edge: EdgeRay | None, fields: list[Any], at_edge: Any
+) -> list[Any]:
+    """`fields` after one interaction, which is presented to its material as Sionna does.
+
+    `at_edge` masks the lanes in which `edge` holds, or is True for all.
+    """
+    materials = _Materials.of(context.snapshot)
+    request = mi.BSDFContext(
+        mi.TransportMode.Importance, 0, int(Interaction.DIFFRACTION) * (edge is not None)
+    )
+    hit = _surface_interaction(meeting, edge)
+    material = look_up(materials.of_shape, take(context.geometry.owner, meeting.triangle))
+    parameters = {name: materials.read(name, material) for name in _PARAMETERS}
+    mixture = _Mixture(context, parameters, edge, at_edge)
+    matrix = spectrum_to_matrix_4f(mixture.eval(request, hit, meeting.outgoing))
+    carried = [matrix @ field for field in fields]
+    if not all(materials.stock):
+        hit.p = meeting.point
+        hit.t = 1.0
+        hit.shape, hit.prim_index = context.snapshot.meshes.located(meeting.triangle)
+    for number in np.flatnonzero(np.logical_not(materials.stock)).tolist():
+        custom = materials.objects[number]
+        if edge is not None and context.options.uses_utd and inherits(custom, _SIONNAS_EDGE):
+            custom = _with_utd(custom, edge)
+        own = material == number
+        theirs = _custom(custom, request, hit, meeting.outgoing, fields, own)
+        carried = [dr.select(own, a, b) for a, b in zip(theirs, carried, strict=True)]
+    return [mi.Vector4f(field) for field in carried]
+
+
+def _surface_interaction(meeting: Meeting, edge: EdgeRay | None) -> Any:
+    """Sionna passes an edge and the kind of interaction in fields that Mitsuba has to spare."""
+    hit = dr.zeros(mi.SurfaceInteraction3f, dr.width(meeting.kind))
+    hit.n = hit.sh_frame.n = meeting.normal * dr.sign(-dr.dot(meeting.normal, meeting.incoming))
+    hit.initialize_sh_frame()
+    hit.wi = hit.to_local(meeting.incoming)
+    hit.dp_du.z = dr.reinterpret_array(mi.Float, meeting.kind)
+    if edge is not None:
+        hit.dn_du = hit.to_local(mi.Vector3f(edge.direction))
+        hit.dn_dv = hit.to_local(mi.Vector3f(edge.second_normal))
+        hit.dp_du.x = edge.after
+        hit.dp_du.y = edge.before
+    return hit
 
 
 def _custom(

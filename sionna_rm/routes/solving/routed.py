@@ -7,7 +7,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ...channel.backend import table, take
+from ...channel.backend import normalised, table, take
 from ...channel.fronts import Fronts, Side
 from ...model.unfolding import Interaction
 from ...model.wavefronts import Shape
@@ -41,7 +41,7 @@ class RoutedPaths:
             edge, reached = path.wedge.direction, mi.Bool(False)
             for step, pivot in zip(course.steps[::-1], path.pivots[::-1], strict=True):
                 edge, reached = dr.select(reached, step.turned(edge), edge), reached | pivot
-            across = dr.select(course.diffracts, dr.normalize(dr.cross(departure, edge)), across)
+            across = dr.select(course.diffracts, normalised(dr.cross(departure, edge)), across)
             cosine = dr.select(course.diffracts, dr.dot(departure, edge), 0.0)
         at_tx = at_rx = [departure, dr.cross(across, departure), across]
         for k, step in enumerate(course.steps):

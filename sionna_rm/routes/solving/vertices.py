@@ -14,26 +14,33 @@ from ...model.unfolding import Interaction
 from ...scene.meshes import NO_TRIANGLE, Meshes
 from ..geometry import Geometry, Vector
 from ..images import Unfolded
+from ..triangles import Triangles
 
 
-def unfolded(geometry: Geometry, each: Each) -> Unfolded:
-    """Each term's path."""
-    paths, spots = each.terms.paths, None
+def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, each: Each) -> Unfolded:
+    """Each term's path, over the triangles that its own pair of elements meets."""
+    paths = each.terms.paths
+    ends = each.point("tx"), each.point("rx")
+    spots = None
     if isinstance(paths, StoredPaths):
         row = each.batch.column("path", each.patch)
         spots = [take(table(Vector, x), row) for x in paths.vertices.swapaxes(0, 1)]
-    return Unfolded(geometry.course(each.steps), each.point("tx"), each.point("rx"), spots)
+    path = Unfolded(geometry.course(each.steps), *ends, spots)
+    # Replay knows each pair's objects. A path between centres stands for pairs that may differ.
+    keep_shapes = channel._links.size != (1, 1) and not isinstance(paths, StoredPaths)
+    codes = Triangles.of(meshes).locate(geometry, path, each.present, keep_shapes)
+    return Unfolded(geometry.course(codes), *ends, spots)
 
 
-def vertices(geometry: Geometry, channel: Channel) -> Any:
-    """[m], flat [depth, *channel.shape, 3]; zero after a path's last."""
+def vertices(meshes: Meshes, geometry: Geometry, channel: Channel, kind: Any = None) -> Any:
+    """[m], flat [depth, *channel.shape, 3]; zero after a path's last. `kind` is float32."""
 
     def points(each: Each, _: int) -> list[Any]:
-        path = unfolded(geometry, each)
+        path = _unfold(meshes, geometry, channel, each)
         pairs = zip(path.course.steps, path.vertices, strict=True)
         return [x for step, vertex in pairs for x in dr.select(step.kind != 0, vertex, 0.0)]
 
-    apart = channel._per_path("vertices", 0.0, points, 3 * channel._depth, leading=True)
+    apart = channel._per_path("vertices", 0.0, points, 3 * channel._depth, kind, leading=True)
     if not (count := int(np.prod(channel.shape))):
         return apart
     depth, entry, axis = lanes(channel._depth, count, 3)
@@ -44,10 +51,9 @@ def triangles(meshes: Meshes, geometry: Geometry, channel: Channel) -> np.ndarra
     """The triangle at each vertex, [depth, *channel.shape]; NO_TRIANGLE after a path's last."""
 
     def numbers(each: Each, _: int) -> list[Any]:
-        path, found = unfolded(geometry, each), []
-        for step, vertex in zip(path.course.steps, path.vertices, strict=True):
-            flat = step.does(Interaction.REFLECTION) | step.does(Interaction.REFRACTION)
-            triangle = _holding(meshes, step.triangle, vertex, flat & each.present)
+        path, found = _unfold(meshes, geometry, channel, each), []
+        for step in path.course.steps:
+            triangle = step.triangle
             if (wedge := path.course.wedge) is not None:
                 edge = step.does(Interaction.DIFFRACTION)
                 row = take(geometry.wedge_of_side, dr.select(edge, step.code // KINDS, 0))
@@ -61,33 +67,3 @@ def triangles(meshes: Meshes, geometry: Geometry, channel: Channel) -> np.ndarra
     depth = channel._depth
     found = channel._per_path("primitives", NO_TRIANGLE, numbers, depth, mi.Int32, leading=True)
     return found.numpy().reshape(depth, *channel.shape)
-
-
-def _holding(meshes: Meshes, triangle: Any, point: Any, active: Any) -> Any:
-    """The triangle that holds `point` among those of the mirror of `triangle`, or the nearest."""
-    mirror = meshes.mirrors.mirror
-    members = np.argsort(mirror, kind="stable")
-    first, end = (
-        look_up(np.searchsorted(mirror[members], mirror, side), triangle)
-        for side in ("left", "right")
-    )
-    corners = [table(Vector, corner) for corner in meshes.exact_corners.swapaxes(0, 1)]
-
-    def outside(triangle: Any) -> Any:
-        a, b, c = take(corners, triangle)
-        normal = dr.normalize(dr.cross(b - a, c - a))
-        gaps = [
-            dr.dot(dr.cross(point - p, dr.normalize(q - p)), normal)
-            for p, q in ((a, b), (b, c), (c, a))
-        ]
-        return dr.maximum(dr.maximum(gaps[0], gaps[1]), gaps[2])
-
-    def try_next(at: Any, best: Any, least: Any) -> tuple[Any, Any, Any]:
-        other = look_up(members, at)
-        gap = outside(other)
-        return at + 1, dr.select(gap < least, other, best), dr.select(gap < least, gap, least)
-
-    start = first, triangle, outside(triangle)
-    return dr.while_loop(
-        start, lambda at, _, least: active & (at < end) & (least > 0), try_next, mode="symbolic"
-    )[1]

@@ -1,0 +1,216 @@
+"""Deciding in float64 whether a route is a path, where float32 rays cannot tell.
+
+The rules are those of the walk. The geometry is that of the edge's coefficient: the scene's own
+triangles, with ties broken in the same way.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import drjit as dr
+import numpy as np
+from sionna.rt.constants import EPSILON_FLOAT
+
+from ...channel.backend import download, look_up, table, take
+from ...channel.fronts import KINDS
+from ...channel.terms import ranks
+from ...model.batch import Batch
+from ...model.geometry import dot, norm, unit
+from ...model.unfolding import Interaction
+from ...scene.mirrors import FLATNESS
+from ..context import Context
+from ..finding.trees import where
+from ..geometry import Vector
+from ..images import Capsule, Unfolded, break_ties
+from ..triangles import Triangles
+from .visibility import PARALLEL, edge_clearance, is_plausible, spare_steps
+
+# A path follows its true line up to this far [m] from an edge, and then keeps the walk's clearance.
+_NEAR_EDGE = 0.02
+# A surface this close [m] to an antenna or to an edge only touches the path.
+_TOUCHING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _Paths(Batch):
+    """Unfolded paths on the host."""
+
+    steps: np.ndarray  # [paths, depth] of codes
+    lines: np.ndarray  # [paths, depth + 2, 3], m: source, vertices, then the target repeated
+    clearance: np.ndarray  # [paths, 3], m
+    plausible: np.ndarray
+    spare: np.ndarray
+    shortest: np.ndarray  # m
+
+
+@dataclass(frozen=True, eq=False)
+class _Events(Batch):
+    """Points along paths. The two ends have the code 0."""
+
+    path: np.ndarray
+    place: np.ndarray  # Orders the events of a path, from its source.
+    point: np.ndarray  # [events, 3], m
+    code: np.ndarray
+
+    @property
+    def is_wall(self) -> np.ndarray:
+        return self.code % KINDS == Interaction.REFRACTION
+
+
+def decide(
+    context: Context, codes: list[Any], source: Any, target: Any, shortest: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """What `walk` would find with exact rays: `valid` [lanes], and `steps` [lanes, depth]."""
+    paths = _unfold(context, codes, *break_ties(source, target), shortest)
+    walls, steps, on_mirrors = _meet_scene(context, paths)
+    events = _list_events(context, replace(paths, steps=steps), walls)
+    passed = np.bincount(events.path[events.is_wall], minlength=len(paths))
+    valid = paths.plausible & on_mirrors & (passed <= paths.spare)
+    valid[_with_short_segments(context, events, paths.shortest)] = False
+
+    inner = events[valid[events.path] & (events.code != 0)]
+    steps = np.zeros_like(steps)
+    steps[inner.path, ranks(inner.path)] = inner.code
+    return valid & ((steps[:, 0] != 0) | context.options.los), steps
+
+
+def _unfold(context: Context, codes: list[Any], source: Any, target: Any, shortest: Any) -> _Paths:
+    """The paths over the very triangles that they reflect at."""
+    geometry = context.geometry
+    path = Unfolded(geometry.course(codes), source, target)
+    uneven = dr.any([take(geometry.roughness, step.triangle) > 0 for step in path.course.steps])
+    if dr.any(uneven):
+        codes = Triangles.of(context.snapshot.meshes).locate(geometry, path, uneven)
+        path = Unfolded(geometry.course(codes), source, target)
+    columns = [
+        codes,
+        [source, *path.vertices, target],
+        Vector(0) if path.course.wedge is None else edge_clearance(path),
+        is_plausible(context, path),
+        spare_steps(context, path.course),
+        shortest,
+    ]
+    dr.eval(columns)
+    steps, lines, *rest = (download(column, dr.width(source)) for column in columns)
+    return _Paths(steps, np.nan_to_num(lines.mT), *rest)
+
+
+def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, np.ndarray, np.ndarray]:
+    """The walls crossed, the steps with their real triangles, and whether no mirror is missed."""
+    mirrors = context.snapshot.meshes.mirrors
+    kinds = paths.steps % KINDS
+    reflects = kinds == Interaction.REFLECTION
+    triangles = np.where(reflects, paths.steps // KINDS, 0)
+
+    # A vertex lies on its mirror if a short pin through it pierces one of the mirror's triangles.
+    path, step = np.nonzero(reflects)
+    half_pin = 2 * FLATNESS * mirrors.normal[triangles[path, step]]
+    vertex = paths.lines[path, step + 1]
+    pins = np.stack([vertex - half_pin, vertex + half_pin], axis=1)
+    pieces = _cut_into_pieces(paths)
+    piece, triangle, share = _cross(context, np.concatenate([pins, pieces.reshape(-1, 2, 3)]))
+
+    hits = np.flatnonzero(piece < len(pins))
+    hits = hits[np.argsort(-np.abs(share[hits] - 0.5))]  # The nearest is written last.
+    wanted = mirrors.mirror[triangles[path, step]]
+    hits = hits[mirrors.mirror[triangle[hits]] == wanted[piece[hits]]]
+    steps = np.where(reflects, 0, paths.steps)
+    steps[path[piece[hits]], step[piece[hits]]] = triangle[hits] * KINDS + Interaction.REFLECTION
+    on_mirrors = ((steps != 0) | ~reflects).all(axis=1)
+
+    hits = piece >= len(pins)
+    path, segment, part = np.unravel_index(piece[hits] - len(pins), pieces.shape[:3])
+    start, end = pieces[path, segment, part].swapaxes(0, 1)
+    walls = _Events(
+        path,
+        place=segment + (part + share[hits]) / pieces.shape[2],
+        point=start + (end - start) * share[hits, None],
+        code=triangle[hits] * KINDS + Interaction.REFRACTION,
+    )
+    # What stands at the two ends of a segment is no wall on it.
+    own = np.full(paths.lines.shape[:2], -1)
+    own[:, 1:-1] = np.where(reflects, mirrors.mirror[triangles], -1)
+    crossed = mirrors.mirror[triangle[hits]]
+    is_end = np.zeros(len(walls), bool)
+    for end in (segment, segment + 1):
+        touches = norm(walls.point - paths.lines[path, end]) < _TOUCHING
+        is_end |= np.where(own[path, end] < 0, touches, own[path, end] == crossed)
+    return walls[~is_end], steps, on_mirrors
+
+
+def _cut_into_pieces(paths: _Paths) -> np.ndarray:
+    """[paths, segments, 3 pieces, (start, end), 3] in m. Outer pieces lead to and from edges."""
+    at_edge = np.pad(paths.steps % KINDS == Interaction.DIFFRACTION, [(0, 0), (1, 1)])[..., None]
+    cleared = paths.lines + at_edge * paths.clearance[:, None]
+    segments = np.diff(paths.lines, axis=1)
+    near = unit(segments) * np.minimum(norm(segments) / 2, _NEAR_EDGE)[..., None]
+    points = [
+        cleared[:, :-1],
+        paths.lines[:, :-1] + near * at_edge[:, :-1],
+        paths.lines[:, 1:] - near * at_edge[:, 1:],
+        cleared[:, 1:],
+    ]
+    return np.stack([np.stack(points[:-1], axis=2), np.stack(points[1:], axis=2)], axis=3)
+
+
+def _cross(context: Context, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every crossing of `segments` [n, 2, 3] with the scene: the segment, triangle and share."""
+    triangles = Triangles.of(context.snapshot.meshes)
+    real = np.flatnonzero((segments[:, 0] != segments[:, 1]).any(axis=1))
+    starts = table(Vector, segments[real, 0])
+    ends = table(Vector, segments[real, 1])
+
+    def meets(row: Any, low: Any, high: Any) -> Any:
+        return Capsule(take(starts, row), take(ends, row), _TOUCHING).meets_box(low, high)
+
+    none = np.zeros(0, np.int64)
+    row, box = triangles.tree.search(len(real), meets)
+    if not dr.width(row):
+        return none, none, np.zeros(0)
+    triangle = look_up(triangles.order, box)
+    share = triangles.intersect(triangle, take(starts, row), take(ends, row))
+    dr.eval(triangle, share)
+    found = where((share >= 0) & (share <= 1))
+    if not (count := dr.width(found)):
+        return none, none, np.zeros(0)
+    row, triangle, share = (download(x, count) for x in take([row, triangle, share], found))
+    return real[row], triangle.astype(np.int64), share
+
+
+def _list_events(context: Context, paths: _Paths, walls: _Events) -> _Events:
+    """Ends, vertices and walls in order. Walls that Sionna's rays take for one count once."""
+    codes = np.pad(paths.steps, [(0, 0), (1, 1)])
+    is_listed = codes != 0
+    is_listed[:, [0, -1]] = True
+    path, place = np.nonzero(is_listed)
+    vertices = _Events(path, place, paths.lines[is_listed], codes[is_listed])
+    events = _Events.joined([vertices, walls])
+    events = events[np.lexsort((events.place, events.path))]
+
+    # The walk comes from the target, and steps over what lies within its offset from a surface.
+    normals = _normals(context, events)
+    gap = np.abs(dot(np.diff(events.point, axis=0), normals[1:]))
+    offset = EPSILON_FLOAT * (1 + np.abs(events.point[1:]).max(axis=1))
+    is_skin = events.is_wall[:-1] & (gap < offset) & _are_parallel(normals)
+    return events[~np.append(is_skin, False)]
+
+
+def _with_short_segments(context: Context, events: _Events, shortest: np.ndarray) -> np.ndarray:
+    """The paths in which two events are too close. The direct path's length is tested elsewhere."""
+    is_short = norm(np.diff(events.point, axis=0)) <= shortest[events.path[1:]]
+    is_short &= (np.diff(events.path) == 0) & ((events.code[:-1] | events.code[1:]) != 0)
+    if context.options.uses_utd:
+        two_walls = events.is_wall[:-1] & events.is_wall[1:]
+        is_short &= ~two_walls | _are_parallel(_normals(context, events))
+    return events.path[1:][is_short]
+
+
+def _normals(context: Context, events: _Events) -> np.ndarray:
+    """[events, 3]; zero at ends and edges."""
+    flat = np.isin(events.code % KINDS, [Interaction.REFLECTION, Interaction.REFRACTION])
+    return context.snapshot.meshes.mirrors.normal[events.code // KINDS * flat] * flat[:, None]
+
+
+def _are_parallel(normals: np.ndarray) -> np.ndarray:
+    """For each surface but the last, whether it is parallel to the next."""
+    return dot(normals[:-1], normals[1:]) ** 2 >= 1 - PARALLEL**2

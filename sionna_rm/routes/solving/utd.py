@@ -1,0 +1,237 @@
+"""A wedge's diffraction coefficient, by the uniform theory of diffraction (UTD).
+
+It is Kouyoumjian and Pathak's, with Luebbers's reflection coefficients for faces that are no
+perfect conductors, and Burnside and Burgener's factor 1 − T for faces that let the wave through.
+docs/method.md has the formulas and their sources.
+
+Fields are given along β̂ and φ̂ of each ray: φ̂ is across both the ray and the edge, and β̂ = φ̂ × ray.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import wofz
+from sionna.rt.utils import (
+    implicit_basis_vector,
+    itu_coefficients_single_layer_slab,
+    jones_matrix_from_real_imag,
+    jones_matrix_rotator,
+)
+
+# The transition function is a polynomial in (√x − _KNEE) / (√x + _KNEE), good to 1e-6.
+_KNEE = 2.0
+_DEGREE = 13
+# Both keep a quotient of two zeros at its limit.
+_LEAST_ANGLE = 1e-15
+_LEAST_SINE_SQUARED = 1e-8
+
+
+@dataclass(frozen=True)
+class Slab:
+    """What a wedge's faces are made of, at the carrier."""
+
+    permittivity: Any  # Relative, complex.
+    thickness: Any  # m
+    scattering: Any  # Sionna's scattering coefficient S
+    wavenumber: Any  # rad/m
+
+
+@dataclass(frozen=True)
+class EdgeRay:
+    """Each lane's ray past a wedge, with any mirrors before and after it unfolded.
+
+    The vectors are float64, since the side of a boundary that the ray is on must be the side that
+    the test of visibility finds.
+    """
+
+    direction: Any  # Along the edge, so that first_normal × direction points into the first face.
+    first_normal: Any  # Out of the wedge.
+    second_normal: Any
+    free: Any  # Whether the wedge is the rim of a single sheet.
+    to_source: Any  # m, from any point of the edge
+    to_target: Any
+    before: Any  # m, the path's length up to the edge
+    after: Any
+    # Whether a path through the wedge's faces would be traced. Otherwise they count as opaque.
+    transmits: Any
+
+
+class _Jones(NamedTuple):
+    """A complex 2×2 matrix. In `beta_phi`, the field leaves along β̂ and arrives along φ̂."""
+
+    beta_beta: Any
+    beta_phi: Any
+    phi_beta: Any
+    phi_phi: Any
+
+    def after(self, first: "_Jones") -> "_Jones":
+        """The matrix product with `first`."""
+        return _Jones(
+            self.beta_beta * first.beta_beta + self.beta_phi * first.phi_beta,
+            self.beta_beta * first.beta_phi + self.beta_phi * first.phi_phi,
+            self.phi_beta * first.beta_beta + self.phi_phi * first.phi_beta,
+            self.phi_beta * first.beta_phi + self.phi_phi * first.phi_phi,
+        )
+
+
+_IDENTITY = _Jones(1.0, 0.0, 0.0, 1.0)
+
+
+def diffraction_matrix(ray: EdgeRay, slab: Slab, incoming: Any, outgoing: Any) -> Any:
+    """The coefficient [√m] as Sionna's 4×4 Jones matrix, for rays along the two unit vectors.
+
+    D = −exp(−jπ/4) / (2n·√(2πk)·sin β) × [(1 − T)·(D₁ + D₂) + R₀·D₃ + Rₙ·D₄]
+    """
+    edge = mi.Vector3f(ray.direction)
+    cos_beta = dr.dot(incoming, edge)
+    sin_beta = dr.norm(dr.cross(incoming, edge))
+    exterior, phi_in, phi_out = _measure_angles(ray)
+    distance = ray.before * ray.after / (ray.before + ray.after) * dr.square(sin_beta)
+
+    def term(angle: Any) -> Any:
+        return _boundary_term(angle, exterior, slab.wavenumber * distance)
+
+    shadows = term(dr.pi - (phi_out - phi_in)) + term(dr.pi + (phi_out - phi_in))
+    first_reflection = term(dr.pi - (phi_out + phi_in))
+    second_reflection = term(dr.pi + (phi_out + phi_in))
+
+    # Seen from the second face, angles and the edge both run the other way.
+    first = _Face(slab, phi_in, phi_out, cos_beta)
+    second = _Face(slab, exterior - phi_in, exterior - phi_out, -cos_beta)
+    through = _transmission(ray, first, second)
+
+    n = mi.Float(exterior) / dr.pi
+    size = dr.rcp(2 * n * dr.sqrt(dr.two_pi * slab.wavenumber) * sin_beta)
+    factor = mi.Complex2f(-(0.5**0.5), 0.5**0.5) * size
+    entries = [
+        factor * (shadows * (one - t) + first_reflection * r_0 + second_reflection * r_n)
+        for one, t, r_0, r_n in zip(
+            _IDENTITY, through, first.reflection, second.reflection, strict=True
+        )
+    ]
+    return _in_sionnas_bases(entries, edge, incoming, outgoing)
+
+
+def _measure_angles(ray: EdgeRay) -> tuple[Any, Any, Any]:
+    """The exterior angle nπ, then φ' and φ from the first face, in rad and float64."""
+    into_face = dr.cross(ray.first_normal, ray.direction)
+
+    def azimuth(vector: Any) -> Any:
+        angle = dr.atan2(dr.dot(vector, ray.first_normal), dr.dot(vector, into_face))
+        return dr.select(angle < 0, angle + dr.two_pi, angle)
+
+    # The second face's normal is a quarter turn short of that face.
+    exterior = azimuth(ray.second_normal) + dr.pi / 2
+    return exterior, azimuth(ray.to_source), azimuth(ray.to_target)
+
+
+def _boundary_term(angle: Any, exterior: Any, kl: Any) -> Any:
+    """cot(ε/2n)·F(2kL·sin²(ε/2)), where ε is `angle` less its nearest multiple of 2nπ.
+
+    ε is how far the ray is from a boundary, and is positive where the ray that ends there exists.
+    """
+    epsilon = mi.Float(angle - 2 * exterior * dr.round(angle / (2 * exterior)))
+    half = dr.maximum(dr.abs(epsilon), _LEAST_ANGLE) / 2
+    root = dr.sqrt(2 * kl) * dr.sin(half)
+    sine, cosine = dr.sincos(half * dr.pi / mi.Float(exterior))
+    return _transition_over_root(root) * (dr.sign(epsilon) * root * cosine / sine)
+
+
+def _fit_transition() -> np.ndarray:
+    """Its coefficients, highest first, from F(x) = √(jπx)·w(exp(3jπ/4)·√x) with Faddeeva's w."""
+
+    def scaled(place: np.ndarray) -> np.ndarray:
+        root = _KNEE * (1 + place) / (1 - place)
+        faddeeva = wofz(np.exp(0.75j * np.pi) * root)
+        return np.sqrt(np.pi) * np.exp(0.25j * np.pi) * faddeeva * (root + _KNEE)
+
+    return Chebyshev.interpolate(scaled, _DEGREE).convert(kind=Polynomial).coef[::-1]
+
+
+_TRANSITION = _fit_transition().tolist()
+
+
+def _transition_over_root(root: Any) -> Any:
+    """F(x)/√x, at `root` = √x. Unlike a difference of Fresnel integrals, it keeps its digits."""
+    scale = 1 / (root + _KNEE)
+    place = (root - _KNEE) * scale
+    real = imaginary = mi.Float(0)
+    for coefficient in _TRANSITION:
+        real = dr.fma(real, place, coefficient.real)
+        imaginary = dr.fma(imaginary, place, coefficient.imag)
+    return mi.Complex2f(real * scale, imaginary * scale)
+
+
+class _Face:
+    """What one face does to a plane wave, for azimuths `phi_in` and `phi_out` from that face.
+
+    Only on a boundary does the theory fix the angle of incidence. Elsewhere it is that of the ray
+    nearer to the face, which is Luebbers's choice and makes the coefficient reciprocal.
+    """
+
+    def __init__(self, slab: Slab, phi_in: Any, phi_out: Any, cos_beta: Any) -> None:
+        phi_in = mi.Float(phi_in)
+        phi_out = mi.Float(phi_out)
+        self.is_met_first = phi_in < phi_out
+        # Past a right angle it is held, or a ray along the face's extension would count as grazing.
+        limit = dr.maximum(dr.pi / 2, dr.maximum(phi_in, phi_out) - dr.pi)
+        sine, cosine = dr.sincos(dr.minimum(dr.minimum(phi_in, phi_out), limit))
+        sine = dr.abs(sine)
+        # This is cos φ' on a boundary, and passes through zero where the two rays change roles.
+        mean_cosine = (dr.cos(phi_in) - dr.cos(phi_out)) / 2
+        signed_cosine = dr.clip(mean_cosine, -dr.abs(cosine), dr.abs(cosine))
+
+        # The plane of incidence is tilted against the edge by an angle α.
+        lean = cos_beta * sine
+        sin_theta_squared = dr.maximum(dr.square(cosine) + dr.square(lean), _LEAST_SINE_SQUARED)
+        self._sin_alpha_squared = dr.square(lean) / sin_theta_squared
+        self._sin_cos_alpha = -lean * signed_cosine / sin_theta_squared
+
+        cos_theta = sine * dr.safe_sqrt(1 - dr.square(cos_beta))
+        self._r_te, self._r_tm, self._t_te, self._t_tm = itu_coefficients_single_layer_slab(
+            cos_theta, slab.permittivity, slab.thickness, dr.two_pi / slab.wavenumber
+        )
+        self._specular_share = dr.sqrt(1 - dr.square(slab.scattering))
+
+    @property
+    def reflection(self) -> _Jones:
+        r_te = self._r_te * self._specular_share
+        r_tm = self._r_tm * self._specular_share
+        mixed = (r_te + r_tm) * self._sin_alpha_squared
+        crossed = (r_te + r_tm) * self._sin_cos_alpha
+        return _Jones(r_te - mixed, crossed, -crossed, r_tm - mixed)
+
+    @property
+    def transmission(self) -> _Jones:
+        difference = self._t_te - self._t_tm
+        mixed = difference * self._sin_alpha_squared
+        crossed = difference * (self._sin_cos_alpha * dr.select(self.is_met_first, 1.0, -1.0))
+        return _Jones(self._t_te - mixed, crossed, crossed, self._t_tm + mixed)
+
+
+def _transmission(ray: EdgeRay, first: _Face, second: _Face) -> _Jones:
+    """T, what reaches the shadow: through both faces in turn, or once through a single sheet."""
+    one = first.transmission
+    other = second.transmission
+    entries = []
+    for a, b, forwards, backwards in zip(
+        one, other, other.after(one), one.after(other), strict=True
+    ):
+        both = dr.select(first.is_met_first, forwards, backwards)
+        entries.append(dr.select(ray.transmits, dr.select(ray.free, (a + b) * 0.5, both), 0.0))
+    return _Jones(*entries)
+
+
+def _in_sionnas_bases(entries: list[Any], edge: Any, incoming: Any, outgoing: Any) -> Any:
+    def beta_hat(way: Any) -> Any:
+        return dr.cross(dr.normalize(dr.cross(edge, way)), way)
+
+    arriving = jones_matrix_rotator(incoming, implicit_basis_vector(incoming), beta_hat(incoming))
+    leaving = jones_matrix_rotator(outgoing, beta_hat(outgoing), implicit_basis_vector(outgoing))
+    real = mi.Matrix2f(*(entry.real for entry in entries))
+    imaginary = mi.Matrix2f(*(entry.imag for entry in entries))
+    return jones_matrix_from_real_imag(leaving @ real @ arriving, leaving @ imaginary @ arriving)
