@@ -11,6 +11,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from .kept_work import unreadable
+
 FORMAT_VERSION = 1
 SERVED, NO_PATHS, MISPLACED = range(3)
 # Each transmitter has these in a group of its own. The first one's are also at the top.
@@ -130,14 +132,26 @@ def read_per_link(path: Path, name: str) -> np.ndarray:
 
 
 def read_text_entry(path: Path, name: str) -> str | None:
-    """A text among a file's `extras`. None if it, or a readable file, is not there."""
+    """A text among a file's `extras`. None only if it is certain that there is no such text.
+
+    Raises:
+        OSError: If there is a file that cannot be read. It may still hold finished work.
+    """
+    try:
+        # Of the name itself, since a link may lead to a disk that is not mounted.
+        size = path.lstat().st_size
+    except FileNotFoundError:
+        return None
+    if size == 0:
+        return None
     try:
         with h5py.File(path) as file:
-            return file[name].asstr()[()]
+            # A KeyError does not show absence: HDF5 raises it for an entry that it fails to read.
+            return file[name].asstr()[()] if name in file else None
     except BlockingIOError:
         raise OSError(f"{path} is open for writing in another program") from None
-    except (OSError, KeyError):
-        return None
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise unreadable(path, error) from error
 
 
 def _reserve(

@@ -1,5 +1,7 @@
 """Running jobs in this process or on a Dask cluster, and keeping every finished one."""
 
+import io
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -9,6 +11,7 @@ from typing import Any, Self
 
 from ..formats.archive import UNREADABLE, read_arrays
 from ..formats.atomic import write_arrays
+from ..formats.kept_work import read_kept
 from ..traces.progress import progress_bar
 from .jobs import Job, Result, execute, software
 
@@ -72,8 +75,14 @@ class Runner:
         return self.folder / "jobs" / f"{job.key}.npz"
 
     def _is_kept(self, job: Job) -> bool:
+        """False if the result is missing or damaged. A failure to read it raises OSError."""
+        # zipfile reports a failed read as damage, so it gets the bytes and not the file.
+        content = read_kept(self._file(job))
+        if content is None:
+            return False
         try:
-            return "warnings" in read_arrays(self._file(job))
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                return "warnings.npy" in archive.namelist() and archive.testzip() is None
         except UNREADABLE:
             return False
 

@@ -1,10 +1,12 @@
 import h5py
 import numpy as np
+import pytest
 
 from sionna_rm.formats.dataset_file import (
     Layout,
     create_dataset_file,
     read_per_link,
+    read_text_entry,
     write_receivers,
 )
 
@@ -36,3 +38,21 @@ def test_receivers_in_any_order_change_no_byte_but_their_own(tmp_path):
     assert (status[3, 0], status[5, 1], status.sum()) == (1, 2, 3)
     gain = (abs(h) ** 2).mean(axis=(2, 3, 4))
     np.testing.assert_allclose(read_per_link(path, "path_gain"), gain, rtol=1e-5)
+
+
+def test_a_text_is_none_only_where_it_is_certainly_absent(tmp_path):
+    path = tmp_path / "dataset.h5"
+    assert read_text_entry(path, "key") is None
+    path.touch()
+    assert read_text_entry(path, "key") is None
+    with h5py.File(path, "w") as file:
+        file["key"] = "abc"
+    assert read_text_entry(path, "key") == "abc"
+    assert read_text_entry(path, "other") is None
+
+    path.write_bytes(path.read_bytes()[:-100])
+    link = tmp_path / "link.h5"
+    link.symlink_to(tmp_path / "unmounted" / "dataset.h5")
+    for unreadable in (path, link):
+        with pytest.raises(OSError, match=f"{unreadable.name} cannot be read"):
+            read_text_entry(unreadable, "key")

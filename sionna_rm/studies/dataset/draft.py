@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ...formats.atomic import write_json
 from ...formats.dataset_file import read_text_entry
+from ...formats.kept_work import read_kept, unreadable
 
 KEY_ENTRY = "study_key"
 _NAME = "unfinished.h5"
@@ -24,11 +25,14 @@ class Draft:
         return self.jobs / self.key / _NAME
 
     def is_at(self, path: Path) -> bool:
-        """Whether `path` holds this study's data, finished or not."""
+        """Whether `path` holds this study's data, finished or not. OSError if it is unreadable."""
         return read_text_entry(path, KEY_ENTRY) == self.key
 
     def clear(self) -> None:
         """Start from nothing. A receipt means nothing without the file that it was given for."""
+        if self.file.exists() and self.file.stat().st_size:
+            # Only this study writes here, so this is its work even if the key did not show it.
+            raise unreadable(self.file, "it does not show the key of its study")
         if self.file.parent.exists():
             shutil.rmtree(self.file.parent)
         self.file.parent.mkdir()
@@ -39,12 +43,18 @@ class Draft:
 
     def receipts(self) -> dict[int, list[str]]:
         """The cautions of the finished jobs, by their first receivers, in order."""
+        try:
+            # Unlike glob, this does not take a folder that cannot be listed for an empty one.
+            files = [file for file in self.file.parent.iterdir() if file.suffix == ".json"]
+        except FileNotFoundError:
+            return {}
         found = {}
-        for file in self.file.parent.glob("*.json"):
+        for file in files:
+            content = read_kept(file) or b""
             try:
-                found[int(file.stem)] = json.loads(file.read_bytes())
+                found[int(file.stem)] = json.loads(content)
             except ValueError:
-                continue  # The job runs again.
+                continue  # The receipt is damaged, so its job runs again.
         return dict(sorted(found.items()))
 
     def others(self) -> list[Path]:

@@ -1,0 +1,21 @@
+"""Reading what an earlier run has left. A failed read never counts as work not done."""
+
+from pathlib import Path
+
+
+def read_kept(path: Path) -> bytes | None:
+    """The file's content, or None if there is no file. Any other failure raises OSError."""
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise unreadable(path, error) from error
+
+
+def unreadable(path: Path, cause: Exception | str) -> OSError:
+    """The error that stops a run before it replaces `path`."""
+    return OSError(
+        f"{path} cannot be read ({cause}). It may hold finished work, so it is left as it is. "
+        "Run the command again once it can be read, or delete it to have it computed anew."
+    )
