@@ -14,6 +14,8 @@ from ..model.link_set import LinkSet, doubtful_links, first_rows
 from ..model.polylines import Polylines, Turn, corners, packed
 from . import deepmimo_conventions as conventions
 from .deepmimo_files import PER_PATH, PairFiles, Settings
+from .deepmimo_pairs import default_receivers, stations_among_users, stored_pairs
+from .deepmimo_sionna import USER_SET, Codes, Conversion
 
 # A set's number, several, or for each the points wanted: numbers, a slice, or "all".
 Selection = int | Iterable[int] | Mapping[int, Any] | None
@@ -31,20 +33,17 @@ def read_scenario(
     settings = Settings.read(folder)
     carrier = _carrier(folder, settings, frequency)
     senders = _chosen("tx_sets", tx_sets, settings.tx_sets)
+    if rx_sets is None:
+        rx_sets = default_receivers(folder, settings)
     receivers = _chosen("rx_sets", rx_sets, settings.rx_sets)
-    pairs = []
-    for tx_set, points in senders.items():
-        for point in range(settings.tx_sets[tx_set]) if isinstance(points, slice) else points:
-            for rx_set in receivers:
-                pairs.append(PairFiles(folder, tx_set, point, rx_set))
-                pairs[-1].require_all()
+    pairs = stored_pairs(folder, settings, senders, receivers)
     convention = conventions.CONVENTIONS.get(settings.tracer, conventions.Convention())
     ends, tables = [], []
     for pair in pairs:
         size, rows = settings.rx_sets[pair.rx_set], receivers[pair.rx_set]
         arrays = pair.arrays(size, rows)
         points = np.arange(size)[rows]
-        counts, paths = _paths(pair, arrays, points, convention, loss_db)
+        counts, paths = _paths(pair, arrays, points, convention, settings.conversion, loss_db)
         tx = np.tile(arrays["tx_pos"].astype(float), (len(points), 1))
         tx_ids = np.tile([pair.tx_set, pair.tx_point], (len(points), 1))
         rx_ids = np.column_stack([np.full(len(points), pair.rx_set), points])
@@ -54,14 +53,50 @@ def read_scenario(
     table, first = _joined(tables), first_rows(counts)
     speed = _speed(table, tx, rx, first)
     links = LinkSet(tx, rx, tx_ids, rx_ids, counts, carrier, speed, True, first, table)
-    _require_consistent(folder, links)
-    if settings.steered:
+    _require_consistent(pairs, links)
+    _warn_of_lost_polarisation(folder, settings, pairs)
+    _warn_of_false_outages(folder, settings, links)
+    if settings.conversion.steered:
         checks.warn_inaccurate(
             f"{folder} was traced with synthetic arrays, so its phases are those of their first "
             "elements while its paths join their centres. Trace with one antenna at each end."
         )
     gain = conventions.baseband_gains(table, settings.tracer, carrier)
     return replace(links, _table=replace(table, gain=gain))
+
+
+def _warn_of_lost_polarisation(folder: Path, settings: Settings, pairs: list[PairFiles]) -> None:
+    tx_sets = {pair.tx_set for pair in pairs}
+    rx_sets = {pair.rx_set for pair in pairs}
+    if stations_among_users(settings):
+        # Sionna's stations receive with the users' antenna.
+        rx_sets = {USER_SET}
+    rx_kept = "second" if settings.conversion.keeps_second_polarisation else "first"
+    ends = []
+    if tx_sets & settings.dual_polarised:
+        ends.append("the transmitters' first")
+    if rx_sets & settings.dual_polarised:
+        ends.append(f"the receivers' {rx_kept}")
+    if not ends:
+        return
+    # Only Sionna's converter is known well enough to say which.
+    kept = f": {' and '.join(ends)}" if settings.from_sionna else ""
+    checks.warn_inaccurate(
+        f"{folder} was traced with dual-polarised antennas, but DeepMIMO has kept only one "
+        f"polarisation{kept}. The other is dropped. Export each as a scenario of its own."
+    )
+
+
+def _warn_of_false_outages(folder: Path, settings: Settings, links: LinkSet) -> None:
+    stations = stations_among_users(settings)
+    listed = (links.rx_ids[:, 0] == USER_SET) & (links.rx_ids[:, 1] < stations)
+    apart = (links.tx != links.rx).any(axis=1)
+    if (listed & apart & (links.num_paths == 0)).any():
+        checks.warn_inaccurate(
+            f"{folder} lists its {stations} stations as the first points of set {USER_SET}, "
+            "without their paths. These links are not outages: "
+            f"rx_sets={{{USER_SET}: slice({stations}, None)}} reads the users alone."
+        )
 
 
 def _carrier(folder: Path, settings: Settings, given: float | None) -> float:
@@ -106,6 +141,7 @@ def _paths(
     arrays: dict[str, np.ndarray],
     points: np.ndarray,
     convention: conventions.Convention,
+    conversion: Conversion,
     loss_db: float,
 ) -> tuple[np.ndarray, Polylines]:
     """How many paths each of the receivers `points` has, and all of them, with phases as stored."""
@@ -133,13 +169,17 @@ def _paths(
     require(np.full(len(owners), np.isfinite(tx).all()), "tx_pos", "has no transmitter position")
     require(np.isfinite(rx).all(axis=1)[owners], "rx_pos", "has no receiver position")
 
-    vertices, codes = arrays["inter_pos"][present], values["inter"].astype(float)
+    codes, vertices = conversion.restored(
+        values["inter"].astype(float), arrays["inter_pos"][present]
+    )
     given = np.isfinite(vertices[..., 0] + vertices[..., 1] + vertices[..., 2])
     vertices, counts = packed(given, vertices), given.sum(axis=1)
-    digits = np.searchsorted(10.0 ** np.arange(30), codes, side="right")
+    digits = conventions.digit_counts(codes)
     require(counts >= digits, "inter_pos", "lacks vertices, which the reflection model needs")
     require(counts == digits, "inter", "has fewer interactions than vertices")
-    turns = conventions.decoded_turns(codes, counts, given.shape[1])
+    turns = conventions.decoded_turns(
+        codes, counts, given.shape[1], conversion.codes is Codes.SIONNA
+    )
     known = (np.count_nonzero(turns, axis=1) == counts) & (codes == np.rint(codes))
     require(known, "inter", "has a code whose digits are not all 1 to 4")
     if len(long := np.flatnonzero((turns == Turn.UNKNOWN).any(axis=1))):
@@ -178,13 +218,14 @@ def _speed(table: Polylines, tx: np.ndarray, rx: np.ndarray, first: np.ndarray) 
     return conventions.tracer_speed(norm(np.diff(line, axis=1)).sum(axis=1) / paths.delay)
 
 
-def _require_consistent(folder: Path, links: LinkSet) -> None:
+def _require_consistent(pairs: list[PairFiles], links: LinkSet) -> None:
     """Screen all links at once, and let `Link` judge the few in doubt and name the cause."""
+    by_ends = {(pair.tx_set, pair.tx_point, pair.rx_set): pair for pair in pairs}
     for start in range(0, len(links), _LINKS_PER_STEP):
         for index in start + doubtful_links(links[start : start + _LINKS_PER_STEP]):
             try:
                 links[index]
             except ValueError as error:
                 (tx_set, tx_point), (rx_set, point) = links.tx_ids[index], links.rx_ids[index]
-                files = PairFiles(folder, tx_set, tx_point, rx_set).stem("*")
+                files = by_ends[tx_set, tx_point, rx_set].stem("*")
                 raise ValueError(f"{files}, receiver {point}: {error}") from None

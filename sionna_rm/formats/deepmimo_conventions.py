@@ -22,9 +22,11 @@ _READINGS = {
 _FEWEST_WITNESSES, _AGREEMENT = 8, 0.9
 _SAME_SPEED = 3e-5
 # float32 holds any code of this many digits.
-_EXACT_DIGITS = 7
+EXACT_DIGITS = 7
 _TURN_OF_DIGIT = np.zeros(10, np.uint8)
 _TURN_OF_DIGIT[1:5] = Turn.MIRROR, Turn.EDGE, Turn.DIFFUSE, Turn.STRAIGHT
+_TURN_OF_SIONNAS_DIGIT = _TURN_OF_DIGIT.copy()
+_TURN_OF_SIONNAS_DIGIT[[2, 8]] = Turn.DIFFUSE, Turn.EDGE
 
 
 @dataclass(frozen=True)
@@ -94,20 +96,29 @@ def tracer_speed(speeds: np.ndarray) -> float:
     return measured if _SAME_SPEED < abs(measured / speed_of_light - 1) < 0.005 else speed_of_light
 
 
-def decoded_turns(codes: np.ndarray, counts: np.ndarray, depth: int) -> np.ndarray:
+def digit_counts(codes: np.ndarray) -> np.ndarray:
+    """How many interactions each of `codes` lists. The 0 of a direct path lists none."""
+    return np.searchsorted(10.0 ** np.arange(30), codes, side="right")
+
+
+def decoded_turns(
+    codes: np.ndarray, counts: np.ndarray, depth: int, sionnas_digits: bool
+) -> np.ndarray:
     """[paths, depth] of Turn, from one decimal digit for each of a path's `counts` vertices.
 
     Digits that float32 may have rounded are unknown, and those that mean nothing give NONE.
+    With `sionnas_digits`, 2 is diffuse and 8 a diffraction.
     """
-    lost = np.maximum(counts - _EXACT_DIGITS, 0)
+    turn_of_digit = _TURN_OF_SIONNAS_DIGIT if sionnas_digits else _TURN_OF_DIGIT
+    lost = np.maximum(counts - EXACT_DIGITS, 0)
     # The lost digits were between 11…1 and 44…4, so this undoes any carry out of them.
     rest = np.rint(codes / 10.0**lost - 0.28 * (lost > 0)).astype(np.int64)
     turns = np.zeros((len(codes), depth), np.uint8)
     turns[np.arange(depth) < counts[:, None]] = Turn.UNKNOWN
-    for slot in reversed(range(min(depth, _EXACT_DIGITS))):
+    for slot in reversed(range(min(depth, EXACT_DIGITS))):
         rows = np.flatnonzero(slot < counts)
         rest[rows], digits = np.divmod(rest[rows], 10)
-        turns[rows, slot] = _TURN_OF_DIGIT[digits]
+        turns[rows, slot] = turn_of_digit[digits]
     return turns
 
 
@@ -124,7 +135,7 @@ def completed_turns(
     again = (digits * 10.0**places).sum(axis=1).astype(np.float32)
     if not only_mirrors or (again != codes.astype(np.float32)).any():
         checks.warn_inaccurate(
-            f"DeepMIMO stores only the first {_EXACT_DIGITS} interactions of a path exactly. Later "
+            f"DeepMIMO stores only the first {EXACT_DIGITS} interactions of a path exactly. Later "
             "bends are taken as reflections, though some paths here diffract or scatter."
         )
     return guessed

@@ -9,9 +9,12 @@ import numpy as np
 
 from ..model import checks
 from .array_files import SUFFIXES, read_array
+from .deepmimo_conventions import CONVENTIONS, SIONNA
+from .deepmimo_sionna import Conversion
 from .text import problem, read_text
 
 PER_PATH = ("delay", "power", "phase", "aod_el", "aod_az", "aoa_el", "aoa_az", "inter")
+_ARRAYS = (*PER_PATH, "inter_pos", "tx_pos", "rx_pos")
 
 
 @dataclass(frozen=True)
@@ -22,8 +25,9 @@ class Settings:
     frequency: float  # Hz
     tx_sets: dict[int, int]  # How many points each has.
     rx_sets: dict[int, int]
-    # Whether Sionna steered the stored gains to the first element of a larger array.
-    steered: bool
+    dual_polarised: set[int]  # The sets whose antennas had two polarisations.
+    from_sionna: bool  # Whether DeepMIMO's converter for Sionna made it.
+    conversion: Conversion
 
     @classmethod
     def read(cls, folder: Path) -> Self:
@@ -40,7 +44,7 @@ class Settings:
 
     @classmethod
     def _of(cls, content: Any, folder: Path) -> Self:
-        version = str(_entry(content, "version"))
+        version = str(_entry(content, "version")).strip()
         if version.split(".")[0] != "4":
             raise ValueError(f"this is DeepMIMO version {version}, and only version 4 can be read")
         snapshots = sorted(item.name for item in folder.iterdir() if item.is_dir())
@@ -50,10 +54,14 @@ class Settings:
                 f"such as {folder / snapshots[0]}."
             )
         sets: dict[str, dict[int, int]] = {"is_tx": {}, "is_rx": {}}
+        dual_polarised = set()
         for name in _entry(content, "txrx_sets", kind=dict):
             number, points = (
                 _entry(content, "txrx_sets", name, key, kind=int) for key in ("id", "num_points")
             )
+            has_flag = content["txrx_sets"][name].get("dual_pol") is not None
+            if has_flag and _entry(content, "txrx_sets", name, "dual_pol", kind=bool):
+                dual_polarised.add(number)
             for role, found in sets.items():
                 if _entry(content, "txrx_sets", name, role, kind=bool):
                     if number in found:
@@ -63,16 +71,19 @@ class Settings:
             raise ValueError("txrx_sets needs a set of transmitters and a set of receivers")
         tracer = _entry(content, "rt_params", "raytracer_name", kind=str)
         frequency = checks.carrier(_entry(content, "rt_params", "frequency"))
-        raw = content["rt_params"].get("raw_params")
-        raw = raw if isinstance(raw, dict) else {}
-        if raw.get("rx_array_size", 1) != 1 and not raw.get("synthetic_array"):
-            raise ValueError(
-                "this was traced with a receive array, and DeepMIMO stores its last element's "
-                "paths at the position of the first. Trace with one antenna per receiver."
-            )
-        arrays = any(raw.get(f"{end}_array_size", 1) != 1 for end in ("tx", "rx"))
         tx_sets, rx_sets = (dict(sorted(found.items())) for found in sets.values())
-        return cls(tracer, frequency, tx_sets, rx_sets, arrays and bool(raw.get("synthetic_array")))
+        from_sionna = _from_sionna(tracer, content["rt_params"].get("raw_params"))
+        conversion = Conversion()
+        if from_sionna:
+            conversion = Conversion.of(version, content["rt_params"], sum(tx_sets.values()))
+        return cls(tracer, frequency, tx_sets, rx_sets, dual_polarised, from_sionna, conversion)
+
+
+def _from_sionna(tracer: str, raw_params: Any) -> bool:
+    """Under a name that we do not know, the settings that Sionna's exporter writes give it away."""
+    if tracer in CONVENTIONS:
+        return tracer == SIONNA
+    return isinstance(raw_params, dict) and "rx_array_size" in raw_params
 
 
 def _settings_file(folder: Path) -> Path:
@@ -111,9 +122,19 @@ class PairFiles:
     tx_set: int
     tx_point: int
     rx_set: int
+    # The point in the files' names, if that is not `tx_point`.
+    filed_under: int | None = None
+    # By how many rows each receiver's paths come before its position.
+    row_shift: int = 0
 
     def stem(self, key: str) -> Path:
-        return self.folder / f"{key}_t{self.tx_set:03}_tx{self.tx_point:03}_r{self.rx_set:03}"
+        point = self.tx_point if self.filed_under is None else self.filed_under
+        return self.folder / f"{key}_t{self.tx_set:03}_tx{point:03}_r{self.rx_set:03}"
+
+    def exists(self) -> bool:
+        """Whether any of the files does."""
+        files = (self.stem(key).with_suffix(suffix) for key in _ARRAYS for suffix in SUFFIXES)
+        return any(file.is_file() for file in files)
 
     def file(self, key: str) -> Path:
         stem = self.stem(key)
@@ -127,21 +148,24 @@ class PairFiles:
         )
 
     def require_all(self) -> None:
-        for key in (*PER_PATH, "inter_pos", "tx_pos", "rx_pos"):
+        for key in _ARRAYS:
             self.file(key)
 
     def arrays(self, receivers: int, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
         """Every array by name, for `rows` of the set's `receivers`."""
-        found = {"tx_pos": self._shaped("tx_pos", (1, 3))[0]}
-        found["rx_pos"] = self._shaped("rx_pos", (receivers, 3))[rows]
+        found = {"tx_pos": self.shaped("tx_pos", (1, 3))[0]}
+        found["rx_pos"] = self.shaped("rx_pos", (receivers, 3))[rows]
+        if self.row_shift:
+            rows = np.roll(np.arange(receivers), self.row_shift)[rows]
         paths = None
         for key in PER_PATH:
-            found[key] = self._shaped(key, (receivers, paths))[rows]
+            found[key] = self.shaped(key, (receivers, paths))[rows]
             paths = found[key].shape[1]
-        found["inter_pos"] = self._shaped("inter_pos", (receivers, paths, None, 3))[rows]
+        found["inter_pos"] = self.shaped("inter_pos", (receivers, paths, None, 3))[rows]
         return found
 
-    def _shaped(self, key: str, shape: tuple[int | None, ...]) -> np.ndarray:
+    def shaped(self, key: str, shape: tuple[int | None, ...]) -> np.ndarray:
+        """The array `key`, which must have `shape`. None stands for any size."""
         file = self.file(key)
         array = read_array(file, key)
         # MATLAB's format keeps neither one-dimensional arrays nor the shape of empty ones.

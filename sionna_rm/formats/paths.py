@@ -51,6 +51,7 @@ def read_paths(
             for the CSV and 0 dBm otherwise.
         tx_sets, rx_sets: Which of a folder's devices to load; by default all. A set's number, a
             list of them, or a dict from each to its points, such as `{0: range(100)}`.
+            Links that the folder has no files for are left out, with a warning.
     """
     source = Path(path)
     carrier = None if frequency is None else checks.carrier(frequency)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from commands import run
-from scenarios import OPTIONS, OUTSIDE, STATIONS, STREET, converted, street
+from scenarios import OPTIONS, OUTSIDE, STATIONS, STREET, USERS, converted, street
 from support import ROOT, needs_data, relative_error
 
 import sionna_rm as rm
@@ -13,7 +13,7 @@ import sionna_rm as rm
 # This folder's own name would pass for the bare package.
 pytest.importorskip("deepmimo.datasets")
 import deepmimo as dm
-from sionna.rt import PathSolver
+from sionna.rt import PathSolver, Receiver
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:deepmimo.*")
 POINT = [0, 0, 0]
@@ -95,6 +95,43 @@ def test_the_exporter_takes_our_paths_element_by_element(tmp_path):
     truth = PathSolver()(scene, **options).cfr(band, normalize_delays=False, out_type="numpy")
     ours = rm.link_responses(rm.read_paths(folder), POINT, POINT, band).reshape(4, 10, 3)
     assert relative_error(ours.swapaxes(0, 1), truth[:, 0, 0, :, 0]) < 1e-5
+
+
+def test_links_between_stations_are_given_to_the_station_that_sent_them(tmp_path):
+    # Not in DeepMIMO's order, so that the two cannot be confused.
+    stations, batches = STATIONS[::-1], []
+    scene = street(tmp_path, stations)
+    for points in (stations, USERS):
+        for name in list(scene.receivers):
+            scene.remove(name)
+        scene.add([Receiver(f"at-{k}", point.tolist()) for k, point in enumerate(points)])
+        batches.append(PathSolver()(scene, **OPTIONS))
+    folder = converted(scene, batches, OPTIONS, tmp_path)
+    between, users = (
+        paths.cfr([0.0], normalize_delays=False, out_type="numpy")[:, 0, ::-1, 0, 0, 0].T
+        for paths in batches
+    )
+    with pytest.warns(rm.AccuracyWarning, match="are left out|not outages"):
+        links = rm.read_paths(folder)
+    ours = rm.link_responses(links, POINT, POINT, [0]).reshape(2, 12)
+    assert relative_error(ours[:, 2:], users) < 1e-5
+    last = rm.read_paths(folder, tx_sets={0: 1}, rx_sets={0: 1})
+    assert relative_error(rm.link_responses(last, POINT, POINT, [0]).ravel(), between[1, 1:]) < 1e-5
+
+
+@pytest.mark.parametrize(("synthetic", "kept"), [(True, 0), (False, 1)])
+def test_the_warning_names_the_polarisation_that_is_kept(tmp_path, synthetic, kept):
+    scene = street(tmp_path, STATIONS[:1], USERS[:1], polarization="cross")
+    options = OPTIONS | {"synthetic_array": synthetic}
+    paths = PathSolver()(scene, **options)
+    folder = converted(scene, paths, options, tmp_path)
+    message = f"transmitters' first and the receivers' {('first', 'second')[kept]}"
+    with pytest.warns(rm.AccuracyWarning, match=message):
+        ours = rm.link_responses(rm.read_paths(folder), POINT, POINT, [0]).ravel()
+    truth = paths.cfr([0.0], normalize_delays=False, out_type="numpy")[0, :, 0, 0, 0]
+    # The paths nearly cancel in one polarisation, which magnifies the rounding of their phases.
+    assert relative_error(ours, truth[kept]) < 1e-3
+    assert relative_error(ours, truth[1 - kept]) > 0.1
 
 
 def test_the_manuals_export(tmp_path, monkeypatch):
