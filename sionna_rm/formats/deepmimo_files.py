@@ -70,6 +70,8 @@ class Settings:
         if not all(sets.values()):
             raise ValueError("txrx_sets needs a set of transmitters and a set of receivers")
         tracer = _entry(content, "rt_params", "raytracer_name", kind=str)
+        # A pasted name may have no-break spaces, and would then pass for another tracer's.
+        tracer = " ".join(tracer.split())
         frequency = checks.carrier(_entry(content, "rt_params", "frequency"))
         tx_sets, rx_sets = (dict(sorted(found.items())) for found in sets.values())
         from_sionna = _from_sionna(tracer, content["rt_params"].get("raw_params"))

@@ -321,6 +321,8 @@ def test_settings_as_editors_save_them(folder):
     text = file.read_text()
     file.write_text(text, "utf-16")
     assert_same(rm.read_paths(folder), rm.read_paths(STREET))
+    file.write_text(text.replace("Sionna Ray", " Sionna\xa0Ray"), "utf-8")
+    assert_same(rm.read_paths(folder, rx_sets={1: 0}), rm.read_paths(STREET, rx_sets={1: 0}))
     file.write_text(text[:900])
     with pytest.raises(ValueError, match=r"params.json, line \d+.*cut off"):
         rm.read_paths(folder)
