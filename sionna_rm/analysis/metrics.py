@@ -1,7 +1,7 @@
 """Figures of merit for channel matrices, written once for NumPy and TensorFlow.
 
-Each function takes channels [..., rx, tx] and returns float64 values of the library that its input
-came from. The TensorFlow results are differentiable.
+Each function takes channels [..., rx, tx] and returns float64 values: TensorFlow's, which are
+differentiable, for TensorFlow's input, and NumPy's for that of any other library.
 """
 
 import sys
@@ -17,22 +17,22 @@ _TINY = 1e-100
 _SHARED = ("abs", "cumsum", "exp", "maximum", "minimum")
 _NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in (*_SHARED, "log", "sum", "max", "min")},
-    complex=partial(np.asarray, dtype=complex),
+    complex=lambda array: np.asarray(checks.on_host(array), complex),
     svdvals=np.linalg.svdvals,
 )
 
 
 def _library(*arrays: Any) -> SimpleNamespace:
-    tf = sys.modules.get("tensorflow")
-    if tf is None or not any(tf.is_tensor(array) for array in arrays):
+    if not any(checks.is_tensorflows(array) for array in arrays):
         return _NUMPY
+    tf = sys.modules["tensorflow"]
     return SimpleNamespace(
         **{name: getattr(tf, name) for name in _SHARED},
         log=tf.math.log,
         sum=tf.reduce_sum,
         max=tf.reduce_max,
         min=tf.reduce_min,
-        complex=lambda array: tf.cast(array, tf.complex128),
+        complex=lambda array: tf.cast(checks.on_host(array, keep=tf.is_tensor), tf.complex128),
         svdvals=partial(tf.linalg.svd, compute_uv=False),
     )
 
@@ -74,7 +74,8 @@ def spectral_efficiency(h: Any, snr: float, *, alpha: float = 0.6, ceiling: floa
     """
     xp = _library(h)
     gains = singular_values(h) ** 2 * checks.positive("snr", snr)
-    alpha, ceiling = checks.from_drjit(alpha), checks.from_drjit(ceiling)
+    alpha = checks.from_drjit(checks.on_host(alpha, keep=checks.is_tensorflows))
+    ceiling = checks.from_drjit(checks.on_host(ceiling))
     count = gains.shape[-1]
     shares = np.tri(count) / np.arange(1, count + 1)[:, None]
     rates = alpha * xp.log(1 + gains[..., None, :] * shares) / np.log(2)

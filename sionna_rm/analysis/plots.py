@@ -94,6 +94,7 @@ def plot_singular_values(channels: Mapping[str, Any], *, ax: Any = None) -> Any:
 
 def plot_pair_errors(estimate: Any, reference: Any, *, ax: Any = None) -> Any:
     """Each antenna pair's squared error over the mean power, for channels [rx, tx, ...]."""
+    reference = checks.on_host(reference)
     errors = np.asarray(metrics.squared_errors(estimate, reference))
     errors = errors.reshape(*errors.shape[:2], -1).mean(axis=-1)
     ax = given_or_new(ax)

@@ -45,6 +45,7 @@ def tf_response(fit: ReflectionModel, rx_points: Any, tx_points: Any, frequencie
 
 def _vectors(name: str, value: Any, least_rank: int) -> Any:
     tf = tensorflow()
+    value = checks.on_host(value, keep=tf.is_tensor)
     if not any(tf.is_tensor(leaf) for leaf in tf.nest.flatten(value)):
         # TensorFlow would pass Python floats through float32.
         value = np.asarray(value, float)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..model import checks
+
 
 def all_pairs(size: tuple[int, int]) -> np.ndarray:
     """Every pair, with each transmit element's pairs together, to share launches."""
@@ -25,7 +27,7 @@ def chosen_pairs(pairs: Any, size: tuple[int, int]) -> np.ndarray:
     """The distinct pairs that the option `pairs` names; by default all."""
     if pairs is None:
         return all_pairs(size)
-    chosen = np.asarray(pairs)
+    chosen = np.asarray(checks.on_host(pairs))
     if chosen.ndim != 2 or chosen.shape[1] != 2 or chosen.dtype.kind not in "iu" or not len(chosen):
         raise ValueError("pairs must be a list of (rx element, tx element) indices")
     outside = ((chosen < 0) | (chosen >= size)).any(axis=1)

@@ -1,7 +1,10 @@
-"""Checks on what users pass in. Sionna's and TensorFlow's values count as numbers and points."""
+"""Checks on what users pass in. Other libraries' tensors count as numbers, on any device."""
 
 import sys
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +14,14 @@ from numpy.typing import ArrayLike
 _LOWEST_CARRIER = 1e6
 # Ours, and those through which our code gets called or calls itself.
 _NOT_THE_USERS = {"sionna_rm", "functools", "contextlib", "dataclasses", "drjit", "sionna"}
+# How libraries say that they cannot hand over a tensor in the way asked for.
+_REFUSALS = (AttributeError, BufferError, RuntimeError, TypeError, ValueError)
+# Dr.Jit takes a DLPack tensor only into the type that has its own precision.
+_DRJIT_TYPES = (
+    *(f"TensorX{kind}" for kind in ("f", "f64", "f16", "i", "i64", "u", "u64", "b")),
+    "Complex2f",
+    "Complex2f64",
+)
 
 
 class AccuracyWarning(UserWarning):
@@ -23,6 +34,62 @@ def warn_inaccurate(message: str) -> None:
     while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def is_tensorflows(value: Any) -> bool:
+    tf = sys.modules.get("tensorflow")
+    return tf is not None and tf.is_tensor(value)
+
+
+def on_host(value: Any, keep: Callable[[Any], bool] | None = None) -> Any:
+    """`value` with each tensor in it as NumPy's, from any device and without its gradient.
+
+    Dr.Jit's values pass through, since NumPy reads them anywhere. So do those to `keep`.
+    """
+    if isinstance(value, (float, int, np.generic)):
+        return value
+    if isinstance(value, list | tuple):
+        return [on_host(item, keep) for item in value]
+    is_tensor = hasattr(value, "__array__") or hasattr(value, "__dlpack__")
+    if not is_tensor or _is_drjit(value) or (keep is not None and keep(value)):
+        return value
+    array = value if isinstance(value, np.ndarray) else _read_tensor(value)
+    return array if array.ndim else array[()]
+
+
+def _read_tensor(tensor: Any) -> np.ndarray:
+    # PyTorch gives NumPy nothing that has a gradient, a GPU's memory or a pending change of sign.
+    for method in ("detach", "cpu", "resolve_conj", "resolve_neg"):
+        if hasattr(type(tensor), method):
+            tensor = getattr(tensor, method)()
+    if str(getattr(tensor, "dtype", None)) == "torch.bfloat16":
+        tensor = tensor.float()  # NumPy has no such type.
+    readers = (
+        lambda: tensor.__array__(),  # TensorFlow and JAX copy from their GPUs unasked.
+        lambda: tensor.get(),  # CuPy
+        lambda: tensor.numpy(),
+        lambda: np.from_dlpack(tensor),
+        lambda: np.from_dlpack(tensor, device="cpu"),
+        lambda: _through_drjit(tensor),
+    )
+    refusals = []
+    for read in readers:
+        try:
+            return np.asarray(read())
+        except _REFUSALS as refusal:
+            refusals.append(refusal)
+    cause = next((x for x in refusals if not isinstance(x, AttributeError)), refusals[0])
+    raise TypeError(f"A {type(tensor).__name__} could not be copied to host memory: {cause}")
+
+
+def _through_drjit(tensor: Any) -> np.ndarray:
+    """For CUDA memory that is offered by DLPack alone, which is how Sionna reads it."""
+    drjit = import_module("drjit")
+    if drjit.has_backend(drjit.JitBackend.CUDA):
+        for name in _DRJIT_TYPES:
+            with suppress(TypeError):
+                return np.array(getattr(drjit.cuda, name)(tensor))
+    raise TypeError("Dr.Jit cannot read it")
 
 
 def from_drjit(value: Any) -> Any:
@@ -53,7 +120,7 @@ def _numbers(value: Any, ndim: int, dtype: Any) -> np.ndarray:
 def shaped_array(name: str, value: Any, *shape: int | None, dtype: Any = float) -> np.ndarray:
     """A copy of `value` with the given shape, where None stands for any size."""
     try:
-        array = _numbers(value, len(shape), dtype)
+        array = _numbers(on_host(value), len(shape), dtype)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be {_described(shape)}: {error}") from None
     if array.size == 0 and shape[:1] in ((None,), (0,)):
@@ -110,9 +177,9 @@ def positive(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, least: int | None = 1) -> int:
-    found = value
-    if hasattr(value, "__array__") and np.asarray(value).size == 1:
-        found = np.asarray(value).item()
+    found = on_host(value)
+    if hasattr(found, "__array__") and np.asarray(found).size == 1:
+        found = np.asarray(found).item()
     if isinstance(found, bool) or not isinstance(found, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if least is not None and int(found) < least:
@@ -133,6 +200,7 @@ def carrier(frequency: Any) -> float:
 
 def frequency_offsets(frequencies: Any, carrier_frequency: float) -> np.ndarray:
     """Offsets from the carrier [Hz], shape [n], refusing absolute frequencies."""
+    frequencies = on_host(frequencies)
     several = isinstance(frequencies, list | tuple) or np.shape(frequencies) != ()
     offsets = finite_array("frequencies", frequencies if several else [frequencies], None)
     if offsets.size == 0:

@@ -8,6 +8,7 @@ from typing import Any, Self, overload
 
 import numpy as np
 
+from . import checks
 from .geometry import dot, norm, unit
 from .link import Link
 from .polylines import Polylines, Turn, corners
@@ -56,6 +57,7 @@ class LinkSet(Sequence[Link]):
     @overload
     def __getitem__(self, index: slice | Sequence[int] | np.ndarray) -> Self: ...
     def __getitem__(self, index: Any) -> Link | Self:
+        index = checks.on_host(index)
         if isinstance(index, Integral):
             return self._link(int(index))
         if not isinstance(index, slice):

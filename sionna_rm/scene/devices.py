@@ -67,7 +67,7 @@ def _numbers(name: str, device: Any, what: str) -> list[float]:
 def _rows(name: str, value: Any, count: int | None) -> np.ndarray:
     """[count, 3], from that or from one vector for all."""
     try:
-        rows = np.array(checks.from_drjit(value), float)
+        rows = np.array(checks.from_drjit(checks.on_host(value)), float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numbers of shape [n, 3]: {error}") from None
     rows = rows[None] if rows.shape == (3,) else rows

@@ -83,6 +83,7 @@ class Trace(ABC):
         which are as in `Channel.cfr`.
         """
         count = checks.whole_number("pairs", pairs)
+        seed = checks.on_host(seed)
         grid = {
             "frequencies": checks.frequency_offsets(frequencies, self.frequency),
             "sampling_frequency": checks.positive("sampling_frequency", sampling_frequency),
@@ -102,7 +103,8 @@ class Trace(ABC):
         """
         links, link = self._record.links, self._index(rx, tx)
         ends = links.rx.positions[link // len(links.tx)], links.tx.positions[link % len(links.tx)]
-        return self._record.paths.of_link(link).as_link(*ends, self.frequency, polarizations)
+        paths = self._record.paths.of_link(link)
+        return paths.as_link(*ends, self.frequency, checks.on_host(polarizations))
 
     def fit(
         self, rx: int | str = 0, tx: int | str = 0, *, polarizations: tuple[int, int] = (0, 0)
@@ -112,7 +114,7 @@ class Trace(ABC):
         For `replay` and `exhaustive`, which have no closed form, it is RM-RT's.
         """
         paths = self._record.paths.of_link(self._index(rx, tx))
-        gain = paths.baseband_gain(self.frequency, polarizations)
+        gain = paths.baseband_gain(self.frequency, checks.on_host(polarizations))
         fit = ReflectionModel(paths.wavefronts, gain, self.frequency, speed_of_light)
         return {"pwa": fit.as_plane_waves(), "constant": fit.as_constant()}.get(self.model, fit)
 
@@ -152,7 +154,9 @@ class Trace(ABC):
 
     def _index(self, rx: int | str, tx: int | str) -> int:
         links = self._record.links
-        return links.rx.index(rx) * len(links.tx) + links.tx.index(tx)
+        receiver = links.rx.index(checks.on_host(rx))
+        transmitter = links.tx.index(checks.on_host(tx))
+        return receiver * len(links.tx) + transmitter
 
 
 def _outline(record: TraceRecord, _: Channel | None = None) -> Outline:

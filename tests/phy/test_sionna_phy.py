@@ -4,6 +4,7 @@ import re
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 import pytest
 from support import FEW, ROOT, canyon, equip, relative_error, run_notebook
 
@@ -74,6 +75,25 @@ def test_gradients_reach_pytorch_through_wrap_and_are_not_dropped_silently():
     dr.enable_grad(height)
     with pytest.warns(rm.AccuracyWarning, match="cannot flow into out_type='torch'"):
         solved(height).cfr([0.0], out_type="torch")
+
+
+def test_tensors_that_numpy_cannot_read_count_as_numbers():
+    scene = equip(rm.load_scene(frequency=28e9), [0, 0, 0], [5, 0, 0])
+    tones = torch.tensor([-1e6, 0, 1e6], requires_grad=True)
+    paths = rm.NearFieldSolver()(scene, **FEW)
+    expected = paths.cfr([-1e6, 0, 1e6], out_type="numpy")
+    np.testing.assert_array_equal(paths.cfr(tones, out_type="numpy"), expected)
+    assert tones.requires_grad
+
+    h = torch.tensor([[1j, 2]], requires_grad=True)
+    assert rm.nmse(h.conj(), [[-1j, 2]]) == 0
+    assert rm.nmse(h.conj().imag, [[-1, 0]]) == 0
+    snr = torch.tensor(3, dtype=torch.bfloat16)
+    assert rm.shannon_capacity(h, snr) == pytest.approx(4)
+
+    height = torch.tensor(3.0, requires_grad=True)
+    ris = rm.RIS([1, 2, height], num_rows=torch.tensor(2), num_cols=2, spacing=height / 12)
+    assert (ris.position.tolist(), ris.num_rows, ris.spacing) == ([1, 2, 3], 2, (0.25, 0.25))
 
 
 def test_the_ofdm_notebook(tmp_path):

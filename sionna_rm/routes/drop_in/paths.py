@@ -121,7 +121,9 @@ class NearFieldPaths(rt.Paths):
             "normalize": normalize,
             "reverse_direction": reverse_direction,
         }
-        return self._respond("taps", [bandwidth, l_min, l_max], named, normalize_delays, out_type)
+        first = checks.whole_number("l_min", l_min, least=None)
+        last = checks.whole_number("l_max", l_max, least=first)
+        return self._respond("taps", [bandwidth, first, last], named, normalize_delays, out_type)
 
     @property
     def _edited(self) -> bool:
@@ -147,6 +149,9 @@ class NearFieldPaths(rt.Paths):
         out_type: str,
     ) -> Any:
         self._mind(out_type)
+        # Dr.Jit's values stay as they are, so that their gradients flow.
+        leading = checks.on_host(leading)
+        named = {name: checks.on_host(value) for name, value in named.items()}
         sionnas: Callable[..., Any] = getattr(rt.Paths, method)
         if self._edited:
             return _exported(

@@ -11,7 +11,7 @@ from ...channel.exporting import check_out_type, export_complex, tensorflow
 from ...channel.terminals import Links, Terminals
 from ...model import checks
 from ...routes.options import options_for
-from .coefficients import in_phase, is_tensorflows, passive_rows, passive_tensor
+from .coefficients import in_phase, passive_rows, passive_tensor
 from .product import Product, sampled
 from .ris import RIS
 from .surface_survey import SurfaceSurvey
@@ -119,7 +119,7 @@ class Cascade:
         `Channel.cfr`. `out_type` is by default "tf" for TensorFlow coefficients, to which
         gradients then flow, and otherwise "drjit".
         """
-        tensors = is_tensorflows(coefficients)
+        tensors = checks.is_tensorflows(coefficients)
         if out_type is None:
             out_type = "tf" if tensors else "drjit"
         check_out_type(out_type)
@@ -152,12 +152,14 @@ class Cascade:
             frequency: The offset from the carrier [Hz].
             bits: If given, the best of all choices among the phases 2πk / 2**bits.
         """
-        if bits is not None and checks.whole_number("bits", bits) > _MOST_BITS:
+        bits = None if bits is None else checks.whole_number("bits", bits)
+        if bits is not None and bits > _MOST_BITS:
             raise ValueError(f"bits must be at most {_MOST_BITS}, or None for any phase")
-        if np.shape(antennas) != (2,):
+        pair = checks.on_host(antennas)
+        if np.shape(pair) != (2,):
             raise ValueError(f"antennas must be a pair (receive, transmit), not {antennas!r}")
-        row = _antenna("rx", self._links.rx, rx, antennas[0])
-        column = _antenna("tx", self._links.tx, tx, antennas[1])
+        row = _antenna("rx", self._links.rx, rx, pair[0])
+        column = _antenna("tx", self._links.tx, tx, pair[1])
         outgoing, incoming = self._product("focus", [checks.number("frequency", frequency)])[0].legs
         terms = (outgoing[0, row].astype(complex) * incoming[0, column]).sum(axis=0)
         if not terms.any():
@@ -197,4 +199,4 @@ def _antenna(end: str, devices: Terminals, device: int | str, antenna: int) -> i
         raise ValueError(
             f"There is no antenna {antenna} among the {devices.antennas} of {end}_array"
         )
-    return devices.index(device) * devices.antennas + antenna
+    return devices.index(checks.on_host(device)) * devices.antennas + antenna

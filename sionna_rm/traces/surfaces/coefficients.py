@@ -1,20 +1,16 @@
 """Reading what users set an aperture to, and choosing a surface's phases."""
 
-import sys
 from math import prod
 from typing import Any
 
 import drjit as dr
 import numpy as np
 
+from ...model import checks
+
 # Room for the rounding of a unit phasor in float32.
 _LARGEST = 1 + 1e-5
 _PASSIVE = "A passive surface's coefficients must be finite and at most 1 in magnitude"
-
-
-def is_tensorflows(value: Any) -> bool:
-    tf = sys.modules.get("tensorflow")
-    return tf is not None and tf.is_tensor(value)
 
 
 def batch_rank(name: str, shape: list[int | None], grid: tuple[int, int]) -> int:
@@ -32,7 +28,7 @@ def as_rows(name: str, value: Any, grid: tuple[int, int]) -> tuple[np.ndarray, t
     if isinstance(value, tuple) and len(value) == 2 and all(map(dr.is_array_v, value)):
         value = np.array(value[0]) + 1j * np.array(value[1])  # As Sionna holds complex tensors.
     try:
-        array = np.asarray(value, np.complex64)
+        array = np.asarray(checks.on_host(value), np.complex64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be complex numbers: {error}") from None
     batch = array.shape[: batch_rank(name, list(array.shape), grid)]

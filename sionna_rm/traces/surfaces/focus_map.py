@@ -59,7 +59,7 @@ def focus_map(
         before those of `points`. A batch costs little more than one map.
     """
     _require_sources(survey, cascade, coefficients, model)
-    places = checks.from_drjit(points)
+    places = checks.from_drjit(checks.on_host(points))
     places = checks.finite_array("points", places, *np.shape(places)[:-1], 3)
     if not places.size:
         raise ValueError("points is empty")

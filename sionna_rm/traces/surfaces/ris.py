@@ -31,7 +31,8 @@ class RIS:
     spacing: Any = 0.5
 
     def __post_init__(self) -> None:
-        sides = [self.spacing] * 2 if np.size(self.spacing) == 1 else self.spacing
+        spacing = checks.on_host(self.spacing)
+        sides = [spacing] * 2 if np.size(spacing) == 1 else spacing
         sides = checks.finite_array("spacing", sides, 2)
         vars(self).update(
             position=checks.finite_array("position", self.position, 3),
