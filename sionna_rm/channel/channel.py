@@ -155,17 +155,17 @@ class Channel:
     ) -> tuple[Any, Any]:
         """Baseband gains [*shape, num_time_steps] and delays [s] of `shape`.
 
-        `sampling_frequency` [Hz] spaces the time steps over which Doppler shifts act.
+        `sampling_frequency` [Hz] spaces the time steps over which Doppler shifts act, and is
+        ignored if there is only one.
         `normalize_delays` puts the first path of each pair of devices at zero delay.
         `reverse_direction` swaps transmitters and receivers. `out_type` is "drjit" (a tuple of
         real and imaginary parts), "numpy", "tf", "torch" or "jax".
         """
         check_out_type(out_type)
-        steps = checks.whole_number("num_time_steps", num_time_steps)
-        interval = 1 / checks.positive("sampling_frequency", sampling_frequency)
+        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
         self._require_room("cir", 2 * steps + 1, 4)
         origins = self._reference_lengths(normalize_delays)
-        gains = self._baseband(origins, steps, interval, reverse_direction)
+        gains = self._baseband(origins, steps, 1 / rate, reverse_direction)
         delays = self._delays(normalize_delays, reverse_direction)
         shape = (*self._antennas(reverse_direction), self.shape[4])
         return export_complex(gains, (*shape, steps), out_type), export_real(
@@ -219,8 +219,9 @@ class Channel:
         """
         first = checks.whole_number("l_min", l_min, least=None)
         lags = range(first, checks.whole_number("l_max", l_max, least=first) + 1)
+        bandwidth = checks.tap_bandwidth(bandwidth, self._has_paths)
         return self._respond(
-            Taps(checks.positive("bandwidth", bandwidth), lags),
+            Taps(bandwidth, lags),
             bandwidth if sampling_frequency is None else sampling_frequency,
             num_time_steps,
             normalize_delays,
@@ -246,6 +247,10 @@ class Channel:
             raise ValueError(f"power_share must be at least 0 and below 1, not {power_share}")
         parts = pruned(self._parts, self._links, share, by_pair=self.model == "exhaustive")
         return replace(self, _parts=parts, _whole=self._whole or self)
+
+    @property
+    def _has_paths(self) -> bool:
+        return self.shape[4] > 0
 
     def _block(self, rx: slice, tx: slice) -> Self:
         links = Links(self._links.rx.with_elements(rx), self._links.tx.with_elements(tx))
@@ -304,7 +309,7 @@ class Channel:
             return [each.doppler(self.frequency) * dr.opaque(real, interval)]
 
         gains = self._per_path("cir", 0.0, baseband, 2, reverse=reverse)
-        if steps == 1 or not self.shape[4]:
+        if steps == 1 or not self._has_paths:
             return gains
         turns = self._per_path("cir", 0.0, turn, kind=real, reverse=reverse)
         return members.over_time(gains, turns, steps)
@@ -366,13 +371,12 @@ class Channel:
         out_type: str,
     ) -> Any:
         check_out_type(out_type)
-        time_step = 1 / checks.positive("sampling_frequency", sampling_frequency)
-        tail = checks.whole_number("num_time_steps", time_steps), len(columns)
-        shape = self._antennas(reverse) + tail
+        rate, steps = checks.time_sampling(sampling_frequency, time_steps, self._has_paths)
+        shape = (*self._antennas(reverse), steps, len(columns))
         way_out = f"{_IN_BLOCKS}, or through fewer receivers at a time."
         require_room(f"A response of shape {list(shape)}", prod(shape), 8, way_out)
         origins = self._reference_lengths(normalize_delays)
-        request = Request(self.frequency, origins, columns, tail[0], time_step, bool(reverse))
+        request = Request(self.frequency, origins, columns, steps, 1 / rate, bool(reverse))
         values = synthesise(self._parts, self._links, request)
         if mean_power is not None:
             values = _normalised(values, shape, mean_power)

@@ -119,6 +119,9 @@ def _numbers(value: Any, ndim: int, dtype: Any) -> np.ndarray:
 
 def shaped_array(name: str, value: Any, *shape: int | None, dtype: Any = float) -> np.ndarray:
     """A copy of `value` with the given shape, where None stands for any size."""
+    if value is None:
+        # NumPy would read it as NaN.
+        raise ValueError(f"{name} must be {_described(shape)}, not None")
     try:
         array = _numbers(on_host(value), len(shape), dtype)
     except (TypeError, ValueError) as error:
@@ -185,6 +188,25 @@ def whole_number(name: str, value: Any, least: int | None = 1) -> int:
     if least is not None and int(found) < least:
         raise ValueError(f"{name} must be at least {least}, not {found}")
     return int(found)
+
+
+def time_sampling(
+    sampling_frequency: Any, num_time_steps: Any, has_paths: bool = True
+) -> tuple[float, int]:
+    """The sampling frequency [Hz] and the number of time steps.
+
+    The frequency only spaces the steps at which paths are seen. With one step or no paths, Sionna
+    never reads it, so any value will do.
+    """
+    steps = whole_number("num_time_steps", num_time_steps)
+    if steps == 1 or not has_paths:
+        return 1.0, steps
+    return positive("sampling_frequency", sampling_frequency), steps
+
+
+def tap_bandwidth(bandwidth: Any, has_paths: bool) -> float:
+    """The bandwidth [Hz] of `taps`. Without paths to filter, Sionna never reads it either."""
+    return positive("bandwidth", bandwidth) if has_paths else 1.0
 
 
 def carrier(frequency: Any) -> float:

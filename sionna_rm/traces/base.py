@@ -84,10 +84,11 @@ class Trace(ABC):
         """
         count = checks.whole_number("pairs", pairs)
         seed = checks.on_host(seed)
+        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps)
         grid = {
             "frequencies": checks.frequency_offsets(frequencies, self.frequency),
-            "sampling_frequency": checks.positive("sampling_frequency", sampling_frequency),
-            "num_time_steps": checks.whole_number("num_time_steps", num_time_steps),
+            "sampling_frequency": rate,
+            "num_time_steps": steps,
         }
         with routes.Context(scene, self._record.options.but(self_check=False)) as context:
             return check_channel(

@@ -67,14 +67,14 @@ class NearFieldPaths(rt.Paths):
     ) -> Any:
         """As in Sionna, with carrier phases that are exact at any frequency."""
         self._mind(out_type)
-        steps = checks.whole_number("num_time_steps", num_time_steps)
+        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
         self._source.channel._require_room("cir", 4 * steps + 4, 4)
         plain = (
             self if self._edited else self._source.baseband(normalize_delays, self._synthetic_array)
         )
         a, tau = rt.Paths.cir(
             plain,
-            sampling_frequency=checks.positive("sampling_frequency", sampling_frequency),
+            sampling_frequency=rate,
             num_time_steps=steps,
             normalize_delays=normalize_delays and plain is self,
             reverse_direction=reverse_direction,
@@ -95,12 +95,13 @@ class NearFieldPaths(rt.Paths):
     ) -> Any:
         """As in Sionna, with each element pair's own delays and Doppler shifts."""
         named = {
-            "sampling_frequency": sampling_frequency,
-            "num_time_steps": num_time_steps,
+            **self._timing(sampling_frequency, num_time_steps),
             "normalize": normalize,
             "reverse_direction": reverse_direction,
         }
-        return self._respond("cfr", [frequencies], named, normalize_delays, out_type)
+        return self._respond(
+            "cfr", [checks.on_host(frequencies)], named, normalize_delays, out_type
+        )
 
     def taps(
         self,
@@ -115,9 +116,10 @@ class NearFieldPaths(rt.Paths):
         out_type: Any = "drjit",
     ) -> Any:
         """As in Sionna, with each element pair's own delays and Doppler shifts."""
+        bandwidth = _keeping_gradient(bandwidth, checks.tap_bandwidth(bandwidth, self._has_paths))
+        rate = bandwidth if sampling_frequency is None else sampling_frequency
         named = {
-            "sampling_frequency": sampling_frequency,
-            "num_time_steps": num_time_steps,
+            **self._timing(rate, num_time_steps),
             "normalize": normalize,
             "reverse_direction": reverse_direction,
         }
@@ -131,6 +133,17 @@ class NearFieldPaths(rt.Paths):
         return any(
             not self._source.gave(name, vars(self)[name]) for name in NAMES if name in vars(self)
         )
+
+    @property
+    def _has_paths(self) -> bool:
+        return self.tau.shape[-1] > 0 if self._edited else self._source.channel._has_paths
+
+    def _timing(self, sampling_frequency: Any, num_time_steps: Any) -> dict[str, Any]:
+        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
+        return {
+            "sampling_frequency": _keeping_gradient(sampling_frequency, rate),
+            "num_time_steps": steps,
+        }
 
     def _as_channel(self) -> Channel:
         if self._edited:
@@ -149,9 +162,6 @@ class NearFieldPaths(rt.Paths):
         out_type: str,
     ) -> Any:
         self._mind(out_type)
-        # Dr.Jit's values stay as they are, so that their gradients flow.
-        leading = checks.on_host(leading)
-        named = {name: checks.on_host(value) for name, value in named.items()}
         sionnas: Callable[..., Any] = getattr(rt.Paths, method)
         if self._edited:
             return _exported(
@@ -175,6 +185,11 @@ class NearFieldPaths(rt.Paths):
                 f"Dr.Jit's gradients cannot flow into out_type={out_type!r}. Keep 'drjit', "
                 "in a function that drjit.wrap joins to the other library."
             )
+
+
+def _keeping_gradient(given: Any, checked: float) -> Any:
+    """The checked number, unless a gradient has to flow through the one given."""
+    return given if dr.grad_enabled(given) else checked
 
 
 def _exported(parts: Any, out_type: str) -> Any:

@@ -180,8 +180,7 @@ class Cascade:
     ) -> tuple[Product, tuple[int, ...]]:
         """The legs on a grid, and the shape of one response."""
         offsets = checks.frequency_offsets(frequencies, self.frequency)
-        rate = checks.positive("sampling_frequency", rate)
-        steps = checks.whole_number("num_time_steps", steps)
+        rate, steps = checks.time_sampling(rate, steps)
         key = offsets.tobytes(), rate, steps
         known = self._products.get(purpose)
         if known is None or known[0] != key:
