@@ -1,10 +1,12 @@
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
-from support import python
+from support import FEW, Corridor, equip, python, relative_error
 
-from sionna_rm.channel import budget
+import sionna_rm as rm
+from sionna_rm.channel import budget, link_responses
 
 MB = 10**6
 
@@ -81,3 +83,52 @@ def test_the_free_memory_of_a_gpu(monkeypatch):
     failing.add("cuMemGetInfo_v2")
     budget.require_room("It", 60 * MB, 1, "")
     assert calls[-2:] == ["cuCtxPopCurrent_v2", "cuDevicePrimaryCtxRelease"]
+
+
+@pytest.fixture
+def gpu_with(monkeypatch):
+    """Pretend that a GPU has so many bytes free, and check results of any size against it."""
+
+    def pretend(free):
+        monkeypatch.setattr(budget, "_ALWAYS_FITS", 0)
+        monkeypatch.setattr(budget, "_runs_on_cuda", lambda: True)
+        monkeypatch.setattr(budget, "_free_on_gpu", lambda: free)
+
+    return pretend
+
+
+def test_what_stays_on_the_host_is_held_to_the_hosts_memory_alone(gpu_with, monkeypatch):
+    gpu_with(0)
+    monkeypatch.setattr(budget, "_container_limits", list)
+    monkeypatch.setattr(budget.psutil, "virtual_memory", lambda: SimpleNamespace(available=1e10))
+    budget.require_room("It", 2**32, 1, "", host_only=True)
+    with pytest.raises(MemoryError, match="in the free memory"):
+        budget.require_room("It", 2**33, 1, "", host_only=True)
+
+
+@pytest.mark.parametrize("step", [6, 24, 140])
+def test_link_responses_need_the_gpu_for_one_step_only(gpu_with, monkeypatch, step):
+    links = [Corridor(seed).link() for seed in range(5)]
+    rx, tx = np.split(np.random.default_rng(0).uniform(-0.1, 0.1, (9, 3)), [5])
+    tones = [-1e6, 0, 1e6]
+    monkeypatch.setattr(link_responses, "_VALUES_PER_STEP", step)
+    gpu_with(16 * step)
+    expected = [rm.fit_routes(x).response(x.rx + rx, x.tx + tx, tones) for x in links]
+    assert relative_error(rm.link_responses(links, rx, tx, tones), expected) < 1e-8
+    gpu_with(8)
+    with pytest.raises(MemoryError, match="GPU"):
+        rm.link_responses(links, rx, tx, tones)
+
+
+def test_surfaces_need_the_gpu_only_for_results_that_go_there(gpu_with):
+    scene = equip(rm.load_scene(frequency=28e9), [3, 2, 1], [5, 0, 0], (1, 1))
+    cascade = rm.cascade(scene, rm.RIS([0, 0, 0], num_rows=2, num_cols=2), **FEW)
+    survey, batch = rm.survey(scene, **FEW), np.ones((50_000, 4))
+    gpu_with(100_000)
+    assert cascade.cfr([0.0], batch, out_type="numpy").nbytes == 400_000
+    assert rm.focus_map(scene, [5, 0, 0], survey, batch[:, :1]).nbytes == 200_000
+    with pytest.raises(MemoryError, match="GPU"):
+        cascade.cfr([0.0], batch)
+    # A channel's response is made whole on the device, wherever it goes afterwards.
+    with pytest.raises(MemoryError, match="GPU"):
+        survey.channel(scene, [5, 0, 0]).cfr(np.zeros(50_000), out_type="numpy")

@@ -22,16 +22,21 @@ _CGROUP_FILES = {
 }
 
 
-def require_room(what: str, values: int, bytes_each: float, alternative: str) -> None:
-    """Raise MemoryError if `values` entries of `bytes_each` would not fit."""
+def require_room(
+    what: str, values: int, bytes_each: float, alternative: str, *, host_only: bool = False
+) -> None:
+    """Raise MemoryError if `values` entries of `bytes_each` would not fit.
+
+    What is `host_only` never becomes one device array, so neither the GPU nor Dr.Jit limits it.
+    """
     size = min(int(values), 10**100) * bytes_each
     if size < _ALWAYS_FITS:
         return
-    room, limit = _room(bytes_each)
+    room, limit = _room(bytes_each, host_only)
     if size > room and (drjit := sys.modules.get("drjit")):
         # Dr.Jit keeps freed memory for reuse, which looks taken from outside.
         drjit.flush_malloc_cache()
-        room, limit = _room(bytes_each)
+        room, limit = _room(bytes_each, host_only)
     if size > room:
         raise MemoryError(
             f"{what} would take {size / 1e9:,.2f} GB ({values:,} values), and there is room for "
@@ -48,12 +53,16 @@ def release_for(pairs: int) -> None:
         drjit.flush_malloc_cache()
 
 
-def _room(bytes_each: float) -> tuple[float, str]:
+def _room(bytes_each: float, host_only: bool) -> tuple[float, str]:
     """The bytes that a result may take, and what limits them."""
     free = [(psutil.virtual_memory().available, "the free memory")]
-    free += [*_process_limits(), *_container_limits(), *_gpu_limits()]
+    free += [*_process_limits(), *_container_limits()]
+    if not host_only:
+        free += _gpu_limits()
     rooms = [(max(0, size) * _USABLE_SHARE, limit) for size, limit in free]
-    return min(*rooms, (_MOST_VALUES * bytes_each, "one array"))
+    if not host_only:
+        rooms.append((_MOST_VALUES * bytes_each, "one array"))
+    return min(rooms)
 
 
 def _process_limits() -> Iterator[tuple[int, str]]:

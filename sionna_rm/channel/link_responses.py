@@ -1,8 +1,9 @@
 """The channels of many links from another tracer, on the fused kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from itertools import product
 from math import prod
 from typing import Literal
 
@@ -62,19 +63,26 @@ def link_responses(
     offsets = checks.frequency_offsets(frequencies, links.frequency)
     shape = len(links), len(rx), len(tx), len(offsets)
     advice = "Work through slices of the links, such as links[:1000]."
-    require_room(f"A response of shape {list(shape)}", prod(shape), 8, advice)
+    require_room(f"A response of shape {list(shape)}", prod(shape), 8, advice, host_only=True)
     h, served = np.zeros(shape, np.complex64), np.flatnonzero(links.num_paths)
     if len(served) and not links.has_phases:
         warn_of_missing_phases()
     # Filling fresh memory takes as long as the kernel, so it goes on during the next step.
     with ThreadPoolExecutor(1) as copier:
         copy: Future[None] = copier.submit(lambda: None)
-        for step in slices(len(served), min(_LINKS_PER_STEP, _VALUES_PER_STEP // prod(shape[1:]))):
-            part = _responses(links[served[step]], rx, tx, offsets, model)
+        for some, rows, columns in _steps(len(served), *shape[1:]):
+            part = _responses(links[served[some]], rx[rows], tx[columns], offsets, model)
             copy.result()
-            copy = copier.submit(h.__setitem__, served[step], part)
+            copy = copier.submit(h.__setitem__, (served[some], rows, columns), part)
         copy.result()
     return h
+
+
+def _steps(links: int, rx: int, tx: int, frequencies: int) -> Iterator[tuple[slice, slice, slice]]:
+    """Slices of the links and of each end's elements. Only a link above one step is divided."""
+    pairs = _VALUES_PER_STEP // frequencies
+    whole_links = min(_LINKS_PER_STEP, pairs // (rx * tx))
+    return product(slices(links, whole_links), slices(rx, pairs // tx), slices(tx, pairs))
 
 
 def _responses(

@@ -88,7 +88,7 @@ def _equipped(
 ) -> Terminals:
     array = antenna_array(scene, end)
     count = array.array_size
-    require_room(f"scene.{end}_array", count, 400, "Use fewer elements.")
+    require_room(f"scene.{end}_array", count, 400, "Use fewer elements.", host_only=True)
     if overrides(array, rt.AntennaArray, "rotate"):
         turns, which = np.unique(poses[1], axis=0, return_inverse=True)
         turned = [array.rotate(scene.wavelength, mi.Point3f(turn.tolist())) for turn in turns]

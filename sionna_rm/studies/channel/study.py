@@ -59,7 +59,7 @@ class Synthesis:
 
     def __post_init__(self) -> None:
         advice = "Choose smaller arrays or fewer subcarriers."
-        require_room("The channel of one link", prod(self.shape[1:]), 8, advice)
+        require_room("The channel of one link", prod(self.shape[1:]), 8, advice, host_only=True)
 
     @property
     def shape(self) -> tuple[int, int, int, int]:

@@ -1,5 +1,6 @@
 """The channel by way of a reconfigurable surface."""
 
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from ... import routes
 from ...channel.backend import array_types, upload
+from ...channel.budget import require_room
 from ...channel.exporting import check_out_type, export_complex, tensorflow
 from ...channel.terminals import Links, Terminals
 from ...model import checks
 from ...routes.options import options_for
 from .coefficients import in_phase, passive_rows, passive_tensor
-from .product import Product, sampled
+from .product import SMALLER, Product, sampled
 from .ris import RIS
 from .surface_survey import SurfaceSurvey
 
@@ -130,7 +132,11 @@ class Cascade:
             return plain(self._tensor_response)(coefficients, grid)
         rows, batch = passive_rows(coefficients, self._survey.grid)
         product, shape = self._product("cfr", *grid)
-        h = np.ascontiguousarray(product.of_arrays(rows)).reshape(*batch, *shape)
+        shape = (*batch, *shape)
+        if out_type != "numpy":
+            # The product is made on the host, but other libraries get it by way of the device.
+            require_room(f"A response of shape {list(shape)}", prod(shape), 8, SMALLER)
+        h = np.ascontiguousarray(product.of_arrays(rows)).reshape(shape)
         if out_type == "numpy":
             return h
         return export_complex(upload(array_types().Float, h.view(np.float32)), h.shape, out_type)

@@ -81,7 +81,8 @@ def focus_map(
         if survey:
             sources.append(_direct(context, survey, sent, model))
         flat = places.reshape(-1, 3)
-        require_room("The map", len(sent) * len(flat), 4, "Use fewer points or a smaller batch.")
+        advice = "Use fewer points or a smaller batch."
+        require_room("The map", len(sent) * len(flat), 4, advice, host_only=True)
         power = np.empty((len(sent), len(flat)), np.float32)
         antennas = context.users(flat[0], None, None).antennas
         each = antennas * (widest * _BYTES_PER_PAIR[model] + 32 * len(sent))

@@ -11,12 +11,13 @@ from ...channel.channel import Channel
 from ...channel.exporting import tensorflow
 
 FEWER = "Use fewer frequencies, or fewer receivers at a time with cascade.at(scene, positions)."
+SMALLER = f"Use a smaller batch. {FEWER}"
 
 
 def sampled(leg: Channel, offsets: np.ndarray, rate: float = 1.0, steps: int = 1) -> np.ndarray:
     """A leg's response, complex64 [times × frequencies, far antennas, 2 polarisations, cells]."""
     far, columns = prod(leg.shape[:2]), steps * len(offsets)
-    require_room("A leg of the cascade", far * leg.shape[3] * columns, 16, FEWER)
+    require_room("A leg of the cascade", far * leg.shape[3] * columns, 16, FEWER, host_only=True)
     response = leg.cfr(offsets, rate, steps, normalize_delays=False, out_type="numpy")
     return np.ascontiguousarray(np.moveaxis(response.reshape(far, 2, -1, columns), 3, 0))
 
@@ -48,7 +49,8 @@ class Product:
         wide, narrow = (incoming, outgoing) if swapped else (outgoing, incoming)
         (columns, many, _, cells), few = wide.shape, narrow.shape[1]
         values = columns * few * (2 * cells * min(batch, many) + 2 * batch * many)
-        require_room("The cascade's product", values, 8, f"Use a smaller batch. {FEWER}")
+        host_only = xp is np or not xp.config.list_logical_devices("GPU")
+        require_room("The cascade's product", values, 8, SMALLER, host_only=host_only)
         # Three factors: the pair to multiply first is the one whose product is smaller.
         if many < batch:
             each = sum(wide[:, :, None, k] * narrow[:, None, :, k] for k in range(2))

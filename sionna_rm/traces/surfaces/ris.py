@@ -44,7 +44,8 @@ class RIS:
 
     def _cells(self, wavelength: float) -> Terminals:
         """As one device with two polarisations, whose elements go row by row."""
-        require_room("The surface", self.num_rows * self.num_cols, 400, "Use fewer cells.")
+        cells = self.num_rows * self.num_cols
+        require_room("The surface", cells, 400, "Use fewer cells.", host_only=True)
         down, across = (
             (np.arange(count) - (count - 1) / 2) * side * wavelength
             for count, side in zip((self.num_rows, self.num_cols), self.spacing, strict=True)
