@@ -1,6 +1,7 @@
-"""What has been released keeps working: an addition passes, and a break fails.
+"""What has been released keeps working: a new argument, member or flag passes, and a break fails.
 
-At a release, run this file as a script to print the new `released_interface.json`.
+A public name or command must be pinned. At a release, run this file as a script to print the new
+`released_interface.json`.
 """
 
 import copy
@@ -10,13 +11,17 @@ from pathlib import Path
 
 import pytest
 import typer
+from support import FEW, equip
 
 import sionna_rm as rm
 from sionna_rm.cli import app
+from sionna_rm.model.link_set import as_link_set
+from sionna_rm.routes.options import Options
 
 HERE = Path(__file__).parent
 # Only the package builds these, from private fields.
-NOT_CONSTRUCTED = {"Trace", "Channel", "ReflectionModel"}
+NOT_CONSTRUCTED = {"Trace", "Channel", "ReflectionModel", "LinkSet", "Survey", "Cascade"}
+OPERATORS = {"__call__", "__len__", "__getitem__", "__iter__"}
 POSITIONAL = {"POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"}
 VARIADIC = {"VAR_POSITIONAL", "VAR_KEYWORD"}
 REQUIRED = "required"
@@ -32,7 +37,7 @@ def parameters(function):
 
 def members(instance):
     """Methods with their parameters. Fields and properties are both attributes to a user."""
-    names = [n for n in dir(instance) if not n.startswith("_") or n in ("__call__", "__len__")]
+    names = [n for n in dir(instance) if not n.startswith("_") or n in OPERATORS]
     return {
         name: parameters(getattr(instance, name))
         if inspect.isroutine(getattr(type(instance), name, None))
@@ -54,9 +59,20 @@ def flags(command):
     return found
 
 
-def present_interface():
+def solver_options():
+    """What `**options` stands for. Sionna's own, which come first, also go by position."""
+    options = parameters(Options)
+    ours = [option.split(":")[0] for option in options].index("foliage")
+    by_name = [option.replace("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY") for option in options[ours:]]
+    return options[:ours] + by_name
+
+
+def examples():
+    """An object of each public class, and of each other class that a public name hands out."""
     trace = rm.load(HERE / "traces" / "fixtures" / "version_1_rm-rt.npz")
-    examples = {
+    scene = equip(rm.load_scene(frequency=28e9), [3, 2, 1], [5, 0, 0], (1, 1))
+    ris = rm.RIS([0, 0, 0], num_rows=1, num_cols=1)
+    return {
         "Trace": trace,
         "Channel": trace.channel(),
         "ReflectionModel": trace.fit(),
@@ -64,22 +80,38 @@ def present_interface():
         "Route": rm.Route([], []),
         "Foliage": rm.Foliage([0, 0, 0], [1, 1, 1]),
         "PathSolver": rm.PathSolver(),
+        "NearFieldSolver": rm.NearFieldSolver(),
+        "LinkSet": as_link_set([trace.link()]),
+        "Survey": rm.survey(scene, **FEW),
+        "RIS": ris,
+        "Cascade": rm.cascade(scene, ris, **FEW),
+        "NearFieldSolver()": rm.NearFieldSolver()(scene, **FEW),
+        "Trace.check()": rm.trace(scene, **FEW).check(scene),
+        "Trace.paths": trace.paths,
+        "Channel.paths": rm.PathSolver()(scene, **FEW).paths,
     }
-    interface = {}
+
+
+def present_interface():
+    objects = examples()
+    interface = {name: members(example) for name, example in objects.items()}
     for name in rm.__all__:
         item = getattr(rm, name)
         if inspect.isclass(item) and issubclass(item, Warning):
             interface[name] = {f"is a {base.__name__}": "base" for base in item.__mro__}
             continue
-        interface[name] = {} if name in NOT_CONSTRUCTED else {"()": parameters(item)}
-        if name in examples:
-            assert isinstance(examples[name], item)
-            interface[name] |= members(examples[name])
-    fitted = members(trace.fit().parameters).items()
+        if inspect.isclass(item):
+            assert isinstance(objects.get(name), item), f"{name} needs an example"
+        if name not in NOT_CONSTRUCTED:
+            interface[name] = {"()": parameters(item)} | interface.get(name, {})
+    fitted = members(objects["ReflectionModel"].parameters).items()
     interface["ReflectionModel.parameters"] = {n: k for n, k in fitted if k == "attribute"}
-    for name, command in typer.main.get_command(app).commands.items():
+    interface["**options"] = {"()": solver_options()}
+    program = typer.main.get_command(app)
+    interface["sionna-rm"] = flags(program)
+    for name, command in program.commands.items():
         interface[f"sionna-rm {name}"] = flags(command)
-    return interface
+    return dict(sorted(interface.items()))
 
 
 def parsed(signature):
@@ -123,15 +155,50 @@ def breaks(released, present):
     return found
 
 
+def unpinned(released, present):
+    """The names that could break unnoticed, since the file lacks them or all their members."""
+    found = [f"{owner} is not pinned" for owner in present if not released.get(owner)]
+    for owner in present.keys() & released.keys():
+        if released[owner].keys() == {"()"} and present[owner].keys() != {"()"}:
+            found.append(f"{owner} has no members pinned")
+    return found
+
+
+@pytest.fixture(scope="module")
+def present():
+    return present_interface()
+
+
 @pytest.fixture(scope="module")
 def released():
     return json.loads((HERE / "released_interface.json").read_text())
 
 
-def test_nothing_released_is_broken(released):
-    assert breaks(released, present_interface()) == []
+def test_nothing_released_is_broken(released, present):
+    assert breaks(released, present) == []
     assert isinstance(rm.__version__, str)
     assert {*rm.__all__, "__version__"} <= set(dir(rm))
+
+
+def test_every_public_name_is_pinned(released, present):
+    assert set(rm.__all__) <= present.keys()
+    assert unpinned(released, present) == []
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        (lambda file: file.pop("focus_map"), "focus_map is not pinned"),
+        (lambda file: file.pop("Trace.check()"), "Trace.check() is not pinned"),
+        (lambda file: file.pop("sionna-rm dataset"), "sionna-rm dataset is not pinned"),
+        (lambda file: file["Cascade"].clear(), "Cascade is not pinned"),
+        (lambda file: file.update(RIS={"()": file["RIS"]["()"]}), "RIS has no members pinned"),
+    ],
+)
+def test_a_gap_in_the_file_is_noticed(released, change, fault):
+    changed = copy.deepcopy(released)
+    change(changed)
+    assert unpinned(changed, released) == [fault]
 
 
 @pytest.mark.parametrize(
@@ -172,10 +239,13 @@ def test_the_comparison_of_signatures(before, after, fault):
 @pytest.mark.parametrize(
     ("change", "count"),
     [
-        (lambda now: now.update(survey={"()": []}), 0),
+        (lambda now: now.update(new_function={"()": []}), 0),
         (lambda now: now["Channel"].update(doppler="attribute"), 0),
         (lambda now: now["sionna-rm compare"].update({"--new": "a value = 1"}), 0),
         (lambda now: now.pop("trace"), 1),
+        (lambda now: now["Cascade"].pop("focus"), 1),
+        (lambda now: now["NearFieldSolver()"].pop("taps"), 1),
+        (lambda now: now["**options"]["()"].pop(), 1),
         (lambda now: now.pop("sionna-rm dataset"), 1),
         (lambda now: now["Channel"].pop("tau"), 1),
         (lambda now: now["Channel"].update(tau=[]), 1),
