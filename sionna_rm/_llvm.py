@@ -42,6 +42,7 @@ def choose_llvm() -> None:
         _load_unlinked_runtimes(library.parent)
     # Sionna would choose Apple's GPU, which has no float64. Only Mitsuba's variant prevents that.
     if platform.system() == "Darwin":
+        # Without LLVM this fails, and what needs LLVM says so later. Fits and files do not need it.
         with suppress(ImportError):
             mitsuba = import_module("mitsuba")
             if mitsuba.variant() is None:
@@ -51,6 +52,8 @@ def choose_llvm() -> None:
 def require_float64(variant: str) -> None:
     """Raise if Mitsuba's `variant` cannot trace in double precision."""
     if variant.startswith("metal"):
+        # Without LLVM, Sionna ends up on Metal whatever the order of the imports.
+        _require_loaded_llvm()
         raise RuntimeError(
             "Sionna runs on Metal, which lacks the float64 that path lengths need. Restart Python "
             f"and import sionna_rm before sionna, or choose Mitsuba's variant {_CPU_VARIANT}."
@@ -71,7 +74,8 @@ def _load_unlinked_runtimes(folder: Path) -> None:
 
 
 def require_working_llvm(version: tuple[int, ...]) -> None:
-    """Raise if `version`, the LLVM that Dr.Jit loaded, would abort the process."""
+    """Raise if Dr.Jit has no LLVM, or one whose `version` would abort the process."""
+    _require_loaded_llvm()
     if 0 < version[0] < _OLDEST_WORKING and platform.machine().lower() in ("x86_64", "amd64"):
         library = packaged_llvm() or "the libLLVM of version 19 or newer"
         raise RuntimeError(
@@ -79,3 +83,27 @@ def require_working_llvm(version: tuple[int, ...]) -> None:
             "Restart Python and import sionna_rm before sionna, mitsuba and drjit, "
             f"or set {_VARIABLE} to {library}."
         )
+
+
+def _require_loaded_llvm() -> None:
+    """Without LLVM, Dr.Jit still offers its CPU arrays, and using them can kill the process."""
+    if _has_backend("LLVM"):
+        return
+    if platform.system() == "Darwin":
+        how = " with `brew install llvm`"
+        library = "$(brew --prefix llvm)/lib/libLLVM.dylib"
+    else:
+        how = ""
+        library = "its shared library"
+    chosen = os.environ.get(_VARIABLE)
+    setting = f" It is now {chosen}, which could not be loaded." if chosen else ""
+    raise RuntimeError(
+        "Dr.Jit found no LLVM, which it needs to compute on the CPU. Install LLVM 19 or newer"
+        f"{how}, and restart Python. If it is still not found, set {_VARIABLE} to {library}."
+        f"{setting}"
+    )
+
+
+def _has_backend(name: str) -> bool:
+    drjit = import_module("drjit")
+    return bool(drjit.has_backend(getattr(drjit.JitBackend, name)))

@@ -60,6 +60,46 @@ print(sys.modules["mitsuba"].variant())
         rm.survey(scene)
 
 
+def test_a_mac_on_metal_for_want_of_llvm_is_told_to_install_it(monkeypatch):
+    scene = rm.load_scene()
+    monkeypatch.setattr("platform.system", lambda: "Darwin")
+    monkeypatch.setattr("mitsuba.variant", lambda: "metal_ad_mono_polarized")
+    monkeypatch.setattr("drjit.has_backend", lambda _: False)
+    for call in (rm.trace, rm.survey, rm.PathSolver(), rm.NearFieldSolver()):
+        with pytest.raises(RuntimeError, match=r"Install LLVM .*brew install llvm"):
+            call(scene)
+    with pytest.raises(RuntimeError, match=r"Install LLVM .*brew install llvm"):
+        rm.load_scene()
+
+
+@pytest.mark.parametrize("system", ["Darwin", "Linux"])
+def test_without_llvm_fits_work_and_channels_say_to_install_it(tmp_path, system):
+    code = """
+import platform, sys
+platform.system = lambda: sys.argv[1]
+import sionna_rm as rm
+trace = rm.load(sys.argv[2])
+print(trace.fit().response([5, 0, 0], [0, 0, 0], [0]).shape)
+calls = [
+    lambda: trace.channel().cfr([0]),
+    lambda: rm.link_responses([trace.link()], [0, 0, 0], [0, 0, 0], [0]),
+]
+for call in calls:
+    try:
+        call()
+    except RuntimeError as error:
+        print(error)
+"""
+    saved, absent = ROOT / "tests/traces/fixtures/version_1_rm-rt.npz", str(tmp_path / "libLLVM")
+    printed = python(code, system, saved, DRJIT_LIBLLVM_PATH=absent, CUDA_VISIBLE_DEVICES="")
+    shape, *errors = printed.splitlines()
+    assert (shape, len(errors)) == ("(1, 1, 1)", 2)
+    for error in errors:
+        assert "Install LLVM" in error
+        assert absent in error
+        assert ("brew" in error) == (system == "Darwin")
+
+
 @on_x86_linux
 def test_an_llvm_that_would_abort_gives_an_error_instead():
     old = ctypes.util.find_library("LLVM-15")

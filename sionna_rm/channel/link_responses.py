@@ -7,7 +7,6 @@ from itertools import product
 from math import prod
 from typing import Literal
 
-import drjit as dr
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
@@ -54,8 +53,7 @@ def link_responses(
     """
     if model not in ("rm-rt", "pwa"):
         raise ValueError(f"model must be 'rm-rt' or 'pwa', not {model!r}")
-    if not dr.has_backend(dr.backend_v(array_types().Float)):
-        raise RuntimeError("Dr.Jit found neither CUDA nor LLVM. Install LLVM 19 or newer.")
+    array_types()  # Raises if there is neither CUDA nor a working LLVM.
     links = as_link_set(links)
     rx, tx = checks.points("rx_offsets", rx_offsets), checks.points("tx_offsets", tx_offsets)
     if not len(rx) or not len(tx):

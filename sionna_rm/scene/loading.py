@@ -56,7 +56,7 @@ def load_scene(
     if source is None and choices:
         raise ValueError(f"materials names {sorted(choices)}, but an empty scene has none")
     with _one_at_a_time:
-        array_types()  # Raises if the loaded LLVM would abort.
+        array_types()  # Raises if there is neither CUDA nor a working LLVM.
         mi_scene = None
         if source is not None:
             mi_scene = _load(find_scene(source), choices, merge_shapes, merge_shapes_exclude_regex)
