@@ -4,9 +4,16 @@ MAIN := .venv
 PHY := .venv-phy
 # So does DeepMIMO, which needs an older NumPy.
 DEEPMIMO := .venv-deepmimo
+LOWEST := .venv-lowest
 INSTALL = -m pip install --quiet --no-compile --constraint constraints.txt
 
-.PHONY: run test test-main test-phy test-deepmimo lint bench
+# A few minutes' worth that reaches every dependency.
+LOWEST_TESTS := tests/model tests/channel tests/formats tests/analysis \
+	tests/routes/test_physics.py tests/traces/test_saving.py tests/surfaces/test_focus_map.py \
+	$(addprefix tests/studies/test_,$(addsuffix .py,settings channel_command compare dataset)) \
+	$(addprefix tests/test_,$(addsuffix .py,cli gpu_tensors memory_limits released_interface))
+
+.PHONY: run test test-main test-phy test-deepmimo test-lowest lint bench
 
 run: $(MAIN)/.with-tf
 	$(MAIN)/bin/sionna-rm compare
@@ -22,6 +29,10 @@ test-phy: $(PHY)/.ready
 
 test-deepmimo: $(DEEPMIMO)/.ready
 	$(DEEPMIMO)/bin/python -m pytest tests/deepmimo
+
+# Not part of `test`. Run it after a change of dependencies, or of how they are called.
+test-lowest: $(LOWEST)/.ready
+	$(LOWEST)/bin/python -m pytest $(LOWEST_TESTS)
 
 lint: $(MAIN)/.with-lint
 	$(MAIN)/bin/ruff check .
@@ -45,6 +56,11 @@ $(PHY)/.ready: pyproject.toml constraints.txt | $(PHY)/bin/python
 $(DEEPMIMO)/.ready: pyproject.toml constraints-deepmimo.txt | $(DEEPMIMO)/bin/python
 	$(DEEPMIMO)/bin/python -m pip install --quiet --no-compile \
 		--constraint constraints-deepmimo.txt --editable . deepmimo pytest
+	touch $@
+
+$(LOWEST)/.ready: pyproject.toml constraints-lowest.txt | $(LOWEST)/bin/python
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile \
+		--constraint constraints-lowest.txt --editable . pytest
 	touch $@
 
 .PRECIOUS: %/bin/python

@@ -3,10 +3,13 @@ import platform
 import re
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 from support import ROOT, python
 
 import sionna_rm as rm
@@ -34,6 +37,15 @@ def test_every_public_name_is_documented():
     for name in rm.__all__:
         assert getattr(rm, name).__doc__
         assert f"`{name}" in manual
+
+
+def test_the_lowest_constraints_are_the_floors():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    lines = (ROOT / "constraints-lowest.txt").read_text().splitlines()
+    pins = dict(line.split("==") for line in lines if "==" in line)
+    for needed in map(Requirement, project["dependencies"]):
+        [floor] = [bound.version for bound in needed.specifier if bound.operator == ">="]
+        assert Version(pins[needed.name]) == Version(floor), needed.name
 
 
 @on_x86_linux

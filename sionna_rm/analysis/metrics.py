@@ -79,7 +79,7 @@ def spectral_efficiency(h: Any, snr: float, *, alpha: float = 0.6, ceiling: floa
     count = gains.shape[-1]
     shares = np.tri(count) / np.arange(1, count + 1)[:, None]
     rates = alpha * xp.log(1 + gains[..., None, :] * shares) / np.log(2)
-    return xp.max(xp.sum(xp.minimum(rates, np.float64(ceiling)), axis=-1), axis=-1)
+    return xp.max(xp.sum(xp.minimum(rates, np.asarray(ceiling, float)), axis=-1), axis=-1)
 
 
 def shannon_capacity(h: Any, snr: float) -> Any:
