@@ -8,12 +8,13 @@ from importlib import metadata
 
 import lazy_loader
 
-from ._llvm import choose_llvm
+from ._llvm import choose_llvm, explaining_missing_llvm
 
 choose_llvm()
 
 __version__ = metadata.version("sionna-rm")
-__getattr__, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_import_lazily, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = explaining_missing_llvm(_import_lazily)
 
 
 def __dir__() -> list[str]:

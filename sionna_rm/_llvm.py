@@ -5,9 +5,11 @@ import os
 import platform
 import site
 import sysconfig
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module, metadata
 from pathlib import Path
+from typing import Any
 
 _VARIABLE = "DRJIT_LIBLLVM_PATH"
 _CPU_VARIANT = "llvm_ad_mono_polarized"
@@ -83,6 +85,20 @@ def require_working_llvm(version: tuple[int, ...]) -> None:
             "Restart Python and import sionna_rm before sionna, mitsuba and drjit, "
             f"or set {_VARIABLE} to {library}."
         )
+
+
+def explaining_missing_llvm(import_lazily: Callable[[str], Any]) -> Callable[[str], Any]:
+    """With neither LLVM nor a GPU, Sionna cannot be imported, and does not say what to install."""
+
+    def explained(name: str) -> Any:
+        try:
+            return import_lazily(name)
+        except ImportError as error:
+            if "LLVM" in str(error):
+                _require_loaded_llvm()
+            raise
+
+    return explained
 
 
 def _require_loaded_llvm() -> None:

@@ -85,6 +85,10 @@ CALLS = {
     "pairs": lambda w, t: [
         response(rm.PathSolver("exhaustive", progress=False, pairs=t([[0, 1]]))(w.scene, **FEW))
     ],
+    "region": lambda w, t: [
+        response(rm.trace(w.scene, "replay", region=region, **FEW).channel(w.scene))
+        for region in (t(0.5), {"rx": t(POINTS)})
+    ],
     "Survey": lambda w, t: [
         response(w.survey.channel(w.scene, t(POINTS), t([0.3, 0, 0]), [t(p) for p in POINTS]))
     ],

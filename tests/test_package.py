@@ -85,16 +85,19 @@ def test_a_mac_on_metal_for_want_of_llvm_is_told_to_install_it(monkeypatch):
 
 
 @pytest.mark.parametrize("system", ["Darwin", "Linux"])
-def test_without_llvm_fits_work_and_channels_say_to_install_it(tmp_path, system):
+def test_without_llvm_fits_work_and_all_else_says_to_install_it(tmp_path, system):
     code = """
 import platform, sys
 platform.system = lambda: sys.argv[1]
 import sionna_rm as rm
+from sionna_rm import studies
 trace = rm.load(sys.argv[2])
 print(trace.fit().response([5, 0, 0], [0, 0, 0], [0]).shape)
 calls = [
     lambda: trace.channel().cfr([0]),
     lambda: rm.link_responses([trace.link()], [0, 0, 0], [0, 0, 0], [0]),
+    lambda: rm.load_scene(),
+    lambda: studies.staging,
 ]
 for call in calls:
     try:
@@ -105,7 +108,7 @@ for call in calls:
     saved, absent = ROOT / "tests/traces/fixtures/version_1_rm-rt.npz", str(tmp_path / "libLLVM")
     printed = python(code, system, saved, DRJIT_LIBLLVM_PATH=absent, CUDA_VISIBLE_DEVICES="")
     shape, *errors = printed.splitlines()
-    assert (shape, len(errors)) == ("(1, 1, 1)", 2)
+    assert (shape, len(errors)) == ("(1, 1, 1)", 4)
     for error in errors:
         assert "Install LLVM" in error
         assert absent in error

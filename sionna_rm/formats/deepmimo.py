@@ -111,6 +111,7 @@ def _carrier(folder: Path, settings: Settings, given: float | None) -> float:
 
 def _chosen(name: str, selection: Any, sizes: dict[int, int]) -> dict[int, np.ndarray | slice]:
     """The points wanted of each set wanted."""
+    selection = checks.on_host(selection)
     if selection is None or (isinstance(selection, str) and selection == "all"):
         selection = list(sizes)
     if isinstance(selection, str) or not isinstance(selection, Integral | Iterable):
@@ -122,6 +123,7 @@ def _chosen(name: str, selection: Any, sizes: dict[int, int]) -> dict[int, np.nd
         if number not in sizes:
             raise ValueError(f"There is no set {number!r} among the {name}, {list(sizes)}")
         size = sizes[number]
+        points = checks.on_host(points)
         if points is None or (isinstance(points, str) and points == "all"):
             chosen[int(number)] = slice(None)
             continue

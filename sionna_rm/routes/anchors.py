@@ -78,6 +78,7 @@ def check_region_names(region: Any, names: list[str]) -> None:
 
 def _box(device: Terminals, wish: Any) -> tuple[np.ndarray, np.ndarray]:
     """The corners, from the device's position, of a box around it and the region wished for."""
+    wish = checks.on_host(wish)
     if np.size(wish) == 1:
         corners = checks.positive("region", wish) * np.array([[-1.0] * 3, [1.0] * 3])
     else:

@@ -6,4 +6,7 @@ files, and `report.py` has its tables and figures. The names in the stub are imp
 
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from .._llvm import explaining_missing_llvm
+
+_import_lazily, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = explaining_missing_llvm(_import_lazily)

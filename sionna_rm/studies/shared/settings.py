@@ -133,7 +133,8 @@ class Array(Section):
         if (self.spacing is None) == (self.aperture is None) and self.elements > 1:
             raise ValueError("give either spacing or aperture")
         what = f"An array of {self.rows}×{self.columns} elements"
-        require_room(what, self.elements, _BYTES_PER_ELEMENT, "Choose a smaller array.")
+        advice = "Choose a smaller array."
+        require_room(what, self.elements, _BYTES_PER_ELEMENT, advice, host_only=True)
         return self
 
     @property

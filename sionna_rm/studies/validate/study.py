@@ -60,7 +60,8 @@ class ValidateStudy(SceneStudy):
         if min(self.heights) < self.displacements[-1] + _ROOM_TO_SPARE:
             raise ValueError("heights leave no room above the ground for the largest displacement")
         errors = self.links * len(self.displacements) * self.frequencies
-        require_room("Each model's errors", errors, 8, "Choose fewer links or frequencies.")
+        advice = "Choose fewer links or frequencies."
+        require_room("Each model's errors", errors, 8, advice, host_only=True)
         groves = self.groves(np.zeros((2, 3)), np.random.default_rng(0))
         for band in self.bands:
             check_range([grove.volume() for grove in groves], band.frequency)
