@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 _LOWEST_CARRIER = 1e6
 # Ours, and those through which our code gets called or calls itself.
 _NOT_THE_USERS = {"sionna_rm", "functools", "contextlib", "dataclasses", "drjit", "sionna"}
+_NOT_THE_USERS |= {"deepmimo"}
 # How libraries say that they cannot hand over a tensor in the way asked for.
 _REFUSALS = (AttributeError, BufferError, RuntimeError, TypeError, ValueError)
 # Dr.Jit takes a DLPack tensor only into the type that has its own precision.

@@ -134,6 +134,17 @@ def test_the_warning_names_the_polarisation_that_is_kept(tmp_path, synthetic, ke
     assert relative_error(ours, truth[1 - kept]) > 0.1
 
 
+def test_exporting_two_polarisations_warns_at_the_users_line(tmp_path):
+    from deepmimo.exporters.sionna_exporter import sionna_exporter
+
+    scene = street(tmp_path, polarization="VH")
+    paths = rm.NearFieldSolver()(scene, **OPTIONS)
+    assert "tau" in dir(paths)  # Listing the members is no export, and gives no warning.
+    with pytest.warns(rm.AccuracyWarning, match="transmit and receive .* drops the other") as said:
+        sionna_exporter(scene, paths, OPTIONS, str(tmp_path / "export"))
+    assert [w.filename for w in said if w.category is rm.AccuracyWarning] == [__file__]
+
+
 def test_the_manuals_export(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     [code] = re.findall(r"```py\n(.*?)```", (ROOT / "docs/deepmimo.md").read_text(), re.DOTALL)

@@ -1,6 +1,7 @@
 """A `sionna.rt.Paths` whose tensors come from a `Channel`, each when it is first asked for."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
 from math import prod
 from typing import Any
 
@@ -50,6 +51,13 @@ class NearFieldPaths(rt.Paths):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         vars(self)[name] = self._source.handed_out(name)
         return vars(self)[name]
+
+    def __dir__(self) -> Iterable[str]:
+        # DeepMIMO's exporter starts by listing the members, which is the only sign of an export.
+        caller = str(sys._getframe(1).f_globals.get("__name__"))
+        if caller.startswith("deepmimo."):
+            self._warn_of_dropped_polarisation()
+        return super().__dir__()
 
     def __repr__(self) -> str:
         if self._edited:
@@ -177,6 +185,15 @@ class NearFieldPaths(rt.Paths):
             source.baseband(normalize_delays, False), *leading, **named, normalize_delays=False
         )
         return attached(h[0], theirs[0]), attached(h[1], theirs[1])
+
+    def _warn_of_dropped_polarisation(self) -> None:
+        arrays = {"transmit": self._tx_array, "receive": self._rx_array}
+        dual = [end for end, array in arrays.items() if array.num_ant > array.array_size]
+        if dual:
+            checks.warn_inaccurate(
+                f"The {' and '.join(dual)} antennas have two polarisations, but a DeepMIMO "
+                "scenario keeps one and drops the other. Trace and export once for each."
+            )
 
     def _mind(self, out_type: str) -> None:
         check_out_type(out_type)
