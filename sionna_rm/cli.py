@@ -36,6 +36,7 @@ Polarization = Annotated[str | None, Option(help="V, H, VH or cross.")]
 Models = Annotated[str | None, Option(help="Some of constant,pwa,rm-rt,rm-dp,replay.")]
 Depth = Annotated[int | None, Option(help="The most interactions of a path.")]
 Diffraction = Annotated[bool | None, Option(help="Trace diffracted paths.")]
+EdgeCoefficient = Annotated[str | None, Option(help="utd, or sionna for Sionna's own numbers.")]
 Refraction = Annotated[bool | None, Option(help="Trace paths through walls.")]
 Samples = Annotated[int | None, Option(help="Rays per launch.")]
 Seed = Annotated[int | None, Option(help="Seed of the study's random draws.")]
@@ -85,6 +86,7 @@ def compare(
     out: Out = Path("results/compare"),
     workers: Workers = None,
     scheduler: Scheduler = None,
+    edge_coefficient: EdgeCoefficient = None,
 ) -> None:
     """Compare every model with per-element tracing, by default in Munich at 140 GHz."""
     studies.run_compare(locals())
@@ -135,6 +137,7 @@ def capacity(
     out: Out = Path("results/capacity"),
     workers: Workers = None,
     scheduler: Scheduler = None,
+    edge_coefficient: EdgeCoefficient = None,
 ) -> None:
     """Run the paper's capacity study: spectral efficiency against the transmit azimuth."""
     studies.run_capacity(locals())
@@ -189,6 +192,13 @@ def channel(
 ) -> None:
     """Write the MIMO channel of planar arrays from another tracer's paths."""
     studies.run_channel(locals())
+
+
+@app.command()
+def selftest() -> None:
+    """Show the versions and the backend, and check three links against closed forms."""
+    if not studies.run_selftest():
+        raise typer.Exit(1)
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ LAYERS = [
     "cli",
     "__main__",
 ]
-COMMANDS = {"capacity", "channel", "compare", "dataset", "validate"}
+COMMANDS = {"capacity", "channel", "compare", "dataset", "selftest", "validate"}
 # For TensorFlow, PyTorch, JAX, Dask, pyplot and Sionna's table of materials. All else that loads
 # slowly is behind a stub.
 IMPORTS_INSIDE_FUNCTIONS = dict.fromkeys(LAYERS, 0) | {"channel": 4, "analysis": 1, "studies": 4}

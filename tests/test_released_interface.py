@@ -21,6 +21,8 @@ from sionna_rm.routes.options import Options
 HERE = Path(__file__).parent
 # Only the package builds these, from private fields.
 NOT_CONSTRUCTED = {"Trace", "Channel", "ReflectionModel", "LinkSet", "Survey", "Cascade"}
+# They take private types, so no user can call them.
+BUILDERS = {"made", "of_paths", "of_channel"}
 OPERATORS = {"__call__", "__len__", "__getitem__", "__iter__"}
 POSITIONAL = {"POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"}
 VARIADIC = {"VAR_POSITIONAL", "VAR_KEYWORD"}
@@ -38,6 +40,7 @@ def parameters(function):
 def members(instance):
     """Methods with their parameters. Fields and properties are both attributes to a user."""
     names = [n for n in dir(instance) if not n.startswith("_") or n in OPERATORS]
+    names = [name for name in names if name not in BUILDERS]
     return {
         name: parameters(getattr(instance, name))
         if inspect.isroutine(getattr(type(instance), name, None))
@@ -157,7 +160,8 @@ def breaks(released, present):
 
 def unpinned(released, present):
     """The names that could break unnoticed, since the file lacks them or all their members."""
-    found = [f"{owner} is not pinned" for owner in present if not released.get(owner)]
+    lacking = [o for o in present if o not in released or (present[o] and not released[o])]
+    found = [f"{owner} is not pinned" for owner in lacking]
     for owner in present.keys() & released.keys():
         if released[owner].keys() == {"()"} and present[owner].keys() != {"()"}:
             found.append(f"{owner} has no members pinned")

@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import drjit as dr
 import mitsuba as mi
 import sionna.rt as rt
 
@@ -61,6 +62,13 @@ def load_scene(
         if source is not None:
             mi_scene = _load(find_scene(source), choices, merge_shapes, merge_shapes_exclude_regex)
         return new_scene(mi_scene, remove_duplicate_vertices, frequency, extend_materials)
+
+
+def describe_backend() -> str:
+    """Mitsuba's variant, which every kernel runs on."""
+    if mi.variant().startswith("cuda"):
+        return f"{mi.variant()} (GPU)"
+    return f"{mi.variant()} (CPU, LLVM {'.'.join(map(str, dr.detail.llvm_version()))})"
 
 
 def _load(

@@ -1,4 +1,4 @@
-"""The commands. May touch every other folder; only `staging` and `sites` load Sionna.
+"""The commands. May touch every other folder. `staging`, `sites` and `known_links` load Sionna.
 
 Each command is a package: `study.py` has its settings and jobs, `command.py` takes it from flags to
 files, and `report.py` has its tables and figures. The names in the stub are imported on first use.

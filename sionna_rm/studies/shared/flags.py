@@ -35,6 +35,7 @@ def link_overrides(flags: Flags) -> dict[str, Any]:
         "radio.bandwidth": flags["bandwidth"],
         "solver.max_depth": flags["depth"],
         "solver.diffraction": flags["diffraction"],
+        "solver.edge_coefficient": flags["edge_coefficient"],
         "solver.refraction": flags["refraction"],
         "solver.samples_per_src": flags["samples"],
     }

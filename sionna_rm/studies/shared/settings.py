@@ -95,7 +95,7 @@ class Section(BaseModel):
 
 
 class Solver(Section):
-    """Options of Sionna's solver, and replay's tolerance. Those left out keep their defaults."""
+    """Options of Sionna's solver, and two of ours. Those left out keep their defaults."""
 
     max_depth: Whole | None = None
     samples_per_src: Count | None = None
@@ -107,6 +107,7 @@ class Solver(Section):
     diffraction: bool | None = None
     edge_diffraction: bool | None = None
     diffraction_lit_region: bool | None = None
+    edge_coefficient: Literal["utd", "sionna"] | None = None
     seed: Whole | None = None
     tolerance: Annotated[float, Field(ge=0, lt=1)] | None = None
 

@@ -1,0 +1,1 @@
+"""`sionna-rm selftest`: whether this machine and its backend compute the right channels."""
