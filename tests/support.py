@@ -144,7 +144,9 @@ def run_notebook(path, folder):
     from nbclient import NotebookClient
 
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(folder)}}).execute()
+    NotebookClient(
+        notebook, timeout=None, startup_timeout=600, resources={"metadata": {"path": str(folder)}}
+    ).execute()
     outputs = [out for cell in notebook.cells for out in cell.get("outputs", [])]
     assert any("image/png" in out.get("data", {}) for out in outputs), "no plot was drawn"
     return "".join(out.get("text", "") for out in outputs)

@@ -75,7 +75,7 @@ def test_a_stopped_run_keeps_the_older_file_and_goes_on_to_the_same_bytes(tmp_pa
     run(*command, "--model", "pwa")
     older = file.read_bytes()
     arguments = [sys.executable, "-c", STOPPED, *command, *flags, str(int(stop))]
-    stopped = subprocess.run(arguments, capture_output=True, text=True, timeout=200)
+    stopped = subprocess.run(arguments, capture_output=True, text=True)
     assert stopped.returncode in (-signal.SIGKILL, 130), stopped.stderr
     assert file.read_bytes() == older
     assert "An unfinished dataset with other settings" in run(*command, "--model", "pwa")

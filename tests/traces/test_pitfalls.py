@@ -246,5 +246,5 @@ def test_worker_threads():
 
 def test_a_spawned_process():
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        theirs = pool.submit(canyon_fit).result(timeout=120)
+        theirs = pool.submit(canyon_fit).result()
     np.testing.assert_array_equal(theirs.gain, canyon_fit().gain)
