@@ -163,6 +163,17 @@ def sightings(parts: Sequence[Terms], links: Links, slots: np.ndarray, end: End)
     return counts.numpy().reshape(len(slots), elements)
 
 
+def paths_per_tx_element(parts: Sequence[Terms], links: Links) -> np.ndarray:
+    """[transmitters, elements]: each one's paths to all receive elements."""
+    counts = dr.zeros(array_types().UInt32, len(links.tx) * links.tx.elements)
+    for batch in (batch for terms in parts for batch in terms.batches(links)):
+        each = Each(batch)
+        place = times(batch.device("tx", each.patch), links.tx.elements) + each.tx.element
+        dr.scatter_add(counts, 1, place, each.present)
+        dr.eval(counts)
+    return counts.numpy().reshape(len(links.tx), -1)
+
+
 def shortest_lengths(parts: Sequence[Terms], links: Links) -> np.ndarray:
     """For each link, the least length [m] of any path between any two elements; 0 without one."""
     ceiling, best = np.full((2, len(links)), np.inf)

@@ -12,6 +12,7 @@ from ..routes.options import check_model, options_for
 from .base import Trace
 from .centre import CentreTrace
 from .exhaustive import ExhaustiveTrace
+from .path_cap import mind_path_cap
 from .record import SurveyRecord
 from .replay import ReplayTrace
 from .saving import read_record
@@ -34,6 +35,8 @@ def trace(scene: "Scene", model: str = "rm-rt", **options: Any) -> Trace:
 
     Options:
         foliage: A list of `Foliage`.
+        edge_coefficient: "utd" is the textbook diffraction coefficient. "sionna" is Sionna's,
+            which is wrong at reflection boundaries, and serves to reproduce its numbers.
         self_check: rm-rt and rm-dp. Whether to estimate each channel's error, and warn above 0.1.
         displacements: rm-dp. How each displaced pair's ends move [m], [pairs, (tx, rx), 3].
         estimator: rm-dp. "angles" or "paper": see `fit_displaced`.
@@ -92,9 +95,12 @@ class PathSolver:
 
     def __call__(self, scene: "Scene", *positional: Any, **options: Any) -> Channel:
         """Trace `scene` and return its channel. The arguments are those of Sionna's solver."""
-        settings = options_for(self.model, *positional, **{**self._options, **options})
-        with routes.Context(scene, settings) as context:
-            return solved(context, self.model)
+        options = self._options | options
+        with routes.Context(scene, options_for(self.model, *positional, **options)) as context:
+            channel = solved(context, self.model)
+            if _has_cap(positional, options):
+                mind_path_cap(context, channel)
+        return channel
 
 
 class NearFieldSolver:
@@ -130,11 +136,14 @@ class NearFieldSolver:
 
     def __call__(self, scene: "Scene", *positional: Any, **options: Any) -> "Paths":
         """Trace `scene` and return its paths. The arguments are those of Sionna's solver."""
-        settings = options_for(self.model, *positional, **{**self._options, **options})
+        options = self._options | options
+        settings = options_for(self.model, *positional, **options)
         exact = self.model in ("replay", "exhaustive")
         with routes.Context(scene, settings, differentiable=exact) as context:
             scene.all_set(radio_map=False)
             channel = solved(context, self.model)
+            if _has_cap(positional, options):
+                mind_path_cap(context, channel)
         return routes.NearFieldPaths(
             context, channel, differentiable=exact and bool(context.gradients)
         )
@@ -156,6 +165,11 @@ def load(path: str | os.PathLike[str]) -> Trace | Survey:
     if isinstance(record, SurveyRecord):
         return Survey(record)
     return _KINDS.get(record.model, CentreTrace)(record)
+
+
+def _has_cap(positional: tuple[Any, ...], options: dict[str, Any]) -> bool:
+    """Whether the user gave `max_num_paths_per_src`, which is Sionna's second option."""
+    return len(positional) > 1 or "max_num_paths_per_src" in options
 
 
 def _traced(context: "routes.Context", model: str) -> Trace:
