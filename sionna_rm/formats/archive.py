@@ -12,7 +12,7 @@ import numpy as np
 from .atomic import Destination, write_arrays
 
 _FORMAT = "sionna_rm trace"
-VERSION = 2
+VERSION = 3
 # What NumPy and zipfile raise on bytes that are not what they claim to be.
 UNREADABLE = (
     ValueError,

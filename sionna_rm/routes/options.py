@@ -75,11 +75,14 @@ class Options:
             elif field.type is int or (field.name == "anchors" and value is not None):
                 least = _LEAST.get(field.name, 1)
                 clean[field.name] = checks.whole_number(field.name, value, least)
-        if self.samples_per_src * max(1, self.max_depth) >= 2**31:
+        if clean["samples_per_src"] * max(1, clean["max_depth"]) >= 2**31:
             raise ValueError("samples_per_src × max_depth must stay below 2**31")
-        if self.seed >= 2**32:
+        if clean["seed"] >= 2**32:
             raise ValueError("seed must stay below 2**32")
-        if self.edge_coefficient not in EDGE_COEFFICIENTS:
+        if (
+            not isinstance(self.edge_coefficient, str)
+            or self.edge_coefficient not in EDGE_COEFFICIENTS
+        ):
             raise ValueError(
                 f"edge_coefficient must be 'utd' or 'sionna', not {self.edge_coefficient!r}"
             )
@@ -92,8 +95,8 @@ class Options:
         check_displacements(moves, self.estimator)
         clean["displacements"] = moves
         clean["memory_budget"] = checks.positive("memory_budget", self.memory_budget)
-        if self.memory_budget < 1e6:
-            raise ValueError(f"memory_budget is in bytes: {self.memory_budget:g} is under 1 MB")
+        if (budget := clean["memory_budget"]) < 1e6:
+            raise ValueError(f"memory_budget is in bytes: {budget:g} is under 1 MB")
         clean["tolerance"] = checks.number("tolerance", self.tolerance)
         if not 0 <= clean["tolerance"] < 1:
             raise ValueError(f"tolerance is an NMSE from 0 to below 1, not {clean['tolerance']:g}")
@@ -106,6 +109,11 @@ class Options:
     def uses_utd(self) -> bool:
         """Whether edges diffract by our coefficient, and not by Sionna's or not at all."""
         return self.diffraction and self.edge_coefficient == "utd"
+
+    @property
+    def remark(self) -> str:
+        """For the description of a trace, since one from an old file gives no other sign of it."""
+        return ", Sionna's edge coefficient" if self.diffraction and not self.uses_utd else ""
 
     @property
     def lanes(self) -> int:

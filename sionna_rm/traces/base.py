@@ -46,7 +46,7 @@ class Trace(ABC):
         links = self._record.links
         return (
             f"Trace({self.model}, {self.frequency / 1e9:g} GHz, {len(links.tx)} tx, "
-            f"{len(links.rx)} rx, {self._contents()})"
+            f"{len(links.rx)} rx, {self._contents()}{self._record.options.remark})"
         )
 
     @property

@@ -45,6 +45,9 @@ def read_record(path: Path) -> TraceRecord | SurveyRecord:
     try:
         if header["version"] == 1:
             header, arrays = upgraded(header, arrays)
+        if header["version"] <= 2:
+            # Those releases had no other, and a centre model's stored gains rest on it.
+            header["options"] = {**header["options"], "edge_coefficient": "sionna"}
         return _Reader(header, arrays).record()
     except KeyError as error:
         raise damaged(path, f"it lacks {error}") from None

@@ -115,10 +115,12 @@ def busy():
     return scene
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("model", ["rm-rt", "replay"])
 def test_files_with_several_devices_and_edges(version, model, tmp_path):
     scene, options = busy(), {"max_depth": 1, "diffraction": True, "edge_diffraction": True, **FEW}
+    # An old file gives the numbers that it always gave, and says so.
+    options["edge_coefficient"] = "sionna" if version < 3 else "utd"
     fresh = rm.trace(scene, model, self_check=False, **options).channel(scene)
     loaded = rm.load(FIXTURES / f"busy_version_{version}_{model}.npz")
     loaded.save(tmp_path / "again.npz")
@@ -128,6 +130,7 @@ def test_files_with_several_devices_and_edges(version, model, tmp_path):
             for c in (trace.channel(scene), fresh)
         ]
         assert relative_error(*found) < 1e-6
+        assert ("Sionna's edge coefficient" in repr(trace)) == (version < 3)
         assert len(trace.link("rx-1", "other")) >= 3
 
 
@@ -135,6 +138,14 @@ def test_a_survey_of_version_2():
     scene, users = busy(), [[3, -0.5, 2.7], [-1, 3, 1]]
     fresh = rm.survey(scene, max_depth=2, **FEW).channel(scene, users)
     loaded = rm.load(FIXTURES / "busy_version_2_survey.npz")
+    assert relative_error(response(loaded.channel(scene, users)), response(fresh)) < 1e-9
+
+
+def test_a_survey_of_version_3():
+    scene, users = busy(), [[3, -0.5, 2.7], [-1, 3, 1]]
+    options = {"max_depth": 1, "diffraction": True, "edge_diffraction": True, **FEW}
+    fresh = rm.survey(scene, **options).channel(scene, users)
+    loaded = rm.load(FIXTURES / "busy_version_3_survey.npz")
     assert relative_error(response(loaded.channel(scene, users)), response(fresh)) < 1e-9
 
 
