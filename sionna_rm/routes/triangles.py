@@ -71,13 +71,19 @@ class Triangles:
         """Three points [m] in float64."""
         return [Vector(corner) for corner in take(self._corner_tables, triangle)]
 
-    def intersect(self, triangle: Any, start: Any, end: Any) -> Any:
-        """The share of the way from `start` to `end` at which its line meets `triangle`, or NaN."""
+    def intersect(self, triangle: Any, start: Any, end: Any, margin: float) -> Any:
+        """The share of the way from `start` to `end` at which its line meets `triangle`, or NaN.
+
+        The triangle counts as `margin` [m] wider.
+        """
         a, b, c = (corner - start for corner in self.corners(triangle))
         way = end - start
         # Plücker's test: the line passes all three sides on the same hand.
-        hands = [dr.dot(way, dr.cross(p, q - p)) for p, q in ((a, b), (b, c), (c, a))]
-        inside = dr.all([hand >= 0 for hand in hands]) | dr.all([hand <= 0 for hand in hands])
+        gaps = [
+            dr.dot(way, dr.cross(p, q - p)) / (dr.norm(way) * dr.norm(q - p))
+            for p, q in ((a, b), (b, c), (c, a))
+        ]
+        inside = dr.all([gap >= -margin for gap in gaps]) | dr.all([gap <= margin for gap in gaps])
         normal = dr.cross(b - a, c - a)
         return dr.select(inside, dr.dot(a, normal) / dr.dot(way, normal), dr.nan)
 

@@ -51,14 +51,14 @@ class Outline:
         )
 
     @classmethod
-    def of_channel(cls, meshes: "scene.Meshes", geometry: "Geometry", channel: Channel) -> Self:
+    def of_channel(cls, geometry: "Geometry", channel: Channel) -> Self:
         centres = channel._at_centres
         valid, links = (
             centres.valid.numpy().reshape(len(centres._links), centres.shape[4]),
             centres._links,
         )
         kinds = centres.interactions.numpy().reshape(channel._depth, *valid.shape)[:, valid].T
-        points = routes.vertices(meshes, geometry, centres).numpy()
+        points = routes.vertices(None, geometry, centres).numpy()
         points = points.reshape(channel._depth, *valid.shape, 3)[:, valid].swapaxes(0, 1)
         link = np.nonzero(valid)[0]
         rx, tx = (

@@ -31,7 +31,9 @@ class Survey:
         self._record = record
 
     def __repr__(self) -> str:
-        return f"Survey({len(self._record.transmitters)} tx, {len(self._record.routes):,} routes)"
+        record = self._record
+        contents = f"{len(record.transmitters)} tx, {len(record.routes):,} routes"
+        return f"Survey({contents}{record.options.remark})"
 
     def channel(
         self,
@@ -94,5 +96,5 @@ def served(
 ) -> Channel:
     """The channel of one of the models `SERVED`. The arguments are those of `serving.serve`."""
     parts = routes.serving.serve(context, found, links, model, spread)
-    outline = partial(Outline.of_channel, context.snapshot.meshes, context.geometry)
+    outline = partial(Outline.of_channel, context.geometry)
     return Channel(model, context.snapshot.frequency, links, parts, context.options.depth, outline)

@@ -58,7 +58,8 @@ OPTIONS = {
 def test_every_member_is_sionnas(synthetic, options):
     scene = street()
     options = {"synthetic_array": synthetic, "samples_per_src": 300_000, **OPTIONS[options]}
-    ours, theirs = rm.NearFieldSolver()(scene, **options), SIONNA(scene, **options)
+    ours = rm.NearFieldSolver(edge_coefficient="sionna")(scene, **options)
+    theirs = SIONNA(scene, **options)
     assert isinstance(ours, rt.Paths)
     assert public(ours) == public(theirs)
     for name in ("tx_array", "rx_array", "num_tx", "num_rx", "synthetic_array"):

@@ -111,6 +111,7 @@ def test_the_gain_behind_an_edge_is_reciprocal_and_the_same_at_any_depth(model, 
             equip(scene, *ends[::order], (1, 1), polarization="H"),
             model,
             max_depth=depth,
+            edge_coefficient="sionna",
             **options,
         )
         found.append(gains(channel)[np.abs(channel.lengths - length) < 1e-6].item())

@@ -87,7 +87,9 @@ def test_exhaustive_is_one_sionna_call_per_pair():
     scene = busy_scene(ANTENNAS["3gpp"])
     scene.remove(["b", "d"])
     options = {"max_depth": 2, "diffraction": True, **FEW}
-    channel = rm.PathSolver("exhaustive", progress=False)(scene, **options)
+    channel = rm.PathSolver("exhaustive", progress=False, edge_coefficient="sionna")(
+        scene, **options
+    )
     shared = {"sampling_frequency": 200.0, "num_time_steps": 2, "normalize_delays": False}
     ours = channel.cfr(OFFSETS, **shared, out_type="numpy")[0, :, 0]
 
@@ -141,7 +143,10 @@ def test_the_same_paths_as_sionna(name, ends, options):
     # With its default hash table, Sionna loses one of Munich's 220 diffracted paths.
     roomy = {"max_num_paths_per_src": 10**7} if name == "munich" else {}
     theirs = rt.PathSolver(deterministic=True)(scene, **options, **roomy)
-    reference, ours = (rm.PathSolver(model)(scene, **options) for model in ("exhaustive", "rm-rt"))
+    reference, ours = (
+        rm.PathSolver(model, edge_coefficient="sionna")(scene, **options)
+        for model in ("exhaustive", "rm-rt")
+    )
     (tau, kinds, gain), (our_tau, our_kinds, our_gain) = map(listed, (reference, ours))
     their_tau, their_kinds, their_gain = listed(theirs)
     assert len(tau) == len(their_tau) > 0

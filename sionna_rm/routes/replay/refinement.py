@@ -16,7 +16,7 @@ from ..solving.attempts import walked
 from ..solving.fields import is_smooth
 from .cells import Cells, Division, Level
 from .patching import Piece, Sights, at_corners, end_by_end, exact_errors, pair_by_pair, sights
-from .shadows import has_one_material, inspect, inspect_children
+from .shadows import has_clear_edge, has_one_material, inspect, inspect_children
 
 # Solving so many terms outright costs no more than inspecting their cells would.
 _CHEAP = 2**19
@@ -102,7 +102,14 @@ class _Refinement:
         """The most power that a corner of each cell could get in plain sight; inf if not known."""
         capacity, steps = np.full(len(level), np.inf), self.routes.steps[level.cells.route]
         known = wanted & self.smooth & has_one_material(self.context, steps)
+        options = self.context.options
         capacity[known] = self._at_corners(level[known], steps[known])[2]
+        if options.uses_utd and options.refraction:
+            # Walls can use up the depth that the path through a wedge needs. It is then opaque.
+            known &= has_clear_edge(self.context, steps)
+            opaque = self.context.but(options.but(refraction=False))
+            behind_walls = self._at_corners(level[known], steps[known], opaque)[2]
+            capacity[known] = np.maximum(capacity[known], behind_walls)
         return capacity
 
     def _in_shade(self, level: Level, pieces: list[Piece]) -> np.ndarray:
@@ -140,9 +147,12 @@ class _Refinement:
             pieces.append(piece)
         return seen.cell[~chosen]
 
-    def _at_corners(self, level: Level, steps: np.ndarray) -> np.ndarray:
+    def _at_corners(
+        self, level: Level, steps: np.ndarray, context: Context | None = None
+    ) -> np.ndarray:
+        context = context or self.context
         batches = slices(len(level), self.lanes // (len(level.rx.signs) * len(level.tx.signs)))
-        found = [at_corners(self.context, level[some], steps[some]) for some in batches]
+        found = [at_corners(context, level[some], steps[some]) for some in batches]
         return np.concatenate([np.zeros((3, 0)), *found], axis=1)
 
     def _afford(

@@ -32,6 +32,8 @@ from .tubes import Suspects, Tubes
 _NONE = 0xFFFFFFFF
 # A cell takes about as much memory to inspect as so many pairs take to solve.
 _LANES_PER_CELL = 24
+# Through two faces that each pass this share of the power, 1 − T is within 5% of 1.
+_CLEAR = 0.05
 
 
 def has_one_material(context: Context, steps: np.ndarray) -> np.ndarray:
@@ -39,6 +41,13 @@ def has_one_material(context: Context, steps: np.ndarray) -> np.ndarray:
     mirrors = steps % KINDS == Interaction.REFLECTION
     mixed = Triangles.of(context.snapshot.meshes).mixed[np.where(mirrors, steps // KINDS, 0)]
     return ~(mixed & mirrors).any(axis=1)
+
+
+def has_clear_edge(context: Context, steps: np.ndarray) -> np.ndarray:
+    """Whether each route [n, depth] has an edge whose faces let much of the wave through."""
+    edges = steps % KINDS == Interaction.DIFFRACTION
+    owners = context.snapshot.meshes.owners[np.where(edges, steps // KINDS // 3, 0)]
+    return (edges & (most_passed(context)[owners] > _CLEAR)).any(axis=1)
 
 
 @dataclass(frozen=True, eq=False)

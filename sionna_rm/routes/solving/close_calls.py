@@ -5,6 +5,7 @@ triangles, with ties broken in the same way.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import drjit as dr
@@ -27,8 +28,10 @@ from .visibility import PARALLEL, edge_clearance, is_plausible, spare_steps
 
 # A path follows its true line up to this far [m] from an edge, and then keeps the walk's clearance.
 _NEAR_EDGE = 0.02
-# A surface this close [m] to an antenna or to an edge only touches the path.
+# A surface this close [m] to an antenna only touches the path.
 _TOUCHING = 1e-6
+# A rim that was meant to lie on a path can miss it by this much [m] in a float32 mesh.
+_TIE = 5e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,16 @@ class _Paths(Batch):
     plausible: np.ndarray
     spare: np.ndarray
     shortest: np.ndarray  # m
+
+    @cached_property
+    def at_edge(self) -> np.ndarray:
+        """For each point of `lines`."""
+        return np.pad(self.steps % KINDS == Interaction.DIFFRACTION, [(0, 0), (1, 1)])
+
+    @cached_property
+    def cleared(self) -> np.ndarray:
+        """`lines`, with any point of an edge moved to where rays pass it."""
+        return self.lines + self.at_edge[..., None] * self.clearance[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +74,9 @@ def decide(
     context: Context, codes: list[Any], source: Any, target: Any, shortest: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """What `walk` would find with exact rays: `valid` [lanes], and `steps` [lanes, depth]."""
-    paths = _unfold(context, codes, *break_ties(source, target), shortest)
+    if context.options.uses_utd:
+        source, target = break_ties(source, target)
+    paths = _unfold(context, codes, source, target, shortest)
     walls, steps, on_mirrors = _meet_scene(context, paths)
     events = _list_events(context, replace(paths, steps=steps), walls)
     passed = np.bincount(events.path[events.is_wall], minlength=len(paths))
@@ -118,7 +133,7 @@ def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, np.ndarray, n
     steps[path[piece[hits]], step[piece[hits]]] = triangle[hits] * KINDS + Interaction.REFLECTION
     on_mirrors = ((steps != 0) | ~reflects).all(axis=1)
 
-    hits = piece >= len(pins)
+    hits = np.flatnonzero(piece >= len(pins))
     path, segment, part = np.unravel_index(piece[hits] - len(pins), pieces.shape[:3])
     start, end = pieces[path, segment, part].swapaxes(0, 1)
     walls = _Events(
@@ -131,24 +146,25 @@ def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, np.ndarray, n
     own = np.full(paths.lines.shape[:2], -1)
     own[:, 1:-1] = np.where(reflects, mirrors.mirror[triangles], -1)
     crossed = mirrors.mirror[triangle[hits]]
+    # Sionna's rays miss a wall that is within their error of where they pass an edge.
+    reach = np.where(paths.at_edge, 2 * _ray_offset(paths.lines), _TOUCHING)
     is_end = np.zeros(len(walls), bool)
     for end in (segment, segment + 1):
-        touches = norm(walls.point - paths.lines[path, end]) < _TOUCHING
+        touches = norm(walls.point - paths.cleared[path, end]) < reach[path, end]
         is_end |= np.where(own[path, end] < 0, touches, own[path, end] == crossed)
     return walls[~is_end], steps, on_mirrors
 
 
 def _cut_into_pieces(paths: _Paths) -> np.ndarray:
     """[paths, segments, 3 pieces, (start, end), 3] in m. Outer pieces lead to and from edges."""
-    at_edge = np.pad(paths.steps % KINDS == Interaction.DIFFRACTION, [(0, 0), (1, 1)])[..., None]
-    cleared = paths.lines + at_edge * paths.clearance[:, None]
+    at_edge = paths.at_edge[..., None]
     segments = np.diff(paths.lines, axis=1)
     near = unit(segments) * np.minimum(norm(segments) / 2, _NEAR_EDGE)[..., None]
     points = [
-        cleared[:, :-1],
+        paths.cleared[:, :-1],
         paths.lines[:, :-1] + near * at_edge[:, :-1],
         paths.lines[:, 1:] - near * at_edge[:, 1:],
-        cleared[:, 1:],
+        paths.cleared[:, 1:],
     ]
     return np.stack([np.stack(points[:-1], axis=2), np.stack(points[1:], axis=2)], axis=3)
 
@@ -168,7 +184,9 @@ def _cross(context: Context, segments: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if not dr.width(row):
         return none, none, np.zeros(0)
     triangle = look_up(triangles.order, box)
-    share = triangles.intersect(triangle, take(starts, row), take(ends, row))
+    # Where ties are not broken, a ray that touches a rim hits it, as in Sionna.
+    margin = 0.0 if context.options.uses_utd else _TIE
+    share = triangles.intersect(triangle, take(starts, row), take(ends, row), margin)
     dr.eval(triangle, share)
     found = where((share >= 0) & (share <= 1))
     if not (count := dr.width(found)):
@@ -190,8 +208,7 @@ def _list_events(context: Context, paths: _Paths, walls: _Events) -> _Events:
     # The walk comes from the target, and steps over what lies within its offset from a surface.
     normals = _normals(context, events)
     gap = np.abs(dot(np.diff(events.point, axis=0), normals[1:]))
-    offset = EPSILON_FLOAT * (1 + np.abs(events.point[1:]).max(axis=1))
-    is_skin = events.is_wall[:-1] & (gap < offset) & _are_parallel(normals)
+    is_skin = events.is_wall[:-1] & (gap < _ray_offset(events.point[1:])) & _are_parallel(normals)
     return events[~np.append(is_skin, False)]
 
 
@@ -203,6 +220,11 @@ def _with_short_segments(context: Context, events: _Events, shortest: np.ndarray
         two_walls = events.is_wall[:-1] & events.is_wall[1:]
         is_short &= ~two_walls | _are_parallel(_normals(context, events))
     return events.path[1:][is_short]
+
+
+def _ray_offset(points: np.ndarray) -> np.ndarray:
+    """How far [m] above a surface Sionna's rays start, at `points` [..., 3]."""
+    return EPSILON_FLOAT * (1 + np.abs(points).max(axis=-1))
 
 
 def _normals(context: Context, events: _Events) -> np.ndarray:

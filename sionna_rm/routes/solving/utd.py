@@ -24,7 +24,7 @@ from sionna.rt.utils import (
 
 # The transition function is a polynomial in (√x − _KNEE) / (√x + _KNEE), good to 1e-6.
 _KNEE = 2.0
-_DEGREE = 13
+_DEGREE = 16
 # Both keep a quotient of two zeros at its limit.
 _LEAST_ANGLE = 1e-15
 _LEAST_SINE_SQUARED = 1e-8

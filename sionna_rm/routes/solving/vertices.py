@@ -17,7 +17,7 @@ from ..images import Unfolded
 from ..triangles import Triangles
 
 
-def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, each: Each) -> Unfolded:
+def _unfold(meshes: Meshes | None, geometry: Geometry, channel: Channel, each: Each) -> Unfolded:
     """Each term's path, over the triangles that its own pair of elements meets."""
     paths = each.terms.paths
     ends = each.point("tx"), each.point("rx")
@@ -26,13 +26,15 @@ def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, each: Each) ->
         row = each.batch.column("path", each.patch)
         spots = [take(table(Vector, x), row) for x in paths.vertices.swapaxes(0, 1)]
     path = Unfolded(geometry.course(each.steps), *ends, spots)
+    if meshes is None:
+        return path
     # Replay knows each pair's objects. A path between centres stands for pairs that may differ.
     keep_shapes = channel._links.size != (1, 1) and not isinstance(paths, StoredPaths)
     codes = Triangles.of(meshes).locate(geometry, path, each.present, keep_shapes)
     return Unfolded(geometry.course(codes), *ends, spots)
 
 
-def vertices(meshes: Meshes, geometry: Geometry, channel: Channel, kind: Any = None) -> Any:
+def vertices(meshes: Meshes | None, geometry: Geometry, channel: Channel, kind: Any = None) -> Any:
     """[m], flat [depth, *channel.shape, 3]; zero after a path's last. `kind` is float32."""
 
     def points(each: Each, _: int) -> list[Any]:

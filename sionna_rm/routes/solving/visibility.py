@@ -1,7 +1,8 @@
 """Walking a route with float32 rays, from the target back to the source, by Sionna's rules.
 
 Such a ray is off by millimetres in a city. So three more walks can surround the first, a little
-farther out than that. If they do not all meet the same surfaces, the call is too close for rays.
+farther out than that. If only some of them arrive, or not by the same surfaces, the call is too
+close for rays.
 """
 
 from dataclasses import dataclass, replace
@@ -133,7 +134,7 @@ class _Rays:
         def next_walk(_: Any, number: Any, found: Walk, trail: Any) -> tuple[Any, ...]:
             end = self._walk(number, possible)
             is_first = number == 0
-            differs = ~is_first & ((end.trail != trail) | (end.valid != found.valid))
+            differs = ~is_first & ((end.valid != found.valid) | (end.valid & (end.trail != trail)))
             first = Walk(end.valid, end.steps, end.leeway, differs)
             found = dr.select(is_first, first, replace(found, is_close=differs))
             settled = differs | (is_first & ~end.valid & end.clear_cut)
@@ -147,9 +148,10 @@ class _Rays:
         """How far [m] the path over the real triangles can be from that over their mirrors."""
         geometry = self.context.geometry
         total = mi.Float(0)
-        for step in self.path.course.steps:
+        for step, share in zip(self.path.course.steps, self.path.shares, strict=True):
             shift = 2 * take(geometry.roughness, step.triangle)
-            turn = take(geometry.tilt, step.triangle) * mi.Float(self.path.length) / 2
+            lever = mi.Float(self.path.length * share * (1 - share))
+            turn = 2 * take(geometry.tilt, step.triangle) * lever
             total += dr.select(step.does(Interaction.REFLECTION), shift + turn, 0.0)
         return total
 
@@ -258,7 +260,8 @@ class _Rays:
         snapshot = self.context.snapshot
         previous = walker.steps[0] % KINDS
         error = ray_error(walker.point)
-        radius = dr.select(previous == 0, self.end_radius, 3 * self.vertex_radius + 2 * error)
+        radius = dr.select(previous == 0, self.end_radius, 2 * error)
+        radius += dr.select(previous == int(Interaction.REFLECTION), self.vertex_radius, 0.0)
         way = _direction(aim.vertex - walker.point)
         start = walker.point + dr.select(
             previous == int(Interaction.DIFFRACTION),
@@ -300,12 +303,13 @@ class _Rays:
         u, v = found.prim_uv
         inset = dr.minimum(dr.minimum(u, v), 1 - u - v) * take(geometry.width, triangle) * cosine
         ahead = dr.minimum(found.t, dr.dot(aim.vertex - point, ray.d)) * cosine
-        doubt = 3 * self.vertex_radius + 2 * (ray_error(point) + error + _EDGE_CLEARANCE)
+        doubt = self.vertex_radius + 2 * (ray_error(point) + error + _EDGE_CLEARANCE)
         surely_crosses = hit & (dr.minimum(inset, ahead) > doubt)
         surface = dr.select(hit, mirror * 4099 + take(geometry.owner, triangle) + 1, 0)
 
         # A reflection on the very rim of a wall must not slip past the wall that meets it there.
         back = dr.select(arrived & hit, ray_error(point) / 2, 0.0)
+        point -= dr.select(arrived & hit, _along_surface(aim.shift, ray.d, normal), 0.0)
         return valid & passes, _Walker(
             valid=valid,
             steps=steps,
