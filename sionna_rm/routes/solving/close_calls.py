@@ -30,8 +30,9 @@ from .visibility import PARALLEL, edge_clearance, is_plausible, spare_steps
 _NEAR_EDGE = 0.02
 # A surface this close [m] to an antenna only touches the path.
 _TOUCHING = 1e-6
-# A rim that was meant to lie on a path can miss it by this much [m] in a float32 mesh.
-_TIE = 5e-7
+# By edge coefficient, how near [m] to a rim a path touches it. Sionna's float32 takes a rim that
+# was meant to lie on a path for one that does.
+_TIE = {"utd": 1e-10, "sionna": 5e-7}
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +186,7 @@ def _cross(context: Context, segments: np.ndarray) -> tuple[np.ndarray, np.ndarr
         return none, none, np.zeros(0)
     triangle = look_up(triangles.order, box)
     # Where ties are not broken, a ray that touches a rim hits it, as in Sionna.
-    margin = 0.0 if context.options.uses_utd else _TIE
+    margin = 0.0 if context.options.uses_utd else _TIE[context.options.edge_coefficient]
     share = triangles.intersect(triangle, take(starts, row), take(ends, row), margin)
     dr.eval(triangle, share)
     found = where((share >= 0) & (share <= 1))
