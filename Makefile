@@ -8,7 +8,7 @@ LOWEST := .venv-lowest
 INSTALL = -m pip install --quiet --no-compile --constraint constraints.txt
 
 # A few minutes' worth that reaches every dependency.
-LOWEST_TESTS := tests/model tests/channel tests/formats tests/analysis \
+LOWEST_TESTS := tests/optics tests/channel tests/formats tests/analysis \
 	tests/routes/test_physics.py tests/traces/test_saving.py tests/surfaces/test_focus_map.py \
 	$(addprefix tests/studies/test_,$(addsuffix .py,settings channel_command compare dataset)) \
 	$(addprefix tests/test_,$(addsuffix .py,cli gpu_tensors memory_limits released_interface))

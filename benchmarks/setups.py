@@ -13,9 +13,9 @@ from sionna_rm.channel.channel import Channel
 from sionna_rm.channel.fronts import StoredPaths
 from sionna_rm.channel.terminals import Links, Terminals
 from sionna_rm.channel.terms import Patches, Terms
-from sionna_rm.model.geometry import unit
-from sionna_rm.model.matching import found_among
-from sionna_rm.model.wavefronts import Wavefronts
+from sionna_rm.optics.geometry import unit
+from sionna_rm.optics.matching import found_among
+from sionna_rm.optics.wavefronts import Wavefronts
 from sionna_rm.scene.editing import place_devices, planar_array
 from sionna_rm.studies.sites import draw_links, draw_outdoors
 from sionna_rm.traces.check import lengths_and_powers

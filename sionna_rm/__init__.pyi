@@ -10,19 +10,18 @@ from .analysis.plots import plot_visibility as plot_visibility
 from .channel.channel import Channel as Channel
 from .channel.differentiable import tf_element_positions as tf_element_positions
 from .channel.differentiable import tf_response as tf_response
-from .channel.link_responses import link_responses as link_responses
 from .formats.paths import read_paths as read_paths
-from .model.checks import AccuracyWarning as AccuracyWarning
-from .model.displaced import fit_displaced as fit_displaced
-from .model.foliage import Foliage as Foliage
-from .model.link import Link as Link
-from .model.link import Route as Route
-from .model.link_set import LinkSet as LinkSet
-from .model.reflection import ReflectionModel as ReflectionModel
-from .model.routed import fit_routes as fit_routes
+from .optics.cautions import AccuracyWarning as AccuracyWarning
+from .optics.displaced import fit_displaced as fit_displaced
+from .optics.foliage import Foliage as Foliage
+from .optics.link import Link as Link
+from .optics.link import Route as Route
+from .optics.link_set import LinkSet as LinkSet
+from .optics.reflection import ReflectionModel as ReflectionModel
+from .optics.routed import fit_routes as fit_routes
 from .scene.loading import load_scene as load_scene
 from .scene.materials import set_frequency as set_frequency
-from .traces.base import Trace as Trace
+from .traces.link_responses import link_responses as link_responses
 from .traces.solvers import NearFieldSolver as NearFieldSolver
 from .traces.solvers import PathSolver as PathSolver
 from .traces.solvers import load as load
@@ -33,5 +32,6 @@ from .traces.surfaces.cascade import cascade as cascade
 from .traces.surfaces.focus_map import focus_map as focus_map
 from .traces.surfaces.ris import RIS as RIS
 from .traces.survey import Survey as Survey
+from .traces.trace import Trace as Trace
 
 __version__: str

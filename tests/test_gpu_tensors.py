@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from support import FEW, ROOT, Corridor, equip, response
 
 import sionna_rm as rm
-from sionna_rm.model import checks
-from sionna_rm.model.link_set import as_link_set
+from sionna_rm.optics import checks
+from sionna_rm.optics.link_set import as_link_set
 
 TONES = [-1e6, 0.0, 2e6]
 POINTS = [[4.0, 1, 1], [5, -1, 2]]

@@ -10,11 +10,15 @@ from support import ROOT, python
 
 LAYERS = [
     "_llvm",
+    "_progress",
+    "optics",
     "model",
     "channel",
     "formats",
     "scene",
     "routes",
+    "models",
+    "pipeline",
     "traces",
     "analysis",
     "studies",
@@ -32,7 +36,7 @@ SOURCES = {
 
 
 class Import(NamedTuple):
-    name: str  # In full, as "sionna_rm.model.link.Link".
+    name: str  # In full, as "sionna_rm.optics.link.Link".
     alias: str
     for_types: bool
     in_function: bool
@@ -93,7 +97,7 @@ def test_imports_run_one_way_without_cycles():
         for other in graph[module] | stub:
             assert LAYERS.index(other.split(".")[1]) <= LAYERS.index(layer), (module, other)
         assert layer in ("scene", "routes") or not libraries & {"sionna", "mitsuba"}, module
-        assert layer != "model" or libraries <= {"numpy", "scipy"}, module
+        assert layer != "optics" or libraries <= {"numpy", "scipy", "jaxtyping"}, module
     TopologicalSorter(graph).prepare()
 
 

@@ -6,7 +6,8 @@ import pytest
 from support import FEW, Corridor, equip, python, relative_error
 
 import sionna_rm as rm
-from sionna_rm.channel import budget, link_responses
+from sionna_rm.channel import budget
+from sionna_rm.traces import link_responses
 
 MB = 10**6
 

@@ -7,9 +7,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
-from ..model import checks
-from ..traces.outline import triangles_near
+from ..optics import checks
 from .plots import given_or_new, literal
+from .scenery import triangles_near
 
 if TYPE_CHECKING:
     from sionna.rt import Scene

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
+from ..optics import checks
 
 _TINY = 1e-100
 _SHARED = ("abs", "cumsum", "exp", "maximum", "minimum")

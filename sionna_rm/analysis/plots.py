@@ -11,16 +11,16 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..channel.channel import Channel
-from ..model import checks
-from ..model.wavefronts import End
-from ..traces.outline import Scenery, scenery
+from ..optics import checks
+from ..optics.wavefronts import End
 from . import metrics
+from .scenery import Scenery, scenery
 from .visibility import Visibility, visibility
 
 if TYPE_CHECKING:
     from sionna.rt import Paths, Scene
 
-    from ..traces.base import Trace
+    from ..traces.trace import Trace
 
 _STYLES: dict[str, dict[str, Any]] = {
     "constant": {"color": "0.55", "linestyle": ":"},

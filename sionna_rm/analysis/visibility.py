@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from ..channel.channel import Channel
 from ..channel.members import sightings
-from ..model import checks
-from ..model.wavefronts import End
+from ..optics import checks
+from ..optics.wavefronts import End
 from ..routes.paths import CODES
 
 # How far a metre of depth moves an element in the picture, so that none hides another.
@@ -29,7 +29,7 @@ def visibility(channel: Channel, end: End, rx: int, tx: int, max_paths: int) -> 
     """The strongest paths from transmitter `tx` to receiver `rx`, across the array at `end`."""
     if end not in ("rx", "tx"):
         raise ValueError(f"end must be 'rx' or 'tx', not {end!r}")
-    if channel.model == "exhaustive":
+    if channel._slots_by_pair:
         raise ValueError("'exhaustive' does not follow a path across an array. Use 'replay'.")
     rx, tx = _device("rx", rx, channel.shape[0]), _device("tx", tx, channel.shape[2])
     link = rx * channel.shape[2] + tx

@@ -3,7 +3,7 @@
 import sys
 from dataclasses import fields, is_dataclass
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import drjit as dr
 import numpy as np
@@ -22,6 +22,18 @@ def array_types() -> Any:
     # Metal lands here too: it has no float64, which long delays need.
     require_working_llvm(dr.detail.llvm_version())
     return dr.llvm.ad
+
+
+class _ArrayTypes:
+    def __getattr__(self, name: str) -> type:
+        return getattr(array_types(), name)
+
+
+# Dr.Jit's array types on whichever backend is in use when one is named, as in `jit.Float64`.
+if TYPE_CHECKING:
+    import drjit.llvm.ad as jit
+else:
+    jit = _ArrayTypes()
 
 
 def upload(kind: Any, values: np.ndarray) -> Any:

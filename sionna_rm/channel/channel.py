@@ -1,6 +1,6 @@
 """The channel between all antennas of a scene's devices, with the interface of Sionna's `Paths`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -11,17 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
-from ..model import checks
-from ..model.geometry import POLE
-from ..model.wavefronts import End
+from ..optics import checks
+from ..optics.geometry import POLE
+from ..optics.steps import Step
+from ..optics.wavefronts import End
 from . import members
 from .backend import array_types, divide, slices, table, take, times
 from .budget import require_room
 from .columns import Columns, Taps, Tones
 from .exporting import check_out_type, export_complex, export_real
-from .fronts import KINDS
 from .kernel import Request, synthesise
 from .members import Each
+from .outline import Outline
 from .pruning import one_patch_each, pruned
 from .terminals import Links
 from .terms import Terms
@@ -46,9 +47,10 @@ class Channel:
     _links: Links
     _parts: Sequence[Terms]
     _depth: int = 1
-    _outline: Callable[["Channel"], Any] | None = None
+    _outline: Outline | None = None  # By default it is drawn from the terms.
     # A block or a pruned copy normalises its delays as the channel that it came from does.
     _whole: "Channel | None" = None
+    _slots_by_pair: bool = False  # Otherwise a slot is one route for all pairs of a link.
 
     def __repr__(self) -> str:
         num_rx, rx_antennas, num_tx, tx_antennas, paths = self.shape
@@ -58,9 +60,9 @@ class Channel:
         )
 
     @cached_property
-    def paths(self) -> Any:
+    def paths(self) -> Outline:
         """The paths between the devices' centres, for `scene.preview` and `scene.render`."""
-        return self._outline and self._outline(self._whole or self)
+        return self._outline or (self._whole or self)._at_centres._draw_outline()
 
     @property
     def vertices(self) -> None:
@@ -138,7 +140,7 @@ class Channel:
         """Each path's `sionna.rt.InteractionType`s, a Dr.Jit tensor [max_depth, *shape]."""
 
         def kinds(each: Each, _: int) -> list[Any]:
-            return [step % KINDS for step in each.steps]
+            return [Step.unpack(code).kind for code in each.steps]
 
         whole = array_types().UInt32
         found = self._per_path("interactions", 0, kinds, self._depth, whole, leading=True)
@@ -245,7 +247,7 @@ class Channel:
         share = checks.number("power_share", power_share)
         if not 0 <= share < 1:
             raise ValueError(f"power_share must be at least 0 and below 1, not {power_share}")
-        parts = pruned(self._parts, self._links, share, by_pair=self.model == "exhaustive")
+        parts = pruned(self._parts, self._links, share, by_pair=self._slots_by_pair)
         return replace(self, _parts=parts, _whole=self._whole or self)
 
     @property
@@ -275,6 +277,22 @@ class Channel:
         links = Links(*(replace(x, layouts=np.zeros((1, 1, 3)), polarisations=1) for x in ends))
         parts = one_patch_each(self._parts, self._links)
         return Channel(self.model, self.frequency, links, parts, self._depth)
+
+    def _draw_outline(self) -> Outline:
+        """For a channel between centres."""
+        shape = self._depth, len(self._links), self.shape[4]
+        valid = self.valid.numpy().reshape(shape[1:])
+        kinds = self.interactions.numpy().reshape(shape)[:, valid].T
+        points = self._per_path("vertices", 0.0, Each.coordinates, 3 * self._depth).numpy()
+        points = points.reshape(*shape[1:], self._depth, 3)[valid]
+        link = np.nonzero(valid)[0]
+        rx = self._links.rx.positions[link // len(self._links.tx), None]
+        tx = self._links.tx.positions[link % len(self._links.tx), None]
+        lines = np.hstack([tx, np.where(kinds[..., None] > 0, points, rx), rx]).astype(np.float32)
+        power = (self.a[0].numpy() * self.lengths).reshape(valid.shape)[valid] ** 2
+        return Outline(
+            self._links.rx.positions, self._links.tx.positions, link, kinds, lines, power
+        )
 
     def _antennas(self, reverse: bool) -> tuple[int, ...]:
         return self.shape[2:4] + self.shape[:2] if reverse else self.shape[:4]

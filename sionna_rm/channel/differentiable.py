@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
-from ..model.geometry import rotation_matrix
-from ..model.reflection import ReflectionModel
+from ..optics import checks
+from ..optics.geometry import rotation_matrix
+from ..optics.reflection import ReflectionModel
 from .exporting import tensorflow
 
 

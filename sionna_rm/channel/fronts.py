@@ -9,14 +9,12 @@ from typing import Any, Protocol, Self
 import drjit as dr
 import numpy as np
 
-from ..model.geometry import dot
-from ..model.wavefronts import End, Shape, Wavefronts
+from ..optics.geometry import dot
+from ..optics.wavefronts import End, Shape, Wavefronts
 from .backend import array_types, download, table, take
 
 # The step [m or s] of the difference quotients. float64 leaves them good to 1e-7.
 _NUDGE = 1e-7
-# A step's code is the number of its triangle or edge × KINDS + its `Interaction`.
-KINDS = 16
 
 
 @dataclass(frozen=True)
@@ -125,6 +123,9 @@ class PathTable(Protocol):
 
     def fronts(self, rows: Any) -> Fronts: ...
 
+    def vertices_at(self, rows: Any, source: Any, target: Any) -> list[Any]:
+        """For each depth, the vertex [m] of the path between about those two points."""
+
 
 @dataclass(frozen=True, eq=False)
 class StoredPaths:
@@ -155,3 +156,6 @@ class StoredPaths:
 
     def fronts(self, rows: Any) -> Fronts:
         return take(self.table, rows)
+
+    def vertices_at(self, rows: Any, source: Any, target: Any) -> list[Any]:
+        return [take(table(array_types().Array3f64, x), rows) for x in self.vertices.swapaxes(0, 1)]

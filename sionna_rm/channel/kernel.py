@@ -15,7 +15,7 @@ import drjit as dr
 import numpy as np
 from scipy.constants import speed_of_light
 
-from ..model.wavefronts import End
+from ..optics.wavefronts import End
 from .backend import array_types, divide, lanes, look_up, table, take, times
 from .columns import Columns, single
 from .terminals import Links

@@ -8,7 +8,7 @@ import drjit as dr
 import numpy as np
 from scipy.constants import speed_of_light
 
-from ..model.wavefronts import End
+from ..optics.wavefronts import End
 from .backend import array_types, download, interleaved, lanes, look_up, normalised, take, times
 from .columns import single, turned
 from .kernel import antenna_pair
@@ -71,6 +71,12 @@ class Each:
 
     def point(self, end: End) -> Any:
         return self._spread(end, self._elements[end].point)
+
+    def coordinates(self, _polarisation: int) -> list[Any]:
+        """Of each vertex in turn [m]."""
+        row = self.batch.column("path", self.patch)
+        vertices = self.terms.paths.vertices_at(row, self.point("tx"), self.point("rx"))
+        return [coordinate for vertex in vertices for coordinate in vertex]
 
     @property
     def steps(self) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
+from ..optics import checks
 
 
 def all_pairs(size: tuple[int, int]) -> np.ndarray:

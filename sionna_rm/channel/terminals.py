@@ -7,7 +7,7 @@ from typing import Any, Self, SupportsIndex
 
 import numpy as np
 
-from ..model.geometry import norm, rotation_matrix
+from ..optics.geometry import norm, rotation_matrix
 from .backend import array_types, table, take, times
 
 
@@ -83,6 +83,13 @@ class Terminals:
     def with_elements(self, elements: np.ndarray | slice) -> Self:
         return replace(self, layouts=self.layouts[:, elements])
 
+    def require_names_of(self, traced: "Terminals") -> None:
+        if traced.names != self.names:
+            raise ValueError(
+                f"The trace was made for the devices {traced.names}, but the scene now has "
+                f"{self.names}. Trace it again."
+            )
+
     def same_as(self, other: "Terminals") -> bool:
         names = "positions", "orientations", "velocities", "layouts", "polarisations"
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
@@ -135,6 +142,15 @@ class Links:
     def polarisations(self) -> int:
         """Pairs of them, numbered rx polarisation × tx polarisations + tx polarisation."""
         return self.rx.polarisations * self.tx.polarisations
+
+    @property
+    def radii(self) -> tuple[float, float]:
+        """Of the receive and the transmit arrays [m]."""
+        return self.rx.radius, self.tx.radius
+
+    def split(self, links: np.ndarray) -> tuple[tuple[int, int], ...]:
+        """The (receiver, transmitter) of each of the `links` that are numbered."""
+        return tuple(divmod(link, len(self.tx)) for link in links.tolist())
 
     def label(self, link: SupportsIndex) -> str:
         rx, tx = divmod(int(link), len(self.tx))

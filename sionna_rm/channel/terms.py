@@ -11,8 +11,8 @@ from typing import Any, Self
 import drjit as dr
 import numpy as np
 
-from ..model.batch import Batch
-from ..model.wavefronts import End
+from ..optics.batch import Batch
+from ..optics.wavefronts import End, Shape
 from .backend import array_types, divide, indices, lanes, look_up, slices, table, take, times
 from .fronts import Fronts, PathTable
 from .terminals import Links
@@ -172,9 +172,11 @@ class Terms:
         paths: PathTable,
         links: Links,
         strengths: Any,
-        steering_wavelength: float | None = None,
+        shape: Shape | None = None,
+        wavelength: float | None = None,
     ) -> Self:
-        """Paths that all elements have, with one strength each."""
+        """Paths that all elements have, one strength each. Planes are steered at `wavelength`."""
+        steering_wavelength = wavelength if shape == Shape.PLANE else None
         rx, tx = map(Blocks.whole, links.size)
         return cls(patches, paths, rx, tx, [Gains(strengths)], False, None, steering_wavelength)
 
@@ -207,6 +209,14 @@ class Terms:
     def detour(self, row: Any, rx_place: Any, tx_place: Any) -> Any:
         rx, tx = self.gains[0].rx, self.gains[0].tx
         return take(self.detours, times(times(row, rx) + rx_place, tx) + tx_place)
+
+
+def count_slots(parts: Sequence[Terms], links: int) -> np.ndarray:
+    """How many slots each link uses."""
+    used = np.zeros(links, np.int64)
+    for terms in parts:
+        np.maximum.at(used, terms.patches.link, terms.patches.slot + 1)
+    return used
 
 
 class Staged:

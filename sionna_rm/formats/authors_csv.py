@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model.link import Link
+from ..optics.link import Link
 from .records import SPEED_IN_AIR, UNKNOWN_POSITION, PathRecord, interactions, make_link
 from .text import count, number, problem
 

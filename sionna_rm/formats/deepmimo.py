@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
-from ..model.geometry import norm
-from ..model.link_set import LinkSet, doubtful_links, first_rows
-from ..model.polylines import Polylines, Turn, corners, packed
+from ..optics import checks
+from ..optics.cautions import warn_inaccurate
+from ..optics.geometry import norm
+from ..optics.link_set import LinkSet, doubtful_links, first_rows
+from ..optics.polylines import Polylines, Turn, corners, packed
 from . import deepmimo_conventions as conventions
 from .deepmimo_files import PER_PATH, PairFiles, Settings
 from .deepmimo_pairs import default_receivers, stations_among_users, stored_pairs
@@ -57,9 +58,10 @@ def read_scenario(
     _warn_of_lost_polarisation(folder, settings, pairs)
     _warn_of_false_outages(folder, settings, links)
     if settings.conversion.steered:
-        checks.warn_inaccurate(
+        warn_inaccurate(
+            "file",
             f"{folder} was traced with synthetic arrays, so its phases are those of their first "
-            "elements while its paths join their centres. Trace with one antenna at each end."
+            "elements while its paths join their centres. Trace with one antenna at each end.",
         )
     gain = conventions.baseband_gains(table, settings.tracer, carrier)
     return replace(links, _table=replace(table, gain=gain))
@@ -81,9 +83,10 @@ def _warn_of_lost_polarisation(folder: Path, settings: Settings, pairs: list[Pai
         return
     # Only Sionna's converter is known well enough to say which.
     kept = f": {' and '.join(ends)}" if settings.from_sionna else ""
-    checks.warn_inaccurate(
+    warn_inaccurate(
+        "file",
         f"{folder} was traced with dual-polarised antennas, but DeepMIMO has kept only one "
-        f"polarisation{kept}. The other is dropped. Export each as a scenario of its own."
+        f"polarisation{kept}. The other is dropped. Export each as a scenario of its own.",
     )
 
 
@@ -92,10 +95,11 @@ def _warn_of_false_outages(folder: Path, settings: Settings, links: LinkSet) -> 
     listed = (links.rx_ids[:, 0] == USER_SET) & (links.rx_ids[:, 1] < stations)
     apart = (links.tx != links.rx).any(axis=1)
     if (listed & apart & (links.num_paths == 0)).any():
-        checks.warn_inaccurate(
+        warn_inaccurate(
+            "file",
             f"{folder} lists its {stations} stations as the first points of set {USER_SET}, "
             "without their paths. These links are not outages: "
-            f"rx_sets={{{USER_SET}: slice({stations}, None)}} reads the users alone."
+            f"rx_sets={{{USER_SET}: slice({stations}, None)}} reads the users alone.",
         )
 
 

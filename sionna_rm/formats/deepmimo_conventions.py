@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.constants import speed_of_light
 
-from ..model import checks
-from ..model.geometry import direction
-from ..model.polylines import Polylines, Turn, resolved
+from ..optics.cautions import warn_inaccurate
+from ..optics.geometry import direction
+from ..optics.polylines import Polylines, Turn, resolved
 from .records import SPEED_IN_AIR
 
 SIONNA = "Sionna Ray Tracing"
@@ -59,9 +59,10 @@ def baseband_gains(paths: Polylines, tracer: str, frequency: float) -> np.ndarra
     reading = convention.phases if convention.certain else _reading_shown(paths, frequency)
     if reading is None:
         reading = convention.phases
-        checks.warn_inaccurate(
+        warn_inaccurate(
+            "file",
             f"The phases of {tracer!r} are taken to {_READINGS[reading]}, but the links chosen "
-            "have no direct paths that confirm it. If that is wrong, so is how paths interfere."
+            "have no direct paths that confirm it. If that is wrong, so is how paths interfere.",
         )
     if reading == WITHOUT:
         return paths.gain * np.exp(-2j * np.pi * frequency * paths.delay)
@@ -134,8 +135,9 @@ def completed_turns(
     digits = np.select([guessed == Turn.MIRROR, guessed == Turn.STRAIGHT], [1, 4])
     again = (digits * 10.0**places).sum(axis=1).astype(np.float32)
     if not only_mirrors or (again != codes.astype(np.float32)).any():
-        checks.warn_inaccurate(
+        warn_inaccurate(
+            "file",
             f"DeepMIMO stores only the first {EXACT_DIGITS} interactions of a path exactly. Later "
-            "bends are taken as reflections, though some paths here diffract or scatter."
+            "bends are taken as reflections, though some paths here diffract or scatter.",
         )
     return guessed

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..model import checks
+from ..optics import checks
 from .array_files import SUFFIXES, read_array
 from .deepmimo_conventions import CONVENTIONS, SIONNA
 from .deepmimo_sionna import Conversion

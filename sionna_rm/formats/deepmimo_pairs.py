@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model import checks
+from ..optics.cautions import warn_inaccurate
 from .deepmimo_files import PairFiles, Settings
 from .deepmimo_sionna import STATION_SET, USER_SET
 
@@ -26,9 +26,10 @@ def default_receivers(folder: Path, settings: Settings) -> list[int]:
     if not whole:
         return partial
     if partial:
-        checks.warn_inaccurate(
+        warn_inaccurate(
+            "file",
             f"The links between stations are left out, since {folder} has only some of them."
-            f"{_cause(settings, absent)} rx_sets={partial} reads those that are there."
+            f"{_cause(settings, absent)} rx_sets={partial} reads those that are there.",
         )
     return whole
 
@@ -53,7 +54,7 @@ def stored_pairs(
     )
     if not found:
         raise FileNotFoundError(message)
-    checks.warn_inaccurate(f"{message} Their links are left out: see tx_ids and rx_ids.")
+    warn_inaccurate("file", f"{message} Their links are left out: see tx_ids and rx_ids.")
     return found
 
 

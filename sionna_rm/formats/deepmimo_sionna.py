@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..model import checks
+from ..optics.cautions import warn_inaccurate
 from .deepmimo_conventions import EXACT_DIGITS, digit_counts
 
 # The converter always writes these two sets.
@@ -78,9 +78,10 @@ class Conversion:
         # A path's only vertex may be the origin.
         counts = np.maximum(counts, codes > 0)
         if not self.only_mirrors and ((codes == 0) & (counts > 0)).any():
-            checks.warn_inaccurate(
+            warn_inaccurate(
+                "file",
                 "DeepMIMO 4.0.0 lost the type of the paths whose vertices all lie at x = 0. They "
-                "are taken as reflections, though this trace has diffraction or scattering."
+                "are taken as reflections, though this trace has diffraction or scattering.",
             )
         last_digit = np.where(codes > 0, codes % 10, 1)
         all_reflections = (10.0**counts - 1) // 9

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.constants import speed_of_light
 
-from ..model.link import Link
+from ..optics.link import Link
 from .records import UNKNOWN_POSITION, PathRecord, interactions, make_link
 from .text import count, number, problem
 

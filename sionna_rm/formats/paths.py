@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import overload
 
-from ..model import checks
-from ..model.link import Link
-from ..model.link_set import LinkSet
+from ..optics import checks
+from ..optics.link import Link
+from ..optics.link_set import LinkSet
 from .authors_csv import TX_POWER_DBM, is_authors_csv, read_authors_csv
 from .deepmimo import Selection, read_scenario
 from .insite import read_insite

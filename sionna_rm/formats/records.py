@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.geometry import norm
-from ..model.link import Link, Route
+from ..optics.geometry import norm
+from ..optics.link import Link, Route
 
 UNKNOWN_POSITION = np.full(3, np.nan)
 SPEED_IN_AIR = 2.996955055081703e8  # m/s, as InSite has it

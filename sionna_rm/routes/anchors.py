@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..channel.terminals import Terminals
-from ..model import checks
-from ..model.batch import Batch
-from ..model.geometry import norm
+from ..optics import checks
+from ..optics.batch import Batch
+from ..optics.geometry import norm
 
 # By default no point of a region is farther than this [m] from an anchor, up to a cap on anchors.
 _ANCHOR_REACH = 1.25

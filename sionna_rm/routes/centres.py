@@ -1,5 +1,6 @@
 """Solving routes between the devices' centres, for the models that extend them to the elements."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,12 @@ import numpy as np
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
 from ..channel.backend import divide, download, interleaved, lanes, table, take
+from ..channel.routed import RoutedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
-from ..model.displaced import fit_displaced
-from ..model.unfolding import Interaction
-from ..model.wavefronts import Shape
+from ..optics.wavefronts import Shape
 from .context import Context
-from .finding.cull import Prospects, cull
+from .finding.cull import Candidates, cull
 from .finding.trees import where
 from .geometry import Vector
 from .paths import CentrePaths
@@ -30,7 +30,6 @@ from .solving.fields import (
     require_finite,
     transport,
 )
-from .solving.routed import RoutedPaths
 
 # A transmit field may differ by this share of its power from those that diffuse paths hold for.
 _OTHER_POLARISATION = 1e-3
@@ -38,9 +37,9 @@ _OTHER_POLARISATION = 1e-3
 _BESIDE = (0.0113, 0.0231, 0.0047)
 
 
-def centre_terms(context: Context, prospects: Prospects, model: str) -> list[Terms]:
-    """The paths of one batch for "rm-rt", "pwa" or "constant". They never leave the device."""
-    links, found = prospects.links, at_centres(context, prospects, model == "rm-rt")
+def centre_terms(context: Context, candidates: Candidates, shape: Shape | None) -> list[Terms]:
+    """The paths of one batch, in their own shapes or in `shape`. They never leave the device."""
+    links, found = candidates.links, at_centres(context, candidates, keep_corners=shape is None)
     if found is None:
         return []
     count, solution = dr.width(found.link), solve(context, links, found)
@@ -50,34 +49,59 @@ def centre_terms(context: Context, prospects: Prospects, model: str) -> list[Ter
     )
     rows = np.flatnonzero(download(solution.carries, count))
     rows = rows[np.lexsort((depth[rows], link[rows]))].astype(np.int32)
-    shape = {"pwa": Shape.PLANE, "constant": Shape.CONSTANT}.get(model)
     return [
         Terms.shared(
             replace(Patches.shared(link[rows].astype(np.int32)), path=rows, row=rows),
             _routed(context, links, found, shape),
             links,
             interleaved(solution.strengths, count),
-            context.snapshot.wavelength if model == "pwa" else None,
+            shape,
+            context.snapshot.wavelength,
         )
     ]
 
 
 def centre_paths(
-    context: Context, routes: Routes, links: Links, corners: bool = True
+    context: Context,
+    routes: Routes,
+    links: Links,
+    keep_corners: bool = True,
+    receivers: np.ndarray | None = None,
 ) -> CentrePaths:
-    """The paths of all links, with gains for the scene's antennas. See `at_centres`."""
-    empty = CentrePaths.none(
-        context.options.depth, (links.rx.polarisations, links.tx.polarisations)
-    )
-    batches = (
-        at_centres(context, prospects, corners)
-        for prospects in cull(context, routes, links, (0.0, 0.0))
-    )
-    paths = [_downloaded(context, links, found) for found in batches if found is not None]
-    return CentrePaths.joined([empty, *paths]).sorted()
+    """The paths of all links, or of those of some `receivers`. See `at_centres`."""
+    batches = cull(context, routes, links, (0.0, 0.0), receivers)
+    return download_paths(context, links, batches, keep_corners)
 
 
-def strengths_for(context: Context, links: Links, paths: CentrePaths, mind: bool = True) -> Any:
+def download_paths(
+    context: Context, links: Links, batches: Iterable[Candidates], keep_corners: bool
+) -> CentrePaths:
+    """The paths among `batches` on the host, with gains for the scene's antennas."""
+    paths = [
+        CentrePaths.none(context.options.depth, (links.rx.polarisations, links.tx.polarisations))
+    ]
+    for batch in batches:
+        if found := at_centres(context, batch, keep_corners):
+            paths.append(_downloaded(context, links, found))
+    return CentrePaths.joined(paths).sorted()
+
+
+def apply_antennas(
+    context: Context,
+    links: Links,
+    paths: CentrePaths,
+    shape: Shape | None,
+    first_slots: np.ndarray | None = None,
+    warn: bool = True,
+) -> list[Terms]:
+    """Stored `paths` as terms, with the antennas and the poses that `links` have now."""
+    if not len(paths):
+        return []
+    strengths = strengths_for(context, links, paths, warn)
+    return paths.terms(links, shape, context.snapshot.wavelength, strengths, first_slots)
+
+
+def strengths_for(context: Context, links: Links, paths: CentrePaths, warn: bool = True) -> Any:
     """Gain × length of stored paths for the present antennas, as `Gains` holds it."""
     [row], fronts = lanes(len(paths)), paths.wavefronts
     scaled = paths.transfer * fronts.length[:, None, None]
@@ -92,11 +116,11 @@ def strengths_for(context: Context, links: Links, paths: CentrePaths, mind: bool
     )
     strengths, _ = couple(context, links, rx, tx, transfer)
     require_finite(strengths)
-    if mind and paths.is_diffuse.any():
+    if warn and paths.is_diffuse.any():
         sent = antenna_fields(
             context.snapshot.patterns("tx"), links.tx.pose(tx), transfer.departure
         )
-        _mind_polarisation(
+        _warn_if_repolarised(
             context, links, paths, np.stack([on_host(f, len(paths)) for f in sent], axis=1)
         )
     return interleaved(strengths, len(paths))
@@ -115,48 +139,23 @@ def on_host(field: Field, count: int) -> np.ndarray:
     return download(field.real, count) + 1j * download(field.imag, count)
 
 
-def refit_from_displaced(
-    context: Context, routes: Routes, links: Links, paths: CentrePaths
-) -> CentrePaths:
-    """`paths`, none of them diffuse, with the wavefronts that RM-DP finds."""
-    options, frequency = context.options, context.snapshot.frequency
-    moved = [
-        Links(
-            replace(links.rx, positions=links.rx.positions + rx),
-            replace(links.tx, positions=links.tx.positions + tx),
-        )
-        for tx, rx in options.displacements
-    ]
-    found = [paths, *(centre_paths(context, routes, displaced) for displaced in moved)]
-    fitted = [paths.wavefronts[:0]]
-    # Matching paths between pairs is an assignment problem of each link's own.
-    for link in np.unique(paths.link):
-        rx, tx = divmod(link, len(links.tx))
-        reference, *displaced = (
-            own.of_link(link).as_link(ends.rx.positions[rx], ends.tx.positions[tx], frequency)
-            for own, ends in zip(found, [links, *moved], strict=True)
-        )
-        fitted.append(fit_displaced(reference, displaced, estimator=options.estimator)._wavefronts)
-    return replace(paths, wavefronts=type(paths.wavefronts).joined(fitted))
-
-
-def at_centres(context: Context, prospects: Prospects, corners: bool = False) -> Attempts | None:
+def at_centres(context: Context, candidates: Candidates, keep_corners: bool) -> Attempts | None:
     """The unobstructed paths between the devices' centres, if there are any.
 
     Sionna drops a path that passes within 1 cm of a corner. Round coordinates often put an array's
-    centre, and none of its other points, on such a path. With `corners` it is kept.
+    centre, and none of its other points, on such a path. With `keep_corners` it is kept.
     """
-    if not len(prospects):
+    if not len(candidates):
         return None
-    [row], links = lanes(len(prospects)), prospects.links
-    link = prospects.link(row)
+    [row], links = lanes(len(candidates)), candidates.links
+    link = candidates.link(row)
     rx, tx = divide(link, len(links.tx))
-    steps = take(prospects.codes, prospects.route)
+    steps = take(candidates.codes, candidates.route)
     attempts = Attempts(steps, link, links.tx.pose(tx).position, links.rx.pose(rx).position)
     beside, shortest = attempts, MIN_SEGMENT_LENGTH
-    if corners and max(links.rx.radius, links.tx.radius) > 2 * MIN_SEGMENT_LENGTH:
+    if keep_corners and max(links.rx.radius, links.tx.radius) > 2 * MIN_SEGMENT_LENGTH:
         path, cornered = attempts.unfolded(context), mi.Bool(False)
-        mirrors = [step.does(Interaction.REFLECTION) for step in path.course.steps]
+        mirrors = [step.is_reflection for step in path.steps]
         for k in range(1, len(mirrors)):
             close = dr.norm(path.vertices[k] - path.vertices[k - 1]) < 0.95 * MIN_SEGMENT_LENGTH
             cornered |= mirrors[k - 1] & mirrors[k] & close
@@ -206,7 +205,7 @@ def _downloaded(context: Context, links: Links, found: Attempts) -> CentrePaths:
     )[download(lit, count)]
 
 
-def _mind_polarisation(
+def _warn_if_repolarised(
     context: Context, links: Links, paths: CentrePaths, sent: np.ndarray
 ) -> None:
     """Caution if diffuse paths are fed with other fields `sent` [paths, pol., 3] than traced."""
@@ -219,10 +218,10 @@ def _mind_polarisation(
     share = other / np.where(whole > 0, whole, np.inf)
     if (share > _OTHER_POLARISATION).any():
         context.caution(
-            "diffuse",
+            "diffuse polarisation",
             f"The diffuse paths from {links.label(share.argmax())} were traced for another "
             "transmit polarisation or roll. Sionna's diffuse gain is not linear in the field, so "
             "their power can be 3 dB off. Trace again with the array as it is now.",
-            share.max(),
-            (share > _OTHER_POLARISATION).sum(),
+            severity=float(share.max()),
+            links=links.split(np.flatnonzero(share > _OTHER_POLARISATION)),
         )

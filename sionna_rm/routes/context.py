@@ -1,32 +1,25 @@
 """What one call works with: the scene, the options, and what it has to warn of."""
 
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self, SupportsIndex
+from typing import Any, Self
 
 import drjit as dr
 import numpy as np
 import sionna.rt as rt
 
-from ..channel.terminals import Terminals
-from ..model.checks import warn_inaccurate
-from ..model.foliage import check_range
-from ..model.wavefronts import End
+from ..channel.images import Geometry
+from ..channel.terminals import Links, Terminals
+from ..optics.cautions import Caution, warn
+from ..optics.foliage import check_range
+from ..optics.wavefronts import End
 from ..scene.devices import users
 from ..scene.gradients import with_gradients
 from ..scene.materials import require_defined
 from ..scene.snapshot import Snapshot
-from .geometry import Geometry
+from .anchors import check_region_names
+from .geometry import upload_geometry
 from .options import Options
-
-
-@dataclass
-class _Caution:
-    text: str
-    severity: float
-    count: int
-    things: str
 
 
 class Context:
@@ -37,8 +30,10 @@ class Context:
         self.snapshot, self.options = Snapshot(scene), options
         require_defined(scene)
         check_range(options.foliage, self.snapshot.frequency)
-        self._cautions: dict[str, _Caution] = {}
+        self.cautions: list[Caution] = []
+        self.is_differentiating = False
         self.gradients = with_gradients(scene)
+        self.is_differentiable = differentiable and bool(self.gradients)
         if self.gradients and not differentiable:
             self.caution(
                 "gradients",
@@ -55,13 +50,8 @@ class Context:
 
     def __exit__(self, kind: Any, *rest: Any) -> None:
         self._without_gradients.__exit__(kind, *rest)
-        if kind is None and self._cautions:
-            warn_inaccurate(
-                "\n".join(
-                    c.text + f" This is the worst of {c.count:,} such {c.things}." * (c.count > 1)
-                    for c in self._cautions.values()
-                )
-            )
+        if kind is None and self.cautions:
+            warn(*self.cautions)
 
     def but(self, options: Options, patterns: dict[End, list[Any]] | None = None) -> Self:
         """For a part of the call with other options or patterns. It shares the one warning."""
@@ -71,19 +61,23 @@ class Context:
         vars(other).pop("geometry", None)
         return other
 
-    def caution(
-        self,
-        topic: str,
-        text: str,
-        severity: float = 0.0,
-        count: SupportsIndex = 1,
-        things: str = "links",
-    ) -> None:
-        """Note `count` more cases of `topic`, the worst of which `text` describes."""
-        known = self._cautions.setdefault(topic, _Caution(text, severity, 0, things))
-        known.count += int(count)
-        if severity > known.severity:
-            known.text, known.severity = text, severity
+    def with_gradients(self) -> Self:
+        """For evaluating paths in a way that lets the scene's gradients flow."""
+        other = copy(self)
+        other.is_differentiating = True
+        return other
+
+    def caution(self, kind: str, text: str, **details: Any) -> None:
+        """Note a `Caution`. Its count is by default that of its links."""
+        details.setdefault("count", len(details.get("links", ())) or 1)
+        self.cautions.append(Caution(kind, text, **details))
+
+    def read_links(self) -> Links:
+        """Those of the scene's devices, once it is sure that they can be traced."""
+        links = self.snapshot.links
+        self.snapshot.require_local_coordinates(np.vstack([links.rx.positions, links.tx.positions]))
+        check_region_names(self.options.region, [*(links.rx.names or ()), *(links.tx.names or ())])
+        return links
 
     def users(self, *poses: Any) -> Terminals:
         """Receivers from positions, orientations and velocities."""
@@ -91,7 +85,7 @@ class Context:
 
     @cached_property
     def geometry(self) -> Geometry:
-        return Geometry.of(self.snapshot.meshes, self.options.diffraction)
+        return upload_geometry(self.snapshot.meshes, self.options.diffraction)
 
     @property
     def velocities(self) -> np.ndarray | None:

@@ -6,7 +6,7 @@ import numpy as np
 from sionna.rt.constants import EPSILON_FLOAT
 
 from ..channel.terminals import Terminals
-from ..model.wavefronts import End
+from ..optics.wavefronts import End
 from .context import Context
 from .options import Options
 from .solving.patterns import cell_patterns, reciprocal
@@ -35,7 +35,7 @@ def clear_of_wall(context: Context, cells: Terminals) -> Terminals:
     cover = context.snapshot.cast(points + lift, points + _BURIED * normal)[0]
     if count := np.isfinite(cover).sum():
         context.caution(
-            "buried",
+            "surface buried",
             f"{count:,} of the surface's {len(points):,} cells have a wall within "
             f"{_BURIED * 100:g} cm in front of them, through which their paths must pass. To "
             "mount the surface, put it on the wall's face, looking away from it.",

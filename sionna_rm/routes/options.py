@@ -6,37 +6,55 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..model import checks
-from ..model.displaced import check_displacements
-from ..model.foliage import Foliage
+from ..optics import checks
+from ..optics.displaced import check_displacements
+from ..optics.foliage import Foliage
 
-MODELS = ("constant", "pwa", "rm-rt", "rm-dp", "replay", "exhaustive")
 EDGE_COEFFICIENTS = ("utd", "sionna")
-SELF_CHECKING = ("rm-rt", "rm-dp")
 
 # [pairs, (tx, rx), 3] in m: 1 and 2 cm as in the paper, in directions that no wall lines up with.
-_DISPLACEMENTS = (
+DISPLACEMENTS = (
     ((0.0062, 0.0035, 0.0070), (-0.0043, 0.0078, -0.0045)),
     ((-0.0094, 0.0166, -0.0060), (0.0150, 0.0046, -0.0124)),
 )
-_ONLY_FOR = {
-    "displacements": "rm-dp",
-    "estimator": "rm-dp",
-    "tolerance": "replay",
-    "anchors": "replay",
-    "region": "replay",
-    "memory_budget": "replay",
-    "pairs": "exhaustive",
-    "progress": "exhaustive",
-    "receivers_per_launch": "exhaustive",
-}
 _BYTES_PER_STEP = 64
 _LEAST = {"max_depth": 0, "seed": 0}
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """Sionna's solver options, in its order and with its defaults, then ours (see `trace`)."""
+    """Sionna's solver options, in its order and with its defaults, and then ours.
+
+    Attributes:
+        max_depth: The most interactions of a path.
+        max_num_paths_per_src: The most paths of a link. In Sionna it holds for a whole source.
+        samples_per_src: Rays launched from each transmitter.
+        synthetic_array: Chooses the shapes of `NearFieldSolver`'s result, and nothing else.
+        los: Whether to trace the direct path.
+        specular_reflection: Whether to trace reflections.
+        diffuse_reflection: Whether to trace scattering from rough surfaces.
+        refraction: Whether paths pass through walls.
+        diffraction: Whether a path may bend at one wedge.
+        edge_diffraction: Whether the free rim of a sheet counts as a wedge.
+        diffraction_lit_region: Whether an edge also diffracts outside its shadow.
+        seed: Of the launch's random choices.
+        foliage: A list of `Foliage`.
+        edge_coefficient: "utd" is the textbook diffraction coefficient. "sionna" is Sionna's,
+            which is wrong at reflection boundaries, and serves to reproduce its numbers.
+        self_check: rm-rt and rm-dp. Whether to estimate each link's NMSE, and warn above 0.1.
+        tolerance: replay. The NMSE allowed against solving every pair, per link.
+        anchors: replay. The most points of a device that launch rays, its centre included.
+        region: replay. What to cover beyond the arrays as they stand: half the side [m] of a cube
+            around every device, or a dict from device names to such a number or to points
+            [n, 3] in m, whose bounding box is covered.
+        memory_budget: replay. Working memory [bytes], apart from the result.
+        displacements: rm-dp. How each displaced pair's ends move [m], [pairs, (tx, rx), 3].
+        estimator: rm-dp. "angles" or "paper": see `fit_displaced`.
+        pairs: exhaustive. The (rx element, tx element) pairs to trace. The rest have no paths.
+        progress: exhaustive. Whether to show a progress bar.
+        receivers_per_launch: exhaustive. Receive elements that share a launch, 1 to 8. The
+            result is the same, and sooner.
+    """
 
     max_depth: int = 3
     max_num_paths_per_src: int = 1_000_000
@@ -52,7 +70,7 @@ class Options:
     seed: int = 42
 
     foliage: Sequence[Foliage] = ()
-    displacements: Any = _DISPLACEMENTS
+    displacements: Any = DISPLACEMENTS
     estimator: Any = "angles"
     anchors: int | None = None
     region: float | Mapping[str, Any] | None = None
@@ -124,22 +142,3 @@ class Options:
     def depth(self) -> int:
         """The length of a route's interaction axis, which is never zero."""
         return max(1, self.max_depth)
-
-
-def check_model(model: str) -> str:
-    if model not in MODELS:
-        raise ValueError(f"Unknown model {model!r}. The models are {', '.join(MODELS)}.")
-    return model
-
-
-def options_for(model: str, /, *positional: Any, **named: Any) -> Options:
-    """Validated options, refusing any that `model` would ignore."""
-    known = [field.name for field in fields(Options)]
-    if len(positional) > known.index("foliage"):
-        raise TypeError("Only Sionna's own options can be given by position")
-    for name in named:
-        if name not in known:
-            raise TypeError(f"Unknown option {name!r}. The options are {', '.join(known)}.")
-        if _ONLY_FOR.get(name, model) != model:
-            raise TypeError(f"{name} is an option of model={_ONLY_FOR[name]!r}, not {model!r}")
-    return Options(*positional, **named)

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from ..channel.backend import array_types, table
-from ..channel.fronts import KINDS, StoredPaths
+from ..channel.fronts import StoredPaths
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
-from ..model.batch import Batch
-from ..model.geometry import dot, norm, unit
-from ..model.link import Link, Route
-from ..model.unfolding import Interaction, has_diffuse
-from ..model.wavefronts import Shape, Wavefronts
+from ..optics.batch import Batch
+from ..optics.geometry import dot, norm, unit
+from ..optics.link import Link, Route
+from ..optics.steps import Interaction, Step
+from ..optics.wavefronts import Shape, Wavefronts
 
 CODES = {
     Interaction.REFLECTION: "R",
@@ -59,11 +59,11 @@ class CentrePaths(Batch):
 
     @property
     def kinds(self) -> np.ndarray:
-        return self.steps % KINDS
+        return Step.unpack(self.steps).kind
 
     @property
     def is_diffuse(self) -> np.ndarray:
-        return has_diffuse(self.kinds)
+        return Step.unpack(self.steps).is_diffuse.any(axis=1)
 
     @property
     def power(self) -> np.ndarray:
@@ -74,27 +74,33 @@ class CentrePaths(Batch):
         """By link, then by the number of interactions, with diffuse paths last."""
         return self[np.lexsort(((self.steps > 0).sum(axis=1), self.is_diffuse, self.link))]
 
+    def with_diffuse(self, diffuse: Self) -> Self:
+        return self.joined([self, diffuse]).sorted()
+
     def of_link(self, link: int) -> Self:
         return self[slice(*np.searchsorted(self.link, [link, link + 1]))]
 
     def terms(
         self,
         links: Links,
-        model: str,
+        shape: Shape | None,
         wavelength: float,
         strengths: Any = None,
         first_slots: np.ndarray | None = None,
     ) -> list[Terms]:
-        """As `model` extends the paths to the elements. `strengths` stand in for `gain`."""
+        """The paths at all elements, in their own shapes or in `shape`.
+
+        `strengths` stand in for `gain`.
+        """
         if not len(self):
             return []
         fronts = self.wavefronts
         if strengths is None:
             values = (self.gain * fronts.length[:, None, None]).astype(np.complex64)
             strengths = table(array_types().Float, values.ravel().view(np.float32))
-        if model == "constant":
-            fronts = fronts.reshaped(Shape.CONSTANT)
-        elif model == "pwa":
+        if shape is not None:
+            fronts = fronts.reshaped(shape)
+        if shape == Shape.PLANE:
             rx, tx = np.divmod(self.link, len(links.tx))
             rx, tx = links.rx.positions[rx], links.tx.positions[tx]
             nearer = dot(rx - fronts.rx, fronts.arrival) + dot(tx - fronts.tx, fronts.departure)
@@ -102,13 +108,10 @@ class CentrePaths(Batch):
                 # A plane wave keeps its amplitude as it goes.
                 scale = np.repeat(1 - nearer / fronts.length, 2 * links.polarisations)
                 strengths = strengths * table(array_types().Float, scale)
-            fronts = replace(
-                fronts.reshaped(Shape.PLANE), rx=rx, tx=tx, length=fronts.length - nearer
-            )
+            fronts = replace(fronts, rx=rx, tx=tx, length=fronts.length - nearer)
         stored = StoredPaths.of(fronts, self.steps, self.lines[:, 1:-1], self.drifts, self.doppler)
-        steering = wavelength if model == "pwa" else None
         patches = Patches.shared(self.link, first_slots)
-        return [Terms.shared(patches, stored, links, strengths, steering)]
+        return [Terms.shared(patches, stored, links, strengths, shape, wavelength)]
 
     def baseband_gain(self, frequency: float, polarisations: tuple[int, int]) -> np.ndarray:
         """Gains [paths] with the carrier's propagation phase, as `Link` holds them."""
@@ -117,22 +120,24 @@ class CentrePaths(Batch):
 
     def as_link(
         self,
-        rx: np.ndarray,
-        tx: np.ndarray,
+        links: Links,
+        link: int,
         frequency: float,
         polarisations: tuple[int, int] = (0, 0),
     ) -> Link:
-        """These paths, which must all be those of one link."""
-        fronts = self.wavefronts
+        """The paths of one of `links`."""
+        own = self.of_link(link)
+        rx, tx = divmod(link, len(links.tx))
+        fronts = own.wavefronts
         routes = [
             Route([CODES[kind] for kind in kinds if kind], line[1:-1][kinds > 0])
-            for kinds, line in zip(self.kinds, self.lines, strict=True)
+            for kinds, line in zip(own.kinds, own.lines, strict=True)
         ]
         return Link(
-            tx=tx,
-            rx=rx,
+            tx=links.tx.positions[tx],
+            rx=links.rx.positions[rx],
             frequency=frequency,
-            gain=self.baseband_gain(frequency, polarisations),
+            gain=own.baseband_gain(frequency, polarisations),
             delay=fronts.length / speed_of_light,
             departure=fronts.departure,
             arrival=unit(fronts.arrival),

@@ -1,4 +1,4 @@
-"""Where the arrays stand: through a wall, or so close that Sionna has no line of sight."""
+"""Where the arrays stand: through a wall, too close for a line of sight, or not as traced."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,12 +6,15 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..channel.terminals import Links
-from ..model.geometry import norm
+from ..channel.terminals import Links, Terminals
+from ..optics.geometry import norm
+from .anchors import Regions
 from .context import Context
 
 # Sionna drops any segment shorter than 1 cm. The margin covers its float32 test.
 _NEAREST = 0.01001
+_SMALL_MOVE = 2.0  # m
+_JUST_OUTSIDE = 0.01  # m
 
 
 def separations(links: Links) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +36,7 @@ def touching(links: Links) -> np.ndarray:
     return np.minimum(*separations(links)) <= _NEAREST
 
 
-def mind_touching(context: Context, links: Links, among: np.ndarray | bool = True) -> None:
+def warn_if_touching(context: Context, links: Links, among: np.ndarray | bool = True) -> None:
     """Caution of links, solved pair by pair, in which some pairs have no line of sight."""
     gap = separations(links)[1]
     if context.options.los and (close := (gap <= _NEAREST) & among).any():
@@ -43,8 +46,37 @@ def mind_touching(context: Context, links: Links, among: np.ndarray | bool = Tru
             f"Antennas of the link from {links.label(worst)} are {gap[worst] * 100:.2g} cm apart. "
             "As in Sionna, the direct path of pairs within 1 cm is left out, and their echoes are "
             "given. los=False leaves it out for all pairs, without this warning.",
-            -gap[worst],
-            close.sum(),
+            severity=-float(gap[worst]),
+            links=links.split(np.flatnonzero(close)),
+        )
+
+
+def warn_if_moved(context: Context, traced: Links, links: Links) -> None:
+    for before, now in ((traced.rx, links.rx), (traced.tx, links.tx)):
+        moved = norm(now.positions - before.positions)
+        if count := int((moved > _SMALL_MOVE).sum()):
+            context.caution(
+                "moved",
+                f"{now.label(moved.argmax())} has moved {moved.max():.3g} m since the trace, whose "
+                "paths and gains hold for small moves only. Trace again, or see "
+                "trace.check(scene).",
+                severity=float(moved.max()),
+                count=count,
+                things="devices",
+            )
+
+
+def warn_if_outside(context: Context, regions: Regions, now: Terminals, points: np.ndarray) -> None:
+    """`points` [devices, n, 3] are those of each device that the model relies on."""
+    outside = regions.distances(points)
+    if count := int((outside > _JUST_OUTSIDE).sum()):
+        context.caution(
+            "outside region",
+            f"Elements of {now.label(outside.argmax())} lie up to {outside.max():.3g} m outside "
+            "the region that was covered, so paths may be missing. Give a larger region=.",
+            severity=float(outside.max()),
+            count=count,
+            things="devices",
         )
 
 
@@ -68,11 +100,12 @@ class Placement:
         if cut.any():
             end, hidden = (links.rx, rx) if rx.any() else (links.tx, tx)
             context.caution(
-                "cut",
+                "array cut",
                 f"{hidden.max()} of the {end.elements} elements of {end.label(hidden.argmax())} "
                 "are below the ground or through a wall, seen from the traced position. Its links "
                 "are solved with each element's own visibility, as model='replay' does.",
-                count=np.count_nonzero(rx) + np.count_nonzero(tx),
+                links=links.split(np.flatnonzero(cut)),
+                count=int(np.count_nonzero(rx) + np.count_nonzero(tx)),
                 things="devices",
             )
         (centres, antennas), before = separations(links), separations(traced)[0]
@@ -83,8 +116,8 @@ class Placement:
                 f"The ends of the link from {links.label(monostatic.argmax())} are "
                 f"{centres[monostatic.argmax()] * 100:.2g} cm apart. As in Sionna, the direct path "
                 "is left out, and the echoes are given. los=False does so without this warning.",
-                count=monostatic.sum(),
+                links=links.split(np.flatnonzero(monostatic)),
             )
         own = cut | (los & (np.minimum(centres, antennas) <= _NEAREST) & ~monostatic)
-        mind_touching(context, links, own)
+        warn_if_touching(context, links, own)
         return cls(own, monostatic, bool(tx.any()))

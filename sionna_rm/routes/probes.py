@@ -8,20 +8,23 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..channel.backend import divide, indices, lanes, look_up, slices, take, times
+from ..channel.backend import divide, download, indices, lanes, look_up, slices, take, times
 from ..channel.columns import turned
 from ..channel.pairs import all_pairs, draw_pairs
 from ..channel.terminals import Links
 from ..channel.terms import Terms
 from .anchors import Coverage
 from .context import Context
-from .finding.cull import Prospects
+from .finding.cull import Candidates, cull
 from .finding.trees import spatial_order
+from .records import Routes
 from .solving.attempts import Attempts, solve, visible, walked
 
 # All links together get about so many probes, within these limits for one link.
 _PROBES = 2**14
 _FEWEST, _MOST = 16, 128
+# Beside the anchors, replay looks for diffracted paths at so many element pairs of a link.
+MOST_DRAWN = 128
 
 
 def is_crowd(links: Links) -> bool:
@@ -42,38 +45,57 @@ def spread_pairs(links: Links, count: int | None = None) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def anchor_pairs(rx: Coverage, tx: Coverage, drawn: int, seed: int) -> np.ndarray:
-    """All pairs of anchors, and so many pairs of the other probes at most."""
+def drop_hidden_routes(
+    context: Context, routes: Routes, rx: Coverage, tx: Coverage, thorough: bool
+) -> Routes:
+    """All routes of mirrors alone, and the diffracted ones that the covered regions see."""
+    keep = ~routes.diffracted
+    probes = Links(rx.probes, tx.probes)
+    for batch in () if keep.all() else cull(context, routes, probes, probes.radii):
+        seen = drop_hidden(context, batch, rx, tx, routes.diffracted, MOST_DRAWN * thorough)
+        keep[download(seen.route, len(seen))] = True
+    return routes[keep]
+
+
+def drop_hidden(
+    context: Context,
+    candidates: Candidates,
+    rx: Coverage,
+    tx: Coverage,
+    doubted: np.ndarray,
+    drawn: int = 0,
+) -> Candidates:
+    """Without the routes `doubted` where no pair of anchors sees them, nor `drawn` other pairs.
+
+    A hundred diffracted routes are found for each that arrives, so those are worth doubting.
+    """
+    if not doubted.any() or not len(candidates):
+        return candidates
+    probes = Links(rx.probes, tx.probes)
     anchors = rx.anchors, tx.anchors
     others = rx.probes.elements - rx.anchors, tx.probes.elements - tx.anchors
-    return np.vstack([all_pairs(anchors), draw_pairs(others, drawn, seed) + anchors])
-
-
-def sighted(
-    context: Context, prospects: Prospects, probes: Links, pairs: np.ndarray, doubted: np.ndarray
-) -> Prospects:
-    """Without those of the routes `doubted` that give no path at any of the `pairs` of `probes`."""
-    if not doubted.any() or not len(prospects):
-        return prospects
-    tried = look_up(doubted, prospects.route) != 0
-    seen, rows = dr.zeros(mi.Bool, len(prospects)), dr.compress(tried)
+    pairs = np.vstack(
+        [all_pairs(anchors), draw_pairs(others, drawn, context.options.seed) + anchors]
+    )
+    tried = look_up(doubted, candidates.route) != 0
+    seen, rows = dr.zeros(mi.Bool, len(candidates)), dr.compress(tried)
     # Among an array's pairs, one that is lost to a close call leaves the others to see the route.
     exact = not (probes.rx.radius or probes.tx.radius)
-    for row, _, attempts in _attempts(context, replace(prospects, links=probes), rows, pairs):
+    for row, _, attempts in _attempts(context, replace(candidates, links=probes), rows, pairs):
         dr.scatter(seen, True, row, walked(context, attempts, exact=exact)[0])
         dr.eval(seen)
-    return prospects.where(seen | ~tried)
+    return candidates.where(seen | ~tried)
 
 
 def exact_responses(
-    context: Context, prospects: Prospects, pairs: np.ndarray
+    context: Context, candidates: Candidates, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """At the carrier, [members, pairs, polarisations]; and the paths' powers [members, pairs]."""
-    sums = _Sums(context, len(prospects.members), len(pairs), prospects.links.polarisations)
-    for row, pair, attempts in _attempts(context, prospects, lanes(len(prospects))[0], pairs):
+    sums = _Sums(context, len(candidates.members), len(pairs), candidates.links.polarisations)
+    for row, pair, attempts in _attempts(context, candidates, lanes(len(candidates))[0], pairs):
         if found := visible(context, attempts, exact=False):
-            solution = solve(context, prospects.links, found[1])
-            member = take(prospects.member, take(row, found[0]))
+            solution = solve(context, candidates.links, found[1])
+            member = take(candidates.member, take(row, found[0]))
             sums.add(member, take(pair, found[0]), solution.strengths, solution.length)
     return sums.result()
 
@@ -106,17 +128,17 @@ def model_responses(
 
 
 def _attempts(
-    context: Context, prospects: Prospects, rows: Any, pairs: np.ndarray
+    context: Context, candidates: Candidates, rows: Any, pairs: np.ndarray
 ) -> Iterator[tuple[Any, Any, Attempts]]:
-    """Each of the prospects `rows` at each pair: the row, the pair's number and the attempt."""
+    """Each of the candidates `rows` at each pair: the row, the pair's number and the attempt."""
     for some in slices(dr.width(rows), context.options.lanes // len(pairs)):
         place, pair = lanes(some.stop - some.start, len(pairs))
         row = take(rows, place + dr.opaque(mi.UInt32, some.start))
         steps, elements = (
-            take(prospects.codes, take(prospects.route, row)),
+            take(candidates.codes, take(candidates.route, row)),
             (look_up(x, pair) for x in pairs.T),
         )
-        attempts = Attempts.between(prospects.links, steps, prospects.link(row), *elements)
+        attempts = Attempts.between(candidates.links, steps, candidates.link(row), *elements)
         dr.make_opaque(row, pair, attempts)
         yield row, pair, attempts
 

@@ -1,56 +1,72 @@
-"""The reflection model's estimate of its own error, from a few element pairs solved exactly."""
+"""A centre model's estimate of its own error, from a few element pairs solved exactly."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..channel.backend import look_up, take
+from ..channel.terminals import Links
 from ..channel.terms import Terms
+from ..optics.steps import NO_STEP
+from .anchors import cover
+from .centres import apply_antennas
 from .context import Context
-from .finding.cull import Prospects
+from .finding.cull import Candidates
+from .paths import CentrePaths
 from .placement import Placement
-from .probes import exact_responses, model_responses, spread_pairs
+from .probes import drop_hidden, exact_responses, is_crowd, model_responses, spread_pairs
 
 _WORST_SILENT = 0.1
 
 
-def estimate_errors(
-    context: Context,
-    prospects: Prospects,
-    specular: Sequence[Terms],
-    diffuse: Sequence[Terms],
-    placement: Placement,
-) -> np.ndarray:
-    """The NMSE at the carrier of each link of a batch, for the model's paths `specular`."""
-    links, members = prospects.links, prospects.members
-    if placement.monostatic[members].any():
-        echo = take(prospects.codes[0], prospects.route) != 0
-        prospects = prospects.where(
-            echo | (look_up(placement.monostatic[members], prospects.member) == 0)
-        )
-    pairs = spread_pairs(links)
-    truth = exact_responses(context, prospects, pairs)[0]
-    ours, shared = (model_responses(context, x, links, members, pairs) for x in (specular, diffuse))
-    error, power = ((np.abs(x) ** 2).sum(axis=(1, 2)) for x in (ours - truth, truth + shared))
-    with np.errstate(divide="ignore"):
-        return np.where(
-            placement.own_visibility[members] | (error == 0), 0.0, error / (power + (error == 0))
-        )
+class SelfCheck:
+    """For the model called `model`. Its `diffuse` paths count as power, and never as error."""
 
+    def __init__(
+        self, context: Context, model: str, links: Links, placement: Placement, diffuse: CentrePaths
+    ) -> None:
+        self._context = context
+        self._model = model
+        self._links = links
+        self._placement = placement
+        self._diffuse = apply_antennas(context, links, diffuse, None, warn=False)
+        # Most routes are blocked for a whole array. In a crowd, its centre and one diagonal tell.
+        anchors = 3 if is_crowd(links) else None
+        self._covered = cover(links.rx, anchors=anchors), cover(links.tx, anchors=anchors)
 
-def mind_errors(context: Context, prospects: Prospects, errors: np.ndarray, model: str) -> None:
-    if count := int((errors > _WORST_SILENT).sum()):
-        worst = errors.argmax()
-        size = (
-            f"an estimated NMSE of {errors[worst]:.2g}"
-            if np.isfinite(errors[worst])
-            else "paths that its elements lack"
-        )
+    def drop_hidden_edges(self, batch: Candidates) -> Candidates:
+        return drop_hidden(self._context, batch, *self._covered, batch.routes.diffracted)
+
+    def drop_hidden_in_crowd(self, batch: Candidates) -> Candidates:
+        doubted = ~batch.routes.diffracted & is_crowd(self._links)
+        return drop_hidden(self._context, batch, *self._covered, doubted)
+
+    def estimate(self, batch: Candidates, specular: Sequence[Terms]) -> None:
+        """Caution of the links of `batch` at which the paths `specular` have a high NMSE."""
+        context = self._context
+        members = batch.members
+        if (monostatic := self._placement.monostatic[members]).any():
+            is_echo = take(batch.codes[0], batch.route) != NO_STEP
+            batch = batch.where(is_echo | (look_up(monostatic, batch.member) == 0))
+        pairs = spread_pairs(self._links)
+        truth = exact_responses(context, batch, pairs)[0]
+        ours = model_responses(context, specular, self._links, members, pairs)
+        diffuse = model_responses(context, self._diffuse, self._links, members, pairs)
+        error = (np.abs(ours - truth) ** 2).sum(axis=(1, 2))
+        error[self._placement.own_visibility[members]] = 0
+        power = (np.abs(truth + diffuse) ** 2).sum(axis=(1, 2))
+        with np.errstate(divide="ignore"):
+            nmse = error / (power + (error == 0))
+        if (worst := float(nmse.max())) <= _WORST_SILENT:
+            return
+        size = f"an estimated NMSE of {worst:.2g}"
         context.caution(
-            "error",
-            f"{model} has {size} from {prospects.links.label(prospects.members[worst])}: shadows, "
-            "curved walls or antenna patterns differ across the arrays, or from where they were "
-            "traced. Use model='replay', or self_check=False to skip this estimate.",
-            errors[worst],
-            count,
+            "model error",
+            f"{self._model} has {size if np.isfinite(worst) else 'paths that its elements lack'} "
+            f"from {self._links.label(members[nmse.argmax()])}: shadows, curved walls or antenna "
+            "patterns differ across the arrays, or from where they were traced. Use "
+            "model='replay', or self_check=False to skip this estimate.",
+            severity=worst,
+            links=self._links.split(members[nmse > _WORST_SILENT]),
+            estimate=worst,
         )

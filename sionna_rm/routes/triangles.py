@@ -9,13 +9,12 @@ import mitsuba as mi
 import numpy as np
 
 from ..channel.backend import normalised, table, take
-from ..channel.fronts import KINDS
-from ..model.unfolding import Interaction
+from ..channel.images import Geometry, Surface, Unfolded
+from ..optics.steps import Step
 from ..scene.meshes import Meshes
 from ..scene.mirrors import rims
 from .finding.trees import Tree, spatial_order
-from .geometry import Geometry, Step, Vector
-from .images import Unfolded
+from .geometry import Vector
 
 # A mirror that is rougher than this [m] may have one layer in front of another.
 _LAYERED = 1e-4
@@ -95,27 +94,26 @@ class Triangles:
         With `keep_shapes`, the triangle stays one of the same shape.
         """
         codes = []
-        for k, step in enumerate(path.course.steps):
-            flat = step.does(Interaction.REFLECTION) | step.does(Interaction.REFRACTION)
+        for k, step in enumerate(path.steps):
+            flat = step.is_reflection | step.is_refraction
             ends = path.starts[k], path.ends[k + 1]
             triangle = self._search_mirror(geometry, step, *ends, flat & active, keep_shapes)
-            codes.append(dr.select(flat, triangle * KINDS + step.kind, step.code))
+            codes.append(dr.select(flat, Step(step.kind, triangle).code, step.code))
         return codes
 
     def _search_mirror(
-        self, geometry: Geometry, step: Step, start: Any, end: Any, active: Any, keep_shape: bool
+        self, geometry: Geometry, step: Surface, start: Any, end: Any, active: Any, keep_shape: bool
     ) -> Any:
         """The foremost triangle that holds the vertex between two points, or else the nearest."""
         members, firsts, lasts = self._members
         owner = take(geometry.owner, step.triangle)
         is_layered = take(geometry.roughness, take(geometry.mirror, step.triangle)) > _LAYERED
-        is_layered &= step.does(Interaction.REFLECTION)
+        is_layered &= step.is_reflection
 
         def misfit(triangle: Any) -> Any:
             """The vertex's distance [m] outside; within, negative and least for the foremost."""
-            normal = take(geometry.normal, triangle)
-            own = Step(step.code, step.kind, triangle, normal, take(geometry.offset, triangle))
-            image = own.image(end)
+            own = geometry.look_up_plane(Step(step.kind, triangle))
+            image = own.mirror_point(end)
             above = own.height(start)
             vertex = dr.lerp(start, image, above / (above - own.height(image)))
             outside = self._distance_outside(triangle, vertex)

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from ..channel.backend import download
 from ..channel.budget import require_room
 from ..channel.terminals import Terminals
-from ..model import checks
-from ..model.geometry import rotation_matrix
-from ..model.wavefronts import End
+from ..optics import checks
+from ..optics.geometry import rotation_matrix
+from ..optics.wavefronts import End
 
 _POSE = ("position", "orientation", "velocity")
 # Sionna's float32 leaves a coordinate this uncertain, relative to its size.

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from ..model.batch import Batch, group
-from ..model.geometry import dot, norm, unit
+from ..optics.batch import Batch, group
+from ..optics.geometry import dot, norm, unit
 from .mirrors import point_numbers
 
 # Sionna looks for edges from a point this far above a ray's hit and this far beside it [m].

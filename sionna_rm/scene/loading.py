@@ -14,7 +14,7 @@ import sionna.rt as rt
 
 from ..channel.backend import array_types
 from ..formats.scene_files import find_scene
-from ..model import checks
+from ..optics import checks
 from .material_names import MaterialChoice, make_material, unknown_materials
 from .materials import new_scene
 from .scene_xml import SceneXml, material_name

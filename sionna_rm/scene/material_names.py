@@ -9,7 +9,7 @@ from typing import Any
 import sionna.rt as rt
 from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES
 
-from ..model import checks
+from ..optics import checks
 from .materials import check_itu_type
 
 MaterialChoice = str | rt.RadioMaterialBase | Mapping[str, Any]

@@ -12,7 +12,7 @@ import numpy as np
 import sionna.rt as rt
 from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES, itu_material
 
-from ..model import checks
+from ..optics import checks
 
 # Metal's conductivity, 1e7 S/m, does not depend on frequency, although its range ends at 100 GHz.
 _ALWAYS_EXTENDED = {"metal"}

@@ -10,7 +10,7 @@ import mitsuba as mi
 import numpy as np
 
 from ..channel.backend import indices, look_up
-from ..model.geometry import norm, unit
+from ..optics.geometry import norm, unit
 from .edges import Edges
 from .mirrors import Mirrors
 
@@ -93,6 +93,16 @@ class Meshes:
         """How far [m] float32 can put a ray that starts in free space from its true line."""
         centre, radius = self.sphere
         return 2 * float(np.finfo(np.float32).eps) * (float(np.abs(centre).max()) + radius + 1)
+
+    def read_gradients(self) -> mi.Point3f | None:
+        """For each corner of each triangle, zero with its gradient; None if no mesh has one."""
+        moves = dr.zeros(mi.Point3f, 3 * len(self._corners))
+        for shape, first in zip(self.shapes, self._first.tolist(), strict=False):
+            positions, faces = _buffers(shape)
+            if dr.grad_enabled(positions):
+                move = dr.gather(mi.Point3f, positions - dr.detach(positions), faces)
+                dr.scatter(moves, move, dr.arange(mi.UInt32, len(faces)) + 3 * first)
+        return moves if dr.grad_enabled(moves) else None
 
     def hit(self, intersection: Any) -> Any:
         """The triangle of a Mitsuba intersection, on the device; 0 for a miss."""

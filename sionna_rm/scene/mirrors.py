@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..model.batch import group
-from ..model.geometry import dot, norm, unit
+from ..optics.batch import group
+from ..optics.geometry import dot, norm, unit
 
 # Sionna takes two triangles for one mirror if their images lie within 1 cm. These are the same
 # tolerance as a distance [m] and an angle [rad], so that a wall is one mirror however it is meshed.

@@ -1,5 +1,6 @@
 """A validated, read-only view of a Sionna scene."""
 
+from collections.abc import Iterable
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -13,9 +14,9 @@ from scipy.constants import speed_of_light
 from .._llvm import require_float64
 from ..channel.backend import array_types, download, lanes, table, take, upload
 from ..channel.terminals import Links, Terminals
-from ..model import checks
-from ..model.geometry import norm
-from ..model.wavefronts import End
+from ..optics import checks
+from ..optics.geometry import norm
+from ..optics.wavefronts import End
 from .devices import antenna_array, read_devices
 from .fingerprint import fingerprint
 from .meshes import Meshes
@@ -73,6 +74,29 @@ class Snapshot:
     @cached_property
     def fingerprint(self) -> dict[str, str]:
         return fingerprint(self.scene, self.meshes.shapes, self.meshes.digest, self.frequency)
+
+    def require_unchanged(self, traced: dict[str, str], parts: Iterable[str]) -> None:
+        """`traced` is a fingerprint, whose `parts` must be this scene's."""
+        for what in parts:
+            if (now := self.fingerprint.get(what)) != traced[what]:
+                detail = f" ({traced[what]}, now {now})" if what == "frequency" else ""
+                what = "materials" if what.startswith("material") else what
+                raise ValueError(
+                    f"This is not the scene as it was traced. What differs: its {what}{detail}. "
+                    "Trace it again."
+                )
+
+    def read_velocities(self, shape: mi.UInt32) -> mi.Array3f64:
+        """The velocity [m/s] of each lane's `shape`, with any gradient that it has."""
+        velocity = take(
+            table(mi.Array3f64, self.velocities if self.meshes.shapes else np.zeros((1, 3))), shape
+        )
+        numbers = {id(mesh): number for number, mesh in enumerate(self.meshes.shapes)}
+        for thing in self.scene.objects.values():
+            if dr.grad_enabled(thing.velocity):
+                is_own = shape == numbers[id(thing.mi_mesh)]
+                velocity = dr.select(is_own, mi.Array3f64(thing.velocity), velocity)
+        return velocity
 
     def patterns(self, end: End) -> list[Any]:
         """Sionna's pattern functions, one for each polarisation."""

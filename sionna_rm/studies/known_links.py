@@ -14,7 +14,7 @@ from scipy.constants import speed_of_light
 from scipy.special import erfc
 
 from ..analysis.metrics import nmse
-from ..model.geometry import norm
+from ..optics.geometry import norm
 from ..scene.editing import place_devices, planar_array
 from ..scene.loading import load_scene
 from ..traces.solvers import NearFieldSolver

@@ -9,10 +9,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
+from .._progress import progress_bar
 from ..formats.archive import UNREADABLE, read_arrays
 from ..formats.atomic import write_arrays
 from ..formats.kept_work import read_kept
-from ..traces.progress import progress_bar
 from .jobs import Job, Result, execute, software
 
 _CONNECT_SECONDS = 15

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..channel.terminals import Links, Terminals
-from ..model.geometry import unit
+from ..optics.geometry import unit
 from ..routes.centres import at_centres
 from ..routes.context import Context
 from ..routes.finding.cull import cull
@@ -121,7 +121,7 @@ def _has_path(scene: "Scene", ends: np.ndarray) -> bool:
     with Context(scene, _PROBE) as context:
         found = launch(context, [tx.positions])
         batches = cull(context, found, Links(rx, tx), (0.0, 0.0))
-        return any(at_centres(context, prospects) for prospects in batches)
+        return any(at_centres(context, candidates, keep_corners=False) for candidates in batches)
 
 
 class _Site:

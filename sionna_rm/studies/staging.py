@@ -14,8 +14,8 @@ from ..channel.channel import Channel
 from ..channel.pairs import at_pairs
 from ..channel.terminals import Links
 from ..formats.scene_files import scene_digest
+from ..models import Model, make_model, make_options
 from ..routes.context import Context
-from ..routes.options import options_for
 from ..routes.placement import touching
 from ..routes.reference.pairs import trace_pairs
 from ..scene.devices import users
@@ -97,10 +97,12 @@ def links_to(scene: "Scene", positions: np.ndarray, orientations: np.ndarray) ->
     return Links(receivers, snapshot.transmitters)
 
 
-def misplaced(scene: "Scene", links: Links, model: str) -> np.ndarray:
+def misplaced(scene: "Scene", links: Links, model: Model) -> np.ndarray:
     """Which links `model` cannot serve where their receivers stand, [receivers, transmitters]."""
     cut = Snapshot(scene).cut_off(links.rx, links.rx.positions) > 0
-    return touching(links).reshape(len(links.rx), -1) | (cut[:, None] & (model != "replay"))
+    return touching(links).reshape(len(links.rx), -1) | (
+        cut[:, None] & (not model.solves_each_pair)
+    )
 
 
 def pair_tracer(
@@ -110,7 +112,7 @@ def pair_tracer(
 
     It returns [n, rx polarisations, tx polarisations, frequencies].
     """
-    settings = options_for("exhaustive", **options)
+    settings = make_options(make_model("exhaustive"), **options)
 
     def respond(pairs: np.ndarray) -> np.ndarray:
         (rows, row), (columns, column) = (np.unique(end, return_inverse=True) for end in pairs.T)

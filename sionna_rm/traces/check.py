@@ -9,9 +9,9 @@ from .. import routes
 from ..channel.backend import array_types
 from ..channel.channel import Channel
 from ..channel.pairs import all_pairs, draw_pairs
-from ..model.geometry import norm
-from ..model.matching import found_among
-from ..model.unfolding import Interaction
+from ..optics.geometry import norm
+from ..optics.matching import found_among
+from ..optics.steps import Interaction
 from ..routes.records import Routes
 from .plain_geometry import Obstacles
 
@@ -84,7 +84,7 @@ def _find_lacking(
     """The real paths that one pair has in `ours` and not in `reference`, with their true gains."""
     alone = replace(own, transmitter=0 * own.transmitter)
     # Replay only proposes them. It is what the model rests on, so it cannot vouch for them.
-    parts = routes.serving.replayed(context, alone, ours._links, look=False)
+    parts = routes.replay_links(context, alone, ours._links, np.ones(1, bool))
     proposed = replace(ours, _parts=parts)
     paths, modelled, traced = (
         lengths_and_powers(channel).mean(axis=0) for channel in (proposed, ours, reference)

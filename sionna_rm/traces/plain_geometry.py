@@ -5,8 +5,8 @@ This shares nothing with the code that finds paths: no rays, no images, no mirro
 
 import numpy as np
 
-from ..model.geometry import dot, norm, unit
-from ..model.unfolding import Interaction
+from ..optics.geometry import dot, norm, unit
+from ..optics.steps import Interaction
 
 # A wall may be this uneven, in m and in rad, and still count as one.
 _THICKNESS = 6e-3

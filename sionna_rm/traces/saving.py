@@ -1,46 +1,54 @@
 """Records as the header and arrays of an archive. docs/formats.md lists them."""
 
-import os
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import asdict, dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
-from ..channel.fronts import KINDS
 from ..channel.terminals import Links, Terminals
 from ..formats.archive import damaged, read_archive, write_archive
-from ..model.batch import Batch
-from ..model.foliage import Foliage
-from ..model.unfolding import Interaction
-from ..model.wavefronts import Wavefronts
+from ..formats.atomic import Destination
+from ..models import Model, make_model
+from ..optics.batch import Batch
+from ..optics.foliage import Foliage
+from ..optics.steps import Interaction, Step
+from ..optics.wavefronts import Wavefronts
 from ..routes.anchors import Regions
-from ..routes.options import Options, check_model
+from ..routes.options import Options
 from ..routes.paths import CentrePaths
-from ..routes.records import RoughRoutes, Routes
-from .record import SurveyRecord, TraceRecord
+from ..routes.records import RoughRoutes, Routes, TracedPaths
 from .version_1 import upgraded
 
-Path = str | os.PathLike[str]
+
+@dataclass(frozen=True, eq=False)
+class SurveyRecord:
+    options: Options
+    fingerprint: dict[str, str]
+    transmitters: Terminals
+    routes: Routes
+    regions: Regions
 
 
-def write_trace(path: Path, record: TraceRecord) -> None:
-    header = {"model": record.model, "frequency": record.frequency, "cut_links": record.cut_links}
-    groups = {
-        "rx": record.links.rx,
-        "tx": record.links.tx,
-        "paths": record.paths,
-        "routes": record.routes,
-    }
-    groups |= dict(zip(("regions/rx", "regions/tx"), record.regions or (), strict=False))
-    _write(path, "trace", record, header, groups)
+# The arguments of `Trace`.
+TraceRecord = tuple[Model, float, Options, TracedPaths]
 
 
-def write_survey(path: Path, record: SurveyRecord) -> None:
+def write_trace(
+    path: Destination, model: str, frequency: float, options: Options, traced: TracedPaths
+) -> None:
+    header = {"model": model, "frequency": frequency, "cut_links": traced.cut_links}
+    groups: dict[str, object] = {"rx": traced.links.rx, "tx": traced.links.tx}
+    groups |= {"paths": traced.paths, "routes": traced.routes}
+    groups |= dict(zip(("regions/rx", "regions/tx"), traced.regions or (), strict=False))
+    _write(path, options, {"kind": "trace", "scene": traced.fingerprint, **header}, groups)
+
+
+def write_survey(path: Destination, record: SurveyRecord) -> None:
     groups = {"tx": record.transmitters, "routes": record.routes, "regions/tx": record.regions}
-    _write(path, "survey", record, {}, groups)
+    _write(path, record.options, {"kind": "survey", "scene": record.fingerprint}, groups)
 
 
-def read_record(path: Path) -> TraceRecord | SurveyRecord:
+def read_record(path: Destination) -> TraceRecord | SurveyRecord:
     header, arrays = read_archive(path)
     try:
         if header["version"] == 1:
@@ -56,14 +64,9 @@ def read_record(path: Path) -> TraceRecord | SurveyRecord:
 
 
 def _write(
-    path: Path,
-    kind: str,
-    record: TraceRecord | SurveyRecord,
-    header: dict[str, Any],
-    groups: dict[str, Any],
+    path: Destination, options: Options, header: dict[str, Any], groups: dict[str, Any]
 ) -> None:
-    options = asdict(record.options) | {"displacements": record.options.displacements.tolist()}
-    header = {"kind": kind, "options": options, "scene": record.fingerprint, **header}
+    header["options"] = asdict(options) | {"displacements": options.displacements.tolist()}
     arrays: dict[str, np.ndarray] = {}
 
     def put(prefix: str, item: Any) -> None:
@@ -95,7 +98,7 @@ class _Reader:
             return SurveyRecord(
                 self.options, dict(header["scene"]), tx, self._routes(tx), self._regions("tx", tx)
             )
-        model, links = check_model(header["model"]), Links(self._terminals("rx"), tx)
+        model, links = make_model(header["model"]), Links(self._terminals("rx"), tx)
         paths = self._get(
             "paths", CentrePaths, wavefronts=self._get("paths/wavefronts", Wavefronts)
         )
@@ -105,18 +108,16 @@ class _Reader:
         _require(
             paths.gain.shape[1:] == (links.rx.polarisations, tx.polarisations), "the paths' gains"
         )
-        replay = model == "replay"
-        return TraceRecord(
-            model,
-            float(header["frequency"]),
-            self.options,
-            dict(header["scene"]),
+        needs_routes = not model.keeps_gains
+        traced = TracedPaths(
             links,
             paths,
-            self._routes(tx) if replay or "routes/steps" in self.arrays else None,
-            (self._regions("rx", links.rx), self._regions("tx", tx)) if replay else None,
+            self._routes(tx) if needs_routes or "routes/steps" in self.arrays else None,
+            (self._regions("rx", links.rx), self._regions("tx", tx)) if needs_routes else None,
             tuple(map(int, header["cut_links"])),
+            dict(header["scene"]),
         )
+        return model, float(header["frequency"]), self.options, traced
 
     def _terminals(self, end: str) -> Terminals:
         found = self._get(end, Terminals, **self.header[end])
@@ -128,7 +129,8 @@ class _Reader:
     def _routes(self, tx: Terminals) -> Routes:
         found = self._get("routes", RoughRoutes if "routes/edge_middles" in self.arrays else Routes)
         kinds = np.isin(
-            found.steps % KINDS, [Interaction.NONE, Interaction.REFLECTION, Interaction.DIFFRACTION]
+            Step.unpack(found.steps).kind,
+            [Interaction.NONE, Interaction.REFLECTION, Interaction.DIFFRACTION],
         )
         _require(
             _among(found.transmitter, len(tx)) and _among(found.steps, 2**32) and kinds.all(),

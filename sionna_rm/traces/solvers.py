@@ -1,127 +1,270 @@
 """The ways to get a trace, a survey or a channel."""
 
-import os
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
+
+from numpy.typing import ArrayLike
 
 from .. import routes
 from ..channel.channel import Channel
-from ..routes.anchors import check_region_names, cover
-from ..routes.options import check_model, options_for
-from .base import Trace
-from .centre import CentreTrace
-from .exhaustive import ExhaustiveTrace
-from .path_cap import mind_path_cap
-from .record import SurveyRecord
-from .replay import ReplayTrace
-from .saving import read_record
-from .survey import SERVED, Survey, served
+from ..formats.atomic import Destination
+from ..models import make_model, make_options
+from ..optics.displaced import Estimator
+from ..optics.foliage import Foliage
+from ..pipeline import compute_channel
+from ..routes.options import DISPLACEMENTS
+from .path_cap import warn_if_over_cap
+from .saving import SurveyRecord, read_record
+from .signatures import pick_given, takes_options
+from .survey import Survey, make_survey
+from .trace import Trace, make_trace
 
 if TYPE_CHECKING:
     from sionna.rt import Paths, Scene
 
-_KINDS: dict[str, Any] = {"replay": ReplayTrace, "exhaustive": ExhaustiveTrace}
 
-
-def trace(scene: "Scene", model: str = "rm-rt", **options: Any) -> Trace:
+@takes_options
+def trace(
+    scene: Scene,
+    model: str = "rm-rt",
+    *,
+    max_depth: int = 3,
+    max_num_paths_per_src: int = 1_000_000,
+    samples_per_src: int = 1_000_000,
+    synthetic_array: bool = True,
+    los: bool = True,
+    specular_reflection: bool = True,
+    diffuse_reflection: bool = False,
+    refraction: bool = True,
+    diffraction: bool = False,
+    edge_diffraction: bool = False,
+    diffraction_lit_region: bool = True,
+    seed: int = 42,
+    foliage: Sequence[Foliage] = (),
+    edge_coefficient: Literal["utd", "sionna"] = "utd",
+    self_check: bool = True,
+    tolerance: float = 1e-6,
+    anchors: int | None = None,
+    region: float | Mapping[str, ArrayLike] | None = None,
+    memory_budget: float = 512e6,
+    displacements: ArrayLike = DISPLACEMENTS,
+    estimator: Estimator = "angles",
+    pairs: ArrayLike | None = None,
+    progress: bool = True,
+    receivers_per_launch: int = 1,
+) -> Trace:
     """Launch rays in `scene` once, for channels of any arrays and poses afterwards.
 
     Args:
         scene: A `sionna.rt.Scene` with arrays and devices. It is left unchanged.
         model: "constant", "pwa", "rm-rt", "rm-dp", "replay" or "exhaustive".
-        **options: Those of `sionna.rt.PathSolver.__call__`, with its defaults
-            (`synthetic_array` has no effect: the model decides), and the following.
 
-    Options:
-        foliage: A list of `Foliage`.
-        edge_coefficient: "utd" is the textbook diffraction coefficient. "sionna" is Sionna's,
-            which is wrong at reflection boundaries, and serves to reproduce its numbers.
-        self_check: rm-rt and rm-dp. Whether to estimate each channel's error, and warn above 0.1.
-        displacements: rm-dp. How each displaced pair's ends move [m], [pairs, (tx, rx), 3].
-        estimator: rm-dp. "angles" or "paper": see `fit_displaced`.
-        tolerance: replay. The NMSE allowed against solving every pair, per link.
-        anchors: replay. The most anchors per device, its centre included.
-        region: replay. What to cover beyond the arrays as they stand: half the side [m] of a cube
-            around every device, or a dict from device names to such a number or to points
-            [n, 3] in m, whose bounding box is covered.
-        memory_budget: replay. Working memory [bytes], apart from the result.
-        pairs: exhaustive. The (rx element, tx element) pairs to trace. The rest have no paths.
-        progress: exhaustive. Whether to show a progress bar.
-        receivers_per_launch: exhaustive. Receive elements that share a launch, 1 to 8. The
-            result is the same, and sooner.
+    Returns:
+        A `Trace`, whose `channel` method gives the channels.
     """
-    with routes.Context(scene, options_for(check_model(model), **options)) as context:
-        return _traced(context, model)
+    given = pick_given(locals())
+    chosen = make_model(model)
+    with routes.Context(scene, make_options(chosen, **given)) as context:
+        return make_trace(context, chosen)
 
 
-def survey(scene: "Scene", **options: Any) -> Survey:
+@takes_options
+def survey(
+    scene: Scene,
+    *,
+    max_depth: int = 3,
+    max_num_paths_per_src: int = 1_000_000,
+    samples_per_src: int = 1_000_000,
+    synthetic_array: bool = True,
+    los: bool = True,
+    specular_reflection: bool = True,
+    diffuse_reflection: bool = False,
+    refraction: bool = True,
+    diffraction: bool = False,
+    edge_diffraction: bool = False,
+    diffraction_lit_region: bool = True,
+    seed: int = 42,
+    foliage: Sequence[Foliage] = (),
+    edge_coefficient: Literal["utd", "sionna"] = "utd",
+    self_check: bool = True,
+    tolerance: float = 1e-6,
+    anchors: int | None = None,
+    region: float | Mapping[str, ArrayLike] | None = None,
+    memory_budget: float = 512e6,
+) -> Survey:
     """Launch rays from the transmitters of `scene` once, for receivers anywhere afterwards.
 
     Args:
-        scene: A `sionna.rt.Scene` with transmitters and `tx_array`. It needs no receiver.
-        **options: Those of `trace` under "replay", and `self_check`. `region` and `anchors` are
-            for the transmitters.
+        scene: A `sionna.rt.Scene` with transmitters and `tx_array`. It needs no receiver, so
+            `region` and `anchors` are for the transmitters.
+
+    Returns:
+        A `Survey`, whose `channel` method takes the receivers' positions.
     """
-    with routes.Context(scene, options_for("replay", **options)) as context:
-        snapshot, settings = context.snapshot, context.options
-        transmitters = snapshot.transmitters
-        snapshot.require_local_coordinates(transmitters.positions)
-        check_region_names(settings.region, [*(transmitters.names or ())])
-        covered = cover(transmitters, settings.region, settings.anchors)
-        found, geometry = (
-            routes.launch(context, covered.sources()),
-            {"geometry": snapshot.meshes.digest},
-        )
-        return Survey(
-            SurveyRecord(settings.but(region=None), geometry, transmitters, found, covered.regions)
-        )
+    given = pick_given(locals())
+    with routes.Context(scene, make_options(make_model("replay"), **given)) as context:
+        return make_survey(context)
 
 
-class PathSolver:
-    """Takes what `sionna.rt.PathSolver` takes, and returns a `Channel`.
+def load(path: Destination) -> Trace | Survey:
+    """Open the `Trace` or `Survey` that `save` wrote. This loads neither Sionna nor any pickle."""
+    record = read_record(path)
+    return Survey(record) if isinstance(record, SurveyRecord) else Trace(*record)
 
-    `model` and `options` are those of `trace`; options may also be given with the call. Results
-    are always repeatable, so Sionna's `deterministic` is accepted and has no effect.
-    """
 
-    def __init__(self, model: str = "rm-rt", *, deterministic: bool = True, **options: Any) -> None:
-        options_for(check_model(model), **options)
+class _Solver:
+    """A model's name, and the options that every call starts from."""
+
+    def __init__(self, model: str, options: dict[str, object]) -> None:
+        make_options(make_model(model), **options)
         self.model = model
         self._options = options
 
     def __repr__(self) -> str:
-        return f"PathSolver(model={self.model!r})"
+        return f"{type(self).__name__}(model={self.model!r})"
 
-    def __call__(self, scene: "Scene", *positional: Any, **options: Any) -> Channel:
-        """Trace `scene` and return its channel. The arguments are those of Sionna's solver."""
-        options = self._options | options
-        with routes.Context(scene, options_for(self.model, *positional, **options)) as context:
-            channel = solved(context, self.model)
-            if _has_cap(positional, options):
-                mind_path_cap(context, channel)
-        return channel
+    def _solve(
+        self, scene: Scene, given: dict[str, object], for_paths: bool
+    ) -> tuple[routes.Context, Channel]:
+        """The channel of the scene's devices. It is `for_paths` if it becomes a Sionna `Paths`."""
+        model = make_model(self.model)
+        given = self._options | given
+        differentiable = for_paths and model.solves_each_pair
+        with routes.Context(scene, make_options(model, **given), differentiable) as context:
+            if for_paths:
+                scene.all_set(radio_map=False)
+            channel = compute_channel(context, model, context.read_links())
+            if "max_num_paths_per_src" in given:
+                warn_if_over_cap(context, channel)
+        return context, channel
 
 
-class NearFieldSolver:
+class PathSolver(_Solver):
+    """Takes what `sionna.rt.PathSolver` takes, and returns a `Channel`."""
+
+    @takes_options
+    def __init__(
+        self,
+        model: str = "rm-rt",
+        *,
+        deterministic: bool = True,
+        max_depth: int = 3,
+        max_num_paths_per_src: int = 1_000_000,
+        samples_per_src: int = 1_000_000,
+        synthetic_array: bool = True,
+        los: bool = True,
+        specular_reflection: bool = True,
+        diffuse_reflection: bool = False,
+        refraction: bool = True,
+        diffraction: bool = False,
+        edge_diffraction: bool = False,
+        diffraction_lit_region: bool = True,
+        seed: int = 42,
+        foliage: Sequence[Foliage] = (),
+        edge_coefficient: Literal["utd", "sionna"] = "utd",
+        self_check: bool = True,
+        tolerance: float = 1e-6,
+        anchors: int | None = None,
+        region: float | Mapping[str, ArrayLike] | None = None,
+        memory_budget: float = 512e6,
+        displacements: ArrayLike = DISPLACEMENTS,
+        estimator: Estimator = "angles",
+        pairs: ArrayLike | None = None,
+        progress: bool = True,
+        receivers_per_launch: int = 1,
+    ) -> None:
+        """The options given here hold for every call that does not give its own.
+
+        Args:
+            model: As in `sionna_rm.trace`.
+            deterministic: Sionna's. It has no effect, since results are always repeatable.
+        """
+        super().__init__(model, pick_given(locals()))
+
+    @takes_options
+    def __call__(
+        self,
+        scene: Scene,
+        max_depth: int = 3,
+        max_num_paths_per_src: int = 1_000_000,
+        samples_per_src: int = 1_000_000,
+        synthetic_array: bool = True,
+        los: bool = True,
+        specular_reflection: bool = True,
+        diffuse_reflection: bool = False,
+        refraction: bool = True,
+        diffraction: bool = False,
+        edge_diffraction: bool = False,
+        diffraction_lit_region: bool = True,
+        seed: int = 42,
+        *,
+        foliage: Sequence[Foliage] = (),
+        edge_coefficient: Literal["utd", "sionna"] = "utd",
+        self_check: bool = True,
+        tolerance: float = 1e-6,
+        anchors: int | None = None,
+        region: float | Mapping[str, ArrayLike] | None = None,
+        memory_budget: float = 512e6,
+        displacements: ArrayLike = DISPLACEMENTS,
+        estimator: Estimator = "angles",
+        pairs: ArrayLike | None = None,
+        progress: bool = True,
+        receivers_per_launch: int = 1,
+    ) -> Channel:
+        """Trace `scene`, a `sionna.rt.Scene` with arrays and devices, and return its `Channel`."""
+        return self._solve(scene, pick_given(locals()), for_paths=False)[1]
+
+
+class NearFieldSolver(_Solver):
     """Stands in for `sionna.rt.PathSolver`, and returns a `sionna.rt.Paths`.
 
     Every element pair gets its own delay, gain and visibility, whatever `synthetic_array` is: that
-    only chooses the shapes. `model` and `options` are those of `trace`; options may also be given
-    with the call. Results are always repeatable, so `deterministic` has no effect.
+    only chooses the shapes.
     """
 
+    @takes_options
     def __init__(
-        self, deterministic: bool = False, *, model: str = "replay", **options: Any
+        self,
+        deterministic: bool = False,
+        *,
+        model: str = "replay",
+        max_depth: int = 3,
+        max_num_paths_per_src: int = 1_000_000,
+        samples_per_src: int = 1_000_000,
+        synthetic_array: bool = True,
+        los: bool = True,
+        specular_reflection: bool = True,
+        diffuse_reflection: bool = False,
+        refraction: bool = True,
+        diffraction: bool = False,
+        edge_diffraction: bool = False,
+        diffraction_lit_region: bool = True,
+        seed: int = 42,
+        foliage: Sequence[Foliage] = (),
+        edge_coefficient: Literal["utd", "sionna"] = "utd",
+        self_check: bool = True,
+        tolerance: float = 1e-6,
+        anchors: int | None = None,
+        region: float | Mapping[str, ArrayLike] | None = None,
+        memory_budget: float = 512e6,
+        displacements: ArrayLike = DISPLACEMENTS,
+        estimator: Estimator = "angles",
+        pairs: ArrayLike | None = None,
+        progress: bool = True,
+        receivers_per_launch: int = 1,
     ) -> None:
+        """The options given here hold for every call that does not give its own.
+
+        Args:
+            deterministic: Sionna's. It has no effect, since results are always repeatable.
+            model: As in `sionna_rm.trace`.
+        """
         if isinstance(deterministic, str):
             raise TypeError(f"Give the model by name: NearFieldSolver(model={deterministic!r})")
-        options_for(check_model(model), **options)
-        self.model = model
-        self._options, self._loop_mode = options, "symbolic"
-
-    def __repr__(self) -> str:
-        return f"NearFieldSolver(model={self.model!r})"
+        super().__init__(model, pick_given(locals()))
+        self._loop_mode = "symbolic"
 
     @property
     def loop_mode(self) -> str:
@@ -134,50 +277,35 @@ class NearFieldSolver:
             raise ValueError("Invalid loop mode. Must be either 'evaluated' or 'symbolic'")
         self._loop_mode = mode
 
-    def __call__(self, scene: "Scene", *positional: Any, **options: Any) -> "Paths":
-        """Trace `scene` and return its paths. The arguments are those of Sionna's solver."""
-        options = self._options | options
-        settings = options_for(self.model, *positional, **options)
-        exact = self.model in ("replay", "exhaustive")
-        with routes.Context(scene, settings, differentiable=exact) as context:
-            scene.all_set(radio_map=False)
-            channel = solved(context, self.model)
-            if _has_cap(positional, options):
-                mind_path_cap(context, channel)
-        return routes.NearFieldPaths(
-            context, channel, differentiable=exact and bool(context.gradients)
-        )
-
-
-def solved(context: "routes.Context", model: str) -> Channel:
-    """The channel of the scene's devices as they stand, without keeping a trace."""
-    if model not in SERVED:
-        return _traced(context, model)._channel(context)
-    _require_traceable(context)
-    links, options, spread = context.snapshot.links, context.options, model == "replay"
-    covered = cover(links.tx, options.region, options.anchors if spread else 1)
-    return served(context, routes.launch(context, covered.sources()), links, model, spread)
-
-
-def load(path: str | os.PathLike[str]) -> Trace | Survey:
-    """Open the `Trace` or `Survey` that `save` wrote. This loads neither Sionna nor any pickle."""
-    record = read_record(path)
-    if isinstance(record, SurveyRecord):
-        return Survey(record)
-    return _KINDS.get(record.model, CentreTrace)(record)
-
-
-def _has_cap(positional: tuple[Any, ...], options: dict[str, Any]) -> bool:
-    """Whether the user gave `max_num_paths_per_src`, which is Sionna's second option."""
-    return len(positional) > 1 or "max_num_paths_per_src" in options
-
-
-def _traced(context: "routes.Context", model: str) -> Trace:
-    _require_traceable(context)
-    return _KINDS.get(model, CentreTrace).made(context, model)
-
-
-def _require_traceable(context: "routes.Context") -> None:
-    links = context.snapshot.links
-    context.snapshot.require_local_coordinates(np.vstack([links.rx.positions, links.tx.positions]))
-    check_region_names(context.options.region, [*(links.rx.names or ()), *(links.tx.names or ())])
+    @takes_options
+    def __call__(
+        self,
+        scene: Scene,
+        max_depth: int = 3,
+        max_num_paths_per_src: int = 1_000_000,
+        samples_per_src: int = 1_000_000,
+        synthetic_array: bool = True,
+        los: bool = True,
+        specular_reflection: bool = True,
+        diffuse_reflection: bool = False,
+        refraction: bool = True,
+        diffraction: bool = False,
+        edge_diffraction: bool = False,
+        diffraction_lit_region: bool = True,
+        seed: int = 42,
+        *,
+        foliage: Sequence[Foliage] = (),
+        edge_coefficient: Literal["utd", "sionna"] = "utd",
+        self_check: bool = True,
+        tolerance: float = 1e-6,
+        anchors: int | None = None,
+        region: float | Mapping[str, ArrayLike] | None = None,
+        memory_budget: float = 512e6,
+        displacements: ArrayLike = DISPLACEMENTS,
+        estimator: Estimator = "angles",
+        pairs: ArrayLike | None = None,
+        progress: bool = True,
+        receivers_per_launch: int = 1,
+    ) -> Paths:
+        """Trace `scene`, a `sionna.rt.Scene` with arrays and devices, and return its `Paths`."""
+        return routes.NearFieldPaths(*self._solve(scene, pick_given(locals()), for_paths=True))

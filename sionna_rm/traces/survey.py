@@ -1,7 +1,7 @@
 """The survey: one launch from each transmitter, for receivers anywhere."""
 
-import os
-from functools import partial
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
@@ -9,16 +9,15 @@ from numpy.typing import ArrayLike
 from .. import routes
 from ..channel.channel import Channel
 from ..channel.terminals import Links, Terminals
+from ..formats.atomic import Destination
+from ..models import MODELS, Model, Replay, make_model, make_options
+from ..pipeline import compute_channel
+from ..routes.anchors import check_region_names
 from ..routes.records import Routes
-from .outline import Outline
-from .record import SurveyRecord
-from .saving import write_survey
-from .staleness import mind_regions, require_same_devices, require_same_scene
+from .saving import SurveyRecord, write_survey
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
-
-SERVED = ("replay", "rm-rt", "pwa", "constant")
 
 
 class Survey:
@@ -37,7 +36,7 @@ class Survey:
 
     def channel(
         self,
-        scene: "Scene",
+        scene: Scene,
         positions: ArrayLike,
         orientations: ArrayLike | None = None,
         velocities: ArrayLike | None = None,
@@ -57,44 +56,44 @@ class Survey:
             model: "replay", "rm-rt", "pwa" or "constant".
             tolerance, self_check: As in `sionna_rm.trace`; by default those of the survey.
         """
-        require_served(model)
-        if tolerance is not None and model != "replay":
-            raise TypeError(f"tolerance is an option of model='replay', not {model!r}")
-        given = {"tolerance": tolerance, "self_check": self_check}
-        options = self._record.options.but(**{k: v for k, v in given.items() if v is not None})
-        with routes.Context(scene, options) as context:
-            links = Links(
-                context.users(positions, orientations, velocities), context.snapshot.transmitters
-            )
-            return self._channel(context, links, model)
+        chosen = make_survey_model(model)
+        changes = {"tolerance": tolerance, "self_check": self_check}
+        changes = {name: value for name, value in changes.items() if value is not None}
+        make_options(chosen, **changes)
+        with routes.Context(scene, self._record.options.but(**changes)) as context:
+            receivers = context.users(positions, orientations, velocities)
+            links = Links(receivers, context.snapshot.transmitters)
+            return compute_channel(context, chosen, links, self._routes(context, links.tx, chosen))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Destination) -> None:
         """Write the survey to one file, atomically. `sionna_rm.load` reads it."""
         write_survey(path, self._record)
 
-    def _channel(self, context: "routes.Context", links: Links, model: str) -> Channel:
-        return served(context, self._routes(context, links.tx, model), links, model, spread=True)
-
-    def _routes(self, context: "routes.Context", tx: Terminals, model: str) -> Routes:
+    def _routes(self, context: routes.Context, tx: Terminals, model: Model) -> Routes:
         """The routes, once it is checked that they hold for the scene and for `tx`."""
         record = self._record
-        require_same_scene(context, record.fingerprint, ["geometry"])
-        require_same_devices(record.transmitters, tx)
-        mind_regions(
-            context, record.regions, tx, tx.points if model == "replay" else tx.positions[:, None]
-        )
-        return routes.serving.named(context, record.routes)
+        context.snapshot.require_unchanged(record.fingerprint, ["geometry"])
+        tx.require_names_of(record.transmitters)
+        points = tx.points if model.solves_each_pair else tx.positions[:, None]
+        routes.placement.warn_if_outside(context, record.regions, tx, points)
+        return record.routes.fit_to(context.snapshot.meshes)
 
 
-def require_served(model: str) -> None:
-    if model not in SERVED:
-        raise ValueError(f"A survey serves the models {', '.join(SERVED)}, not {model!r}")
+def make_survey(context: routes.Context) -> Survey:
+    """The pipeline's launch, from where replay would make it."""
+    snapshot = context.snapshot
+    transmitters = snapshot.transmitters
+    snapshot.require_local_coordinates(transmitters.positions)
+    check_region_names(context.options.region, [*(transmitters.names or ())])
+    covered = Replay.cover(context, transmitters)
+    found = routes.launch(context, covered.sources())
+    options = context.options.but(region=None)
+    fingerprint = {"geometry": snapshot.meshes.digest}
+    return Survey(SurveyRecord(options, fingerprint, transmitters, found, covered.regions))
 
 
-def served(
-    context: "routes.Context", found: Routes, links: Links, model: str, spread: bool
-) -> Channel:
-    """The channel of one of the models `SERVED`. The arguments are those of `serving.serve`."""
-    parts = routes.serving.serve(context, found, links, model, spread)
-    outline = partial(Outline.of_channel, context.geometry)
-    return Channel(model, context.snapshot.frequency, links, parts, context.options.depth, outline)
+def make_survey_model(name: str) -> Model:
+    names = [name for name, kind in reversed(MODELS.items()) if kind.serves_surveys]
+    if name not in names:
+        raise ValueError(f"A survey serves the models {', '.join(names)}, not {name!r}")
+    return make_model(name)

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..channel.fronts import KINDS
-from ..model.geometry import polarisation_angles, spherical_basis
-from ..model.unfolding import Interaction
-from ..model.wavefronts import Wavefronts
+from ..optics.geometry import polarisation_angles, spherical_basis
+from ..optics.steps import NO_STEP, Interaction, Step
+from ..optics.wavefronts import Wavefronts
 from ..routes.anchors import Regions
 
 Arrays = dict[str, np.ndarray]
@@ -21,6 +20,7 @@ def upgraded(header: dict[str, Any], old: Arrays) -> tuple[dict[str, Any], Array
     """The header and arrays that version 2 would have."""
     header = {**header, "kind": "trace", "cut_links": []}
     new: Arrays = {}
+    has_routes = "regions/0/origin" in old
     counts = len(header["rx"]), len(header["tx"])
     for end, count, first in zip(("rx", "tx"), counts, (0, counts[0]), strict=True):
         devices = header[end]
@@ -33,7 +33,7 @@ def upgraded(header: dict[str, Any], old: Arrays) -> tuple[dict[str, Any], Array
             for name, was in _POSES.items()
         }
         new[f"{end}/layouts"] = old[f"{end}/0/offsets"][None]
-        for field in fields(Regions) if header["model"] == "replay" else ():
+        for field in fields(Regions) if has_routes else ():
             own = [old[f"regions/{first + k}/{field.name}"] for k in range(count)]
             new[f"regions/{end}/{field.name}"] = np.array(own)
 
@@ -59,10 +59,10 @@ def upgraded(header: dict[str, Any], old: Arrays) -> tuple[dict[str, Any], Array
         "paths/drifts": np.zeros((len(departure), 2, 3)),
         "paths/launched": spherical_basis(*polarisation_angles(departure)).astype(np.complex64),
     }
-    if header["model"] == "replay":
+    if has_routes:
         kinds, wedges = joined("routes", "kinds"), joined("routes", "wedges")
         turning = np.isin(kinds, [Interaction.REFLECTION, Interaction.DIFFRACTION])
-        steps = np.where(turning, joined("routes", "triangles") * KINDS + kinds, 0)
+        steps = np.where(turning, Step(kinds, joined("routes", "triangles")).code, NO_STEP)
         steps = np.take_along_axis(steps, np.argsort(~turning, axis=1, kind="stable"), 1)
         middles = wedges[:, _ORIGIN] + wedges[:, _DIRECTION] * wedges[:, _LENGTH] / 2
         # Version 1 has the direct route only where it gave a path.

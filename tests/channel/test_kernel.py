@@ -11,7 +11,7 @@ from sionna_rm.channel.channel import Channel
 from sionna_rm.channel.fronts import StoredPaths
 from sionna_rm.channel.terminals import Links, Terminals
 from sionna_rm.channel.terms import Blocks, Gains, Patches, Terms
-from sionna_rm.model.wavefronts import Wavefronts
+from sionna_rm.optics.wavefronts import Wavefronts
 
 
 def uploaded(values, *places):

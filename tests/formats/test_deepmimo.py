@@ -17,7 +17,7 @@ from scipy.io import savemat
 from support import C, equip, needs_data, python, relative_error
 
 import sionna_rm as rm
-from sionna_rm.model.link import Link
+from sionna_rm.optics.link import Link
 
 POINT = [0, 0, 0]
 FIRST = "_t000_tx000_r001"

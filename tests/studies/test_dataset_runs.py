@@ -86,8 +86,10 @@ def test_a_stopped_run_keeps_the_older_file_and_goes_on_to_the_same_bytes(tmp_pa
 def test_one_launch_one_copy_and_no_second_computation(tmp_path, monkeypatch):
     command, out = prepare(tmp_path, "dataset"), tmp_path / "out"
     edit(tmp_path, "subcarriers = 4", "subcarriers = 1024")
-    launches, survey = [], tracing.survey
-    monkeypatch.setattr(tracing, "survey", lambda *a, **k: launches.append(1) or survey(*a, **k))
+    launches, survey = [], tracing.make_survey
+    monkeypatch.setattr(
+        tracing, "make_survey", lambda *a, **k: launches.append(1) or survey(*a, **k)
+    )
     assert "[5, 6, 4, 1024]: about 984.1 kB" in run(*command)
     assert len(launches) == 1
     assert sum(file.stat().st_size for file in out.glob("jobs/**/*.*")) < 10_000

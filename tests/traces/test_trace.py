@@ -4,8 +4,8 @@ import sionna.rt as rt
 from support import FEW, GROUND, canyon, equip, relative_error, response, wall, write_scene
 
 import sionna_rm as rm
+from sionna_rm.models import MODELS
 from sionna_rm.routes.finding import launch
-from sionna_rm.routes.options import MODELS
 from sionna_rm.routes.solving import fields
 from sionna_rm.scene.editing import planar_array
 

@@ -12,10 +12,11 @@ import sionna.rt as rt
 from ...channel.backend import interleaved
 from ...channel.channel import Channel
 from ...channel.exporting import check_out_type, export_complex, export_real
-from ...model import checks
+from ...optics import checks
+from ...optics.cautions import warn_inaccurate
 from ...scene.snapshot import to_device
 from ..context import Context
-from .gradients import attached
+from .gradients import attach
 from .tensors import NAMES, Tensors
 
 
@@ -30,7 +31,7 @@ class NearFieldPaths(rt.Paths):
     _paths_buffer: Any = None
     _paths_components_built = True
 
-    def __init__(self, context: Context, channel: Channel, differentiable: bool) -> None:
+    def __init__(self, context: Context, channel: Channel) -> None:
         scene, links = context.snapshot.scene, channel._links
         self._synthetic_array = context.options.synthetic_array
         self._tx_array, self._rx_array = scene.tx_array, scene.rx_array
@@ -44,7 +45,7 @@ class NearFieldPaths(rt.Paths):
             mi.Vector3f(to_device(end.velocities)) for end in (links.tx, links.rx)
         )
         self._max_num_paths = channel.shape[4]
-        self._source = Tensors(context, channel, differentiable)
+        self._source = Tensors(context, channel)
 
     def __getattr__(self, name: str) -> Any:
         if name not in NAMES:
@@ -184,23 +185,25 @@ class NearFieldPaths(rt.Paths):
         theirs = sionnas(
             source.baseband(normalize_delays, False), *leading, **named, normalize_delays=False
         )
-        return attached(h[0], theirs[0]), attached(h[1], theirs[1])
+        return attach(h[0], theirs[0]), attach(h[1], theirs[1])
 
     def _warn_of_dropped_polarisation(self) -> None:
         arrays = {"transmit": self._tx_array, "receive": self._rx_array}
         dual = [end for end, array in arrays.items() if array.num_ant > array.array_size]
         if dual:
-            checks.warn_inaccurate(
+            warn_inaccurate(
+                "export",
                 f"The {' and '.join(dual)} antennas have two polarisations, but a DeepMIMO "
-                "scenario keeps one and drops the other. Trace and export once for each."
+                "scenario keeps one and drops the other. Trace and export once for each.",
             )
 
     def _mind(self, out_type: str) -> None:
         check_out_type(out_type)
         if self._source.derivatives and out_type not in ("drjit", "numpy"):
-            checks.warn_inaccurate(
+            warn_inaccurate(
+                "gradients",
                 f"Dr.Jit's gradients cannot flow into out_type={out_type!r}. Keep 'drjit', "
-                "in a function that drjit.wrap joins to the other library."
+                "in a function that drjit.wrap joins to the other library.",
             )
 
 

@@ -16,7 +16,7 @@ from ...channel.channel import Channel
 from ...channel.exporting import export_complex
 from ..context import Context
 from ..solving.vertices import triangles, vertices
-from .gradients import attached, change, derivatives
+from .gradients import attach, change, differentiate
 
 _PLAIN = ("_valid", "_tau", "_doppler", "_theta_t", "_phi_t", "_theta_r", "_phi_r")
 _GAINS = ("_a_real", "_a_imag")
@@ -27,7 +27,7 @@ NAMES = (*_PLAIN, *_GAINS, *_DIRECTIONS, "_interactions", "_shapes", "_primitive
 class Tensors:
     """Each is computed when first asked for. Copies of a `NearFieldPaths` share it."""
 
-    def __init__(self, context: Context, channel: Channel, differentiable: bool) -> None:
+    def __init__(self, context: Context, channel: Channel) -> None:
         self.channel, self.synthetic = channel, context.options.synthetic_array
         self.meshes, self.geometry = context.snapshot.meshes, context.geometry
         self.frequency, self.max_depth = context.snapshot.scene.frequency, context.options.max_depth
@@ -35,12 +35,12 @@ class Tensors:
         # They are taken now, since the scene may change before they are asked for.
         self.derivatives: dict[str, Any] = {}
         self.listed_derivatives = self.derivatives
-        if differentiable and channel.shape[4]:
+        if context.is_differentiable and channel.shape[4]:
             # The backward pass calls the scene's materials, and yields zeros once they are gone.
             self._scene = context.snapshot.scene
-            self.derivatives = self.listed_derivatives = derivatives(context, channel, False)
+            self.derivatives = self.listed_derivatives = differentiate(context, channel, False)
             if self.synthetic:
-                self.listed_derivatives = derivatives(context, self.listed, True)
+                self.listed_derivatives = differentiate(context, self.listed, True)
 
     @property
     def listed(self) -> Channel:
@@ -89,7 +89,7 @@ class Tensors:
             tau, doppler = self.tensor("_tau"), self.tensor("_doppler")
         else:
             tau, doppler = (
-                attached(getattr(channel, name[1:]), own.get(name)) for name in ("_tau", "_doppler")
+                attach(getattr(channel, name[1:]), own.get(name)) for name in ("_tau", "_doppler")
             )
         if normalize_delays and channel.shape[4]:
             first = self._first_delays()
@@ -99,7 +99,7 @@ class Tensors:
                 tau - (dr.reshape(first, (*first.shape[::2][:2], 1)) if tau.ndim == 3 else first),
             )
         if own:
-            delay = attached(channel.tau, own["_tau"])
+            delay = attach(channel.tau, own["_tau"])
             delay = delay if first is None else delay - first
             cycles = change(delay) * self.frequency + dr.detach(delay) * change(self.frequency)
             a = self._with_gradients(a, channel.a, -cycles)
@@ -134,8 +134,8 @@ class Tensors:
         if self.derivatives:
             cycles = 0 * channel.tau
             if self.synthetic:
-                centre = attached(self.listed.tau, self.listed_derivatives["_tau"])
-                beyond = attached(channel.tau, self.derivatives["_tau"]) - centre
+                centre = attach(self.listed.tau, self.listed_derivatives["_tau"])
+                beyond = attach(channel.tau, self.derivatives["_tau"]) - centre
                 cycles = change(beyond) * self.frequency + dr.detach(beyond) * change(
                     self.frequency
                 )
@@ -151,7 +151,7 @@ class Tensors:
         )
         x, y = cpx_mul((self.derivatives["_a_real"], self.derivatives["_a_imag"]), (cosine, sine))
         turn = dr.two_pi * cycles
-        return attached(turned[0], x - turned[1] * turn), attached(turned[1], y + turned[0] * turn)
+        return attach(turned[0], x - turned[1] * turn), attach(turned[1], y + turned[0] * turn)
 
     def _listed(self, name: str) -> dict[str, Any]:
         listed = self.listed
@@ -177,6 +177,6 @@ class Tensors:
             # Without any path, Sionna lets the depth axis be empty too.
             shape = (self.max_depth, *shape[1:])
         return {
-            key: attached(type(x)(x.array, shape), self.listed_derivatives.get(key))
+            key: attach(type(x)(x.array, shape), self.listed_derivatives.get(key))
             for key, x in found.items()
         }

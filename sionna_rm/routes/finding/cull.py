@@ -10,11 +10,10 @@ import numpy as np
 
 from ...channel.backend import look_up, slices, table, take, times
 from ...channel.terminals import Links
-from ...model.unfolding import Interaction
 from ...scene.mirrors import FLATNESS
+from ..bundles import Bundle
 from ..context import Context
 from ..geometry import Vector
-from ..images import Bundle
 from ..records import Routes
 from .trees import Tree, spatial_order, where
 
@@ -26,7 +25,7 @@ _MOST_RECEIVERS = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Prospects:
+class Candidates:
     """Combinations of a link and a route that may give a path, on the device, by route."""
 
     links: Links
@@ -57,9 +56,9 @@ class Prospects:
 def within_mirrors(context: Context, bundle: Bundle) -> Any:
     """False only if no path of `bundle` meets every mirror within its bounding box."""
     geometry, possible = context.geometry, bundle.possible
-    for step, joint in zip(bundle.course.steps, bundle.joints, strict=False):
+    for step, joint in zip(bundle.steps, bundle.joints, strict=False):
         box = (Vector(take(corner, step.triangle)) for corner in (geometry.low, geometry.high))
-        possible &= joint.meets_box(*box) | ~step.does(Interaction.REFLECTION)
+        possible &= joint.meets_box(*box) | ~step.is_reflection
     return possible
 
 
@@ -69,7 +68,7 @@ def cull(
     links: Links,
     radii: tuple[float, float],
     receivers: np.ndarray | None = None,
-) -> Iterator[Prospects]:
+) -> Iterator[Candidates]:
     """The routes that may join points within `radii` [m] of the (rx, tx) devices, in batches.
 
     A batch holds all links of some of the `receivers`, which are by default all.
@@ -85,8 +84,8 @@ def cull(
     def meets(route: Any, low: Any, high: Any) -> Any:
         source = links.tx.pose(take(transmitter, route)).position
         reach = tx_radius, rx_radius + dr.norm(high - low) / 2
-        course = context.geometry.course(take(codes, route))
-        return within_mirrors(context, Bundle(course, source, (low + high) / 2, reach))
+        surfaces = context.geometry.look_up(take(codes, route))
+        return within_mirrors(context, Bundle(surfaces, source, (low + high) / 2, reach))
 
     step = 1 << int(np.clip(_COMBINATIONS // len(routes), 1, _MOST_RECEIVERS)).bit_length() - 1
     for batch in slices(len(order), step):
@@ -96,4 +95,4 @@ def cull(
         member = times(place, len(links.tx)) + take(transmitter, route)
         members = (order[batch, None] * len(links.tx) + np.arange(len(links.tx))).ravel()
         dr.eval(member)
-        yield Prospects(links, routes, codes, members, member, route)
+        yield Candidates(links, routes, codes, members, member, route)

@@ -23,11 +23,10 @@ from ...channel.backend import (
     table,
     take,
 )
-from ...channel.fronts import KINDS
-from ...model.geometry import look_frame, norm
-from ...model.unfolding import Interaction
+from ...optics.geometry import look_frame, norm
+from ...optics.steps import Interaction, Step
 from ..context import Context
-from ..geometry import Vector
+from ..geometry import Vector, land
 from ..records import Routes
 from .trees import where
 
@@ -159,7 +158,7 @@ def _bounce(context: Context, rays: _Rays, book: _Book, bounce: int) -> tuple[li
     last = bounce + 1 == options.max_depth
     dice = mi.PCG32()
     dice.seed(*mi.sample_tea_32(dr.opaque(mi.UInt32, (options.seed + 7919 * bounce) % 2**32), lane))
-    point, normal = geometry.landing(mi.Ray3f(rays.origin, rays.direction), distance, triangle)
+    point, normal = land(geometry, mi.Ray3f(rays.origin, rays.direction), distance, triangle)
     both = options.specular_reflection and options.refraction
     splits = (rays.history & 3 != 3) | dr.opaque(mi.Bool, bounce < _FULL_SPLITS or not both)
     heads, onward = dice.next_float32() < 0.5, []
@@ -170,7 +169,7 @@ def _bounce(context: Context, rays: _Rays, book: _Book, bounce: int) -> tuple[li
         onward.append(moved if bounce < _FULL_SPLITS else _chosen(moved, splits | chosen))
 
     if options.specular_reflection:
-        code = take(geometry.mirror, triangle) * KINDS + int(Interaction.REFLECTION)
+        code = Step(Interaction.REFLECTION, take(geometry.mirror, triangle)).code
         route = book.extend(rays.route, code, code)
         if not last:
             go_on(mi.reflect(-rays.direction, normal), route, _REFLECTED, heads)
@@ -194,13 +193,13 @@ def _diffract(
         bits, skipped = dr.select(skipped > 0, bits & (bits - 1), bits), dr.maximum(skipped, 1) - 1
     row = take(context.geometry.wedge_of_side, triangle * 3 + dr.minimum(dr.tzcnt(bits), 2))
     source = Vector(rays.origin - rays.direction * rays.behind)
-    wedge = take(context.geometry.wedges, row).facing(source)
+    wedge = take(context.geometry.wedges, row).turn_to(source)
     lit = dr.dot(source - wedge.origin, wedge.first_normal) > 0
     lane = where(lit & (bits != 0) & (rays.history & _DIFFRACTED == 0))
     if not dr.width(lane):
         return []
     code, name = (
-        look_up(x, take(row, lane)) * KINDS + int(Interaction.DIFFRACTION)
+        Step(Interaction.DIFFRACTION, look_up(x, take(row, lane))).code
         for x in (edges.side, edges.line)
     )
     route = book.extend(take(rays.route, lane), code, name)
@@ -228,7 +227,7 @@ def _leaving(context: Context, route: Any, row: Any, source: Any, history: Any) 
         start + dice.next_float32() * dr.rsqrt(bundles)
         for start in (bundle * 0.618034, bundle / bundles)
     )
-    wedge = take(context.geometry.wedges, row).facing(source)
+    wedge = take(context.geometry.wedges, row).turn_to(source)
     point = wedge.origin + wedge.direction * (wedge.length * (place - dr.floor(place)))
     along, first, second = map(
         mi.Vector3f, (wedge.direction, wedge.first_normal, wedge.second_normal)

@@ -6,7 +6,7 @@ import drjit as dr
 import mitsuba as mi
 from sionna.rt.path_solvers.field_calculator import FieldCalculator
 
-from ...model.unfolding import Interaction
+from ...optics.steps import Interaction
 from ..context import Context
 from ..geometry import Vector
 from ..solving.materials import Meeting, scatter, transmits
@@ -45,37 +45,34 @@ class _UtdCalculator(FieldCalculator):
             *(e_fields, solid_angle, s, s_prime, active & ~at_edge),
         )
         meshes = self._context.snapshot.meshes
-        # Other lanes get a harmless ray, since a NaN there would spoil the gradients.
-        incoming = dr.select(at_edge, ki_world, mi.Vector3f(0.6, -0.8, 0))
-        outgoing = dr.select(at_edge, ko_world, mi.Vector3f(0, 1, 0))
-        edge = self._edge_ray(paths, incoming, outgoing, s_prime, s, at_edge)
+        edge = self._edge_ray(paths, ki_world, ko_world, s_prime, s)
         meeting = Meeting(
             interaction_type,
             meshes.number(shape, paths.get_primitive(depth, at_edge), at_edge),
             paths.get_vertex(depth, at_edge),
             mi.Normal3f(edge.first_normal),
-            incoming,
-            outgoing,
+            ki_world,
+            ko_world,
         )
-        diffracted = scatter(self._context, meeting, edge, e_fields, at_edge=True)
+        diffracted = scatter(self._context, meeting, edge, e_fields, at_edge)
         fields = [dr.select(at_edge, a, b) for a, b in zip(diffracted, others, strict=True)]
         return fields, solid_angle
 
     def _edge_ray(
-        self, paths: Any, incoming: Any, outgoing: Any, before: Any, after: Any, at_edge: Any
+        self, paths: Any, incoming: Any, outgoing: Any, before: Any, after: Any
     ) -> EdgeRay:
         wedge = paths.diffracting_wedges
         free = wedge.prim0 == wedge.primn
         kinds = [paths.get_interaction_type(k + 1, True) for k in range(paths.max_depth)]
         interactions = sum(dr.minimum(kind, 1) for kind in kinds)
         return EdgeRay(
-            dr.select(at_edge, Vector(wedge.e_hat), Vector(0, 0, 1)),
-            dr.select(at_edge, Vector(wedge.n0), Vector(0, 1, 0)),
-            dr.select(at_edge, Vector(wedge.nn), Vector(-1, 0, 0)),
+            Vector(wedge.e_hat),
+            Vector(wedge.n0),
+            Vector(wedge.nn),
             free,
             to_source=-Vector(incoming),
             to_target=Vector(outgoing),
-            before=dr.select(at_edge, before, 1.0),
-            after=dr.select(at_edge, after, 1.0),
+            before=before,
+            after=after,
             transmits=transmits(self._context.options, free, interactions),
         )

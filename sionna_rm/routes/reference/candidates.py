@@ -5,14 +5,14 @@ from typing import Self
 
 import numpy as np
 
-from ...model.batch import Batch
-from ...model.unfolding import Interaction, has_diffuse
+from ...optics.batch import Batch
+from ...optics.steps import Interaction
 from ...scene.edges import Wedges
 from ...scene.meshes import NO_TRIANGLE
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates(Batch):
+class SampledRoutes(Batch):
     """Triangles are numbered as in `Meshes`."""
 
     kinds: np.ndarray  # [routes, depth] of Interaction
@@ -34,7 +34,7 @@ class Candidates(Batch):
 
     @property
     def is_diffuse(self) -> np.ndarray:
-        return has_diffuse(self.kinds)
+        return (self.kinds == Interaction.DIFFUSE).any(axis=1)
 
     @property
     def ends_diffuse(self) -> np.ndarray:

@@ -10,15 +10,16 @@ import numpy as np
 import sionna.rt as rt
 
 from ...channel.backend import download, lanes, table, take
+from ...channel.routed import compute_drifts
 from ...channel.terminals import Links
-from ...model.geometry import dot, polarisation_angles, spherical_basis
-from ...model.wavefronts import Wavefronts
-from ..centres import on_host, strengths_for
+from ...channel.terms import Terms, count_slots
+from ...optics.geometry import dot, polarisation_angles, spherical_basis
+from ...optics.wavefronts import Shape, Wavefronts
+from ..centres import apply_antennas, on_host, strengths_for
 from ..context import Context
 from ..paths import CentrePaths
 from ..solving.fields import antenna_fields
-from ..solving.routed import drifts
-from .search import mind_distance, search
+from .search import search, warn_if_far
 
 
 def diffuse_paths(context: Context, links: Links) -> CentrePaths:
@@ -27,7 +28,7 @@ def diffuse_paths(context: Context, links: Links) -> CentrePaths:
     found = [CentrePaths.none(context.options.depth, polarisations)]
     if not context.options.diffuse_reflection:
         return found[0]
-    mind_distance(context, links.tx.positions, "diffuse paths")
+    warn_if_far(context, links.tx.positions, "diffuse paths")
     sent = [partial(_normalised, pattern) for pattern in context.snapshot.patterns("tx")]
     sent += [partial(_crossed, sent[0])] * (2 - len(sent))
     upright = rt.PolarizedAntennaPattern(
@@ -71,16 +72,41 @@ def diffuse_paths(context: Context, links: Links) -> CentrePaths:
     return replace(every, gain=gain / every.wavefronts.length[:, None, None])
 
 
+def add_diffuse(
+    context: Context,
+    links: Links,
+    parts: list[Terms],
+    diffuse: CentrePaths,
+    shape: Shape | None = None,
+) -> list[Terms]:
+    """`parts`, then the diffuse paths in further slots, up to `max_num_paths_per_src` in all."""
+    used = count_slots(parts, len(links))
+    parts = parts + apply_antennas(context, links, diffuse, shape, first_slots=used)
+    used += np.bincount(diffuse.link, minlength=len(links))
+    if (most := int(used.max())) <= (room := context.options.max_num_paths_per_src):
+        return parts
+    context.caution(
+        "paths dropped",
+        f"The {most:,} paths from {links.label(used.argmax())} exceed max_num_paths_per_src, so "
+        f"the {most - room:,} with the most bounces are left out. Raise it to keep them.",
+        severity=most,
+        links=links.split(np.flatnonzero(used > room)),
+    )
+    return [terms.keep(terms.patches.slot < room) for terms in parts]
+
+
 def motion(
     context: Context, steps: np.ndarray, fronts: Wavefronts, doppler: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `drifts` and `doppler` of paths to which Sionna gives `doppler` [Hz] from objects."""
     if context.velocities is None or not len(steps):
         return np.zeros((len(steps), 2, 3)), np.zeros(len(steps))
-    course = context.geometry.course(
+    surfaces = context.geometry.look_up(
         [take(table(mi.UInt32, x), lanes(len(steps))[0]) for x in steps.T]
     )
-    found = download(list(drifts(context.geometry, course, context.velocities)), len(steps)).mT
+    found = download(
+        list(compute_drifts(context.geometry, surfaces, context.velocities)), len(steps)
+    ).mT
     closing = dot(found[:, 0], fronts.arrival) + dot(found[:, 1], fronts.departure)
     return found, doppler - closing / context.snapshot.wavelength
 

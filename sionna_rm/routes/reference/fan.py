@@ -7,18 +7,18 @@ import mitsuba as mi
 import numpy as np
 
 from ...channel.backend import download, lanes, table, take
-from ...channel.fronts import KINDS
-from ...model.batch import Batch
-from ...model.foliage import transmission
-from ...model.geometry import dot, norm, unit
-from ...model.unfolding import Interaction, unfold
-from ...model.wavefronts import Wavefronts
+from ...channel.images import Unfolded
+from ...optics.batch import Batch
+from ...optics.foliage import transmission
+from ...optics.geometry import dot, norm, unit
+from ...optics.steps import Interaction, Step
+from ...optics.wavefronts import Wavefronts
 from ...scene.snapshot import to_device
 from ..context import Context
 from ..geometry import Vector, opaque
-from ..images import Unfolded
-from .candidates import Candidates
+from .candidates import SampledRoutes
 from .stages import Buffer
+from .unfolding import unfold
 
 # Sionna accepts a mirror whose image lies within 1 cm of the intended one, so two routes over
 # almost coplanar triangles can end up as the same path, this far apart [m].
@@ -45,10 +45,10 @@ class Found(Batch):
 
 @dataclass(frozen=True, eq=False)
 class Fan:
-    """Candidates to try from one `source` [3] to some `targets` [n, 3], in m."""
+    """SampledRoutes to try from one `source` [3] to some `targets` [n, 3], in m."""
 
     context: Context
-    routes: Candidates
+    routes: SampledRoutes
     source: np.ndarray
     targets: np.ndarray
 
@@ -91,7 +91,7 @@ class Fan:
         numbers, edges = np.maximum(paths.triangles, 0), paths.kinds == Interaction.DIFFRACTION
         middles = self._edge_ends(paths).mean(axis=1)
         numbers[edges] = self.context.snapshot.meshes.sides(numbers[edges], middles)
-        return (numbers * KINDS + paths.kinds).astype(np.uint32)
+        return Step(paths.kinds, numbers).code.astype(np.uint32)
 
     def _edge_ends(self, paths: Found) -> np.ndarray:
         diffracted = (paths.kinds == Interaction.DIFFRACTION).any(axis=1)
@@ -126,13 +126,13 @@ class Fan:
         steps = [take(table(mi.UInt32, column), row) for column in self.steps(paths).T]
         spots = [take(table(Vector, x), row) for x in paths.lines[:, 1:-1].swapaxes(0, 1)]
         target = take(table(Vector, self.targets[paths.target]), row)
-        path = Unfolded(self.context.geometry.course(steps), opaque(self.source), target, spots)
+        path = Unfolded(self.context.geometry.look_up(steps), opaque(self.source), target, spots)
         exact = download(path.vertices, len(paths)).mT
         near = (norm(exact - paths.lines[:, 1:-1]) < _SAME_PATH).all(axis=1)
         paths.lines[near, 1:-1] = exact[near]
 
 
-def _repeats(paths: Found, routes: Candidates) -> np.ndarray:
+def _repeats(paths: Found, routes: SampledRoutes) -> np.ndarray:
     """Which paths an earlier route has already produced for the same target."""
     length = norm(np.diff(paths.lines, axis=1)).sum(axis=1, dtype=float)
     place = paths.target * (length.max() + 1) + length

@@ -11,7 +11,7 @@ from ...channel.backend import table
 from ...channel.fronts import StoredPaths
 from ...channel.terminals import Links
 from ...channel.terms import Blocks, Gains, Patches, Terms, ranks
-from ...model.wavefronts import Wavefronts
+from ...optics.wavefronts import Wavefronts
 from ..context import Context
 from .diffuse import motion
 from .search import search

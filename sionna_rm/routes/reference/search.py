@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.geometry import norm
+from ...optics.geometry import norm
 from ..context import Context
 from . import stages
-from .candidates import Candidates
+from .candidates import SampledRoutes
 from .fan import Fan
 
 # A launch keeps 8 bytes for each ray, bounce and target, and about as much again while sorting.
@@ -43,7 +43,7 @@ def search(context: Context, source: np.ndarray, targets: np.ndarray) -> Iterato
         yield Sightings(batch, Fan(context, routes, source, targets[batch]), route, target)
 
 
-def mind_distance(context: Context, sources: np.ndarray, what: str) -> None:
+def warn_if_far(context: Context, sources: np.ndarray, what: str) -> None:
     """Caution if Sionna's rays from `sources` [n, 3], which go to all sides, miss the scene."""
     meshes, options = context.snapshot.meshes, context.options
     centre, radius = meshes.sphere
@@ -52,7 +52,7 @@ def mind_distance(context: Context, sources: np.ndarray, what: str) -> None:
         rays = options.samples_per_src * (radius / distance) ** 2 / 4
         if rays < 100:
             context.caution(
-                "far",
+                "far transmitter",
                 f"A transmitter is {distance:,.0f} m from the scene, so only about {rays:.2g} of "
                 f"Sionna's rays go towards it, and {what} may be missing. Swap the link's ends, "
                 "or raise samples_per_src.",
@@ -62,7 +62,7 @@ def mind_distance(context: Context, sources: np.ndarray, what: str) -> None:
 
 def _launch(
     context: Context, source: np.ndarray, targets: np.ndarray
-) -> tuple[Candidates, np.ndarray, np.ndarray]:
+) -> tuple[SampledRoutes, np.ndarray, np.ndarray]:
     snapshot, options = context.snapshot, context.options
     rays = target = np.zeros(0, np.int64)
     if options.max_depth and snapshot.meshes.shapes:
@@ -73,10 +73,10 @@ def _launch(
         mine = np.flatnonzero(target == crowded)
         keep[mine[room:]] = False
         context.caution(
-            "candidates",
+            "paths dropped",
             f"{len(mine):,} candidate paths exceed max_num_paths_per_src, so the "
             f"{len(mine) - room:,} with the most bounces are left out. Raise it to keep them.",
-            len(mine),
+            severity=len(mine),
             things="launches",
         )
     rays, route = np.unique(rays[keep], return_inverse=True)
@@ -84,7 +84,7 @@ def _launch(
     if not options.los:
         return routes, route, target[keep]
     return (
-        Candidates.joined([Candidates.direct(1, options.depth), routes]),
+        SampledRoutes.joined([SampledRoutes.direct(1, options.depth), routes]),
         np.concatenate([np.zeros(len(targets), int), route + 1]),
         np.concatenate([np.arange(len(targets)), target[keep]]),
     )

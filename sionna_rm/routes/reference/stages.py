@@ -16,7 +16,7 @@ from sionna.rt.path_solvers.paths_buffer import PathsBuffer
 from sionna.rt.utils import EdgeHasher, PlaneHasher, fibonacci_lattice, hash_fnv1a
 
 from ...channel.backend import indices, upload
-from ...model.unfolding import Interaction
+from ...optics.steps import Interaction
 from ...scene.edges import Wedges
 from ...scene.meshes import NO_TRIANGLE, Meshes
 from ...scene.snapshot import to_device
@@ -24,7 +24,7 @@ from ..context import Context
 from ..finding.launch import coherent_lattice
 from ..options import Options
 from .calculator import field_calculator
-from .candidates import Candidates
+from .candidates import SampledRoutes
 
 _UNSET = 0xFFFFFFFF
 _SLOTS = sionna_search.SBCandidateGenerator.MIN_SPEC_COUNT_SIZE
@@ -128,10 +128,10 @@ def sight(
 
 def record(
     scene: Any, meshes: Meshes, source: np.ndarray, rays: np.ndarray, options: Options
-) -> Candidates:
+) -> SampledRoutes:
     """Launch again just the `rays` that `sight` chose, and write down their routes."""
     if not len(rays):
-        return Candidates.direct(0, options.depth)
+        return SampledRoutes.direct(0, options.depth)
     bounce, place = np.divmod(rays, options.samples_per_src)
     # The loop's width is compiled into it, so only a few widths are used.
     width = 4 ** max(6, ((len(rays) - 1).bit_length() + 1) // 2)
@@ -160,7 +160,7 @@ def record(
         for ours, theirs in zip(wedges.columns(), columns, strict=True):
             ours[used] = theirs.numpy().T[used]
     triangles, vertices = _read_surfaces(paths, meshes)
-    return Candidates(kinds, triangles, vertices, paths.probs.numpy(), wedges)[rows]
+    return SampledRoutes(kinds, triangles, vertices, paths.probs.numpy(), wedges)[rows]
 
 
 def _read_surfaces(paths: Any, meshes: Meshes) -> tuple[np.ndarray, np.ndarray]:
@@ -185,7 +185,7 @@ class Buffer:
     @classmethod
     def of(
         cls,
-        routes: Candidates,
+        routes: SampledRoutes,
         route: np.ndarray,
         source: np.ndarray,
         target: np.ndarray,
@@ -218,10 +218,9 @@ class Buffer:
         paths._src_indices, paths._tgt_indices = indices(source), indices(target)
         return cls(paths, sources, targets, context)
 
-    def follow(self, scene: Any, loop_mode: str = "symbolic") -> np.ndarray:
+    def follow(self, scene: Any) -> np.ndarray:
         """Run the image method, and return the rows that are real, unobstructed paths."""
         options, method = self.context.options, ImageMethod()
-        method.loop_mode = loop_mode
         method(
             scene,
             self.paths,
@@ -263,48 +262,15 @@ class Buffer:
         """
         pairs = dr.width(self.sources)
         turns = to_device(np.tile(tx[0], (pairs, 1))), to_device(np.tile(rx[0], (pairs, 1)))
-        paths = self._calculate(wavelength, turns, (tx[1], rx[1]), "symbolic")
+        options = self.context.options
+        ends = self.sources, self.targets, *turns, tx[1], rx[1]
+        calculate = field_calculator(self.context)
+        paths = calculate(
+            wavelength, self.paths, options.samples_per_src, options.diffraction, *ends
+        )
         dr.eval(paths.a, paths.doppler)
         gains = np.empty((paths.buffer_size, len(rx[1]), len(tx[1])), np.complex64)
         for i, j in np.ndindex(gains.shape[1:]):
             gains[:, i, j].real = paths.a[i][j].real.numpy()
             gains[:, i, j].imag = paths.a[i][j].imag.numpy()
         return gains, paths.doppler.numpy().copy()
-
-    def differentiated(self, scene: Any, turns: tuple[Any, Any]) -> Any:
-        """Both stages in a way that lets gradients flow, for the (tx, rx) orientations `turns`."""
-        paths, depth = self.paths, self.context.options.depth
-        self.follow(scene.mi_scene, "evaluated")
-        # As `move_vertices` asks, but keeping the gradients of the others.
-        row = dr.arange(mi.UInt32, paths.buffer_size * depth) // depth
-        target = dr.gather(
-            mi.Point3f, self.targets, dr.gather(mi.UInt32, paths.target_indices, row)
-        )
-        unused = paths.interaction_types.array == int(Interaction.NONE)
-        for axis, value in zip("xyz", target, strict=True):
-            tensor = getattr(paths, f"vertices_{axis}")
-            setattr(
-                paths,
-                f"_vertices_{axis}",
-                mi.TensorXf(dr.select(unused, value, tensor.array), tensor.shape),
-            )
-        patterns = [array.antenna_pattern.patterns for array in (scene.tx_array, scene.rx_array)]
-        paths = self._calculate(scene.wavelength, turns, patterns, "evaluated")
-        source = dr.gather(mi.Point3f, self.sources, paths.source_indices)
-        target = dr.gather(mi.Point3f, self.targets, paths.target_indices)
-        last = source
-        for step in range(1, depth + 1):
-            used = paths.get_interaction_type(step, True) != int(Interaction.NONE)
-            last = dr.select(used, paths.get_vertex(step, True), last)
-        # The image method sets these for some kinds of path only.
-        paths.set_k_tx(dr.normalize(paths.get_vertex(1, True) - source), True)
-        paths.set_k_rx(dr.normalize(last - target), True)
-        return paths
-
-    def _calculate(self, wavelength: Any, turns: Any, patterns: Any, loop_mode: str) -> Any:
-        calculator, options = field_calculator(self.context), self.context.options
-        calculator.loop_mode = loop_mode
-        ends = self.sources, self.targets, turns[0], turns[1], patterns[0], patterns[1]
-        return calculator(
-            wavelength, self.paths, options.samples_per_src, options.diffraction, *ends
-        )

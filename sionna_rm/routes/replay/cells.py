@@ -11,7 +11,7 @@ import numpy as np
 from ...channel.backend import divide, look_up, table, take
 from ...channel.terminals import Links, Terminals
 from ...channel.terms import Blocks
-from ...model.batch import Batch
+from ...optics.batch import Batch
 from ..finding.trees import spatial_order
 from ..geometry import Vector
 from ..solving.attempts import Attempts

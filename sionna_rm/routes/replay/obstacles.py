@@ -8,10 +8,10 @@ from sionna.rt.constants import MIN_SEGMENT_LENGTH
 from sionna.rt.utils import offset_p
 
 from ...channel.backend import take
-from ...model.unfolding import Interaction
+from ...channel.images import Unfolded
 from ...scene.mirrors import FLATNESS
 from ..context import Context
-from ..images import Unfolded
+from ..geometry import land
 from ..solving.visibility import NO_MIRROR, near_scene
 
 # So many walls are noted beyond the most that any path may pass through.
@@ -23,19 +23,19 @@ def obstacles(context: Context, path: Unfolded) -> tuple[list[Any], list[Any]]:
 
     NO_MIRROR fills both lists. The second has at most 30 entries.
     """
-    scene, steps, usable = context.snapshot.mi_scene, path.course.steps, path.in_order
+    scene, steps, usable = context.snapshot.mi_scene, path.steps, path.in_order
     missed = []
     for step, vertex in zip(steps, path.vertices, strict=True):
         reach = 2 * FLATNESS + 1e-5 * dr.max(dr.abs(vertex))
         ray = mi.Ray3f(mi.Point3f(vertex + step.normal * reach), mi.Vector3f(-step.normal))
-        ray.maxt, active = mi.Float(2 * reach), usable & step.does(Interaction.REFLECTION)
+        ray.maxt, active = mi.Float(2 * reach), usable & step.is_reflection
         absent = active & ~scene.ray_test(ray, coherent=True, active=active)
         missed.append(dr.select(absent, step.triangle, NO_MIRROR))
 
     room = min(30, context.options.max_depth * context.options.refraction + _SPARE_WALLS)
     walls = [mi.UInt32(NO_MIRROR) for _ in range(room)]
     points, wanted = [path.source, *path.vertices, path.target], [usable]
-    wanted += [usable & (step.kind != 0) for step in steps]
+    wanted += [usable & (step.exists) for step in steps]
     for start, end, active in zip(points, points[1:], wanted, strict=False):
         walls = _crossed(
             context, near_scene(context, start, end), near_scene(context, end, start), active, walls
@@ -55,7 +55,7 @@ def _crossed(context: Context, start: Any, end: Any, active: Any, walls: list[An
             ray, coherent=True, active=active & (ray.maxt > 0)
         )
         hit, triangle = found.is_valid(), snapshot.meshes.hit(found)
-        point, normal = context.geometry.landing(ray, found.t, triangle)
+        point, normal = land(context.geometry, ray, found.t, triangle)
         mirror = take(context.geometry.mirror, triangle)
         # Two skins of one wall, as between adjoining buildings, leave too short a segment.
         double = hit & (mirror == walls[0]) & (found.t < 0.5 * MIN_SEGMENT_LENGTH)

@@ -19,15 +19,14 @@ from ...channel.backend import (
     times,
     unravel,
 )
-from ...channel.fronts import KINDS
+from ...channel.routed import RoutedPaths
 from ...channel.terms import Gains, Patches, Shadows, Terms
-from ...model.batch import Batch
-from ...model.unfolding import Interaction
+from ...optics.batch import Batch
+from ...optics.steps import Step
 from ..context import Context
 from ..finding.trees import where
 from ..solving.attempts import Attempts, Solution, solve, visible, walked
 from ..solving.fields import carries
-from ..solving.routed import RoutedPaths
 from ..triangles import Triangles
 from .cells import Level
 
@@ -240,7 +239,7 @@ def _names(context: Context, steps: list[Any]) -> Any:
     name, geometry = _hashed(context, steps, context.geometry.mirror), context.geometry
     if context.velocities is not None:
         motions = np.unique(context.velocities, axis=0, return_inverse=True)[1]
-        for step in geometry.course(steps).steps:
+        for step in geometry.look_up(steps).steps:
             name = _mixed(name, mi.UInt64(look_up(motions, take(geometry.owner, step.triangle))))
     return name
 
@@ -248,9 +247,9 @@ def _names(context: Context, steps: list[Any]) -> Any:
 def _hashed(context: Context, steps: list[Any], surfaces: Any) -> Any:
     """A hash of each path, in which a triangle counts as its entry of `surfaces`."""
     name = mi.UInt64(0)
-    for step in context.geometry.course(steps).steps:
-        surface = mi.UInt64(take(surfaces, step.triangle)) * KINDS + step.kind
-        plain = step.does(Interaction.DIFFRACTION) | (step.kind == 0)
+    for step in context.geometry.look_up(steps).steps:
+        surface = Step(step.kind, mi.UInt64(take(surfaces, step.triangle))).code
+        plain = step.is_edge | ~step.exists
         name = _mixed(name, dr.select(plain, mi.UInt64(step.code), surface))
     return name
 

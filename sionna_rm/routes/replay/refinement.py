@@ -1,17 +1,22 @@
 """Splitting cells until each is proven uniform and smooth, too weak to matter, or small."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from ...channel.backend import download, lanes, slices
-from ...channel.budget import require_room
+from ...channel.budget import release_for, require_room
 from ...channel.pruning import weakest
+from ...channel.terminals import Links
 from ...channel.terms import Terms, ranks
-from ...model.batch import group
+from ...optics.batch import group
+from .. import probes
+from ..anchors import cover
 from ..context import Context
-from ..finding.cull import Prospects
+from ..finding.cull import Candidates, cull
 from ..probes import exact_responses, spread_pairs
+from ..records import Routes
 from ..solving.attempts import walked
 from ..solving.fields import is_smooth
 from .cells import Cells, Division, Level
@@ -20,6 +25,8 @@ from .shadows import has_clear_edge, has_one_material, inspect, inspect_children
 
 # Solving so many terms outright costs no more than inspecting their cells would.
 _CHEAP = 2**19
+# With no more pairs than this, trying a few costs as much as solving them all.
+_FEW_PAIRS = 32
 _SMALL_CELL = 64
 _PROBES = 64
 # A cell whose pairs meet more sets of faces than this is solved pair by pair.
@@ -29,23 +36,48 @@ _SAFETY = 0.25
 _WAY_OUT = "Raise the tolerance, replay a part of the array at a time, or use model='rm-rt'."
 
 
-def replay(context: Context, prospects: Prospects) -> list[Terms]:
+def replay_links(context: Context, routes: Routes, links: Links, wanted: np.ndarray) -> list[Terms]:
+    """The paths at every element pair of the links `wanted`, a mask."""
+    receivers = np.flatnonzero(wanted.reshape(len(links.rx), -1).any(axis=1))
+    batches = cull(context, routes, links, links.radii, receivers)
+    return replay_batches(context, links, (batch.of_links(wanted) for batch in batches))
+
+
+def replay_batches(
+    context: Context, links: Links, batches: Iterable[Candidates], drop_hidden: bool = True
+) -> list[Terms]:
+    """The paths at every element pair. `drop_hidden` first tries the edges at a few pairs."""
+    pairs = links.size[0] * links.size[1]
+    terms = []
+    for batch in batches:
+        if drop_hidden and pairs > _FEW_PAIRS and context.geometry.wedges is not None:
+            rx, tx = (cover(end, anchors=context.options.anchors) for end in (links.rx, links.tx))
+            drawn = min(probes.MOST_DRAWN, pairs // 4)
+            batch = probes.drop_hidden(context, batch, rx, tx, batch.routes.diffracted, drawn)
+        terms += _replay(context, batch)
+    release_for(links.pairs)
+    return terms
+
+
+def _replay(context: Context, candidates: Candidates) -> list[Terms]:
     """The paths of a batch of links at every element pair, within the option `tolerance`."""
-    if not len(prospects):
+    if not len(candidates):
         return []
-    links, count = prospects.links, len(prospects)
+    links, count = candidates.links, len(candidates)
     link, route = (
         download(x, count).astype(np.int32)
-        for x in (prospects.link(lanes(count)[0]), prospects.route)
+        for x in (candidates.link(lanes(count)[0]), candidates.route)
     )
     cells = Cells(link, route, 0 * link, 0 * link)
-    level = Level(links, prospects.codes, Division.whole(links.rx), Division.whole(links.tx), cells)
+    level = Level(
+        links, candidates.codes, Division.whole(links.rx), Division.whole(links.tx), cells
+    )
     if _is_cheap(level) or not context.options.tolerance:
         return _with_slots(_every_pair(context, level))
-    refinement = _Refinement(context, prospects)
+    refinement = _Refinement(context, candidates)
     # So many links at a time that their cells fit into memory even if none is ever settled.
     groups = np.unique(link, return_inverse=True)[1] // max(
-        1, 2**28 // (level.size * count // len(prospects.members) + 1)
+        1, 2**28 // (level.size * count // len(candidates.members) + 1)
     )
     return _with_slots(
         [piece for k in range(groups.max() + 1) for piece in refinement.run(level[groups == k])]
@@ -59,17 +91,17 @@ def _is_cheap(level: Level) -> bool:
 class _Refinement:
     """Spends each link's tolerance on the cells that save the most pairs with it."""
 
-    def __init__(self, context: Context, prospects: Prospects) -> None:
-        self.context, self.routes, self.smooth = context, prospects.routes, is_smooth(context)
-        links, self.lanes = prospects.links, context.options.lanes // 2
-        response, power = exact_responses(context, prospects, spread_pairs(links, _PROBES))
+    def __init__(self, context: Context, candidates: Candidates) -> None:
+        self.context, self.routes, self.smooth = context, candidates.routes, is_smooth(context)
+        links, self.lanes = candidates.links, context.options.lanes // 2
+        response, power = exact_responses(context, candidates, spread_pairs(links, _PROBES))
         # Paths may cancel, and a lucky probe must not raise the estimate.
         low = [
             np.sort(x, axis=1)[:, : -(-x.shape[1] * 9 // 10)].sum(axis=1) / x.shape[1]
             for x in (power, (np.abs(response) ** 2).sum(axis=2))
         ]
         self.budget = np.zeros(len(links))
-        self.budget[prospects.members] = np.minimum(*low) * links.size[0] * links.size[1]
+        self.budget[candidates.members] = np.minimum(*low) * links.size[0] * links.size[1]
         self.budget *= context.options.tolerance * _SAFETY
 
     def run(self, level: Level) -> list[Piece]:

@@ -15,12 +15,11 @@ import numpy as np
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
 from ...channel.backend import download, lanes, look_up, slices, table, take, times
-from ...channel.fronts import KINDS
-from ...model.batch import Batch
-from ...model.unfolding import Interaction
+from ...optics.batch import Batch
+from ...optics.steps import Step
+from ..bundles import Bundle
 from ..context import Context
 from ..finding.cull import SLACK, within_mirrors
-from ..images import Bundle
 from ..solving.attempts import walked
 from ..solving.materials import most_passed
 from ..solving.visibility import NO_MIRROR, ray_error, spare_steps
@@ -38,16 +37,16 @@ _CLEAR = 0.05
 
 def has_one_material(context: Context, steps: np.ndarray) -> np.ndarray:
     """Whether each route [n, depth] meets the same materials wherever it meets its mirrors."""
-    mirrors = steps % KINDS == Interaction.REFLECTION
-    mixed = Triangles.of(context.snapshot.meshes).mixed[np.where(mirrors, steps // KINDS, 0)]
-    return ~(mixed & mirrors).any(axis=1)
+    step = Step.unpack(steps)
+    mixed = Triangles.of(context.snapshot.meshes).mixed[step.triangle]
+    return ~(mixed & step.is_reflection).any(axis=1)
 
 
 def has_clear_edge(context: Context, steps: np.ndarray) -> np.ndarray:
     """Whether each route [n, depth] has an edge whose faces let much of the wave through."""
-    edges = steps % KINDS == Interaction.DIFFRACTION
-    owners = context.snapshot.meshes.owners[np.where(edges, steps // KINDS // 3, 0)]
-    return (edges & (most_passed(context)[owners] > _CLEAR)).any(axis=1)
+    step = Step.unpack(steps)
+    owners = context.snapshot.meshes.owners[step.triangle]
+    return (step.is_edge & (most_passed(context)[owners] > _CLEAR)).any(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,11 +117,11 @@ def _inspect(context: Context, level: Level, suspects: Suspects | None, search: 
     # A close call must not speak for a cell, so its bundle also holds the rays' errors.
     error = dr.maximum(ray_error(middle.source), ray_error(middle.target))
     tx_radius, rx_radius = (radius + SLACK + error for radius in place.radii)
-    course = context.geometry.course(middle.steps)
-    bundle = Bundle(course, middle.source, middle.target, (tx_radius, rx_radius))
+    surfaces = context.geometry.look_up(middle.steps)
+    bundle = Bundle(surfaces, middle.source, middle.target, (tx_radius, rx_radius))
     possible = within_mirrors(context, bundle)
     steady = bundle.steady & ~bundle.peaks & (leeway > 2 * dr.maximum(tx_radius, rx_radius))
-    steady &= ~course.diffracts | dr.opaque(mi.Bool, context.options.diffraction_lit_region)
+    steady &= ~surfaces.diffracts | dr.opaque(mi.Bool, context.options.diffraction_lit_region)
     # An antenna's polarisation flips at its poles.
     for end, devices, (device, _) in (
         (0, level.links.tx, place.tx),
@@ -133,8 +132,8 @@ def _inspect(context: Context, level: Level, suspects: Suspects | None, search: 
     steady &= bundle.length > tx_radius + rx_radius + MIN_SEGMENT_LENGTH
     missed, walls = obstacles(context, bundle) if context.snapshot.meshes.shapes else ([], [])
     # An edge's own faces are no suspects, so they count as walls only on a steady bundle.
-    walls = [dr.select(course.diffracts & ~bundle.steady, NO_MIRROR, wall) for wall in walls]
-    spare = spare_steps(context, course)
+    walls = [dr.select(surfaces.diffracts & ~bundle.steady, NO_MIRROR, wall) for wall in walls]
+    spare = spare_steps(context, surfaces)
     peaks = bundle.peaks
     dr.schedule(possible, steady, peaks, missed, walls, spare)
     tubes = Tubes(context, level, bundle, possible)

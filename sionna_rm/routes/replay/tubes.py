@@ -8,13 +8,12 @@ import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
 from ...channel.backend import lanes, take
-from ...channel.fronts import KINDS
-from ...model.unfolding import Interaction
+from ...optics.steps import Interaction, Step
+from ..bundles import Bundle, Capsule
 from ..context import Context
 from ..finding.cull import SLACK
 from ..finding.trees import where
 from ..geometry import Vector
-from ..images import Bundle, Capsule
 from ..triangles import Triangles
 from .cells import Level
 
@@ -39,7 +38,7 @@ class Tubes:
 
     def __init__(self, context: Context, level: Level, bundle: Bundle, possible: Any) -> None:
         self.context, self.level, self.segments = context, level, len(bundle.tubes)
-        used = [possible, *(possible & (step.kind != 0) for step in bundle.course.steps)]
+        used = [possible, *(possible & (step.exists) for step in bundle.steps)]
         tubes = [
             Capsule(t.start, t.end, dr.select(u, t.radius, -1.0))
             for t, u in zip(bundle.tubes, used, strict=True)
@@ -56,14 +55,14 @@ class Tubes:
 
     def disturbed(self, suspects: Suspects, triangles: Triangles) -> Any:
         geometry, place = self.context.geometry, self.level.at(suspects.cell)
-        course, triangle = geometry.course(place.steps), suspects.triangle
+        surfaces, triangle = geometry.look_up(place.steps), suspects.triangle
         corners = triangles.corners(triangle)
         normal, offset = take(geometry.normal, triangle), take(geometry.offset, triangle)
         mirror, sides = take(geometry.mirror, triangle), take(triangles.rims, triangle)
         own_face, on_edge = mi.Bool(False), [mi.Bool(False)] * 3
-        if (wedge := course.wedge) is not None:
+        if (wedge := surfaces.wedge) is not None:
             faces = [dr.abs(dr.dot(normal, n)) for n in (wedge.first_normal, wedge.second_normal)]
-            own_face = course.diffracts & (dr.maximum(*faces) > 1 - 1e-9)
+            own_face = surfaces.diffracts & (dr.maximum(*faces) > 1 - 1e-9)
             own_face &= dr.abs(dr.dot(wedge.origin, normal) - offset) < 1e-6
             on_edge = [
                 own_face & (dr.norm(dr.cross(c - wedge.origin, wedge.direction)) < 1e-6)
@@ -94,8 +93,8 @@ class Tubes:
                 & (dr.maximum(*heights) > -reach)
                 & joint.meets_box(low, high)
             )
-            edge = code % KINDS == int(Interaction.DIFFRACTION)
-            own = dr.select(edge, own_face, code == mirror * KINDS + int(Interaction.REFLECTION))
+            edge = Step.unpack(code).is_edge
+            own = dr.select(edge, own_face, code == Step(Interaction.REFLECTION, mirror).code)
             found, at_edge = found | (cuts & ~own), at_edge | edge
         for k in range(3):
             rim = (sides & (1 << k) != 0) & ~(at_edge & on_edge[k] & on_edge[(k + 1) % 3])

@@ -8,10 +8,10 @@ import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
 from ...channel.backend import divide, take, upload
+from ...channel.images import Unfolded
 from ...channel.terminals import Links
 from ..context import Context
 from ..finding.trees import where
-from ..images import Unfolded
 from .close_calls import decide
 from .fields import carries, couple, require_finite, transport
 from .visibility import walk
@@ -33,7 +33,7 @@ class Attempts:
         return cls(steps, link, links.tx.point(transmitter, tx), links.rx.point(receiver, rx))
 
     def unfolded(self, context: Context) -> Unfolded:
-        return Unfolded(context.geometry.course(self.steps), self.source, self.target)
+        return Unfolded(context.geometry.look_up(self.steps), self.source, self.target)
 
 
 def walked(

@@ -13,16 +13,16 @@ import numpy as np
 from sionna.rt.constants import EPSILON_FLOAT
 
 from ...channel.backend import download, look_up, table, take
-from ...channel.fronts import KINDS
+from ...channel.images import Unfolded, break_ties
 from ...channel.terms import ranks
-from ...model.batch import Batch
-from ...model.geometry import dot, norm, unit
-from ...model.unfolding import Interaction
+from ...optics.batch import Batch
+from ...optics.geometry import dot, norm, unit
+from ...optics.steps import Interaction, Step
 from ...scene.mirrors import FLATNESS
+from ..bundles import Capsule
 from ..context import Context
 from ..finding.trees import where
 from ..geometry import Vector
-from ..images import Capsule, Unfolded, break_ties
 from ..triangles import Triangles
 from .visibility import PARALLEL, edge_clearance, is_plausible, spare_steps
 
@@ -49,7 +49,7 @@ class _Paths(Batch):
     @cached_property
     def at_edge(self) -> np.ndarray:
         """For each point of `lines`."""
-        return np.pad(self.steps % KINDS == Interaction.DIFFRACTION, [(0, 0), (1, 1)])
+        return np.pad(Step.unpack(self.steps).is_edge, [(0, 0), (1, 1)])
 
     @cached_property
     def cleared(self) -> np.ndarray:
@@ -68,7 +68,7 @@ class _Events(Batch):
 
     @property
     def is_wall(self) -> np.ndarray:
-        return self.code % KINDS == Interaction.REFRACTION
+        return Step.unpack(self.code).is_refraction
 
 
 def decide(
@@ -93,17 +93,17 @@ def decide(
 def _unfold(context: Context, codes: list[Any], source: Any, target: Any, shortest: Any) -> _Paths:
     """The paths over the very triangles that they reflect at."""
     geometry = context.geometry
-    path = Unfolded(geometry.course(codes), source, target)
-    uneven = dr.any([take(geometry.roughness, step.triangle) > 0 for step in path.course.steps])
+    path = Unfolded(geometry.look_up(codes), source, target)
+    uneven = dr.any([take(geometry.roughness, step.triangle) > 0 for step in path.steps])
     if dr.any(uneven):
         codes = Triangles.of(context.snapshot.meshes).locate(geometry, path, uneven)
-        path = Unfolded(geometry.course(codes), source, target)
+        path = Unfolded(geometry.look_up(codes), source, target)
     columns = [
         codes,
         [source, *path.vertices, target],
-        Vector(0) if path.course.wedge is None else edge_clearance(path),
+        Vector(0) if path.surfaces.wedge is None else edge_clearance(path),
         is_plausible(context, path),
-        spare_steps(context, path.course),
+        spare_steps(context, path.surfaces),
         shortest,
     ]
     dr.eval(columns)
@@ -114,9 +114,8 @@ def _unfold(context: Context, codes: list[Any], source: Any, target: Any, shorte
 def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, np.ndarray, np.ndarray]:
     """The walls crossed, the steps with their real triangles, and whether no mirror is missed."""
     mirrors = context.snapshot.meshes.mirrors
-    kinds = paths.steps % KINDS
-    reflects = kinds == Interaction.REFLECTION
-    triangles = np.where(reflects, paths.steps // KINDS, 0)
+    reflects = Step.unpack(paths.steps).is_reflection
+    triangles = Step.unpack(paths.steps).triangle
 
     # A vertex lies on its mirror if a short pin through it pierces one of the mirror's triangles.
     path, step = np.nonzero(reflects)
@@ -131,7 +130,7 @@ def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, np.ndarray, n
     wanted = mirrors.mirror[triangles[path, step]]
     hits = hits[mirrors.mirror[triangle[hits]] == wanted[piece[hits]]]
     steps = np.where(reflects, 0, paths.steps)
-    steps[path[piece[hits]], step[piece[hits]]] = triangle[hits] * KINDS + Interaction.REFLECTION
+    steps[path[piece[hits]], step[piece[hits]]] = Step(Interaction.REFLECTION, triangle[hits]).code
     on_mirrors = ((steps != 0) | ~reflects).all(axis=1)
 
     hits = np.flatnonzero(piece >= len(pins))
@@ -141,7 +140,7 @@ def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, np.ndarray, n
         path,
         place=segment + (part + share[hits]) / pieces.shape[2],
         point=start + (end - start) * share[hits, None],
-        code=triangle[hits] * KINDS + Interaction.REFRACTION,
+        code=Step(Interaction.REFRACTION, triangle[hits]).code,
     )
     # What stands at the two ends of a segment is no wall on it.
     own = np.full(paths.lines.shape[:2], -1)
@@ -230,8 +229,9 @@ def _ray_offset(points: np.ndarray) -> np.ndarray:
 
 def _normals(context: Context, events: _Events) -> np.ndarray:
     """[events, 3]; zero at ends and edges."""
-    flat = np.isin(events.code % KINDS, [Interaction.REFLECTION, Interaction.REFRACTION])
-    return context.snapshot.meshes.mirrors.normal[events.code // KINDS * flat] * flat[:, None]
+    step = Step.unpack(events.code)
+    flat = step.is_reflection | step.is_refraction
+    return context.snapshot.meshes.mirrors.normal[step.triangle] * flat[:, None]
 
 
 def _are_parallel(normals: np.ndarray) -> np.ndarray:

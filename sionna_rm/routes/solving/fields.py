@@ -15,11 +15,11 @@ from sionna.rt.utils import (
 )
 
 from ...channel.backend import download, upload
+from ...channel.images import Unfolded
 from ...channel.terminals import Links, Poses
-from ...model.foliage import transmission
+from ...optics.foliage import transmission
 from ...scene.fingerprint import is_stock
 from ..context import Context
-from ..images import Unfolded
 from .materials import interact
 from .patterns import cell_patterns
 
@@ -131,30 +131,46 @@ def _is_known(function: Any) -> bool:
 
 def transport(context: Context, path: Unfolded) -> Transfer:
     """The transfer of each lane's path, whose steps are the triangles really met."""
-    ways = [mi.Vector3f(way) for way in path.ways]
-    fields = [mi.Vector4f(1, 0, 0, 0), mi.Vector4f(0, 1, 0, 0)]
-    if context.snapshot.meshes.shapes and context.options.max_depth:
-        fields = interact(context, path, ways, fields)
-    first, second = path.legs
-    spreading = dr.select(path.course.diffracts, dr.sqrt(path.length / (first * second)), 1.0)
-    scale = mi.Float(spreading) * dr.opaque(mi.Float, context.snapshot.wavelength / (4 * np.pi))
-    if context.options.foliage:
-        points = [mi.Point3f(x) for x in (path.source, *path.vertices, path.target)]
-        lines = np.nan_to_num(download(points, dr.width(points)).mT)
-        scale *= upload(
-            mi.Float, transmission(context.options.foliage, lines, context.snapshot.frequency)
-        )
-    # Like Sionna, drop a path whose geometry is degenerate.
-    finite = dr.isfinite(dr.sum(fields[0] + fields[1]) * scale + dr.sum(ways[0] + ways[-1]))
-    fields = [dr.select(finite, field * scale, 0.0) for field in fields]
-    ways = [dr.select(finite, way, mi.Vector3f(1, 0, 0)) for way in (ways[0], ways[-1])]
-    sent, (up, side) = map(_basis, ways)
-    arrived = [Field(up * f.x + side * f.y, up * f.z + side * f.w) for f in fields]
+    ends = [mi.Vector3f(path.directions[k]) for k in (0, -1)]
+    ends = [dr.select(dr.isfinite(dr.sum(way)), way, mi.Vector3f(1, 0, 0)) for way in ends]
+    sent = _basis(ends[0])
+    first, second = propagate(context, path, [Field(axis, mi.Vector3f(0)) for axis in sent])
     columns = [
-        Field(arrived[0].real * x + arrived[1].real * y, arrived[0].imag * x + arrived[1].imag * y)
+        Field(first.real * x + second.real * y, first.imag * x + second.imag * y)
         for x, y in zip(*sent, strict=True)
     ]
-    return Transfer(columns, ways[0], -ways[1])
+    return Transfer(columns, ends[0], -ends[1])
+
+
+def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field]:
+    """What arrives of each of the fields `sent`, times the path's length d [m].
+
+    That is λ/4π × the Jones matrices of the steps, and past an edge × √(d / (s·s')).
+    """
+    snapshot = context.snapshot
+    ways = [mi.Vector3f(way) for way in path.directions]
+    up, side = _basis(ways[0])
+    jones = [
+        mi.Vector4f(*(dr.dot(part, axis) for part in (x.real, x.imag) for axis in (up, side)))
+        for x in sent
+    ]
+    if snapshot.meshes.shapes and context.options.max_depth:
+        jones = interact(context, path, ways, jones)
+    before, after = path.legs
+    spreading = dr.select(path.surfaces.diffracts, dr.sqrt(path.length / (before * after)), 1.0)
+    wavelength = dr.opaque(mi.Float, snapshot.wavelength)
+    if dr.grad_enabled(snapshot.scene.wavelength):
+        wavelength = snapshot.scene.wavelength
+    scale = mi.Float(spreading) * wavelength / (4 * np.pi)
+    if context.options.foliage:
+        points = [mi.Point3f(dr.detach(x)) for x in (path.source, *path.vertices, path.target)]
+        lines = np.nan_to_num(download(points, dr.width(points)).mT)
+        scale *= upload(mi.Float, transmission(context.options.foliage, lines, snapshot.frequency))
+    up, side = (axis * scale for axis in _basis(ways[-1]))
+    arrived = [Field(up * x[0] + side * x[1], up * x[2] + side * x[3]) for x in jones]
+    # Like Sionna, drop a path whose geometry is degenerate.
+    is_finite = dr.isfinite(sum(dr.sum(x.real + x.imag) for x in arrived))
+    return [Field(*(dr.select(is_finite, part, 0.0) for part in (x.real, x.imag))) for x in arrived]
 
 
 def _basis(way: Any) -> tuple[Any, Any]:

@@ -15,11 +15,11 @@ from sionna.rt.constants import NO_JONES_MATRIX
 from sionna.rt.utils import spectrum_to_matrix_4f
 
 from ...channel.backend import look_up, table, take
-from ...model.unfolding import Interaction
+from ...channel.images import Unfolded, break_ties
+from ...optics.steps import Interaction
 from ...scene.fingerprint import inherits, is_stock
 from ...scene.snapshot import Snapshot
 from ..context import Context
-from ..images import Unfolded, break_ties
 from ..options import Options
 from .utd import EdgeRay, Slab, diffraction_matrix
 
@@ -155,14 +155,14 @@ def most_passed(context: Context) -> np.ndarray:
 
 def interact(context: Context, path: Unfolded, ways: list[Any], fields: list[Any]) -> list[Any]:
     """Carry `fields` through every step of each lane's path, whose segments run along `ways`."""
-    steps = path.course.steps
-    count = sum(dr.select(step.kind != 0, mi.UInt32(1), 0) for step in steps)
+    steps = path.steps
+    count = sum(dr.select(step.exists, mi.UInt32(1), 0) for step in steps)
     normals = [mi.Normal3f(step.normal) for step in steps]
     edge = None
-    if path.course.wedge is not None:
+    if path.surfaces.wedge is not None:
         edge = _edge_ray(context, path, count)
         face = mi.Normal3f(edge.first_normal)
-        normals = [dr.select(p, face, n) for p, n in zip(path.pivots, normals, strict=True)]
+        normals = [dr.select(s.is_edge, face, n) for s, n in zip(steps, normals, strict=True)]
     columns = [
         [step.kind for step in steps],
         [step.triangle for step in steps],
@@ -183,6 +183,14 @@ def interact(context: Context, path: Unfolded, ways: list[Any], fields: list[Any
         at_edge = meeting.kind == int(Interaction.DIFFRACTION)
         return depth + 1, scatter(context, meeting, edge, fields, at_edge)
 
+    if context.is_differentiating:
+        # Gradients cannot flow backwards through a loop inside a kernel.
+        for k, own in enumerate(steps):
+            carried = scatter(
+                context, Meeting(*(column[k] for column in columns)), edge, fields, True
+            )
+            fields = [dr.select(own.exists, a, b) for a, b in zip(carried, fields, strict=True)]
+        return fields
     with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
         start = count * 0, fields
         return dr.while_loop(start, lambda depth, _: depth < count, step, mode="symbolic")[1]
@@ -197,7 +205,7 @@ def transmits(options: Options, free: Any, interactions: Any) -> Any:
 
 def _edge_ray(context: Context, path: Unfolded, interactions: Any) -> EdgeRay:
     wedge = path.wedge
-    source, target = path.images_at_edge(*break_ties(path.source, path.target))
+    source, target = path.mirror_to_edge(*break_ties(path.source, path.target))
     return EdgeRay(
         wedge.direction,
         wedge.first_normal,
@@ -228,11 +236,14 @@ def scatter(
     mixture = _Mixture(context, parameters, edge, at_edge)
     matrix = spectrum_to_matrix_4f(mixture.eval(request, hit, meeting.outgoing))
     carried = [matrix @ field for field in fields]
-    if not all(materials.stock):
+    # Diffuse steps come here only for their gradients, which need each material's own pattern.
+    is_diffuse = context.is_differentiating and context.options.diffuse_reflection
+    customs = np.flatnonzero(np.logical_not(materials.stock) | is_diffuse).tolist()
+    if customs:
         hit.p = meeting.point
         hit.t = 1.0
         hit.shape, hit.prim_index = context.snapshot.meshes.located(meeting.triangle)
-    for number in np.flatnonzero(np.logical_not(materials.stock)).tolist():
+    for number in customs:
         custom = materials.objects[number]
         if edge is not None and context.options.uses_utd and inherits(custom, _SIONNAS_EDGE):
             custom = _with_utd(custom, edge)
@@ -244,7 +255,7 @@ def scatter(
 
 def _surface_interaction(meeting: Meeting, edge: EdgeRay | None) -> Any:
     """Sionna passes an edge and the kind of interaction in fields that Mitsuba has to spare."""
-    hit = dr.zeros(mi.SurfaceInteraction3f, dr.width(meeting.kind))
+    hit = dr.zeros(mi.SurfaceInteraction3f, dr.width(meeting))
     hit.n = hit.sh_frame.n = meeting.normal * dr.sign(-dr.dot(meeting.normal, meeting.incoming))
     hit.initialize_sh_frame()
     hit.wi = hit.to_local(meeting.incoming)

@@ -14,12 +14,12 @@ from sionna.rt.constants import EPSILON_FLOAT, MIN_SEGMENT_LENGTH
 from sionna.rt.utils import offset_p
 
 from ...channel.backend import divided, normalised, take
-from ...channel.fronts import KINDS
-from ...model.unfolding import Interaction
+from ...channel.images import Surfaces, Unfolded
+from ...optics.steps import Interaction, Step
 from ...scene.mirrors import FLATNESS
+from ..bundles import Capsule
 from ..context import Context
-from ..geometry import Course, Vector, opaque
-from ..images import Capsule, Unfolded
+from ..geometry import Vector, land, opaque
 
 NO_MIRROR = 0xFFFFFFFF
 # Two walls count as parallel up to this sine of the angle between them.
@@ -78,7 +78,7 @@ def walk(
 
     No segment may be shorter than `shortest` [m]. Close calls are found only with `surround`.
     """
-    path = Unfolded(context.geometry.course(codes), source, target)
+    path = Unfolded(context.geometry.look_up(codes), source, target)
     none = [mi.UInt32(0) for _ in codes]
     found = Walk(is_plausible(context, path), none, mi.Float(dr.inf), mi.Bool(False))
     if context.snapshot.meshes.shapes:
@@ -90,14 +90,14 @@ def walk(
 def is_plausible(context: Context, path: Unfolded) -> Any:
     """Whether the route gives a path among whole planes, with nothing in the way."""
     valid = path.in_order & (path.length > MIN_SEGMENT_LENGTH)
-    if path.course.wedge is not None:
-        valid &= ~path.course.diffracts | _goes_around_edge(context, path)
+    if path.surfaces.wedge is not None:
+        valid &= ~path.surfaces.diffracts | _goes_around_edge(context, path)
     return valid
 
 
-def spare_steps(context: Context, course: Course) -> Any:
+def spare_steps(context: Context, surfaces: Surfaces) -> Any:
     """How many walls each lane's path may pass through."""
-    options, used = context.options, sum(dr.minimum(step.kind, 1) for step in course.steps)
+    options, used = context.options, sum(dr.minimum(step.kind, 1) for step in surfaces.steps)
     return (dr.opaque(mi.UInt32, options.max_depth) - used) * dr.opaque(
         mi.UInt32, options.refraction
     )
@@ -148,27 +148,27 @@ class _Rays:
         """How far [m] the path over the real triangles can be from that over their mirrors."""
         geometry = self.context.geometry
         total = mi.Float(0)
-        for step, share in zip(self.path.course.steps, self.path.shares, strict=True):
+        for step, share in zip(self.path.steps, self.path.shares, strict=True):
             shift = 2 * take(geometry.roughness, step.triangle)
             lever = mi.Float(self.path.length * share * (1 - share))
             turn = 2 * take(geometry.tilt, step.triangle) * lever
-            total += dr.select(step.does(Interaction.REFLECTION), shift + turn, 0.0)
+            total += dr.select(step.is_reflection, shift + turn, 0.0)
         return total
 
     def _slant(self, k: int) -> Any:
         """The cosine of the angle of incidence at step `k`."""
-        cosine = dr.dot(self.path.ways[k], self.path.course.steps[k].normal)
+        cosine = dr.dot(self.path.directions[k], self.path.steps[k].normal)
         return dr.maximum(dr.abs(mi.Float(cosine)), _GRAZING)
 
     def _within_mirrors(self) -> Any:
         """False where a vertex is well outside its mirror's bounding box, which takes no ray."""
         geometry = self.context.geometry
         inside = mi.Bool(True)
-        for k, step in enumerate(self.path.course.steps):
+        for k, step in enumerate(self.path.steps):
             vertex = mi.Array3f(self.path.vertices[k])
             near = Capsule(vertex, vertex, (self.vertex_radius + FLATNESS) / self._slant(k))
             box = take(geometry.low, step.triangle), take(geometry.high, step.triangle)
-            inside &= near.meets_box(*box) | ~step.does(Interaction.REFLECTION)
+            inside &= near.meets_box(*box) | ~step.is_reflection
         return inside
 
     def _walk(self, number: Any, active: Any) -> _Walker:
@@ -176,23 +176,23 @@ class _Rays:
         sine, cosine = dr.sincos(mi.Float(number) * (dr.two_pi / _OUTER_WALKS))
 
         def sideways(segment: int) -> Any:
-            one, other = mi.coordinate_system(mi.Vector3f(path.ways[segment]))
+            one, other = mi.coordinate_system(mi.Vector3f(path.directions[segment]))
             return dr.select(number == 0, 0.0, one * cosine + other * sine)
 
         last = path.source
-        for step, vertex in zip(path.course.steps, path.vertices, strict=True):
-            last = dr.select(step.kind != 0, vertex, last)
+        for step, vertex in zip(path.steps, path.vertices, strict=True):
+            last = dr.select(step.exists, vertex, last)
         walker = _Walker(
             valid=mi.Bool(active),
-            steps=[mi.UInt32(0) for _ in path.course.steps],
+            steps=[mi.UInt32(0) for _ in path.steps],
             leeway=mi.Float(dr.inf),
             point=near_scene(context, path.target, last),
             normal=mi.Normal3f(0),
-            spare=spare_steps(context, path.course),
+            spare=spare_steps(context, path.surfaces),
             trail=mi.UInt32(0),
             clear_cut=mi.Bool(True),
         )
-        for k in reversed(range(len(path.course.steps))):
+        for k in reversed(range(len(path.steps))):
             walker = self._to_step(walker, k, sideways(k + 1))
         across = sideways(0)
         aim = _Aim(
@@ -208,11 +208,11 @@ class _Rays:
 
     def _to_step(self, walker: _Walker, k: int, sideways: Any) -> _Walker:
         path = self.path
-        step = path.course.steps[k]
+        step = path.steps[k]
         vertex = mi.Point3f(path.vertices[k])
         depth = 2 * FLATNESS + 1e-5 * dr.max(dr.abs(vertex)) + self.vertex_radius
         aim = _Aim(
-            wanted=step.kind != 0,
+            wanted=step.exists,
             vertex=vertex,
             overshoot=depth / self._slant(k),
             mirror=step.triangle,
@@ -220,7 +220,7 @@ class _Rays:
             sideways=sideways,
             shift=sideways * self.vertex_radius,
         )
-        if path.course.wedge is None:
+        if path.surfaces.wedge is None:
             return self._advance(walker, aim)
 
         wedge = path.wedge
@@ -258,13 +258,13 @@ class _Rays:
         """One ray. Returns whether it passed a wall and has to go on, and where it ended."""
         geometry = self.context.geometry
         snapshot = self.context.snapshot
-        previous = walker.steps[0] % KINDS
+        previous = Step.unpack(walker.steps[0])
         error = ray_error(walker.point)
-        radius = dr.select(previous == 0, self.end_radius, 2 * error)
-        radius += dr.select(previous == int(Interaction.REFLECTION), self.vertex_radius, 0.0)
+        radius = dr.select(~previous.exists, self.end_radius, 2 * error)
+        radius += dr.select(previous.is_reflection, self.vertex_radius, 0.0)
         way = _direction(aim.vertex - walker.point)
         start = walker.point + dr.select(
-            previous == int(Interaction.DIFFRACTION),
+            previous.is_edge,
             _beside_edge(walker.point, aim.vertex - walker.point, aim.sideways),
             _along_surface(aim.sideways, way, walker.normal) * radius,
         )
@@ -276,18 +276,18 @@ class _Rays:
         found = snapshot.mi_scene.ray_intersect_preliminary(ray, coherent=True, active=active)
         hit = found.is_valid()
         triangle = snapshot.meshes.hit(found)
-        point, normal = geometry.landing(ray, found.t, triangle)
+        point, normal = land(geometry, ray, found.t, triangle)
         point = dr.select(hit, point, aim.vertex)
         mirror = take(geometry.mirror, triangle)
         arrived = dr.select(aim.mirror == NO_MIRROR, ~hit, hit & (mirror == aim.mirror))
         passes = hit & ~arrived & (walker.spare > 0)
         kind = dr.select(passes, mi.UInt32(Interaction.REFRACTION), int(Interaction.REFLECTION))
-        code = dr.select(hit, triangle * KINDS + kind, aim.code)
+        code = dr.select(hit, Step(kind, triangle).code, aim.code)
 
-        follows_wall = passes & (previous == int(Interaction.REFRACTION))
+        follows_wall = passes & (previous.is_refraction)
         sine = dr.norm(dr.cross(normal, walker.normal))
         # The length of a direct path has been tested, and its ends may have been moved.
-        long_enough = ((code == 0) & (previous == 0)) | (dr.norm(point - start) > self.shortest)
+        long_enough = ((code == 0) & (~previous.exists)) | (dr.norm(point - start) > self.shortest)
         if self.context.options.uses_utd:
             # The coefficient counts on the path through a corner, however close to its edge.
             long_enough |= follows_wall & (sine > PARALLEL)

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...analysis import metrics
+from ...analysis.scenery import Scenery
 from ...channel.pairs import all_pairs, as_matrix, at_pairs, draw_pairs, pair_powers
 from ...traces.check import estimate
-from ...traces.outline import Scenery
 from ..jobs import Job, software
 from ..runner import Runner
 from ..shared import link_jobs

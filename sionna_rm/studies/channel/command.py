@@ -7,7 +7,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from ...formats.paths import read_paths
-from ...model.link_set import LinkSet, as_link_set
+from ...optics.link_set import LinkSet, as_link_set
 from ..shared.flags import Flags, array_shape, comma_list
 from ..shared.output import say
 from ..shared.settings import validated

@@ -11,9 +11,9 @@ import numpy as np
 import sionna_rm as rm
 
 from ...channel.budget import require_room
-from ...model.geometry import rotation_matrix
-from ...model.link_set import LinkSet
-from ...model.routed import fit_routes
+from ...optics.geometry import rotation_matrix
+from ...optics.link_set import LinkSet
+from ...optics.routed import fit_routes
 from ..shared.settings import Array, Radio, Section
 from ..shared.units import Carrier, Orientation
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.lib.format import dtype_to_descr, write_array_header_1_0
 
+from ..._progress import progress_bar
 from ...formats.atomic import replacing
 from ...formats.dataset_file import Layout, create_dataset_file, require_disk_room, write_receivers
-from ...model.batch import group
-from ...model.link_set import LinkSet
-from ...traces.progress import progress_bar
+from ...optics.batch import group
+from ...optics.link_set import LinkSet
 from ..jobs import software
 from .study import Synthesis
 

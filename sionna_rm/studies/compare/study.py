@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...analysis import metrics
+from ...analysis.scenery import Scenery
 from ...channel.exporting import tensorflow
 from ...channel.pairs import all_pairs, as_matrix, at_pairs, draw_pairs, pair_powers
 from ...traces.check import estimate
-from ...traces.outline import Scenery
 from ..jobs import Job, software
 from ..runner import Runner
 from ..shared import link_jobs

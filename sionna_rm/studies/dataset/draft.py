@@ -4,6 +4,7 @@ import json
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ...formats.atomic import write_json
 from ...formats.dataset_file import read_text_entry
@@ -37,11 +38,11 @@ class Draft:
             shutil.rmtree(self.file.parent)
         self.file.parent.mkdir()
 
-    def sign(self, first: int, cautions: list[str]) -> None:
+    def sign(self, first: int, cautions: list[dict[str, Any]]) -> None:
         """Note that the job that starts at receiver `first` is on the disk."""
         write_json(self.file.with_name(f"{first}.json"), cautions)
 
-    def receipts(self) -> dict[int, list[str]]:
+    def receipts(self) -> dict[int, list[dict[str, Any]]]:
         """The cautions of the finished jobs, by their first receivers, in order."""
         try:
             # Unlike glob, this does not take a folder that cannot be listed for an empty one.

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from ...formats.dataset_file import MISPLACED, NO_PATHS, Layout, size_text
-from ...model.geometry import norm
+from ...optics.geometry import norm
 
 _DYNAMIC_RANGE_DB = 60
 _MOST_SHOWN = 200_000

@@ -1,5 +1,6 @@
 """Channels from a few transmitters to many receivers, in one HDF5 file."""
 
+import json
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -12,10 +13,10 @@ from ...channel.budget import require_room
 from ...formats.atomic import replacing
 from ...formats.dataset_file import create_dataset_file, require_disk_room, write_receivers
 from ...formats.positions import read_positions
+from ...optics.cautions import Caution, merge
 from ..jobs import Job, Result, software
 from ..runner import Runner
 from ..shared.world import World
-from .cautions import merged, renumbered
 from .draft import KEY_ENTRY, Draft
 from .settings import DatasetStudy
 from .tracing import Site, channels, outdoor_points, surroundings
@@ -73,8 +74,9 @@ class Dataset:
         else:
             self._fill(firsts)
             self.draft.file.replace(self.path)
-        cautions = (line for lines in self.draft.receipts().values() for line in lines)
-        self._runner.warnings.update(merged(cautions))
+        noted = [fields for receipt in self.draft.receipts().values() for fields in receipt]
+        for caution in merge(replace(Caution(**fields), links=()) for fields in noted):
+            self._runner.warnings.add(str(caution).replace("=False", " = false"))
 
     def _fill(self, firsts: range) -> None:
         started = self.draft.is_at(self.draft.file)
@@ -134,7 +136,8 @@ class Dataset:
     def _keep(self, job: Job, result: Result) -> None:
         first, positions = job.arguments["first"], job.arguments["positions"]
         write_receivers(self.draft.file, first, result["h"], positions, result["rx_elements"])
-        self.draft.sign(first, renumbered(result["warnings"].tolist(), result["solved"]))
+        self.draft.sign(first, [json.loads(text) for text in result["cautions"]])
+        self._runner.warnings.update(result["warnings"].tolist())
 
     def _result(self, title: str, function: Callable[..., Any], **arguments: Any) -> Result:
         job = Job(function, {"site": self._site, **arguments})

@@ -1,15 +1,20 @@
 """A dataset's jobs: what it needs from the scene."""
 
+import json
+from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ... import studies
-from ...traces.outline import triangles_near
-from ...traces.solvers import survey, trace
-from ...traces.survey import SERVED, Survey
-from ..shared.settings import Array, Grove, Model, Section, Solver
+from ... import routes, studies
+from ...analysis.scenery import triangles_near
+from ...channel.terminals import Links
+from ...models import Model, make_model, make_options
+from ...pipeline import compute_channel
+from ...routes.records import Routes
+from ...traces.survey import make_survey
+from ..shared.settings import Array, Grove, Section, Solver
 from ..shared.world import World
 from .users import Outdoors
 
@@ -30,8 +35,8 @@ class Site(Section):
         return studies.staging.stage_transmitters(self.world, np.array(self.tx_poses), self.arrays)
 
 
-# This process's last survey, by its site.
-_surveys: dict[str, Survey] = {}
+# This process's last launch, by its site.
+_launches: dict[str, Routes] = {}
 
 
 def outdoor_points(site: Site, rule: Outdoors) -> dict[str, Any]:
@@ -51,7 +56,7 @@ def surroundings(site: Site, corners: np.ndarray) -> dict[str, Any]:
 
 def channels(
     site: Site,
-    model: Model,
+    model: str,
     self_check: bool,
     offsets: np.ndarray,
     first: int,
@@ -60,33 +65,44 @@ def channels(
 ) -> dict[str, Any]:
     """The dataset's receivers from index `first` on, in poses [n, 3] in m and rad.
 
-    `h` is [n, transmitters, rx antennas, tx antennas, offsets]. `solved` holds the dataset's
-    indices of the receivers that the model was given, which its warnings count from zero.
+    `h` is [n, transmitters, rx antennas, tx antennas, offsets]. `cautions` are `Caution`s as JSON.
     """
     scene = site.stage()
+    chosen = make_model(model)
     links = studies.staging.links_to(scene, positions, orientations)
     # One receiver against a wall must not end a long run.
-    misplaced = studies.staging.misplaced(scene, links, model)
-    solved = np.flatnonzero(~misplaced.all(axis=1))
+    misplaced = studies.staging.misplaced(scene, links, chosen)
+    placed = np.flatnonzero(~misplaced.all(axis=1))
     shape = *misplaced.shape, links.rx.antennas, links.tx.antennas, len(offsets)
     h = np.empty(shape, np.complex64)
-    if len(solved):
-        poses = positions[solved], orientations[solved]
+    cautions = []
+    if len(placed):
         options = site.solver.options(site.foliage, model) | {"self_check": self_check}
-        if model in SERVED:
-            channel = _survey(site, scene, options).channel(scene, *poses, model=model)
-        else:
-            studies.staging.add_receivers(scene, *poses)
-            channel = trace(scene, model, **options).channel(scene)
+        receivers = replace(links.rx[placed], names=[_Receiver(first + k) for k in placed])
+        with routes.Context(scene, make_options(chosen, **options)) as context:
+            found = _launch_once(context, site, chosen)
+            channel = compute_channel(context, chosen, Links(receivers, links.tx), found)
+            # The study gives one warning for all its jobs.
+            cautions = [json.dumps(asdict(replace(x, links=()))) for x in context.cautions]
+            context.cautions.clear()
         response = channel.cfr(offsets, normalize_delays=False, out_type="numpy")
-        h[solved] = response[:, :, :, :, 0].swapaxes(1, 2)
+        h[placed] = response[:, :, :, :, 0].swapaxes(1, 2)
     h[misplaced] = complex(np.nan, np.nan)
-    return {"h": h, "rx_elements": links.rx.points, "solved": first + solved}
+    return {"h": h, "rx_elements": links.rx.points, "cautions": np.array(cautions, str)}
 
 
-def _survey(site: Site, scene: "Scene", options: dict[str, Any]) -> Survey:
-    key = f"{site!r} {options.get('tolerance')} {options['self_check']}"
-    if key not in _surveys:
-        _surveys.clear()
-        _surveys[key] = survey(scene, **options)
-    return _surveys[key]
+class _Receiver(str):
+    """A name that warnings show as the receiver's index in the dataset."""
+
+    def __repr__(self) -> str:
+        return f"receiver {self}"
+
+
+def _launch_once(context: "routes.Context", site: Site, model: Model) -> Routes | None:
+    """The routes of this process's survey of `site`; None if `model` has to launch itself."""
+    if not model.serves_surveys:
+        return None
+    if repr(site) not in _launches:
+        _launches.clear()
+        _launches[repr(site)] = make_survey(context)._record.routes
+    return _launches[repr(site)]

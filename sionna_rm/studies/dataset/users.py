@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from ...formats.positions import COLUMNS
-from ...model.geometry import norm
+from ...optics.geometry import norm
 from ..shared.settings import Section
 from ..shared.units import Count, Duration, Length, Metres, Point, Speed, Whole
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ...models import MODELS
 from .units import split_list
 
 Flags = Mapping[str, Any]
@@ -12,6 +13,10 @@ Flags = Mapping[str, Any]
 
 def comma_list(text: str | None) -> list[str] | None:
     return None if text is None else split_list(text)
+
+
+def is_reference(name: str) -> bool:
+    return name in MODELS and MODELS[name].is_reference
 
 
 def array_shape(text: str) -> dict[str, int]:
@@ -31,7 +36,7 @@ def link_overrides(flags: Flags) -> dict[str, Any]:
     overrides = {name: flags[name] for name in ("tx", "rx", "frequency", "seed")} | {
         "scene": str(Path(scene).resolve()) if scene and Path(scene).is_file() else scene,
         # The reference runs in any case.
-        "models": models and [model for model in models if model != "exhaustive"],
+        "models": models and [model for model in models if not is_reference(model)],
         "radio.bandwidth": flags["bandwidth"],
         "solver.max_depth": flags["depth"],
         "solver.diffraction": flags["diffraction"],

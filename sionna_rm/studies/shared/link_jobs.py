@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ... import studies
-from ...traces.outline import scenery
+from ...analysis.scenery import scenery
+from ...models import MODELS
 from ...traces.solvers import trace
 from ..jobs import Job, Result
 from .settings import SINGLE_ELEMENT, Array, Grove, LinkStudy, Section, Solver
@@ -84,7 +85,7 @@ def sweep(
     """
     scene = setup.stage()
     turn, options = _turner(scene), setup.options(model)
-    if model == "replay" and any(azimuths):
+    if "region" in MODELS[model].own_options and any(azimuths):
         swept = []
         for azimuth in azimuths:
             turn(azimuth)

@@ -22,7 +22,8 @@ from scipy.constants import Boltzmann
 from ...channel.budget import require_room
 from ...formats.scene_files import find_scene
 from ...formats.text import read_text
-from ...model.foliage import Foliage, check_range
+from ...models import MODELS
+from ...optics.foliage import Foliage, check_range
 from .units import (
     Bandwidth,
     Carrier,
@@ -45,7 +46,15 @@ _NOISE_TEMPERATURE = 290.0
 # Its position in several frames, in NumPy and in Dr.Jit.
 _BYTES_PER_ELEMENT = 128
 
-Model = Literal["constant", "pwa", "rm-rt", "rm-dp", "replay"]
+
+def _require_model(name: str) -> str:
+    names = [known for known, kind in MODELS.items() if not kind.is_reference]
+    if name not in names:
+        raise ValueError(f"{name!r} is none of {', '.join(names)}")
+    return name
+
+
+Model = Annotated[str, AfterValidator(_require_model)]
 
 
 def _folder(info: ValidationInfo) -> Path:
@@ -114,7 +123,7 @@ class Solver(Section):
     def options(self, foliage: Sequence["Grove"], model: str) -> dict[str, Any]:
         """The keywords for `sionna_rm.trace`. A study measures errors, so it estimates none."""
         own = self.model_dump(
-            exclude_none=True, exclude=None if model == "replay" else {"tolerance"}
+            exclude_none=True, exclude={"tolerance"} - set(MODELS[model].own_options)
         )
         return {**own, "foliage": [g.volume() for g in foliage], "self_check": False}
 

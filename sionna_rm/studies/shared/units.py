@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from ...formats.text import NUMBER
-from ...model import checks
+from ...optics import checks
 
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
 _METRES = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3}

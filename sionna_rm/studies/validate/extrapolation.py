@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.displaced import fit_displaced
-from ...model.link import Link
-from ...model.reflection import ReflectionModel
-from ...model.routed import DIFFRACTION_CODES, FOLIAGE_CODES
+from ...optics.displaced import fit_displaced
+from ...optics.link import Link
+from ...optics.reflection import ReflectionModel
+from ...optics.routed import DIFFRACTION_CODES, FOLIAGE_CODES
 
 PATH_TYPES = ("line of sight", "reflection only", "foliage", "diffraction, no foliage", "other")
 

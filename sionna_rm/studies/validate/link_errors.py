@@ -7,8 +7,8 @@ import numpy as np
 
 from ... import studies
 from ...formats.paths import read_paths
-from ...model.foliage import depth_inside
-from ...model.routed import fit_routes
+from ...optics.foliage import depth_inside
+from ...optics.routed import fit_routes
 from ...traces.solvers import trace
 from ..shared.settings import SINGLE_ELEMENT, Grove, Solver
 from ..shared.world import World

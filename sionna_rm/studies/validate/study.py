@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from ...channel.budget import require_room
-from ...model.foliage import check_range
-from ...model.geometry import unit
+from ...optics.foliage import check_range
+from ...optics.geometry import unit
 from ..jobs import Job, Result, software
 from ..runner import Runner
 from ..shared.settings import Distinct, Grove, SceneStudy, Section

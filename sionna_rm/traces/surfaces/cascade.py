@@ -11,8 +11,9 @@ from ...channel.backend import array_types, upload
 from ...channel.budget import require_room
 from ...channel.exporting import check_out_type, export_complex, tensorflow
 from ...channel.terminals import Links, Terminals
-from ...model import checks
-from ...routes.options import options_for
+from ...models import make_model, make_options
+from ...optics import checks
+from ...optics.cautions import warn_inaccurate
 from .coefficients import in_phase, passive_rows, passive_tensor
 from .product import SMALLER, Product, sampled
 from .ris import RIS
@@ -46,7 +47,7 @@ def cascade(
         raise TypeError("region is no option of cascade: a surface stays where it is")
     if positions is None and not (orientations is None and velocities is None):
         raise TypeError("orientations and velocities belong to positions, which are missing")
-    with routes.Context(scene, options_for("replay", **options)) as context:
+    with routes.Context(scene, make_options(make_model("replay"), **options)) as context:
         snapshot = context.snapshot
         rx = (
             snapshot.receivers
@@ -169,9 +170,10 @@ class Cascade:
         outgoing, incoming = self._product("focus", [checks.number("frequency", frequency)])[0].legs
         terms = (outgoing[0, row].astype(complex) * incoming[0, column]).sum(axis=0)
         if not terms.any():
-            checks.warn_inaccurate(
+            warn_inaccurate(
+                "nothing to focus",
                 f"No path joins transmitter {tx!r} and receiver {rx!r} by way of the surface's "
-                "front, so there is nothing to focus. An unturned surface faces +x."
+                "front, so there is nothing to focus. An unturned surface faces +x.",
             )
         return in_phase(terms, bits).astype(np.complex64).reshape(self._survey.grid)
 

@@ -6,7 +6,7 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
-from ...model import checks
+from ...optics import checks
 
 # Room for the rounding of a unit phasor in float32.
 _LARGEST = 1 + 1e-5

@@ -12,8 +12,10 @@ from ... import routes
 from ...channel.backend import slices
 from ...channel.budget import require_room
 from ...channel.terminals import Links, Terminals
-from ...model import checks
-from ..survey import Survey, require_served, served
+from ...models import Model
+from ...optics import checks
+from ...pipeline import compute_channel
+from ..survey import Survey, make_survey_model
 from .cascade import Cascade
 from .coefficients import as_rows, passive_rows
 from .product import sampled
@@ -22,7 +24,8 @@ if TYPE_CHECKING:
     from sionna.rt import Scene
 
 # What a point takes while it is served, for each pair of antennas: a gain for each of its paths.
-_BYTES_PER_PAIR = {"replay": 512, "rm-rt": 32, "pwa": 32, "constant": 32}
+_BYTES_PER_SOLVED_PAIR = 512
+_BYTES_PER_PAIR = 32  # Where pairs share their gains.
 _MOST_POINTS = 2**14
 _CARRIER = np.zeros(1)
 
@@ -58,7 +61,8 @@ def focus_map(
         [W], float32. The leading axes of `weights` and `coefficients`, broadcast together, come
         before those of `points`. A batch costs little more than one map.
     """
-    _require_sources(survey, cascade, coefficients, model)
+    _require_sources(survey, cascade, coefficients)
+    chosen = make_survey_model(model)
     places = checks.from_drjit(checks.on_host(points))
     places = checks.finite_array("points", places, *np.shape(places)[:-1], 3)
     if not places.size:
@@ -76,16 +80,17 @@ def focus_map(
         if cascade:
             cells, own = passive_rows(coefficients, cascade._survey.grid)
             sent, cells, batch = _broadcast(sent, batch, cells, own)
-            sources.append(_by_surface(context, cascade, sent, cells, model))
+            sources.append(_by_surface(context, cascade, sent, cells, chosen))
             widest = max(widest, cascade._survey.cells.antennas)
         if survey:
-            sources.append(_direct(context, survey, sent, model))
+            sources.append(_direct(context, survey, sent, chosen))
         flat = places.reshape(-1, 3)
         advice = "Use fewer points or a smaller batch."
         require_room("The map", len(sent) * len(flat), 4, advice, host_only=True)
         power = np.empty((len(sent), len(flat)), np.float32)
         antennas = context.users(flat[0], None, None).antennas
-        each = antennas * (widest * _BYTES_PER_PAIR[model] + 32 * len(sent))
+        per_pair = _BYTES_PER_SOLVED_PAIR if chosen.solves_each_pair else _BYTES_PER_PAIR
+        each = antennas * (widest * per_pair + 32 * len(sent))
         for some in slices(len(flat), min(_MOST_POINTS, int(options.memory_budget // each))):
             # Warnings name a point by its place in the whole map.
             names = np.strings.add("point ", np.arange(some.start, some.stop).astype(str)).tolist()
@@ -95,7 +100,7 @@ def focus_map(
     return power.reshape(batch + places.shape[:-1])
 
 
-def _require_sources(survey: Any, cascade: Any, coefficients: Any, model: str) -> None:
+def _require_sources(survey: Any, cascade: Any, coefficients: Any) -> None:
     if survey is None and cascade is None:
         raise TypeError("focus_map needs a survey, or cascade= and coefficients=, or both")
     for name, given, kind in (("survey", survey, Survey), ("cascade", cascade, Cascade)):
@@ -103,7 +108,6 @@ def _require_sources(survey: Any, cascade: Any, coefficients: Any, model: str) -
             raise TypeError(f"{name} must come from sionna_rm.{name}, not be {given!r}")
     if (cascade is None) != (coefficients is None):
         raise TypeError("cascade= and coefficients= go together")
-    require_served(model)
 
 
 def _broadcast(
@@ -123,12 +127,12 @@ def _broadcast(
     return sent[first], cells[second], joint
 
 
-def _direct(context: "routes.Context", survey: Survey, sent: np.ndarray, model: str) -> _Signals:
+def _direct(context: "routes.Context", survey: Survey, sent: np.ndarray, model: Model) -> _Signals:
     context, tx = context.but(survey._record.options), context.snapshot.transmitters
     found = survey._routes(context, tx, model)
 
     def signals(rx: Terminals) -> np.ndarray:
-        channel = served(context, found, Links(rx, tx), model, spread=True)
+        channel = compute_channel(context, model, Links(rx, tx), found)
         h = channel.cfr(_CARRIER, normalize_delays=False, out_type="numpy")
         return h.reshape(len(rx) * rx.antennas, -1) @ sent.T
 
@@ -136,7 +140,7 @@ def _direct(context: "routes.Context", survey: Survey, sent: np.ndarray, model: 
 
 
 def _by_surface(
-    context: "routes.Context", cascade: Cascade, sent: np.ndarray, cells: np.ndarray, model: str
+    context: "routes.Context", cascade: Cascade, sent: np.ndarray, cells: np.ndarray, model: Model
 ) -> _Signals:
     surface = cascade._survey
     surface.require_fit(context)

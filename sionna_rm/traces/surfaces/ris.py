@@ -7,7 +7,7 @@ import numpy as np
 
 from ...channel.budget import require_room
 from ...channel.terminals import Terminals
-from ...model import checks
+from ...optics import checks
 
 
 @dataclass(frozen=True, eq=False)

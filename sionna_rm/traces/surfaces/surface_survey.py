@@ -10,12 +10,11 @@ from ... import routes
 from ...channel.budget import require_room
 from ...channel.channel import Channel
 from ...channel.terminals import Links, Terminals
-from ...model.wavefronts import End
-from ...routes.anchors import cover
+from ...models import Model, Replay, make_model
+from ...optics.wavefronts import End
+from ...pipeline import compute_channel
 from ...routes.options import Options
 from ...routes.records import Routes
-from ..staleness import require_same_scene
-from ..survey import served
 from .ris import RIS
 
 # A leg holds two complex gains for each cell and path. Few links have fewer paths than this.
@@ -37,7 +36,7 @@ class SurfaceSurvey:
         cells = ris._cells(snapshot.wavelength)
         snapshot.require_local_coordinates(cells.positions)
         exposed = routes.legs.clear_of_wall(context, cells)
-        found = routes.launch(context, cover(exposed, anchors=options.anchors).sources())
+        found = routes.launch(context, Replay.cover(context, exposed).sources())
         return cls(ris, options, snapshot.fingerprint, cells, exposed, found)
 
     @property
@@ -51,10 +50,10 @@ class SurfaceSurvey:
 
     def require_fit(self, context: "routes.Context") -> None:
         """The carrier matters as well as the geometry, since it sets the cells' size."""
-        require_same_scene(context, self.fingerprint, ["geometry", "frequency"])
+        context.snapshot.require_unchanged(self.fingerprint, ["geometry", "frequency"])
 
     def leg(
-        self, context: "routes.Context", end: End, devices: Terminals, model: str = "replay"
+        self, context: "routes.Context", end: End, devices: Terminals, model: Model | None = None
     ) -> Channel:
         """From the cells to `devices`, which carry the scene's array of `end`."""
         require_room(
@@ -64,6 +63,8 @@ class SurfaceSurvey:
             "Serve fewer at a time with cascade.at(scene, positions), or use focus_map.",
         )
         context = routes.legs.towards(context, end, self.options)
-        channel = served(context, self.found, Links(devices, self.exposed), model, spread=True)
+        channel = compute_channel(
+            context, model or make_model("replay"), Links(devices, self.exposed), self.found
+        )
         # Lengths follow from the elements' positions, so this restores the true phases.
         return replace(channel, _links=Links(devices, self.cells))

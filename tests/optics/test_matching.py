@@ -1,6 +1,6 @@
 import numpy as np
 
-from sionna_rm.model.matching import found_among
+from sionna_rm.optics.matching import found_among
 
 
 def test_one_path_does_not_stand_for_two_of_its_length():

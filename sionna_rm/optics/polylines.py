@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from . import checks
 from .batch import Batch
+from .cautions import warn_inaccurate
 from .geometry import norm, unit
 from .link import Link, Route
 
@@ -65,9 +65,10 @@ class Polylines(Batch):
             for name in ("gain", "delay", "departure", "arrival")
         )
         if unknown := sorted({*codes} - {*_TURNS}):
-            checks.warn_inaccurate(
+            warn_inaccurate(
+                "unknown interaction",
                 f"Unknown interactions {unknown} are taken as mirrors where the path bends by "
-                "more than 1°, and as passing straight through elsewhere."
+                "more than 1°, and as passing straight through elsewhere.",
             )
             ends = np.repeat([(link.tx, link.rx) for link in links], [*map(len, links)], axis=0)
             turns = resolved(turns, corners(ends[:, 0], turns, vertices, ends[:, 1]))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sionna_rm as rm
-from sionna_rm.model.foliage import depth_inside, transmission
+from sionna_rm.optics.foliage import depth_inside, transmission
 
 
 @pytest.mark.parametrize("seed", range(5))

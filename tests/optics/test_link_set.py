@@ -7,7 +7,7 @@ import pytest
 from support import DATA, C, Corridor, needs_data, relative_error
 
 import sionna_rm as rm
-from sionna_rm.channel import link_responses
+from sionna_rm.traces import link_responses
 
 RX, TX = np.random.default_rng(0).uniform(-0.4, 0.4, (2, 3, 3))
 BAND = np.linspace(-1e9, 1e9, 4)

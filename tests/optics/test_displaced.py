@@ -5,7 +5,7 @@ import pytest
 from support import Corridor, normalised
 
 import sionna_rm as rm
-from sionna_rm.model.matching import NO_MATCH, match_greedily, match_optimally
+from sionna_rm.optics.matching import NO_MATCH, match_greedily, match_optimally
 
 FAR = np.array([[0.6, -0.5, 0.6], [-0.3, 0.8, 0.5]])
 

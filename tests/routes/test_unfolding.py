@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 from support import mirrored, normalised
 
-from sionna_rm.model.unfolding import Interaction, unfold
+from sionna_rm.optics.steps import Interaction
+from sionna_rm.routes.reference.unfolding import unfold
 
 KINDS = {"R": Interaction.REFLECTION, "T": Interaction.REFRACTION, "-": Interaction.NONE}
 KINDS |= {"D": Interaction.DIFFRACTION, "S": Interaction.DIFFUSE}

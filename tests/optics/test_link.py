@@ -5,7 +5,7 @@ import pytest
 from support import C, Corridor
 
 import sionna_rm as rm
-from sionna_rm.model.geometry import direction, zenith_azimuth
+from sionna_rm.optics.geometry import direction, zenith_azimuth
 
 PLAIN = {"tx": [0, 0, 0], "rx": [3, 0, 0], "frequency": 28e9, "gain": [1j], "delay": [1e-8]}
 WAYS = {"departure": [[1, 0, 0]], "arrival": [[-1, 0, 0]]}

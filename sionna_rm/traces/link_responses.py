@@ -5,26 +5,27 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from itertools import product
 from math import prod
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
-from ..model import checks
-from ..model.geometry import norm
-from ..model.link import Link
-from ..model.link_set import LinkSet, as_link_set
-from ..model.reflection import COINCIDENT, warn_of_missing_phases
-from ..model.routed import fit_wavefronts
-from ..model.wavefronts import Shape
-from .backend import array_types, slices, table
-from .budget import require_room
-from .channel import Channel
-from .fronts import StoredPaths
-from .terminals import Links, Terminals
-from .terms import Patches, Terms
+from ..channel.backend import array_types, slices, table
+from ..channel.budget import require_room
+from ..channel.channel import Channel
+from ..channel.fronts import StoredPaths
+from ..channel.terminals import Links, Terminals
+from ..channel.terms import Patches, Terms
+from ..models import make_model
+from ..optics import checks
+from ..optics.geometry import norm
+from ..optics.link import Link
+from ..optics.link_set import LinkSet, as_link_set
+from ..optics.reflection import COINCIDENT, warn_of_missing_phases
+from ..optics.routed import fit_wavefronts
 
+_Name = Literal["rm-rt", "pwa"]
 # Together they bound the working memory.
 _VALUES_PER_STEP, _LINKS_PER_STEP = 2**24, 2**13
 # No real pair of elements is this much stronger than the traced pair.
@@ -37,7 +38,7 @@ def link_responses(
     tx_offsets: ArrayLike,
     frequencies: ArrayLike,
     *,
-    model: Literal["rm-rt", "pwa"] = "rm-rt",
+    model: _Name = "rm-rt",
 ) -> np.ndarray:
     """Every link's channel between two arrays, complex64 [links, rx, tx, frequencies].
 
@@ -51,7 +52,7 @@ def link_responses(
         model: "rm-rt" equals `fit_routes(link).response`. "pwa" gives plane waves steered at
             the carrier, without beam squint, as Sionna and DeepMIMO do.
     """
-    if model not in ("rm-rt", "pwa"):
+    if model not in get_args(_Name):
         raise ValueError(f"model must be 'rm-rt' or 'pwa', not {model!r}")
     array_types()  # Raises if there is neither CUDA nor a working LLVM.
     links = as_link_set(links)
@@ -95,9 +96,10 @@ def _responses(
     ends = Links(_at_origin(len(links), rx), _at_origin(1, tx))
     bare = paths.gain * np.exp(2j * np.pi * links.frequency * paths.delay)
     strengths = table(array_types().Float, (bare * fronts.length).astype(np.complex64).view("f4"))
-    steering = links.speed / links.frequency if model == "pwa" else None
-    stored = StoredPaths.of(fronts.reshaped(Shape.PLANE) if steering else fronts)
-    terms = Terms.shared(Patches.shared(owners), stored, ends, strengths, steering)
+    shape = make_model(model).shape
+    stored = StoredPaths.of(fronts if shape is None else fronts.reshaped(shape))
+    wavelength = links.speed / links.frequency
+    terms = Terms.shared(Patches.shared(owners), stored, ends, strengths, shape, wavelength)
     # The kernel works in vacuum, where these frequencies have the tracer's wavelengths.
     index = speed_of_light / links.speed
     channel = Channel(model, links.frequency * index, ends, [terms])

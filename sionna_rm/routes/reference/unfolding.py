@@ -1,26 +1,13 @@
-"""Exact float64 wavefronts from the planes, edges and points that a path meets."""
+"""Exact float64 wavefronts from the planes, edges and points that a path meets.
 
-from enum import IntEnum
+This repeats `channel.images` on purpose, so that the reference takes no length from what it judges.
+"""
 
 import numpy as np
 
-from .geometry import apply, dot, householder, mirror_between, norm, unit
-from .wavefronts import Shape, Wavefronts
-
-
-class Interaction(IntEnum):
-    """The values are those of Sionna's `InteractionType`."""
-
-    NONE = 0
-    REFLECTION = 1
-    DIFFUSE = 2
-    REFRACTION = 4
-    DIFFRACTION = 8
-
-
-def has_diffuse(kinds: np.ndarray) -> np.ndarray:
-    """Which routes, [routes, depth] of Interaction, have a diffuse reflection."""
-    return (kinds == Interaction.DIFFUSE).any(axis=1)
+from ...optics.geometry import apply, dot, householder, mirror_between, norm, unit
+from ...optics.steps import Interaction
+from ...optics.wavefronts import Shape, Wavefronts
 
 
 def unfold(

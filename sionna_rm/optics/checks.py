@@ -1,7 +1,6 @@
 """Checks on what users pass in. Other libraries' tensors count as numbers, on any device."""
 
 import sys
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
@@ -12,9 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _LOWEST_CARRIER = 1e6
-# Ours, and those through which our code gets called or calls itself.
-_NOT_THE_USERS = {"sionna_rm", "functools", "contextlib", "dataclasses", "drjit", "sionna"}
-_NOT_THE_USERS |= {"deepmimo"}
 # How libraries say that they cannot hand over a tensor in the way asked for.
 _REFUSALS = (AttributeError, BufferError, RuntimeError, TypeError, ValueError)
 # Dr.Jit takes a DLPack tensor only into the type that has its own precision.
@@ -23,18 +19,6 @@ _DRJIT_TYPES = (
     "Complex2f",
     "Complex2f64",
 )
-
-
-class AccuracyWarning(UserWarning):
-    """A result was computed where the model is known to be unreliable."""
-
-
-def warn_inaccurate(message: str) -> None:
-    """Give an `AccuracyWarning` at the user's line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in _NOT_THE_USERS:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def is_tensorflows(value: Any) -> bool:

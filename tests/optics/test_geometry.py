@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from sionna_rm.model import geometry
+from sionna_rm.optics import geometry
 
 ANGLES = np.random.default_rng(0).uniform(-3, 3, (50, 3))
 

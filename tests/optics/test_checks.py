@@ -8,7 +8,7 @@ import sionna.rt  # noqa: F401  It sets the variant of Mitsuba.
 from support import Corridor
 
 import sionna_rm as rm
-from sionna_rm.model import checks
+from sionna_rm.optics import checks
 
 
 def holders(value, kind):

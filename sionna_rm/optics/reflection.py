@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
+from .cautions import warn_inaccurate
 from .geometry import apply, look_frame, zenith_azimuth
 from .wavefronts import Shape, Wavefronts
 
@@ -100,11 +101,11 @@ class ReflectionModel:
 
     def as_plane_waves(self) -> Self:
         """The paper's PWA model of the same paths."""
-        return replace(self, _wavefronts=self._wavefronts.reshaped(Shape.PLANE), _spreading=False)
+        return self._reshape(Shape.PLANE)
 
     def as_constant(self) -> Self:
         """The paper's constant model: the reference pair's channel everywhere."""
-        return replace(self, _wavefronts=self._wavefronts.reshaped(Shape.CONSTANT))
+        return self._reshape(Shape.CONSTANT)
 
     def lengths(self, rx_points: ArrayLike, tx_points: ArrayLike) -> np.ndarray:
         """Path lengths [m], [rx, tx, paths], between points [rx, 3] and [tx, 3] in m."""
@@ -129,6 +130,10 @@ class ReflectionModel:
             raise ValueError(COINCIDENT)
         return response
 
+    def _reshape(self, shape: Shape) -> Self:
+        spreading = self._spreading and shape != Shape.PLANE
+        return replace(self, _wavefronts=self._wavefronts.reshaped(shape), _spreading=spreading)
+
     def _terms(self, paths: slice, rx: Any, tx: Any, offsets: Any) -> tuple[Any, Any]:
         """Amplitudes and phases [rad] that broadcast to [..., paths, rx, tx, frequencies].
 
@@ -148,9 +153,10 @@ class ReflectionModel:
 
 
 def warn_of_missing_phases() -> None:
-    checks.warn_inaccurate(
+    warn_inaccurate(
+        "missing phases",
         "The tracer's phases are missing, so every path starts at phase zero. Lengths and each "
-        "path's own response hold; how the paths interfere does not."
+        "path's own response hold; how the paths interfere does not.",
     )
 
 

@@ -1,0 +1,42 @@
+"""The channel models, one to a file. docs/contributing.md shows how to add one.
+
+Docstrings name the equations of Hu, Yin, Mezzavilla and Rangan by their labels in the paper.
+"""
+
+from dataclasses import fields
+
+from ..routes.options import Options
+from .constant import Constant
+from .exhaustive import Exhaustive
+from .model import Model
+from .pwa import PlaneWaves
+from .replay import Replay
+from .rm_dp import DisplacedPairs
+from .rm_rt import RouteTracing
+
+MODELS: dict[str, type[Model]] = {
+    "constant": Constant,
+    "pwa": PlaneWaves,
+    "rm-rt": RouteTracing,
+    "rm-dp": DisplacedPairs,
+    "replay": Replay,
+    "exhaustive": Exhaustive,
+}
+
+
+def make_model(name: str) -> Model:
+    if not isinstance(name, str) or name not in MODELS:
+        raise ValueError(f"Unknown model {name!r}. The models are {', '.join(MODELS)}.")
+    return MODELS[name](name)
+
+
+def make_options(model: Model, /, **given: object) -> Options:
+    """Validated options, refusing any that `model` would ignore."""
+    known = [field.name for field in fields(Options)]
+    for option in given:
+        if option not in known:
+            raise TypeError(f"Unknown option {option!r}. The options are {', '.join(known)}.")
+        owners = [name for name, kind in MODELS.items() if option in kind.own_options]
+        if owners and option not in model.own_options:
+            raise TypeError(f"{option} is an option of model={owners[0]!r}, not {model.name!r}")
+    return Options(**given)  # type: ignore[arg-type]

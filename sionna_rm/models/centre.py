@@ -1,0 +1,154 @@
+"""The models that trace between the devices' centres, and extend those paths to all elements.
+
+H_mn(f) = Σ g·exp(−j2π·f·d(x_r, x_t)/c), the paper's equation Hmn. They differ only in d.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+from scipy.constants import speed_of_light
+
+from .. import routes as tracing
+from ..channel.budget import release_for
+from ..channel.terminals import Links
+from ..channel.terms import Terms
+from ..optics.wavefronts import Shape, Wavefronts
+from ..routes.anchors import cover
+from ..routes.paths import CentrePaths
+from ..routes.records import Routes, TracedPaths
+from .model import Model
+
+
+class CentreModel(Model):
+    """Every element gets the centres' paths and gains. A subclass need only set `shape`.
+
+    Attributes:
+        estimates_error: Whether it solves a few pairs exactly, and warns if it is far off.
+    """
+
+    estimates_error: ClassVar[bool] = False
+
+    def choose_radii(self, context: tracing.Context, links: Links) -> tuple[float, float]:
+        return links.radii if self._checks_itself(context, links) else (0.0, 0.0)
+
+    def solve(
+        self,
+        context: tracing.Context,
+        links: Links,
+        routes: Routes,
+        candidates: Iterable[tracing.Candidates],
+    ) -> list[Terms]:
+        traced = self.traced
+        if traced:
+            tracing.placement.warn_if_moved(context, traced.links, links)
+        placement = tracing.placement.Placement.of(
+            context, links, traced.links if traced else links
+        )
+        diffuse = traced.diffuse if traced else tracing.diffuse_paths(context, links)
+        release_for(links.pairs)
+        check = None
+        if self._checks_itself(context, links):
+            check = tracing.SelfCheck(context, self.name, links, placement, diffuse)
+
+        terms = []
+        if traced:
+            is_shared = ~traced.paths.is_diffuse & ~placement.own_visibility[traced.paths.link]
+            terms = tracing.centres.apply_antennas(
+                context, links, traced.paths[is_shared], self.shape
+            )
+            if check:
+                for batch in candidates:
+                    check.estimate(batch, terms)
+        else:
+            for batch in candidates:
+                batch = batch.of_links(~placement.own_visibility)
+                batch = check.drop_hidden_edges(batch) if check else batch
+                own = self._solve_centres(context, batch)
+                terms += own
+                if check:
+                    check.estimate(check.drop_hidden_in_crowd(batch), own)
+
+        # Elements on the far side of a wall cannot borrow the centres' paths.
+        if placement.own_visibility.any():
+            # A trace keeps only the edges that a few anchors see.
+            is_thinned = traced and (traced.routes is None or context.options.diffraction)
+            if placement.transmitter_cut or is_thinned:
+                routes = tracing.launch(context, cover(links.tx).sources())
+            terms += tracing.replay_links(context, routes, links, placement.own_visibility)
+        return tracing.add_diffuse(context, links, terms, diffuse, self.shape)
+
+    def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
+        paths = tracing.centres.centre_paths(context, routes, links, self.shape is None)
+        paths = self._refit(context, links, routes, paths)
+        # The routes serve the model's estimate of its own error.
+        anchors = None if context.options.self_check else 1
+        rx = cover(links.rx, anchors=anchors)
+        tx = cover(links.tx, anchors=anchors)
+        placement = tracing.placement.Placement.of(context, links, links)
+        return TracedPaths(
+            links,
+            paths.with_diffuse(tracing.diffuse_paths(context, links)),
+            tracing.probes.drop_hidden_routes(context, routes, rx, tx, thorough=False),
+            cut_links=tuple(np.flatnonzero(placement.own_visibility).tolist()),
+        )
+
+    def solve_without_scene(self, frequency: float) -> list[Terms]:
+        assert self.traced is not None
+        links = self.traced.links
+        if self.traced.cut_links:
+            raise ValueError(
+                f"The link from {links.label(self.traced.cut_links[0])} needs each element's own "
+                "visibility, and so the scene: trace.channel(scene)"
+            )
+        return self.traced.paths.terms(links, self.shape, speed_of_light / frequency)
+
+    def describe(self, traced: TracedPaths) -> str:
+        paths = traced.paths
+        power = np.abs(paths.gain[:, 0, 0].astype(complex)) ** 2
+        planes = np.bincount(paths.link, power * (paths.wavefronts.shape == Shape.PLANE))
+        worst = (planes[planes > 0] / np.bincount(paths.link, power)[planes > 0]).max(initial=0)
+        fallback = f", up to {worst:.2%} of a link's power as plane waves"
+        return super().describe(traced) + (fallback if worst else "")
+
+    def _checks_itself(self, context: tracing.Context, links: Links) -> bool:
+        # Single elements can be off only if they have moved since a trace.
+        can_err = self.traced.routes is not None if self.traced else any(links.radii)
+        return self.estimates_error and context.options.self_check and can_err
+
+    def _solve_centres(self, context: tracing.Context, batch: tracing.Candidates) -> list[Terms]:
+        return tracing.centres.centre_terms(context, batch, self.shape)
+
+    def _refit(
+        self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths
+    ) -> CentrePaths:
+        return paths
+
+
+class FittedModel(CentreModel):
+    """A centre model that works out its own wavefronts, in NumPy."""
+
+    @abstractmethod
+    def fit(
+        self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths
+    ) -> Wavefronts:
+        """One wavefront for each of `paths`, whose `wavefronts` are the exact ones.
+
+        They are the paths between the centres of some of `links`. None is diffuse.
+        """
+
+    def _solve_centres(self, context: tracing.Context, batch: tracing.Candidates) -> list[Terms]:
+        paths = tracing.centres.download_paths(context, batch.links, [batch], keep_corners=True)
+        paths = self._refit(context, batch.links, batch.routes, paths)
+        return paths.terms(batch.links, self.shape, context.snapshot.wavelength)
+
+    def _refit(
+        self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths
+    ) -> CentrePaths:
+        if not len(paths):
+            return paths
+        return replace(paths, wavefronts=self.fit(context, links, routes, paths))

@@ -1,0 +1,67 @@
+"""The reference: Sionna's own tracer, run for every pair of elements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+from jaxtyping import Complex
+
+from .. import routes as tracing
+from .._progress import progress_bar
+from ..channel.outline import Outline
+from ..channel.pairs import chosen_pairs
+from ..channel.terminals import Links
+from ..channel.terms import Terms
+from ..routes.records import Routes, TracedPaths
+from .model import Model
+
+
+class Exhaustive(Model):
+    """The paper's equation Htrue_cap, at its cost of a launch for each pair (nray_exhaustive).
+
+    The pipeline's routes serve only the paths that it shows between the centres.
+    """
+
+    own_options = ("pairs", "progress", "receivers_per_launch")
+    solves_each_pair = True
+    serves_surveys = False
+    is_reference = True
+
+    # The last links, their antennas' fields and their terms. Any other pose is traced anew.
+    _latest: tuple[Links, Complex[np.ndarray, "patterns directions 3"], list[Terms]] | None = None
+
+    def solve(
+        self,
+        context: tracing.Context,
+        links: Links,
+        routes: Routes,
+        candidates: Iterable[tracing.Candidates],
+    ) -> list[Terms]:
+        patterns = tracing.centres.pattern_samples(context, links)
+        if self._latest is not None:
+            before, patterns_before, terms = self._latest
+            is_unmoved = links.rx.same_as(before.rx) and links.tx.same_as(before.tx)
+            if is_unmoved and np.array_equal(patterns, patterns_before):
+                return terms
+        pairs = chosen_pairs(context.options.pairs, links.size)
+        tracing.placement.warn_if_touching(context, links)
+        tracing.warn_if_far(context, links.tx.positions, "the reference's indirect paths")
+        terms = []
+        with progress_bar(context.options.progress) as bar:
+            task = bar.add_task("Tracing element pairs", total=len(pairs) * len(links))
+            for link in range(len(links)):
+                terms += tracing.trace_pairs(
+                    context, links, link, pairs, partial(bar.advance, task)
+                )
+        self._latest = links, patterns, terms
+        return terms
+
+    def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
+        self.solve(context, links, routes, ())
+        paths = tracing.centres.centre_paths(context, routes, links)
+        return TracedPaths(links, paths.with_diffuse(tracing.diffuse_paths(context, links)))
+
+    def draw_outline(self, context: tracing.Context, links: Links, routes: Routes) -> Outline:
+        return (self.traced or self.keep(context, links, routes)).outline

@@ -1,0 +1,83 @@
+"""What the pipeline asks of a model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Float64
+
+from .. import routes as tracing
+from ..channel.outline import Outline
+from ..channel.terminals import Links, Terminals
+from ..channel.terms import Terms
+from ..optics.wavefronts import Shape
+from ..routes.records import Routes, TracedPaths
+
+
+class Model(ABC):
+    """A way to get each path's length and gain at every pair of elements.
+
+    A subclass writes `solve` and `keep`. One that extends the paths between the devices' centres
+    inherits both from `centre.CentreModel`.
+
+    Attributes:
+        name: Its key in `MODELS`.
+        traced: What `keep` returned, if the channel is to come from an earlier trace.
+        own_options: The options that only models which list them accept.
+        shape: That of all its wavefronts, or None if each path keeps its own.
+        solves_each_pair: Whether each pair has its own visibility and gain, and so gradients.
+        serves_surveys: Whether the routes of a survey are all that it needs.
+        keeps_gains: Whether its trace holds only for the materials and carrier that it was made in.
+        is_reference: Whether it traces each pair on its own, so that pairs share no paths.
+    """
+
+    own_options: ClassVar[tuple[str, ...]] = ()
+    shape: ClassVar[Shape | None] = None
+    solves_each_pair: ClassVar[bool] = False
+    serves_surveys: ClassVar[bool] = True
+    keeps_gains: ClassVar[bool] = True
+    is_reference: ClassVar[bool] = False
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.traced: TracedPaths | None = None
+
+    def choose_sources(
+        self, context: tracing.Context, transmitters: Terminals
+    ) -> list[Float64[np.ndarray, "sources 3"]]:
+        """For each transmitter, the points [m] that launch rays, its centre first."""
+        return list(transmitters.positions[:, None])
+
+    def choose_radii(self, context: tracing.Context, links: Links) -> tuple[float, float]:
+        """How far [m] from the (receivers', transmitters') centres a path may end and matter."""
+        return 0.0, 0.0
+
+    @abstractmethod
+    def solve(
+        self,
+        context: tracing.Context,
+        links: Links,
+        routes: Routes,
+        candidates: Iterable[tracing.Candidates],
+    ) -> list[Terms]:
+        """The paths between all elements. `candidates` are the `routes` that culling left."""
+
+    @abstractmethod
+    def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
+        """What a trace keeps of a launch, so that `solve` can serve other arrays and poses."""
+
+    def draw_outline(
+        self, context: tracing.Context, links: Links, routes: Routes
+    ) -> Outline | None:
+        """The paths to show, or None for those that the channel itself has between the centres."""
+        return self.traced.outline if self.traced else None
+
+    def solve_without_scene(self, frequency: float) -> list[Terms]:
+        """The paths between the arrays of `traced`, as they stood at that carrier [Hz]."""
+        raise ValueError(f"A trace of model {self.name!r} needs its scene: trace.channel(scene)")
+
+    def describe(self, traced: TracedPaths) -> str:
+        return f"{len(traced.paths)} paths between centres"

@@ -1,0 +1,72 @@
+"""Replay: the routes of one launch, solved again at every pair of elements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float64
+
+from .. import routes as tracing
+from ..channel.budget import release_for
+from ..channel.terminals import Links, Terminals
+from ..channel.terms import Terms
+from ..routes.anchors import Coverage, cover
+from ..routes.records import Routes, TracedPaths
+from .model import Model
+
+
+class Replay(Model):
+    """H_mn(f) = Σ g_mn·exp(−j2π·f·d_mn/c), with each pair's own gain and visibility.
+
+    That is the paper's true channel (its equation Htrue_cap), within `tolerance`, without its
+    launch for each pair. `routes.replay` solves a pair only where that changes the answer.
+    """
+
+    own_options = ("tolerance", "anchors", "region", "memory_budget")
+    solves_each_pair = True
+    keeps_gains = False
+
+    def choose_sources(
+        self, context: tracing.Context, transmitters: Terminals
+    ) -> list[Float64[np.ndarray, "sources 3"]]:
+        return self.cover(context, transmitters).sources()
+
+    def choose_radii(self, context: tracing.Context, links: Links) -> tuple[float, float]:
+        return links.radii
+
+    def solve(
+        self,
+        context: tracing.Context,
+        links: Links,
+        routes: Routes,
+        candidates: Iterable[tracing.Candidates],
+    ) -> list[Terms]:
+        traced = self.traced
+        if traced and traced.regions:
+            for regions, devices in zip(traced.regions, (links.rx, links.tx), strict=True):
+                tracing.placement.warn_if_outside(context, regions, devices, devices.points)
+        # Diffuse paths are samples drawn by the materials, so they alone are not geometry.
+        is_current = traced and traced.fingerprint.items() <= context.snapshot.fingerprint.items()
+        diffuse = traced.diffuse if traced and is_current else tracing.diffuse_paths(context, links)
+        release_for(links.pairs)
+        tracing.placement.warn_if_touching(context, links)
+        # A trace has dropped the hidden edges already.
+        terms = tracing.replay_batches(context, links, candidates, drop_hidden=not traced)
+        return tracing.add_diffuse(context, links, terms, diffuse)
+
+    def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
+        rx = self.cover(context, links.rx)
+        tx = self.cover(context, links.tx)
+        routes = tracing.probes.drop_hidden_routes(context, routes, rx, tx, thorough=True)
+        paths = tracing.centres.centre_paths(context, routes, links)
+        paths = paths.with_diffuse(tracing.diffuse_paths(context, links))
+        return TracedPaths(links, paths, routes, (rx.regions, tx.regions))
+
+    def describe(self, traced: TracedPaths) -> str:
+        return f"{len(traced.routes or ())} routes"
+
+    @staticmethod
+    def cover(context: tracing.Context, devices: Terminals) -> Coverage:
+        """The arrays, and any region that the options ask for around them."""
+        return cover(devices, context.options.region, context.options.anchors)

@@ -1,0 +1,82 @@
+"""Telling the user that a result may be wrong."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+# Ours, and those through which our code gets called or calls itself.
+_NOT_THE_USERS = {"sionna_rm", "functools", "contextlib", "dataclasses"}
+_NOT_THE_USERS |= {"drjit", "sionna", "deepmimo"}
+
+
+class AccuracyWarning(UserWarning):
+    """A result was computed where the model is known to be unreliable.
+
+    Attributes:
+        kind: The cause in a word or two, such as "model error". docs/limits.md lists them all.
+        links: The (receiver, transmitter) indices of the links concerned. It is empty if the cause
+            is not one of single links.
+        estimate: The worst link's estimated NMSE, or None if there is no estimate.
+        further: If the call had other causes too, a warning for each. The text covers them all.
+    """
+
+    kind: str = "other"
+    links: tuple[tuple[int, int], ...] = ()
+    estimate: float | None = None
+    further: tuple["AccuracyWarning", ...] = ()
+
+
+@dataclass(frozen=True)
+class Caution:
+    """`count` cases of one kind, the worst of which `text` describes."""
+
+    kind: str
+    text: str
+    severity: float = 0.0
+    count: int = 1
+    things: str = "links"
+    links: tuple[tuple[int, int], ...] = ()
+    estimate: float | None = None
+
+    def __str__(self) -> str:
+        if self.count <= 1:
+            return self.text
+        return f"{self.text} This is the worst of {self.count:,} such {self.things}."
+
+
+def merge(cautions: Iterable[Caution]) -> list[Caution]:
+    """One caution of each kind, with the text of the worst, and the count and links of all."""
+    merged: dict[str, Caution] = {}
+    for caution in cautions:
+        known = merged.get(caution.kind, replace(caution, count=0, links=()))
+        worst = caution if caution.severity > known.severity else known
+        count = known.count + caution.count
+        merged[caution.kind] = replace(worst, count=count, links=known.links + caution.links)
+    return list(merged.values())
+
+
+def warn(*cautions: Caution) -> None:
+    """Give one `AccuracyWarning` for all `cautions`, at the user's line."""
+    merged = merge(cautions)
+    first, *further = map(_to_warning, sorted(merged, key=lambda x: x.estimate is None))
+    first.args = ("\n".join(map(str, merged)),)
+    first.further = tuple(further)
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in _NOT_THE_USERS:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(first, stacklevel=level)
+
+
+def warn_inaccurate(kind: str, text: str) -> None:
+    warn(Caution(kind, text))
+
+
+def _to_warning(caution: Caution) -> AccuracyWarning:
+    warning = AccuracyWarning(str(caution))
+    warning.kind = caution.kind
+    warning.links = tuple(sorted(caution.links))
+    warning.estimate = caution.estimate
+    return warning

@@ -1,0 +1,65 @@
+"""A step: what a path does at one vertex, and to which part of the scene."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Self
+
+# NumPy's or Dr.Jit's, of any shape. Only arithmetic touches them, which both libraries share.
+Integers = Any
+Mask = Any
+
+NO_STEP = 0  # The code that fills the places after a path's last step.
+_KINDS = 16
+
+
+class Interaction(IntEnum):
+    """The values are those of Sionna's `InteractionType`."""
+
+    NONE = 0
+    REFLECTION = 1
+    DIFFUSE = 2
+    REFRACTION = 4
+    DIFFRACTION = 8
+
+
+@dataclass(frozen=True)
+class Step:
+    """Steps, field by field. Tables and files hold each as one whole number, its `code`."""
+
+    kind: Integers  # of Interaction
+    number: Integers  # A triangle's. At an edge it is a side's: 3 × the triangle's + 0, 1 or 2.
+
+    @classmethod
+    def unpack(cls, code: Integers) -> Self:
+        return cls(code % _KINDS, code // _KINDS)
+
+    @property
+    def code(self) -> Integers:
+        kind = int(self.kind) if isinstance(self.kind, Interaction) else self.kind
+        return self.number * _KINDS + kind
+
+    @property
+    def triangle(self) -> Integers:
+        """The one that is met, or at an edge the one whose side it is."""
+        at_edge = self.kind // int(Interaction.DIFFRACTION)
+        return self.number - at_edge * (self.number - self.number // 3)
+
+    @property
+    def exists(self) -> Mask:
+        return self.kind != int(Interaction.NONE)
+
+    @property
+    def is_reflection(self) -> Mask:
+        return self.kind == int(Interaction.REFLECTION)
+
+    @property
+    def is_diffuse(self) -> Mask:
+        return self.kind == int(Interaction.DIFFUSE)
+
+    @property
+    def is_refraction(self) -> Mask:
+        return self.kind == int(Interaction.REFRACTION)
+
+    @property
+    def is_edge(self) -> Mask:
+        return self.kind == int(Interaction.DIFFRACTION)

@@ -1,0 +1,35 @@
+"""The one way from a scene to a channel, for solvers, traces, surveys, cascades and datasets."""
+
+from __future__ import annotations
+
+from . import routes as tracing
+from .channel.channel import Channel
+from .channel.terminals import Links
+from .models.model import Model
+from .routes.records import Routes
+
+
+def compute_channel(
+    context: tracing.Context, model: Model, links: Links, routes: Routes | None = None
+) -> Channel:
+    """The channel of `links` under `model`. A trace or survey passes the `routes` that it kept."""
+    # Launch: rays from each transmitter find the sequences of mirrors and edges.
+    if routes is None:
+        routes = tracing.launch(context, model.choose_sources(context, links.tx))
+
+    # Cull: arithmetic drops the routes that cannot reach a receiver.
+    candidates = tracing.cull(context, routes, links, model.choose_radii(context, links))
+
+    # Solve: the model turns the rest into paths between the arrays' elements.
+    terms = model.solve(context, links, routes, candidates)
+
+    # Channel: it sums those paths when it is asked for a response.
+    return Channel(
+        model.name,
+        context.snapshot.frequency,
+        links,
+        terms,
+        context.options.depth,
+        model.draw_outline(context, links, routes),
+        _slots_by_pair=model.is_reference,
+    )

@@ -1,0 +1,162 @@
+"""A trace: one launch, and the channels of any arrays and poses afterwards."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
+from scipy.constants import speed_of_light
+
+from .. import routes
+from ..channel.budget import release_for
+from ..channel.channel import Channel
+from ..channel.outline import Outline
+from ..formats.atomic import Destination
+from ..models.model import Model
+from ..optics import checks
+from ..optics.link import Link
+from ..optics.reflection import ReflectionModel
+from ..pipeline import compute_channel
+from ..routes.options import Options
+from ..routes.records import Routes, TracedPaths
+from .check import Check, check_channel
+from .saving import write_trace
+
+if TYPE_CHECKING:
+    from sionna.rt import Scene
+
+
+class Trace:
+    """The result of the costly step, from which channels are made. See `sionna_rm.trace`.
+
+    Attributes:
+        model: The model's name.
+        frequency: Carrier [Hz], as traced.
+    """
+
+    def __init__(
+        self, model: Model, frequency: float, options: Options, traced: TracedPaths
+    ) -> None:
+        self.model = model.name
+        self.frequency = frequency
+        self._model = model
+        self._options = options
+        self._traced = model.traced = traced
+
+    def __repr__(self) -> str:
+        links = self._traced.links
+        return (
+            f"Trace({self.model}, {self.frequency / 1e9:g} GHz, {len(links.tx)} tx, "
+            f"{len(links.rx)} rx, {self._model.describe(self._traced)}{self._options.remark})"
+        )
+
+    @property
+    def paths(self) -> Outline:
+        """The paths between the devices' centres, for `scene.preview(paths=trace.paths)`."""
+        return self._traced.outline
+
+    def channel(self, scene: Scene | None = None) -> Channel:
+        """The channel for the arrays, poses and velocities that `scene` has now.
+
+        The scene's geometry must be that traced. Except under `replay`, so must its materials,
+        frequency and objects' velocities. Without a scene, a centre model gives the channel of
+        the arrays as they were traced.
+        """
+        if scene is None:
+            terms = self._model.solve_without_scene(self.frequency)
+            links = self._traced.links
+            return Channel(
+                self.model, self.frequency, links, terms, self._options.depth, self.paths
+            )
+        with routes.Context(scene, self._options) as context:
+            return self._solve(context)[0]
+
+    def check(
+        self,
+        scene: Scene,
+        pairs: int = 16,
+        *,
+        frequencies: ArrayLike = (0.0,),
+        seed: int = 0,
+        sampling_frequency: float = 1.0,
+        num_time_steps: int = 1,
+    ) -> Check:
+        """Estimate the NMSE of `channel(scene)` by tracing `pairs` random element pairs.
+
+        Pairs are drawn over all devices, and errors are pooled over them, over polarisations,
+        over `frequencies`, which are offsets from the carrier [Hz], and over the time steps,
+        which are as in `Channel.cfr`.
+        """
+        count = checks.whole_number("pairs", pairs)
+        seed = checks.on_host(seed)
+        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps)
+        grid = {
+            "frequencies": checks.frequency_offsets(frequencies, self.frequency),
+            "sampling_frequency": rate,
+            "num_time_steps": steps,
+        }
+        with routes.Context(scene, self._options.but(self_check=False)) as context:
+            return check_channel(context, *self._solve(context), count, seed, grid)
+
+    def link(
+        self, rx: int | str = 0, tx: int | str = 0, *, polarizations: tuple[int, int] = (0, 0)
+    ) -> Link:
+        """The paths between two devices' centres, chosen by name or index.
+
+        Gains are those of the antennas as traced, for the (rx, tx) `polarizations`.
+        """
+        chosen = self._index(rx, tx), self.frequency, checks.on_host(polarizations)
+        return self._traced.paths.as_link(self._traced.links, *chosen)
+
+    def fit(
+        self, rx: int | str = 0, tx: int | str = 0, *, polarizations: tuple[int, int] = (0, 0)
+    ) -> ReflectionModel:
+        """The fitted model between two devices, with the arguments of `link`.
+
+        For `replay` and `exhaustive`, which have no closed form, it is RM-RT's.
+        """
+        paths = self._traced.paths.of_link(self._index(rx, tx))
+        gain = paths.baseband_gain(self.frequency, checks.on_host(polarizations))
+        fit = ReflectionModel(paths.wavefronts, gain, self.frequency, speed_of_light)
+        return fit if self._model.shape is None else fit._reshape(self._model.shape)
+
+    def save(self, path: Destination) -> None:
+        """Write the trace to one file, atomically. `sionna_rm.load` reads it."""
+        if self._model.is_reference:
+            raise ValueError(
+                "An exhaustive trace holds for one pose alone, so it cannot be saved. Save the "
+                "array that channel.cfr returns, or trace with model='replay'."
+            )
+        write_trace(path, self.model, self.frequency, self._options, self._traced)
+
+    def _solve(self, context: routes.Context) -> tuple[Channel, Routes | None]:
+        """The channel of the scene's present devices, and the routes that were kept for it."""
+        traced = self._traced
+        snapshot = context.snapshot
+        fixed = list(traced.fingerprint) if self._model.keeps_gains else ["geometry"]
+        snapshot.require_unchanged(traced.fingerprint, fixed)
+        links = snapshot.links
+        links.rx.require_names_of(traced.links.rx)
+        links.tx.require_names_of(traced.links.tx)
+        kept = None if traced.routes is None else traced.routes.fit_to(snapshot.meshes)
+        # A trace without routes needs none, and must not launch.
+        used = Routes.direct(len(links.tx), self._options.depth) if kept is None else kept
+        return compute_channel(context, self._model, links, used), kept
+
+    def _index(self, rx: int | str, tx: int | str) -> int:
+        links = self._traced.links
+        receiver = links.rx.index(checks.on_host(rx))
+        transmitter = links.tx.index(checks.on_host(tx))
+        return receiver * len(links.tx) + transmitter
+
+
+def make_trace(context: routes.Context, model: Model) -> Trace:
+    """The pipeline's launch, and what `model` keeps of it for the other stages."""
+    snapshot = context.snapshot
+    links = context.read_links()
+    found = routes.launch(context, model.choose_sources(context, links.tx))
+    traced = replace(model.keep(context, links, found), fingerprint=snapshot.fingerprint)
+    release_for(links.pairs)
+    # The kept regions say what that option asked for.
+    return Trace(model, snapshot.frequency, context.options.but(region=None), traced)
