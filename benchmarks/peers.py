@@ -6,7 +6,7 @@ import quadriga_lib
 from scipy.constants import speed_of_light
 from scipy.spatial.distance import cdist
 
-from sionna_rm.channel.backend import array_types
+from sionna_rm.channel.backend import get_array_types
 
 from .setups import CARRIER
 
@@ -34,7 +34,7 @@ def numpy_response(images):
 
 def bare_loop(lanes, terms):
     """The limit: one square root and one sincos per term, with no inputs and nothing else."""
-    jit = array_types()
+    jit = get_array_types()
     start = dr.arange(jit.Float, lanes) * 1e-3
     end = dr.opaque(jit.UInt32, terms)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import sionna_rm as rm
-from sionna_rm.channel.backend import array_types, table
+from sionna_rm.channel.backend import get_array_types, upload_table
 from sionna_rm.channel.channel import Channel
 from sionna_rm.channel.fronts import StoredPaths
 from sionna_rm.channel.terminals import Links, Terminals
@@ -107,7 +107,9 @@ class Images:
         origin, still = np.zeros(3), np.zeros((3, 1, 3))
         fronts = Wavefronts.mirrors(origin, origin, self.length, self.departure, self.rotation)
         links = Links(*(Terminals(None, *still, points[None], 1) for points in (self.rx, self.tx)))
-        strengths = table(array_types().Float, (self.gain * self.length).astype("c8").view("f4"))
+        amplitudes = upload_table(
+            get_array_types().Float, (self.gain * self.length).astype("c8").view("f4")
+        )
         patches = Patches.shared(np.zeros(len(self.length), int))
-        terms = Terms.shared(patches, StoredPaths.of(fronts), links, strengths)
+        terms = Terms.shared(patches, StoredPaths.of(fronts), links, amplitudes)
         return Channel("rm-rt", CARRIER, links, [terms])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..channel.channel import Channel
-from ..channel.members import sightings
+from ..channel.members import count_visible_pairs
 from ..optics import checks
 from ..optics.wavefronts import End
 from ..routes.paths import CODES
@@ -48,7 +48,7 @@ def visibility(channel: Channel, end: End, rx: int, tx: int, max_paths: int) -> 
         f"{10 * np.log10(powers[slot] / powers.sum()):z.1f} dB"
         for slot in slots
     ]
-    shares = sightings(channel._parts, links, slots, end) * len(points) / links.pairs
+    shares = count_visible_pairs(channel._parts, links, slots, end) * len(points) / links.pairs
     return Visibility(title, labels, shares, points, spacing)
 
 

@@ -13,7 +13,7 @@ from .._llvm import require_working_llvm
 _ALIGNMENT = 256
 
 
-def array_types() -> Any:
+def get_array_types() -> Any:
     """The module of array types on Sionna's backend; without Sionna, on CUDA if there is one."""
     mitsuba = sys.modules.get("mitsuba")
     variant = mitsuba.variant() if mitsuba else None
@@ -26,7 +26,7 @@ def array_types() -> Any:
 
 class _ArrayTypes:
     def __getattr__(self, name: str) -> type:
-        return getattr(array_types(), name)
+        return getattr(get_array_types(), name)
 
 
 # Dr.Jit's array types on whichever backend is in use when one is named, as in `jit.Float64`.
@@ -55,18 +55,18 @@ def upload(kind: Any, values: np.ndarray) -> Any:
     return kind(host)
 
 
-def table(kind: Any, values: np.ndarray) -> Any:
+def upload_table(kind: Any, values: np.ndarray) -> Any:
     """An upload to gather from. Rows [n, k] give a vector `kind`.
 
     It has two entries at least, since a gather from fewer compiles a kernel of its own.
     """
     if dr.depth_v(kind) > 1:
-        return kind(*(table(dr.value_t(kind), column) for column in values.T))
+        return kind(*(upload_table(dr.value_t(kind), column) for column in values.T))
     return upload(kind, values if values.size > 1 else np.resize(values, 2))
 
 
-def indices(values: np.ndarray) -> Any:
-    return upload(array_types().UInt32, values)
+def upload_indices(values: np.ndarray) -> Any:
+    return upload(get_array_types().UInt32, values)
 
 
 def take(source: Any, index: Any) -> Any:
@@ -81,7 +81,7 @@ def take(source: Any, index: Any) -> Any:
 
 def look_up(values: np.ndarray, index: Any) -> Any:
     """Entries `index` of a host array of whole numbers."""
-    return take(table(type(index), values), index)
+    return take(upload_table(type(index), values), index)
 
 
 def download(values: Any, count: int) -> np.ndarray:
@@ -93,14 +93,14 @@ def download(values: Any, count: int) -> np.ndarray:
     return host[:count] if len(host) >= count else np.repeat(host, count)
 
 
-def divide(dividend: Any, divisor: int) -> tuple[Any, Any]:
+def divmod_indices(dividend: Any, divisor: int) -> tuple[Any, Any]:
     """Quotient and remainder. CPUs have no vector division of integers, so it goes by float64."""
     real = dr.float64_array_t(type(dividend))
     quotient = type(dividend)((real(dividend) + 0.5) * dr.opaque(real, 1 / divisor))
     return quotient, dividend - quotient * dr.opaque(type(dividend), divisor)
 
 
-def divided(vector: Any, divisor: Any) -> Any:
+def divide_vector(vector: Any, divisor: Any) -> Any:
     """`vector` / `divisor`, to the last bit.
 
     On CUDA, Dr.Jit's `rcp`, `normalize` and vector / scalar all use a reciprocal that has only 20
@@ -109,33 +109,33 @@ def divided(vector: Any, divisor: Any) -> Any:
     return vector * (1 / divisor)
 
 
-def normalised(vector: Any) -> Any:
+def normalise(vector: Any) -> Any:
     """`vector` at unit length, to the last bit: see `divided`."""
-    return divided(vector, dr.norm(vector))
+    return divide_vector(vector, dr.norm(vector))
 
 
 def unravel(flat: Any, *counts: int) -> list[Any]:
     """The indices into an array [any, *counts] that the flat index stands for."""
     rest = []
     for count in reversed(counts):
-        flat, remainder = divide(flat, count)
+        flat, remainder = divmod_indices(flat, count)
         rest.append(remainder)
     return [flat, *rest[::-1]]
 
 
-def lanes(*counts: int) -> list[Any]:
+def make_lanes(*counts: int) -> list[Any]:
     """One lane for each entry of an array of shape `counts`, as its indices."""
-    return unravel(dr.arange(array_types().UInt32, prod(counts)), *counts[1:])
+    return unravel(dr.arange(get_array_types().UInt32, prod(counts)), *counts[1:])
 
 
-def times(index: Any, factor: int) -> Any:
+def multiply_index(index: Any, factor: int) -> Any:
     """`index` × `factor`, without compiling the factor into the kernel."""
     return index * dr.opaque(type(index), factor)
 
 
-def interleaved(pairs: list[Any], count: int) -> Any:
+def interleave(pairs: list[Any], count: int) -> Any:
     """`count` lanes of each of some `Array2f` as one flat array [count, len(pairs), 2]."""
-    jit = array_types()
+    jit = get_array_types()
     output, lane = dr.empty(jit.Float, 2 * count * len(pairs)), dr.arange(jit.UInt32, count)
     for k, pair in enumerate(pairs):
         dr.scatter(output, pair, lane * len(pairs) + k, mode=dr.ReduceMode.Permute)
@@ -143,13 +143,13 @@ def interleaved(pairs: list[Any], count: int) -> Any:
     return output
 
 
-def distinct(keys: Any) -> tuple[np.ndarray, Any]:
+def find_distinct(keys: Any) -> tuple[np.ndarray, Any]:
     """The first lane of each distinct key, in the order of the keys, and each lane's number.
 
     Neighbouring lanes mostly agree, so only the starts of their runs visit the host.
     """
     dr.eval(keys)
-    lane = dr.arange(array_types().UInt32, dr.width(keys))
+    lane = dr.arange(get_array_types().UInt32, dr.width(keys))
     begins = (lane == 0) | (keys != take(keys, dr.maximum(lane, 1) - 1))
     dr.eval(begins)
     starts = dr.compress(begins)
@@ -159,6 +159,6 @@ def distinct(keys: Any) -> tuple[np.ndarray, Any]:
     return starts.numpy()[first].astype(np.int64), look_up(numbers, run)
 
 
-def slices(count: int, step: int) -> list[slice]:
+def make_slices(count: int, step: int) -> list[slice]:
     step = max(1, step)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]

@@ -44,7 +44,7 @@ def require_room(
         )
 
 
-def release_for(pairs: int) -> None:
+def release_memory(pairs: int) -> None:
     """Return Dr.Jit's spare memory, if a result for so many element `pairs` needs it more.
 
     It reuses a block only for one of the same size, so the peaks of all stages would add up.

@@ -16,14 +16,21 @@ from ..optics.geometry import POLE
 from ..optics.steps import Step
 from ..optics.wavefronts import End
 from . import members
-from .backend import array_types, divide, slices, table, take, times
+from .backend import (
+    divmod_indices,
+    get_array_types,
+    make_slices,
+    multiply_index,
+    take,
+    upload_table,
+)
 from .budget import require_room
 from .columns import Columns, Taps, Tones
 from .exporting import check_out_type, export_complex, export_real
 from .kernel import Request, synthesise
-from .members import Each
+from .members import PairTerms
 from .outline import Outline
-from .pruning import one_patch_each, pruned
+from .pruning import merge_patches, prune
 from .terminals import Links
 from .terms import Terms
 
@@ -89,7 +96,7 @@ class Channel:
     @cached_property
     def a(self) -> tuple[Any, Any]:
         """Real and imaginary path gains without propagation phase, Dr.Jit tensors of `shape`."""
-        return export_complex(self._per_path("a", 0.0, Each.gain, 2), self.shape, "drjit")
+        return export_complex(self._per_path("a", 0.0, PairTerms.gain, 2), self.shape, "drjit")
 
     @cached_property
     def tau(self) -> Any:
@@ -99,13 +106,13 @@ class Channel:
     @cached_property
     def valid(self) -> Any:
         """Whether each slot holds a path, a Dr.Jit tensor of `shape`."""
-        present = self._per_path("valid", False, lambda *_: [True], kind=array_types().Bool)
+        present = self._per_path("valid", False, lambda *_: [True], kind=get_array_types().Bool)
         return export_real(present, self.shape, "drjit")
 
     @property
     def lengths(self) -> np.ndarray:
         """Path lengths [m], a float64 NumPy array of `shape`; −1 where there is no path."""
-        real = array_types().Float64
+        real = get_array_types().Float64
         lengths = self._per_path("lengths", -1.0, lambda each, _: [each.length], kind=real)
         return export_real(lengths, self.shape, "numpy")
 
@@ -139,10 +146,10 @@ class Channel:
     def interactions(self) -> Any:
         """Each path's `sionna.rt.InteractionType`s, a Dr.Jit tensor [max_depth, *shape]."""
 
-        def kinds(each: Each, _: int) -> list[Any]:
+        def kinds(each: PairTerms, _: int) -> list[Any]:
             return [Step.unpack(code).kind for code in each.steps]
 
-        whole = array_types().UInt32
+        whole = get_array_types().UInt32
         found = self._per_path("interactions", 0, kinds, self._depth, whole, leading=True)
         return export_real(found, (self._depth, *self.shape), "drjit")
 
@@ -238,8 +245,8 @@ class Channel:
         Yields the slice of receive elements, that of transmit elements, and their `Channel`.
         Delays are normalised as in the whole channel; `normalize=True` acts on a piece alone.
         """
-        rows = slices(self._links.size[0], checks.whole_number("rx_elements", rx_elements))
-        columns = slices(self._links.size[1], checks.whole_number("tx_elements", tx_elements))
+        rows = make_slices(self._links.size[0], checks.whole_number("rx_elements", rx_elements))
+        columns = make_slices(self._links.size[1], checks.whole_number("tx_elements", tx_elements))
         return ((rx, tx, self._block(rx, tx)) for rx in rows for tx in columns)
 
     def pruned(self, power_share: float) -> Self:
@@ -247,7 +254,7 @@ class Channel:
         share = checks.number("power_share", power_share)
         if not 0 <= share < 1:
             raise ValueError(f"power_share must be at least 0 and below 1, not {power_share}")
-        parts = pruned(self._parts, self._links, share, by_pair=self._slots_by_pair)
+        parts = prune(self._parts, self._links, share, by_pair=self._slots_by_pair)
         return replace(self, _parts=parts, _whole=self._whole or self)
 
     @property
@@ -275,7 +282,7 @@ class Channel:
         """The same slots between the devices' centres, each with its power as its only gain."""
         ends = self._links.rx, self._links.tx
         links = Links(*(replace(x, layouts=np.zeros((1, 1, 3)), polarisations=1) for x in ends))
-        parts = one_patch_each(self._parts, self._links)
+        parts = merge_patches(self._parts, self._links)
         return Channel(self.model, self.frequency, links, parts, self._depth)
 
     def _draw_outline(self) -> Outline:
@@ -283,7 +290,7 @@ class Channel:
         shape = self._depth, len(self._links), self.shape[4]
         valid = self.valid.numpy().reshape(shape[1:])
         kinds = self.interactions.numpy().reshape(shape)[:, valid].T
-        points = self._per_path("vertices", 0.0, Each.coordinates, 3 * self._depth).numpy()
+        points = self._per_path("vertices", 0.0, PairTerms.coordinates, 3 * self._depth).numpy()
         points = points.reshape(*shape[1:], self._depth, 3)[valid]
         link = np.nonzero(valid)[0]
         rx = self._links.rx.positions[link // len(self._links.tx), None]
@@ -299,16 +306,16 @@ class Channel:
 
     @cached_property
     def _shortest(self) -> np.ndarray:
-        return members.shortest_lengths(self._parts, self._links)
+        return members.find_shortest_lengths(self._parts, self._links)
 
     def _reference_lengths(self, normalize: bool) -> np.ndarray:
         return (self._whole or self)._shortest if normalize else np.zeros(len(self._links))
 
     def _delays(self, normalize: bool, reverse: bool = False) -> Any:
         self._require_room("tau", 1, 4)
-        origins = table(array_types().Float64, self._reference_lengths(normalize))
+        origins = upload_table(get_array_types().Float64, self._reference_lengths(normalize))
 
-        def delay(each: Each, _: int) -> list[Any]:
+        def delay(each: PairTerms, _: int) -> list[Any]:
             beyond = each.length - take(origins, each.link)
             # The first path has exactly zero delay, however its length was rounded.
             return [dr.select(beyond < 1e-9, 0.0, beyond / speed_of_light)]
@@ -317,38 +324,43 @@ class Channel:
 
     def _baseband(self, origins: np.ndarray, steps: int, interval: float, reverse: bool) -> Any:
         """The gains of `cir`, with `origins` [links] as the lengths [m] of zero delay."""
-        real = array_types().Float64
-        lengths, per_metre = table(real, origins), dr.opaque(real, -self.frequency / speed_of_light)
+        real = get_array_types().Float64
+        lengths, per_metre = (
+            upload_table(real, origins),
+            dr.opaque(real, -self.frequency / speed_of_light),
+        )
 
-        def baseband(each: Each, polarisation: int) -> list[Any]:
+        def baseband(each: PairTerms, polarisation: int) -> list[Any]:
             return each.gain(polarisation, (each.length - take(lengths, each.link)) * per_metre)
 
-        def turn(each: Each, _: int) -> list[Any]:
+        def turn(each: PairTerms, _: int) -> list[Any]:
             return [each.doppler(self.frequency) * dr.opaque(real, interval)]
 
         gains = self._per_path("cir", 0.0, baseband, 2, reverse=reverse)
         if steps == 1 or not self._has_paths:
             return gains
         turns = self._per_path("cir", 0.0, turn, kind=real, reverse=reverse)
-        return members.over_time(gains, turns, steps)
+        return members.apply_doppler(gains, turns, steps)
 
     def _steered(self, centres: "Channel") -> tuple[Any, Any]:
         """`a`, turned by the carrier phase of each pair's length beyond that of `centres`."""
-        real, slots = array_types().Float64, self.shape[4]
+        real, slots = get_array_types().Float64, self.shape[4]
         lengths, per_metre = (
-            table(real, centres.lengths),
+            upload_table(real, centres.lengths),
             dr.opaque(real, -self.frequency / speed_of_light),
         )
 
-        def steered(each: Each, polarisation: int) -> list[Any]:
-            own = take(lengths, times(each.link, slots) + each.batch.column("slot", each.patch))
+        def steered(each: PairTerms, polarisation: int) -> list[Any]:
+            own = take(
+                lengths, multiply_index(each.link, slots) + each.batch.column("slot", each.patch)
+            )
             return each.gain(polarisation, (each.length - own) * per_metre)
 
         return export_complex(self._per_path("a", 0.0, steered, 2), self.shape, "drjit")
 
     def _angles(self, name: str, end: End, which: int) -> Any:
-        def angle(each: Each, _: int) -> list[Any]:
-            x, y, z = array_types().Array3f(each.direction(end))
+        def angle(each: PairTerms, _: int) -> list[Any]:
+            x, y, z = get_array_types().Array3f(each.direction(end))
             level = dr.sqrt(x * x + y * y)
             return [dr.select(level < POLE, 0.0, dr.atan2(y, x)) if which else dr.atan2(level, z)]
 
@@ -373,7 +385,7 @@ class Channel:
         **layout: bool,
     ) -> Any:
         """A flat device array [*shape, count]. `layout` is that of `members.tabulate`."""
-        kind = kind or array_types().Float
+        kind = kind or get_array_types().Float
         self._require_room(name, count, dr.itemsize_v(kind))
         output = dr.full(kind, absent, prod(self.shape) * count)
         return members.tabulate(self._parts, self._links, self.shape[4], output, values, **layout)
@@ -403,12 +415,14 @@ class Channel:
 
 def _normalised(values: Any, shape: tuple[int, ...], mean_power: float) -> Any:
     """A response in which every pair of devices has `mean_power`."""
-    jit, run = array_types(), 2 * prod(shape[3:])
+    jit, run = get_array_types(), 2 * prod(shape[3:])
     # In float64, since the squares of very weak gains underflow in float32.
     sums = dr.block_sum(dr.square(jit.Float64(values)), run).numpy().reshape(shape[:3])
     power = sums.mean(axis=1, keepdims=True) * 2 / run
     scale = np.sqrt(mean_power / np.where(power > 0, power, np.inf))
-    row, _ = divide(dr.arange(jit.UInt32, dr.width(values)), run)
-    scaled = jit.Float(values * take(table(jit.Float64, np.broadcast_to(scale, shape[:3])), row))
+    row, _ = divmod_indices(dr.arange(jit.UInt32, dr.width(values)), run)
+    scaled = jit.Float(
+        values * take(upload_table(jit.Float64, np.broadcast_to(scale, shape[:3])), row)
+    )
     dr.eval(scaled)
     return scaled

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.constants import speed_of_light
 
-from .backend import table
+from .backend import upload_table
 
 # Yields (weight, real, imaginary) per column; the contribution is weight × (real + j·imaginary).
-Spread = Callable[[Any, Any, Any], Iterator[tuple[Any, Any, Any]]]
+AddTerm = Callable[[Any, Any, Any], Iterator[tuple[Any, Any, Any]]]
 # How far, in cycles, a grid may stray from uniform and still use the recurrence.
 _UNIFORM_ENOUGH = 5e-5
 _CHAINS = 4
@@ -31,17 +31,17 @@ _COSINE = _in_squared_cycles(lambda cycles: np.cos(2 * np.pi * cycles), 5)
 _SINE = _in_squared_cycles(lambda cycles: np.sin(2 * np.pi * cycles) / cycles, 5)
 
 
-def single(value: Any) -> Any:
+def to_float32(value: Any) -> Any:
     return dr.float32_array_t(type(value))(value)
 
 
-def phasor(cycles: Any) -> tuple[Any, Any]:
+def compute_phasor(cycles: Any) -> tuple[Any, Any]:
     """cos and sin of 2π·cycles in float32, to 3e-6.
 
     Working in cycles makes range reduction one exact subtraction, also from float64, and needs no
     quadrant logic. That is why this beats `dr.sincos`.
     """
-    turn = single(cycles - dr.round(cycles))
+    turn = to_float32(cycles - dr.round(cycles))
     square = turn * turn
     cosine, sine = _COSINE[0], _SINE[0]
     for for_cosine, for_sine in zip(_COSINE[1:], _SINE[1:], strict=True):
@@ -49,9 +49,9 @@ def phasor(cycles: Any) -> tuple[Any, Any]:
     return cosine, sine * turn
 
 
-def turned(value: Any, cycles: Any) -> tuple[Any, Any]:
+def shift_phase(value: Any, cycles: Any) -> tuple[Any, Any]:
     """The real and imaginary parts of `value` × exp(j2π·cycles)."""
-    (x, y), (cosine, sine) = value, phasor(cycles)
+    (x, y), (cosine, sine) = value, compute_phasor(cycles)
     return dr.fma(x, cosine, -y * sine), dr.fma(x, sine, y * cosine)
 
 
@@ -74,24 +74,24 @@ class Tones:
         """The most phase that the kernel itself has to derive from a metre of length."""
         return float(np.ptp(self.offsets)) / 2 / speed_of_light
 
-    def spread(self, real: Any, first: Any, width: int, longest: float) -> Spread:
+    def make_adder(self, real: Any, first: Any, width: int, longest: float) -> AddTerm:
         rates = (self.centre - self.offsets) / speed_of_light
         if len(self) == 1:
-            return lambda gain, cycles, _: iter([(1.0, *turned(gain, cycles))])
+            return lambda gain, cycles, _: iter([(1.0, *shift_phase(gain, cycles))])
         grid, step = np.linspace(rates[0], rates[-1], len(self), retstep=True)
         uniform = width > _CHAINS and np.abs(rates - grid).max() * longest < _UNIFORM_ENOUGH
-        padded = table(real, np.pad(grid if uniform else rates, (0, width)))
+        padded = upload_table(real, np.pad(grid if uniform else rates, (0, width)))
         own = [dr.gather(real, padded, first + k) for k in range(_CHAINS if uniform else width)]
         step = dr.opaque(real, _CHAINS * float(step))
 
         def directly(gain: Any, cycles: Any, length: Any) -> Iterator[tuple[Any, Any, Any]]:
             for rate in own:
-                yield 1.0, *turned(gain, dr.fma(rate, length, cycles))
+                yield 1.0, *shift_phase(gain, dr.fma(rate, length, cycles))
 
         def by_turning(gain: Any, cycles: Any, length: Any) -> Iterator[tuple[Any, Any, Any]]:
             # Several interleaved recurrences, since a single one would wait on its own results.
-            chains = [turned(gain, dr.fma(rate, length, cycles)) for rate in own]
-            cosine, sine = phasor(step * length)
+            chains = [shift_phase(gain, dr.fma(rate, length, cycles)) for rate in own]
+            cosine, sine = compute_phasor(step * length)
             for column in range(width):
                 x, y = chains[column % len(own)]
                 yield 1.0, x, y
@@ -116,16 +116,20 @@ class Taps:
     def cycles_per_metre(self) -> float:
         return self.bandwidth / speed_of_light
 
-    def spread(self, real: Any, first: Any, width: int, longest: float) -> Spread:
+    def make_adder(self, real: Any, first: Any, width: int, longest: float) -> AddTerm:
         first_lag = real(first) + dr.opaque(real, self.lags.start)
         taps_per_metre = dr.opaque(real, self.cycles_per_metre)
 
         def by_sinc(gain: Any, cycles: Any, length: Any) -> Iterator[tuple[Any, Any, Any]]:
-            x, y = turned(gain, cycles)
+            x, y = shift_phase(gain, cycles)
             lag = first_lag - length * taps_per_metre
-            whole, fraction = single(dr.round(lag)), single(lag - dr.round(lag))
+            whole, fraction = to_float32(dr.round(lag)), to_float32(lag - dr.round(lag))
             # From one tap to the next, the sinc's sine only changes sign.
-            sine = phasor(fraction / 2)[1] * (1 - 2 * (whole - 2 * dr.floor(whole / 2))) / np.pi
+            sine = (
+                compute_phasor(fraction / 2)[1]
+                * (1 - 2 * (whole - 2 * dr.floor(whole / 2)))
+                / np.pi
+            )
             for k in range(width):
                 distance = (whole + k) + fraction
                 sinc = dr.select(distance == 0, 1.0, (-sine if k % 2 else sine) / distance)

@@ -7,7 +7,7 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
-from .backend import array_types
+from .backend import get_array_types
 
 OUT_TYPES = ("drjit", "numpy", "tf", "torch", "jax")
 
@@ -62,7 +62,7 @@ def export_real(values: Any, shape: tuple[int, ...], out_type: str) -> Any:
 def export_complex(values: Any, shape: tuple[int, ...], out_type: str) -> Any:
     """Interleaved real and imaginary parts as complex64; for Dr.Jit, as a pair of tensors."""
     if out_type == "drjit":
-        jit = array_types()
+        jit = get_array_types()
         if not prod(shape):
             return dr.zeros(jit.TensorXf, shape), dr.zeros(jit.TensorXf, shape)
         parts = dr.gather(jit.Array2f, values, dr.arange(jit.UInt32, prod(shape)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..optics.geometry import dot
 from ..optics.wavefronts import End, Shape, Wavefronts
-from .backend import array_types, download, table, take
+from .backend import download, get_array_types, take, upload_table
 
 # The step [m or s] of the difference quotients. float64 leaves them good to 1e-7.
 _NUDGE = 1e-7
@@ -45,23 +45,23 @@ class Fronts:
     @classmethod
     def uploaded(cls, fronts: Wavefronts, drifts: np.ndarray, shifts: np.ndarray) -> Self:
         """`drifts` are [paths, (rx, tx), 3] in m/s, and `shifts` [paths] in Hz."""
-        jit = array_types()
+        jit = get_array_types()
 
         def side(end: End, drift: np.ndarray) -> Side:
             return Side(
-                table(jit.Array3f64, getattr(fronts, end)),
-                [table(jit.Array3f64, axis) for axis in fronts.frames[end].swapaxes(0, 1)],
-                table(jit.Float64, getattr(fronts, f"{end}_reach")),
-                table(jit.Array3f64, drift),
+                upload_table(jit.Array3f64, getattr(fronts, end)),
+                [upload_table(jit.Array3f64, axis) for axis in fronts.frames[end].swapaxes(0, 1)],
+                upload_table(jit.Float64, getattr(fronts, f"{end}_reach")),
+                upload_table(jit.Array3f64, drift),
             )
 
         return cls(
             side("rx", drifts[:, 0]),
             side("tx", drifts[:, 1]),
-            table(jit.Float64, fronts.length),
-            table(jit.UInt32, fronts.shape),
-            table(jit.Float64, dot(fronts.departure, fronts.edge)),
-            table(jit.Float64, shifts),
+            upload_table(jit.Float64, fronts.length),
+            upload_table(jit.UInt32, fronts.shape),
+            upload_table(jit.Float64, dot(fronts.departure, fronts.edge)),
+            upload_table(jit.Float64, shifts),
         )
 
     def downloaded(self, count: int) -> tuple[Wavefronts, np.ndarray]:
@@ -150,7 +150,7 @@ class StoredPaths:
         drifts = np.zeros((count, 2, 3)) if drifts is None else drifts
         return cls(
             Fronts.uploaded(fronts, drifts, np.zeros(count) if shifts is None else shifts),
-            [table(array_types().UInt32, column) for column in steps.T],
+            [upload_table(get_array_types().UInt32, column) for column in steps.T],
             np.zeros((*steps.shape, 3), np.float32) if vertices is None else vertices,
         )
 
@@ -158,4 +158,7 @@ class StoredPaths:
         return take(self.table, rows)
 
     def vertices_at(self, rows: Any, source: Any, target: Any) -> list[Any]:
-        return [take(table(array_types().Array3f64, x), rows) for x in self.vertices.swapaxes(0, 1)]
+        return [
+            take(upload_table(get_array_types().Array3f64, x), rows)
+            for x in self.vertices.swapaxes(0, 1)
+        ]

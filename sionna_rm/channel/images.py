@@ -13,7 +13,7 @@ from typing import Self
 import drjit as dr
 
 from ..optics.steps import Step
-from .backend import jit, normalised, take
+from .backend import jit, normalise, take
 
 TINY = 1e-30
 # Round coordinates put paths exactly on edges. Both the test of visibility and the edge's
@@ -181,7 +181,7 @@ class Unfolded:
     @cached_property
     def directions(self) -> list[jit.Array3f64]:
         """Of each segment."""
-        return [normalised(end - start) for start, end in zip(self.starts, self.ends, strict=True)]
+        return [normalise(end - start) for start, end in zip(self.starts, self.ends, strict=True)]
 
     @cached_property
     def shares(self) -> list[jit.Float64]:

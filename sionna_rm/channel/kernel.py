@@ -16,10 +16,18 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from ..optics.wavefronts import End
-from .backend import array_types, divide, lanes, look_up, table, take, times
-from .columns import Columns, single
+from .backend import (
+    divmod_indices,
+    get_array_types,
+    look_up,
+    make_lanes,
+    multiply_index,
+    take,
+    upload_table,
+)
+from .columns import Columns, to_float32
 from .terminals import Links
-from .terms import Member, Staged, Terms
+from .terms import BlockElement, PatchBatch, Terms
 
 _OUTPUTS_PER_LANE = 32
 # Dr.Jit hands each CPU thread 16384 lanes at a time.
@@ -48,7 +56,7 @@ class Request:
 def synthesise(parts: Sequence[Terms], links: Links, request: Request) -> Any:
     """The sum of all terms: flat [rx, rx antennas, tx, tx antennas, time, columns, 2]."""
     size = len(links) * links.rx.antennas * links.tx.antennas
-    output = dr.zeros(array_types().Float, 2 * size * request.time_steps * len(request.columns))
+    output = dr.zeros(get_array_types().Float, 2 * size * request.time_steps * len(request.columns))
     written = np.zeros(len(links), bool)
     for terms in parts:
         for batch in terms.batches(links):
@@ -58,13 +66,16 @@ def synthesise(parts: Sequence[Terms], links: Links, request: Request) -> Any:
     return output
 
 
-def antenna_pair(
+def index_antenna_pair(
     links: Links, link: Any, polarisation: Any, rx: Any, tx: Any, reverse: bool
 ) -> Any:
     """The flat index into [rx, rx antennas, tx, tx antennas] of the elements `rx` and `tx`."""
-    devices, own = divide(link, len(links.tx)), divide(polarisation, links.tx.polarisations)
+    devices, own = (
+        divmod_indices(link, len(links.tx)),
+        divmod_indices(polarisation, links.tx.polarisations),
+    )
     row, column = (
-        times(device, end.antennas) + times(which, end.elements) + element
+        multiply_index(device, end.antennas) + multiply_index(which, end.elements) + element
         for end, device, which, element in zip(
             (links.rx, links.tx), devices, own, (rx, tx), strict=True
         )
@@ -74,11 +85,11 @@ def antenna_pair(
         if reverse
         else (len(links.tx) * links.tx.antennas, 1)
     )
-    return times(row, strides[0]) + times(column, strides[1])
+    return multiply_index(row, strides[0]) + multiply_index(column, strides[1])
 
 
-def _add_batch(output: Any, batch: Staged, request: Request, accumulate: bool) -> None:
-    jit, terms, links = array_types(), batch.terms, batch.links
+def _add_batch(output: Any, batch: PatchBatch, request: Request, accumulate: bool) -> None:
+    jit, terms, links = get_array_types(), batch.terms, batch.links
     starts = np.append(np.flatnonzero(terms.patches.begins), len(terms))
     size, columns = (terms.rx.size, terms.tx.size), len(request.columns)
     width = min(_OUTPUTS_PER_LANE, 1 << (columns - 1).bit_length())
@@ -88,7 +99,7 @@ def _add_batch(output: Any, batch: Staged, request: Request, accumulate: bool) -
     )
     tile = _tile(size, prod(outer + inner), _OUTPUTS_PER_LANE // width)
     counts = *outer, -(-size[0] // tile[0]), -(-size[1] // tile[1]), *inner
-    group, polarisation, rx_run, tx_run, time_step, column = lanes(*counts)
+    group, polarisation, rx_run, tx_run, time_step, column = make_lanes(*counts)
     first, end, column = look_up(starts, group), look_up(starts, group + 1), column * width
     rx, tx = (
         [blocks.member(batch.column(name, first), run * step + k) for k in range(step)]
@@ -99,9 +110,9 @@ def _add_batch(output: Any, batch: Staged, request: Request, accumulate: bool) -
     )
     link = batch.column("link", first)
     reader = _Reader(batch, request, tile)
-    origin = take(table(reader.real, request.reference_lengths), link)
+    origin = take(upload_table(reader.real, request.reference_lengths), link)
     time = reader.real(time_step) * dr.opaque(reader.real, request.time_step)
-    spread = request.columns.spread(reader.real, column, width, reader.longest)
+    spread = request.columns.make_adder(reader.real, column, width, reader.longest)
 
     def add_patch(patch: Any, sums: list[Any]) -> tuple[Any, list[Any]]:
         earlier, later = iter(sums), []
@@ -119,13 +130,13 @@ def _add_batch(output: Any, batch: Staged, request: Request, accumulate: bool) -
 
     zero, room = jit.UInt32(0), dr.opaque(jit.UInt32, columns) - column
     corner, below, beside = (
-        times(
-            antenna_pair(links, link, polarisation, *at, request.reverse),
+        multiply_index(
+            index_antenna_pair(links, link, polarisation, *at, request.reverse),
             request.time_steps * columns,
         )
         for at in ((zero, zero), (zero + 1, zero), (zero, zero + 1))
     )
-    start, values = corner + times(time_step, columns) + column, iter(sums)
+    start, values = corner + multiply_index(time_step, columns) + column, iter(sums)
     for row in rx:
         for entry in tx:
             place = start + row.element * (below - corner) + entry.element * (beside - corner)
@@ -159,13 +170,13 @@ class _Reader:
     phase beforehand in float64, plus a small bulge, which is all that the kernel needs to resolve.
     """
 
-    def __init__(self, batch: Staged, request: Request, tile: tuple[int, int]) -> None:
-        jit = array_types()
+    def __init__(self, batch: PatchBatch, request: Request, tile: tuple[int, int]) -> None:
+        jit = get_array_types()
         self.batch, self.request = batch, request
         self.longest, self.narrow = _extent(batch, request)
         self.real = jit.Float if self.narrow else jit.Float64
-        self.rows = table(jit.UInt32, batch.terms.patches.row * batch.links.polarisations)
-        self.plain_rows = table(jit.UInt32, batch.terms.patches.row)
+        self.rows = upload_table(jit.UInt32, batch.terms.patches.row * batch.links.polarisations)
+        self.plain_rows = upload_table(jit.UInt32, batch.terms.patches.row)
         self.cycles_per_metre = dr.opaque(self.real, -request.wavenumber)
         self.ends = self._end("rx", tile[0]), self._end("tx", tile[1])
 
@@ -174,14 +185,14 @@ class _Reader:
         patch: Any,
         polarisation: Any,
         runs: tuple[Any, Any],
-        rx: list[Member],
-        tx: list[Member],
+        rx: list[BlockElement],
+        tx: list[BlockElement],
         time: Any,
     ) -> Iterator[tuple[Any, Any, Any]]:
         """Gain, phase [cycles] and length [m] for each element pair of the tile."""
         terms = self.batch.terms
         places = [member.place for member in rx], [member.place for member in tx]
-        strengths = terms.strengths(take(self.rows, patch) + polarisation, *places)
+        amplitudes = terms.amplitudes(take(self.rows, patch) + polarisation, *places)
         at_rx, at_tx = (fetch(patch, run) for fetch, run in zip(self.ends, runs, strict=True))
         for i, j in np.ndindex(len(rx), len(tx)):
             x, y, z, phase, *motion = (a + b for a, b in zip(at_rx[i], at_tx[j], strict=True))
@@ -200,17 +211,17 @@ class _Reader:
             if motion:
                 doppler = (x * motion[0] + y * motion[1] + z * motion[2]) * inverse + motion[3]
                 cycles = dr.fma(doppler, time, cycles)
-            yield strengths[i][j] * single(inverse), cycles, length
+            yield amplitudes[i][j] * to_float32(inverse), cycles, length
 
     def _end(self, end: End, run: int) -> Callable[[Any, Any], list[list[Any]]]:
         """Tabulate one end, so that one gather fetches a whole run of elements."""
-        jit, batch, request = array_types(), self.batch, self.request
+        jit, batch, request = get_array_types(), self.batch, self.request
         runs = -(-getattr(batch.terms, end).size // run)
         elements = batch.elements(end, runs * run)
         offset, phase = elements.offset()
         travel = offset.x
         if end == "rx":
-            origins = table(jit.Float64, request.reference_lengths)
+            origins = upload_table(jit.Float64, request.reference_lengths)
             travel = travel - take(origins, batch.column("link", elements.patch))
         phase = phase - travel * dr.opaque(jit.Float64, request.wavenumber)
         values = [*offset, phase - dr.round(phase)]
@@ -225,17 +236,17 @@ class _Reader:
         dr.eval(buffer)
 
         def fetch(patch: Any, which: Any) -> list[list[Any]]:
-            index = times(patch, runs) + which
+            index = multiply_index(patch, runs) + which
             flat = list(dr.gather(packet, buffer, index, shape=(each * run, dr.width(index))))
             return [flat[at : at + each] for at in range(0, len(flat), each)]
 
         return fetch
 
 
-def _extent(batch: Staged, request: Request) -> tuple[float, bool]:
+def _extent(batch: PatchBatch, request: Request) -> tuple[float, bool]:
     """A bound on the lengths [m], and whether float32 can resolve what is left to the kernel."""
-    jit, fronts = array_types(), batch.fronts
-    [patch] = lanes(len(batch.terms))
+    jit, fronts = get_array_types(), batch.fronts
+    [patch] = make_lanes(len(batch.terms))
     span, speed = dr.opaque(jit.Float64, batch.links.rx.radius + batch.links.tx.radius), 0.0
     end: End
     for end in ("rx", "tx"):

@@ -9,25 +9,34 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from ..optics.wavefronts import End
-from .backend import array_types, download, interleaved, lanes, look_up, normalised, take, times
-from .columns import single, turned
-from .kernel import antenna_pair
+from .backend import (
+    download,
+    get_array_types,
+    interleave,
+    look_up,
+    make_lanes,
+    multiply_index,
+    normalise,
+    take,
+)
+from .columns import shift_phase, to_float32
+from .kernel import index_antenna_pair
 from .terminals import Links
-from .terms import Staged, Terms
+from .terms import PatchBatch, Terms
 
 
-class Each:
+class PairTerms:
     """One lane for every element pair of every patch in a batch."""
 
-    def __init__(self, batch: Staged) -> None:
+    def __init__(self, batch: PatchBatch) -> None:
         self.batch, self.terms = batch, batch.terms
         sizes = self.terms.rx.size, self.terms.tx.size
-        self.patch, *positions = lanes(len(self.terms), *sizes)
+        self.patch, *positions = make_lanes(len(self.terms), *sizes)
         self.link = batch.column("link", self.patch)
         self.rx = self.terms.rx.member(batch.column("rx_block", self.patch), positions[0])
         self.tx = self.terms.tx.member(batch.column("tx_block", self.patch), positions[1])
         self._entries = {
-            end: times(self.patch, size) + position
+            end: multiply_index(self.patch, size) + position
             for end, size, position in zip(("rx", "tx"), sizes, positions, strict=True)
         }
         self._elements = {"rx": batch.elements("rx"), "tx": batch.elements("tx")}
@@ -36,7 +45,7 @@ class Each:
     def present(self) -> Any:
         present = self.rx.real & self.tx.real
         if self.terms.has_gaps:
-            lit = [dr.any(value != 0) for value in self._strengths]
+            lit = [dr.any(value != 0) for value in self._amplitudes]
             present &= dr.any(lit)
         return present
 
@@ -51,26 +60,26 @@ class Each:
 
     def gain(self, polarisation: int, cycles: Any = None) -> list[Any]:
         """Real and imaginary part without the propagation phase, turned by `cycles`."""
-        gain = self._strengths[polarisation] / single(dr.norm(self._unfolded[0]))
+        gain = self._amplitudes[polarisation] / to_float32(dr.norm(self._unfolded[0]))
         if cycles is None and self.terms.steering_wavelength is None:
             return list(gain)
-        return list(turned(gain, self._unfolded[1] + (0.0 if cycles is None else cycles)))
+        return list(shift_phase(gain, self._unfolded[1] + (0.0 if cycles is None else cycles)))
 
     def doppler(self, frequency: float) -> Any:
         """[Hz]"""
-        rate = sum(self._spread(end, at.rate()) for end, at in self._elements.items())
-        closing = -dr.dot(normalised(self._unfolded[0]), rate)
+        rate = sum(self._broadcast(end, at.rate()) for end, at in self._elements.items())
+        closing = -dr.dot(normalise(self._unfolded[0]), rate)
         per_metre = dr.opaque(type(closing), frequency / speed_of_light)
         return closing * per_metre + take(self.batch.fronts.shift, self.patch)
 
     def direction(self, end: End) -> Any:
         """The unit vector from the element at `end` along the path: the way that shortens it."""
-        way, vector = normalised(self._unfolded[0]), array_types().Array3f64
+        way, vector = normalise(self._unfolded[0]), get_array_types().Array3f64
         rates = [self._elements[end].rate(vector(*axis)) for axis in np.eye(3).tolist()]
-        return vector(*(-dr.dot(way, rate) for rate in self._spread(end, rates)))
+        return vector(*(-dr.dot(way, rate) for rate in self._broadcast(end, rates)))
 
     def point(self, end: End) -> Any:
-        return self._spread(end, self._elements[end].point)
+        return self._broadcast(end, self._elements[end].point)
 
     def coordinates(self, _polarisation: int) -> list[Any]:
         """Of each vertex in turn [m]."""
@@ -85,24 +94,24 @@ class Each:
     @cached_property
     def _unfolded(self) -> tuple[Any, Any]:
         """The straightened path [m] and the steering phase [cycles]."""
-        rx, tx = (self._spread(end, list(at.offset())) for end, at in self._elements.items())
+        rx, tx = (self._broadcast(end, list(at.offset())) for end, at in self._elements.items())
         return rx[0] + tx[0], rx[1] + tx[1]
 
     @cached_property
-    def _strengths(self) -> list[Any]:
+    def _amplitudes(self) -> list[Any]:
         count = self.batch.links.polarisations
-        first = times(self.batch.column("row", self.patch), count)
+        first = multiply_index(self.batch.column("row", self.patch), count)
         places = [self.rx.place], [self.tx.place]
-        return [self.terms.strengths(first + k, *places)[0][0] for k in range(count)]
+        return [self.terms.amplitudes(first + k, *places)[0][0] for k in range(count)]
 
-    def _spread(self, end: str, values: Any) -> Any:
+    def _broadcast(self, end: str, values: Any) -> Any:
         """Values of one end's elements, for each pair that they are part of."""
         dr.eval(values)
         return take(values, self._entries[end])
 
 
 # For a batch's terms and a pair of polarisations, the values along a tensor's last axis.
-Values = Callable[[Each, int], list[Any]]
+Values = Callable[[PairTerms, int], list[Any]]
 
 
 def tabulate(
@@ -120,13 +129,15 @@ def tabulate(
     """
     entries = len(links) * links.rx.antennas * links.tx.antennas * slots
     for batch in (batch for terms in parts for batch in terms.batches(links)):
-        each = Each(batch)
+        each = PairTerms(batch)
         found = [values(each, polarisation) for polarisation in range(links.polarisations)]
         present, slot = each.present, batch.column("slot", each.patch)
         for polarisation, own in enumerate(found):
             which = type(slot)(polarisation)
-            pair = antenna_pair(links, each.link, which, each.rx.element, each.tx.element, reverse)
-            place = times(pair, slots) + slot
+            pair = index_antenna_pair(
+                links, each.link, which, each.rx.element, each.tx.element, reverse
+            )
+            place = multiply_index(pair, slots) + slot
             for k, value in enumerate(own):
                 at = (
                     place + dr.opaque(type(place), k * entries) if leading else place * len(own) + k
@@ -136,51 +147,55 @@ def tabulate(
     return output
 
 
-def over_time(gains: Any, turns: Any, steps: int) -> Any:
+def apply_doppler(gains: Any, turns: Any, steps: int) -> Any:
     """Interleaved `gains` [n, 2] as [n, steps, 2], turned by `turns` [n] cycles at each step."""
-    jit, count = array_types(), dr.width(turns)
-    entry, step = lanes(count, steps)
-    value = turned(dr.gather(jit.Array2f, gains, entry), take(turns, entry) * jit.Float64(step))
-    return interleaved([jit.Array2f(*value)], count * steps)
+    jit, count = get_array_types(), dr.width(turns)
+    entry, step = make_lanes(count, steps)
+    value = shift_phase(
+        dr.gather(jit.Array2f, gains, entry), take(turns, entry) * jit.Float64(step)
+    )
+    return interleave([jit.Array2f(*value)], count * steps)
 
 
-def patch_powers(terms: Terms, links: Links) -> np.ndarray:
+def sum_patch_powers(terms: Terms, links: Links) -> np.ndarray:
     """Each patch's power, summed over its element pairs and polarisations."""
     powers = [np.zeros(0)]
     for batch in terms.batches(links):
-        each, real = Each(batch), array_types().Float64
+        each, real = PairTerms(batch), get_array_types().Float64
         parts = (part for k in range(links.polarisations) for part in each.gain(k))
         power = dr.select(each.present, sum(dr.square(real(part)) for part in parts), 0.0)
         powers.append(_by_patch(dr.ReduceOp.Add, power, batch))
     return np.concatenate(powers)
 
 
-def sightings(parts: Sequence[Terms], links: Links, slots: np.ndarray, end: End) -> np.ndarray:
+def count_visible_pairs(
+    parts: Sequence[Terms], links: Links, slots: np.ndarray, end: End
+) -> np.ndarray:
     """[slots, elements at `end`]: with how many elements of the other end each has that path."""
-    elements, whole = getattr(links, end).elements, array_types().UInt32
+    elements, whole = getattr(links, end).elements, get_array_types().UInt32
     counts, order = dr.zeros(whole, len(slots) * elements), np.argsort(slots)
     for terms in parts:
         for batch in terms.keep(np.isin(terms.patches.slot, slots)).batches(links):
-            each = Each(batch)
+            each = PairTerms(batch)
             rows = order[np.searchsorted(slots, batch.terms.patches.slot, sorter=order)]
-            place = times(look_up(rows, each.patch), elements) + getattr(each, end).element
+            place = multiply_index(look_up(rows, each.patch), elements) + getattr(each, end).element
             dr.scatter_add(counts, 1, place, each.present)
             dr.eval(counts)
     return counts.numpy().reshape(len(slots), elements)
 
 
-def paths_per_tx_element(parts: Sequence[Terms], links: Links) -> np.ndarray:
+def count_paths_per_tx_element(parts: Sequence[Terms], links: Links) -> np.ndarray:
     """[transmitters, elements]: each one's paths to all receive elements."""
-    counts = dr.zeros(array_types().UInt32, len(links.tx) * links.tx.elements)
+    counts = dr.zeros(get_array_types().UInt32, len(links.tx) * links.tx.elements)
     for batch in (batch for terms in parts for batch in terms.batches(links)):
-        each = Each(batch)
-        place = times(batch.device("tx", each.patch), links.tx.elements) + each.tx.element
+        each = PairTerms(batch)
+        place = multiply_index(batch.device("tx", each.patch), links.tx.elements) + each.tx.element
         dr.scatter_add(counts, 1, place, each.present)
         dr.eval(counts)
     return counts.numpy().reshape(len(links.tx), -1)
 
 
-def shortest_lengths(parts: Sequence[Terms], links: Links) -> np.ndarray:
+def find_shortest_lengths(parts: Sequence[Terms], links: Links) -> np.ndarray:
     """For each link, the least length [m] of any path between any two elements; 0 without one."""
     ceiling, best = np.full((2, len(links)), np.inf)
     floors = []
@@ -201,7 +216,7 @@ def shortest_lengths(parts: Sequence[Terms], links: Links) -> np.ndarray:
     return np.where(np.isfinite(best), best, 0.0)
 
 
-def _bounds(batch: Staged) -> np.ndarray:
+def _bounds(batch: PatchBatch) -> np.ndarray:
     """[patches, 2] in m: what the least length of each patch lies between."""
     along, across, count = 0.0, 0.0, len(batch.terms)
     end: End
@@ -215,15 +230,18 @@ def _bounds(batch: Staged) -> np.ndarray:
     return np.column_stack([along - slack, np.hypot(along, across) + slack])
 
 
-def _least(batch: Staged) -> np.ndarray:
-    terms, jit = batch.terms, array_types()
+def _least(batch: PatchBatch) -> np.ndarray:
+    terms, jit = batch.terms, get_array_types()
     if terms.has_gaps:
-        each = Each(batch)
+        each = PairTerms(batch)
         return _by_patch(dr.ReduceOp.Min, dr.select(each.present, each.length, dr.inf), batch)
     rx, tx = batch.elements("rx"), batch.elements("tx")
     ours, theirs = rx.offset()[0], tx.offset()[0]
     dr.eval(ours, theirs)
-    first, end = times(rx.patch, terms.tx.size), times(rx.patch + 1, terms.tx.size)
+    first, end = (
+        multiply_index(rx.patch, terms.tx.size),
+        multiply_index(rx.patch + 1, terms.tx.size),
+    )
 
     def nearer(at: Any, least: Any) -> tuple[Any, Any]:
         return at + 1, dr.minimum(least, dr.squared_norm(ours + take(theirs, at)))
@@ -233,6 +251,6 @@ def _least(batch: Staged) -> np.ndarray:
     return np.sqrt(download(dr.block_reduce(dr.ReduceOp.Min, least, terms.rx.size), len(terms)))
 
 
-def _by_patch(operation: Any, values: Any, batch: Staged) -> np.ndarray:
+def _by_patch(operation: Any, values: Any, batch: PatchBatch) -> np.ndarray:
     pairs = batch.terms.rx.size * batch.terms.tx.size
     return download(dr.block_reduce(operation, values, pairs), len(batch.terms))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .terms import ranks
+from .terms import rank_within_groups
 
 
 class _Tensor(NamedTuple):
@@ -51,7 +51,7 @@ class Outline:
         return _Tensor(np.moveaxis(self._by_link(self._lines[:, 1:-1]), 3, 0))
 
     def _by_link(self, values: np.ndarray) -> np.ndarray:
-        slot = ranks(self._link)
+        slot = rank_within_groups(self._link)
         shape = len(self._rx), len(self._tx), slot.max(initial=-1) + 1, *values.shape[1:]
         spread = np.zeros(shape, values.dtype)
         spread[*np.divmod(self._link, len(self._tx)), slot] = values

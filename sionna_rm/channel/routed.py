@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from ..optics.wavefronts import Shape
-from .backend import jit, normalised, table, take
+from .backend import jit, normalise, take, upload_table
 from .fronts import Fronts, Side
 from .images import Geometry, Surfaces, Unfolded
 
@@ -60,7 +60,7 @@ def _choose_axes(path: Unfolded) -> tuple[list[jit.Array3f64], jit.Float64]:
         for step in reversed(path.steps):
             edge = dr.select(reached, step.mirror_vector(edge), edge)
             reached |= step.is_edge
-    across = normalised(dr.cross(departure, edge))
+    across = normalise(dr.cross(departure, edge))
     cosine = dr.select(path.surfaces.diffracts, dr.dot(departure, edge), 0.0)
     return [departure, dr.cross(across, departure), across], cosine
 
@@ -88,7 +88,7 @@ def compute_drifts(
     """
     if velocities is None:
         return jit.Array3f64(0), jit.Array3f64(0)
-    speeds = table(jit.Array3f64, velocities)
+    speeds = upload_table(jit.Array3f64, velocities)
     drifts = []
     for steps in (surfaces.steps, surfaces.steps[::-1]):
         drift = jit.Array3f64(0)

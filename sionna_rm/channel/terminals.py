@@ -8,7 +8,7 @@ from typing import Any, Self, SupportsIndex
 import numpy as np
 
 from ..optics.geometry import norm, rotation_matrix
-from .backend import array_types, table, take, times
+from .backend import get_array_types, multiply_index, take, upload_table
 
 
 @dataclass(frozen=True)
@@ -105,17 +105,17 @@ class Terminals:
 
     def row(self, device: Any, entry: Any, entries: int) -> Any:
         """The index into a table that has so many `entries` for each of the `layouts`."""
-        return times(device, entries * (len(self.layouts) > 1)) + entry
+        return multiply_index(device, entries * (len(self.layouts) > 1)) + entry
 
     @cached_property
     def _poses(self) -> Poses:
         columns = self.positions, self.velocities, *np.moveaxis(self.rotations, 2, 0)
-        position, velocity, *axes = (table(array_types().Array3f64, x) for x in columns)
+        position, velocity, *axes = (upload_table(get_array_types().Array3f64, x) for x in columns)
         return Poses(position, velocity, axes)
 
     @cached_property
     def _layouts(self) -> Any:
-        return table(array_types().Array3f64, self.layouts.reshape(-1, 3))
+        return upload_table(get_array_types().Array3f64, self.layouts.reshape(-1, 3))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,17 @@ import numpy as np
 
 from ..optics.batch import Batch
 from ..optics.wavefronts import End, Shape
-from .backend import array_types, divide, indices, lanes, look_up, slices, table, take, times
+from .backend import (
+    divmod_indices,
+    get_array_types,
+    look_up,
+    make_lanes,
+    make_slices,
+    multiply_index,
+    take,
+    upload_indices,
+    upload_table,
+)
 from .fronts import Fronts, PathTable
 from .terminals import Links
 
@@ -56,20 +66,25 @@ class Blocks:
         elements, places = (np.take_along_axis(x, order, 1) for x in (self.elements, self.places))
         return type(self)(elements - chosen.start, counts, places)
 
-    def member(self, block: Any, position: Any) -> "Member":
+    def member(self, block: Any, position: Any) -> "BlockElement":
         """What stands at `position` of `block`, on the device. Positions may overhang."""
         elements, places, counts = self._tables
         last = dr.opaque(type(block), self.size - 1)
-        entry = times(block, self.size) + dr.minimum(position, last)
-        return Member(take(elements, entry), take(places, entry), position < take(counts, block))
+        entry = multiply_index(block, self.size) + dr.minimum(position, last)
+        return BlockElement(
+            take(elements, entry), take(places, entry), position < take(counts, block)
+        )
 
     @cached_property
     def _tables(self) -> list[Any]:
-        return [table(array_types().UInt32, x) for x in (self.elements, self.places, self.counts)]
+        return [
+            upload_table(get_array_types().UInt32, x)
+            for x in (self.elements, self.places, self.counts)
+        ]
 
 
 @dataclass(frozen=True)
-class Member:
+class BlockElement:
     element: Any
     place: Any
     real: Any
@@ -90,7 +105,7 @@ class Patches(Batch):
     def shared(cls, link: np.ndarray, first_slots: np.ndarray | None = None) -> Self:
         """One patch for each path, over all elements. `link` [paths] must be sorted."""
         rows, zeros = np.arange(len(link), dtype=np.int32), np.zeros(len(link), np.int32)
-        slots = ranks(link) + (0 if first_slots is None else first_slots[link])
+        slots = rank_within_groups(link) + (0 if first_slots is None else first_slots[link])
         return cls(link, zeros, zeros, slots.astype(np.int32), rows, rows)
 
     def sorted(self) -> Self:
@@ -103,7 +118,7 @@ class Patches(Batch):
         return np.append(True, changes != 0)[: len(self)]
 
 
-def ranks(groups: np.ndarray) -> np.ndarray:
+def rank_within_groups(groups: np.ndarray) -> np.ndarray:
     """Each entry's place within its run of a sorted array."""
     return np.arange(len(groups)) - np.searchsorted(groups, groups)
 
@@ -119,10 +134,10 @@ class Gains:
 
     def read(self, entry: Any, rx: Sequence[Any], tx: Sequence[Any]) -> list[list[Any]]:
         """The values at the places `rx` and `tx`. `entry` is row × polarisations + polarisation."""
-        first = times(entry, self.rx * self.tx)
-        rows = [first + times(place, self.tx) for place in rx] if self.rx > 1 else [first]
+        first = multiply_index(entry, self.rx * self.tx)
+        rows = [first + multiply_index(place, self.tx) for place in rx] if self.rx > 1 else [first]
         columns = tx if self.tx > 1 else [0]
-        pair = array_types().Array2f
+        pair = get_array_types().Array2f
         found = [[dr.gather(pair, self.values, row + at) for at in columns] for row in rows]
         return [
             [found[i % len(rows)][j % len(columns)] for j in range(len(tx))] for i in range(len(rx))
@@ -140,7 +155,7 @@ class Shadows:
         self, values: list[list[Any]], entry: Any, rx: Sequence[Any], tx: Sequence[Any]
     ) -> list[list[Any]]:
         """`values` of `Gains.read`, with zeros in the shadows."""
-        words = [take(self.words, times(entry, self.rx) + place) for place in rx]
+        words = [take(self.words, multiply_index(entry, self.rx) + place) for place in rx]
         return [
             [dr.select((word >> place) & 1 != 0, x, 0.0) for x, place in zip(row, tx, strict=True)]
             for row, word in zip(values, words, strict=True)
@@ -171,14 +186,14 @@ class Terms:
         patches: Patches,
         paths: PathTable,
         links: Links,
-        strengths: Any,
+        amplitudes: Any,
         shape: Shape | None = None,
         wavelength: float | None = None,
     ) -> Self:
         """Paths that all elements have, one strength each. Planes are steered at `wavelength`."""
         steering_wavelength = wavelength if shape == Shape.PLANE else None
         rx, tx = map(Blocks.whole, links.size)
-        return cls(patches, paths, rx, tx, [Gains(strengths)], False, None, steering_wavelength)
+        return cls(patches, paths, rx, tx, [Gains(amplitudes)], False, None, steering_wavelength)
 
     def __len__(self) -> int:
         return len(self.patches)
@@ -191,12 +206,12 @@ class Terms:
         used = (rows.counts[patches.rx_block] > 0) & (columns.counts[patches.tx_block] > 0)
         return replace(self, patches=patches[used], rx=rows, tx=columns)
 
-    def batches(self, links: Links) -> Iterator["Staged"]:
+    def batches(self, links: Links) -> Iterator["PatchBatch"]:
         sizes = self.rx.size, self.tx.size
         step = min(_ELEMENTS_PER_BATCH // sum(sizes), _TERMS_PER_BATCH // (sizes[0] * sizes[1]))
-        return (Staged(self.keep(rows), links) for rows in slices(len(self), step))
+        return (PatchBatch(self.keep(rows), links) for rows in make_slices(len(self), step))
 
-    def strengths(self, entry: Any, rx: Sequence[Any], tx: Sequence[Any]) -> list[list[Any]]:
+    def amplitudes(self, entry: Any, rx: Sequence[Any], tx: Sequence[Any]) -> list[list[Any]]:
         """The sum of `Gains.read`."""
         total, *rest = (gains.read(entry, rx, tx) for gains in self.gains)
         for more in rest:
@@ -208,7 +223,7 @@ class Terms:
 
     def detour(self, row: Any, rx_place: Any, tx_place: Any) -> Any:
         rx, tx = self.gains[0].rx, self.gains[0].tx
-        return take(self.detours, times(times(row, rx) + rx_place, tx) + tx_place)
+        return take(self.detours, multiply_index(multiply_index(row, rx) + rx_place, tx) + tx_place)
 
 
 def count_slots(parts: Sequence[Terms], links: int) -> np.ndarray:
@@ -219,12 +234,12 @@ def count_slots(parts: Sequence[Terms], links: int) -> np.ndarray:
     return used
 
 
-class Staged:
+class PatchBatch:
     """A batch of patches on the device, with their wavefronts worked out."""
 
     def __init__(self, terms: Terms, links: Links) -> None:
         self.terms, self.links = terms, links
-        self.fronts = terms.paths.fronts(indices(terms.patches.path))
+        self.fronts = terms.paths.fronts(upload_indices(terms.patches.path))
         dr.eval(self.fronts)
 
     def column(self, name: str, patch: Any) -> Any:
@@ -232,12 +247,12 @@ class Staged:
         return look_up(getattr(self.terms.patches, name), patch)
 
     def device(self, end: End, patch: Any) -> Any:
-        return divide(self.column("link", patch), len(self.links.tx))[end == "tx"]
+        return divmod_indices(self.column("link", patch), len(self.links.tx))[end == "tx"]
 
     def elements(self, end: End, size: int | None = None) -> "Elements":
         """One lane for each patch and each of `size` positions in its block at `end`."""
         blocks, terminals = getattr(self.terms, end), getattr(self.links, end)
-        patch, position = lanes(len(self.terms), size or blocks.size)
+        patch, position = make_lanes(len(self.terms), size or blocks.size)
         device = self.device(end, patch)
         member = blocks.member(self.column(f"{end}_block", patch), position)
         point, velocity = terminals.point(device, member.element), terminals.pose(device).velocity

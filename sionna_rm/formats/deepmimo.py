@@ -212,7 +212,7 @@ def _joined(tables: list[Polylines]) -> Polylines:
             room = (0, 0), (0, missing), (0, 0)
             turns, vertices = np.pad(table.turns, room[:2]), np.pad(table.vertices, room)
             tables[at] = replace(table, turns=turns, vertices=vertices)
-    return Polylines.joined(tables) if len(tables) > 1 else tables[0]
+    return Polylines.concatenate(tables) if len(tables) > 1 else tables[0]
 
 
 def _speed(table: Polylines, tx: np.ndarray, rx: np.ndarray, first: np.ndarray) -> float:

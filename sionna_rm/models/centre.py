@@ -14,7 +14,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from .. import routes as tracing
-from ..channel.budget import release_for
+from ..channel.budget import release_memory
 from ..channel.terminals import Links
 from ..channel.terms import Terms
 from ..optics.wavefronts import Shape, Wavefronts
@@ -49,8 +49,8 @@ class CentreModel(Model):
         placement = tracing.placement.Placement.of(
             context, links, traced.links if traced else links
         )
-        diffuse = traced.diffuse if traced else tracing.diffuse_paths(context, links)
-        release_for(links.pairs)
+        diffuse = traced.diffuse if traced else tracing.trace_diffuse(context, links)
+        release_memory(links.pairs)
         check = None
         if self._checks_itself(context, links):
             check = tracing.SelfCheck(context, self.name, links, placement, diffuse)
@@ -83,7 +83,7 @@ class CentreModel(Model):
         return tracing.add_diffuse(context, links, terms, diffuse, self.shape)
 
     def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
-        paths = tracing.centres.centre_paths(context, routes, links, self.shape is None)
+        paths = tracing.centres.solve_centre_paths(context, routes, links, self.shape is None)
         paths = self._refit(context, links, routes, paths)
         # The routes serve the model's estimate of its own error.
         anchors = None if context.options.self_check else 1
@@ -92,7 +92,7 @@ class CentreModel(Model):
         placement = tracing.placement.Placement.of(context, links, links)
         return TracedPaths(
             links,
-            paths.with_diffuse(tracing.diffuse_paths(context, links)),
+            paths.with_diffuse(tracing.trace_diffuse(context, links)),
             tracing.probes.drop_hidden_routes(context, routes, rx, tx, thorough=False),
             cut_links=tuple(np.flatnonzero(placement.own_visibility).tolist()),
         )
@@ -121,7 +121,7 @@ class CentreModel(Model):
         return self.estimates_error and context.options.self_check and can_err
 
     def _solve_centres(self, context: tracing.Context, batch: tracing.Candidates) -> list[Terms]:
-        return tracing.centres.centre_terms(context, batch, self.shape)
+        return tracing.centres.solve_centre_terms(context, batch, self.shape)
 
     def _refit(
         self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths

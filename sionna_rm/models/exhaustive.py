@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Complex
 
 from .. import routes as tracing
-from .._progress import progress_bar
+from .._progress import make_progress_bar
 from ..channel.outline import Outline
-from ..channel.pairs import chosen_pairs
+from ..channel.pairs import check_pairs
 from ..channel.terminals import Links
 from ..channel.terms import Terms
 from ..routes.records import Routes, TracedPaths
@@ -39,17 +39,17 @@ class Exhaustive(Model):
         routes: Routes,
         candidates: Iterable[tracing.Candidates],
     ) -> list[Terms]:
-        patterns = tracing.centres.pattern_samples(context, links)
+        patterns = tracing.centres.sample_patterns(context, links)
         if self._latest is not None:
             before, patterns_before, terms = self._latest
             is_unmoved = links.rx.same_as(before.rx) and links.tx.same_as(before.tx)
             if is_unmoved and np.array_equal(patterns, patterns_before):
                 return terms
-        pairs = chosen_pairs(context.options.pairs, links.size)
+        pairs = check_pairs(context.options.pairs, links.size)
         tracing.placement.warn_if_touching(context, links)
         tracing.warn_if_far(context, links.tx.positions, "the reference's indirect paths")
         terms = []
-        with progress_bar(context.options.progress) as bar:
+        with make_progress_bar(context.options.progress) as bar:
             task = bar.add_task("Tracing element pairs", total=len(pairs) * len(links))
             for link in range(len(links)):
                 terms += tracing.trace_pairs(
@@ -60,8 +60,8 @@ class Exhaustive(Model):
 
     def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
         self.solve(context, links, routes, ())
-        paths = tracing.centres.centre_paths(context, routes, links)
-        return TracedPaths(links, paths.with_diffuse(tracing.diffuse_paths(context, links)))
+        paths = tracing.centres.solve_centre_paths(context, routes, links)
+        return TracedPaths(links, paths.with_diffuse(tracing.trace_diffuse(context, links)))
 
     def draw_outline(self, context: tracing.Context, links: Links, routes: Routes) -> Outline:
         return (self.traced or self.keep(context, links, routes)).outline

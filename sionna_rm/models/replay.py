@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from .. import routes as tracing
-from ..channel.budget import release_for
+from ..channel.budget import release_memory
 from ..channel.terminals import Links, Terminals
 from ..channel.terms import Terms
 from ..routes.anchors import Coverage, cover
@@ -48,8 +48,8 @@ class Replay(Model):
                 tracing.placement.warn_if_outside(context, regions, devices, devices.points)
         # Diffuse paths are samples drawn by the materials, so they alone are not geometry.
         is_current = traced and traced.fingerprint.items() <= context.snapshot.fingerprint.items()
-        diffuse = traced.diffuse if traced and is_current else tracing.diffuse_paths(context, links)
-        release_for(links.pairs)
+        diffuse = traced.diffuse if traced and is_current else tracing.trace_diffuse(context, links)
+        release_memory(links.pairs)
         tracing.placement.warn_if_touching(context, links)
         # A trace has dropped the hidden edges already.
         terms = tracing.replay_batches(context, links, candidates, drop_hidden=not traced)
@@ -59,8 +59,8 @@ class Replay(Model):
         rx = self.cover(context, links.rx)
         tx = self.cover(context, links.tx)
         routes = tracing.probes.drop_hidden_routes(context, routes, rx, tx, thorough=True)
-        paths = tracing.centres.centre_paths(context, routes, links)
-        paths = paths.with_diffuse(tracing.diffuse_paths(context, links))
+        paths = tracing.centres.solve_centre_paths(context, routes, links)
+        paths = paths.with_diffuse(tracing.trace_diffuse(context, links))
         return TracedPaths(links, paths, routes, (rx.regions, tx.regions))
 
     def describe(self, traced: TracedPaths) -> str:

@@ -35,7 +35,7 @@ class DisplacedPairs(FittedModel):
             rx = replace(links.rx, positions=links.rx.positions + rx_move)
             tx = replace(links.tx, positions=links.tx.positions + tx_move)
             moved = Links(rx, tx)
-            own = tracing.centres.centre_paths(context, routes, moved, receivers=receivers)
+            own = tracing.centres.solve_centre_paths(context, routes, moved, receivers=receivers)
             measured.append((moved, own))
         fits = []
         frequency = context.snapshot.frequency
@@ -43,4 +43,4 @@ class DisplacedPairs(FittedModel):
         for link in np.unique(paths.link):
             reference, *displaced = (own.as_link(ends, link, frequency) for ends, own in measured)
             fits.append(fit_displaced(reference, displaced, estimator=context.options.estimator))
-        return Wavefronts.joined([fit._wavefronts for fit in fits])
+        return Wavefronts.concatenate([fit._wavefronts for fit in fits])

@@ -17,7 +17,7 @@ class Batch:
         return type(self)(*(column[rows] for column in self.columns()))
 
     @classmethod
-    def joined(cls, batches: list[Self]) -> Self:
+    def concatenate(cls, batches: list[Self]) -> Self:
         columns = zip(*(batch.columns() for batch in batches), strict=True)
         return cls(*map(_joined, columns))
 
@@ -27,7 +27,9 @@ class Batch:
 
 def _joined(parts: Any) -> Any:
     return (
-        type(parts[0]).joined(list(parts)) if isinstance(parts[0], Batch) else np.concatenate(parts)
+        type(parts[0]).concatenate(list(parts))
+        if isinstance(parts[0], Batch)
+        else np.concatenate(parts)
     )
 
 

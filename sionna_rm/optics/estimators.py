@@ -76,8 +76,8 @@ def fit_mirrors(seen: Observations, use_angles: bool) -> Mirrors:
         circle[~circle.any(axis=1)] = 1.0, 0.0
         rolls.append(np.einsum("pk,kij->pij", circle, basis))
         misfits.append(norm(apply(design, circle) - measured))
-        strengths = np.linalg.svd(design, compute_uv=False)
-        conditioning.append(strengths[:, 1] > 1e-9 * strengths[:, 0])
+        amplitudes = np.linalg.svd(design, compute_uv=False)
+        conditioning.append(amplitudes[:, 1] > 1e-9 * amplitudes[:, 0])
     roll = np.where((misfits[0] <= misfits[1])[:, None, None], *rolls)
     if use_angles:
         # If the offsets all lie along one line across the path, both signs of s fit them.

@@ -8,10 +8,10 @@ from .finding.cull import Candidates as Candidates
 from .finding.cull import cull as cull
 from .finding.launch import launch as launch
 from .reference.diffuse import add_diffuse as add_diffuse
-from .reference.diffuse import diffuse_paths as diffuse_paths
+from .reference.diffuse import trace_diffuse as trace_diffuse
 from .reference.pairs import trace_pairs as trace_pairs
 from .reference.search import warn_if_far as warn_if_far
 from .replay.refinement import replay_batches as replay_batches
 from .replay.refinement import replay_links as replay_links
 from .self_check import SelfCheck as SelfCheck
-from .solving.vertices import vertices as vertices
+from .solving.vertices import list_vertices as list_vertices

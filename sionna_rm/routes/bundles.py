@@ -7,7 +7,7 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
-from ..channel.backend import divided
+from ..channel.backend import divide_vector
 from ..channel.images import TINY, Surfaces, Unfolded
 
 
@@ -97,7 +97,9 @@ class Bundle(Unfolded):
             (self.before_edge, self.after_edge), self.edge_coordinates, self.radii, strict=True
         )
         for image, (along, distance), radius in ends:
-            ways.append(divided(image - wedge.origin - wedge.direction * along, distance + TINY))
+            ways.append(
+                divide_vector(image - wedge.origin - wedge.direction * along, distance + TINY)
+            )
             spread += dr.select(radius < distance, dr.safe_asin(radius / distance), dr.pi)
         back, on = ways
         mirrored = [

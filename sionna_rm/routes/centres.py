@@ -9,26 +9,26 @@ import mitsuba as mi
 import numpy as np
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ..channel.backend import divide, download, interleaved, lanes, table, take
+from ..channel.backend import divmod_indices, download, interleave, make_lanes, take, upload_table
 from ..channel.routed import RoutedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
 from ..optics.wavefronts import Shape
 from .context import Context
 from .finding.cull import Candidates, cull
-from .finding.trees import where
+from .finding.trees import find_lanes
 from .geometry import Vector
 from .paths import CentrePaths
 from .records import Routes
-from .solving.attempts import Attempts, solve, walked
+from .solving.batches import PathBatch, compute_gains, trace_visibility
 from .solving.fields import (
     Field,
     Transfer,
-    antenna_fields,
-    carries,
-    couple,
+    carries_power,
+    compute_antenna_fields,
+    compute_transfer,
+    couple_antennas,
     require_finite,
-    transport,
 )
 
 # A transmit field may differ by this share of its power from those that diffuse paths hold for.
@@ -37,12 +37,17 @@ _OTHER_POLARISATION = 1e-3
 _BESIDE = (0.0113, 0.0231, 0.0047)
 
 
-def centre_terms(context: Context, candidates: Candidates, shape: Shape | None) -> list[Terms]:
+def solve_centre_terms(
+    context: Context, candidates: Candidates, shape: Shape | None
+) -> list[Terms]:
     """The paths of one batch, in their own shapes or in `shape`. They never leave the device."""
-    links, found = candidates.links, at_centres(context, candidates, keep_corners=shape is None)
+    links, found = (
+        candidates.links,
+        find_centre_paths(context, candidates, keep_corners=shape is None),
+    )
     if found is None:
         return []
-    count, solution = dr.width(found.link), solve(context, links, found)
+    count, solution = dr.width(found.link), compute_gains(context, links, found)
     link, depth = (
         download(found.link, count),
         download(sum(dr.minimum(s, 1) for s in found.steps), count),
@@ -54,21 +59,21 @@ def centre_terms(context: Context, candidates: Candidates, shape: Shape | None) 
             replace(Patches.shared(link[rows].astype(np.int32)), path=rows, row=rows),
             _routed(context, links, found, shape),
             links,
-            interleaved(solution.strengths, count),
+            interleave(solution.amplitudes, count),
             shape,
             context.snapshot.wavelength,
         )
     ]
 
 
-def centre_paths(
+def solve_centre_paths(
     context: Context,
     routes: Routes,
     links: Links,
     keep_corners: bool = True,
     receivers: np.ndarray | None = None,
 ) -> CentrePaths:
-    """The paths of all links, or of those of some `receivers`. See `at_centres`."""
+    """The paths of all links, or of those of some `receivers`. See `find_centre_paths`."""
     batches = cull(context, routes, links, (0.0, 0.0), receivers)
     return download_paths(context, links, batches, keep_corners)
 
@@ -81,9 +86,9 @@ def download_paths(
         CentrePaths.none(context.options.depth, (links.rx.polarisations, links.tx.polarisations))
     ]
     for batch in batches:
-        if found := at_centres(context, batch, keep_corners):
+        if found := find_centre_paths(context, batch, keep_corners):
             paths.append(_downloaded(context, links, found))
-    return CentrePaths.joined(paths).sorted()
+    return CentrePaths.concatenate(paths).sorted()
 
 
 def apply_antennas(
@@ -97,49 +102,56 @@ def apply_antennas(
     """Stored `paths` as terms, with the antennas and the poses that `links` have now."""
     if not len(paths):
         return []
-    strengths = strengths_for(context, links, paths, warn)
-    return paths.terms(links, shape, context.snapshot.wavelength, strengths, first_slots)
+    amplitudes = compute_amplitudes(context, links, paths, warn)
+    return paths.terms(links, shape, context.snapshot.wavelength, amplitudes, first_slots)
 
 
-def strengths_for(context: Context, links: Links, paths: CentrePaths, warn: bool = True) -> Any:
+def compute_amplitudes(
+    context: Context, links: Links, paths: CentrePaths, warn: bool = True
+) -> Any:
     """Gain × length of stored paths for the present antennas, as `Gains` holds it."""
-    [row], fronts = lanes(len(paths)), paths.wavefronts
+    [row], fronts = make_lanes(len(paths)), paths.wavefronts
     scaled = paths.transfer * fronts.length[:, None, None]
     columns = [
-        Field(*(take(table(mi.Vector3f, x), row) for x in (c.real, c.imag)))
+        Field(*(take(upload_table(mi.Vector3f, x), row) for x in (c.real, c.imag)))
         for c in np.moveaxis(scaled, 2, 0)
     ]
-    ways = (take(table(mi.Vector3f, way), row) for way in (fronts.departure, fronts.arrival))
+    ways = (take(upload_table(mi.Vector3f, way), row) for way in (fronts.departure, fronts.arrival))
     transfer, (rx, tx) = (
         Transfer(columns, *ways),
-        divide(take(table(mi.UInt32, paths.link), row), len(links.tx)),
+        divmod_indices(take(upload_table(mi.UInt32, paths.link), row), len(links.tx)),
     )
-    strengths, _ = couple(context, links, rx, tx, transfer)
-    require_finite(strengths)
+    amplitudes, _ = couple_antennas(context, links, rx, tx, transfer)
+    require_finite(amplitudes)
     if warn and paths.is_diffuse.any():
-        sent = antenna_fields(
+        sent = compute_antenna_fields(
             context.snapshot.patterns("tx"), links.tx.pose(tx), transfer.departure
         )
         _warn_if_repolarised(
-            context, links, paths, np.stack([on_host(f, len(paths)) for f in sent], axis=1)
+            context, links, paths, np.stack([download_field(f, len(paths)) for f in sent], axis=1)
         )
-    return interleaved(strengths, len(paths))
+    return interleave(amplitudes, len(paths))
 
 
-def pattern_samples(context: Context, links: Links) -> np.ndarray:
+def sample_patterns(context: Context, links: Links) -> np.ndarray:
     """Both ends' fields in many directions. Patterns that agree in them count as the same."""
     ways = np.random.default_rng(0).normal(size=(256, 3))
-    [row] = lanes(len(ways))
-    way, patterns = dr.normalize(take(table(mi.Vector3f, ways), row)), context.snapshot.patterns
-    fields = antenna_fields([*patterns("rx"), *patterns("tx")], links.tx.pose(row * 0), way)
-    return np.stack([on_host(field, len(ways)) for field in fields])
+    [row] = make_lanes(len(ways))
+    way, patterns = (
+        dr.normalize(take(upload_table(mi.Vector3f, ways), row)),
+        context.snapshot.patterns,
+    )
+    fields = compute_antenna_fields([*patterns("rx"), *patterns("tx")], links.tx.pose(row * 0), way)
+    return np.stack([download_field(field, len(ways)) for field in fields])
 
 
-def on_host(field: Field, count: int) -> np.ndarray:
+def download_field(field: Field, count: int) -> np.ndarray:
     return download(field.real, count) + 1j * download(field.imag, count)
 
 
-def at_centres(context: Context, candidates: Candidates, keep_corners: bool) -> Attempts | None:
+def find_centre_paths(
+    context: Context, candidates: Candidates, keep_corners: bool
+) -> PathBatch | None:
     """The unobstructed paths between the devices' centres, if there are any.
 
     Sionna drops a path that passes within 1 cm of a corner. Round coordinates often put an array's
@@ -147,55 +159,55 @@ def at_centres(context: Context, candidates: Candidates, keep_corners: bool) -> 
     """
     if not len(candidates):
         return None
-    [row], links = lanes(len(candidates)), candidates.links
+    [row], links = make_lanes(len(candidates)), candidates.links
     link = candidates.link(row)
-    rx, tx = divide(link, len(links.tx))
+    rx, tx = divmod_indices(link, len(links.tx))
     steps = take(candidates.codes, candidates.route)
-    attempts = Attempts(steps, link, links.tx.pose(tx).position, links.rx.pose(rx).position)
-    beside, shortest = attempts, MIN_SEGMENT_LENGTH
+    paths = PathBatch(steps, link, links.tx.pose(tx).position, links.rx.pose(rx).position)
+    beside, shortest = paths, MIN_SEGMENT_LENGTH
     if keep_corners and max(links.rx.radius, links.tx.radius) > 2 * MIN_SEGMENT_LENGTH:
-        path, cornered = attempts.unfolded(context), mi.Bool(False)
+        path, cornered = paths.unfolded(context), mi.Bool(False)
         mirrors = [step.is_reflection for step in path.steps]
         for k in range(1, len(mirrors)):
             close = dr.norm(path.vertices[k] - path.vertices[k - 1]) < 0.95 * MIN_SEGMENT_LENGTH
             cornered |= mirrors[k - 1] & mirrors[k] & close
-        beside = replace(
-            attempts, target=attempts.target + dr.select(cornered, Vector(_BESIDE), 0.0)
-        )
+        beside = replace(paths, target=paths.target + dr.select(cornered, Vector(_BESIDE), 0.0))
         shortest = dr.select(cornered, 0.0, mi.Float(shortest))
-    valid, steps, _ = walked(context, beside, shortest)
-    if not dr.width(lane := where(valid)):
+    valid, steps, _ = trace_visibility(context, beside, shortest)
+    if not dr.width(lane := find_lanes(valid)):
         return None
-    found = take(replace(attempts, steps=steps), lane)
+    found = take(replace(paths, steps=steps), lane)
     dr.make_opaque(found)
     return found
 
 
 def _routed(
-    context: Context, links: Links, found: Attempts, shape: Shape | None = None
+    context: Context, links: Links, found: PathBatch, shape: Shape | None = None
 ) -> RoutedPaths:
-    rx, tx = divide(found.link, len(links.tx))
+    rx, tx = divmod_indices(found.link, len(links.tx))
     dr.eval(rx, tx)
-    sources, targets = (table(Vector, end.positions) for end in (links.tx, links.rx))
+    sources, targets = (upload_table(Vector, end.positions) for end in (links.tx, links.rx))
     return RoutedPaths(
         context.geometry, context.velocities, found.steps, sources, tx, targets, rx, shape
     )
 
 
-def _downloaded(context: Context, links: Links, found: Attempts) -> CentrePaths:
+def _downloaded(context: Context, links: Links, found: PathBatch) -> CentrePaths:
     count, unfolded = dr.width(found.link), found.unfolded(context)
-    transfer = transport(context, unfolded)
-    strengths, _ = couple(context, links, *divide(found.link, len(links.tx)), transfer)
+    transfer = compute_transfer(context, unfolded)
+    amplitudes, _ = couple_antennas(
+        context, links, *divmod_indices(found.link, len(links.tx)), transfer
+    )
     lines = [mi.Point3f(x) for x in (found.source, *unfolded.vertices, found.target)]
-    lit = carries(transfer.power, unfolded.length)
+    lit = carries_power(transfer.power, unfolded.length)
     dr.schedule(transfer.columns, lines, lit)
-    require_finite(strengths)
-    fronts, drifts = _routed(context, links, found).fronts(lanes(count)[0]).downloaded(count)
-    gain, scale = download(strengths, count), 1 / fronts.length[:, None, None]
+    require_finite(amplitudes)
+    fronts, drifts = _routed(context, links, found).fronts(make_lanes(count)[0]).downloaded(count)
+    gain, scale = download(amplitudes, count), 1 / fronts.length[:, None, None]
     return CentrePaths(
         download(found.link, count).astype(np.int64),
         fronts,
-        np.stack([on_host(column, count) for column in transfer.columns], axis=-1) * scale,
+        np.stack([download_field(column, count) for column in transfer.columns], axis=-1) * scale,
         (gain[:, 0] + 1j * gain[:, 1]).reshape(count, links.rx.polarisations, -1) * scale,
         drifts,
         np.zeros(count),
@@ -217,7 +229,7 @@ def _warn_if_repolarised(
     )
     share = other / np.where(whole > 0, whole, np.inf)
     if (share > _OTHER_POLARISATION).any():
-        context.caution(
+        context.note_caution(
             "diffuse polarisation",
             f"The diffuse paths from {links.label(share.argmax())} were traced for another "
             "transmit polarisation or roll. Sionna's diffuse gain is not linear in the field, so "

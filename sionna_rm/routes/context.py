@@ -13,8 +13,8 @@ from ..channel.terminals import Links, Terminals
 from ..optics.cautions import Caution, warn
 from ..optics.foliage import check_range
 from ..optics.wavefronts import End
-from ..scene.devices import users
-from ..scene.gradients import with_gradients
+from ..scene.devices import make_users
+from ..scene.gradients import list_gradients
 from ..scene.materials import require_defined
 from ..scene.snapshot import Snapshot
 from .anchors import check_region_names
@@ -32,10 +32,10 @@ class Context:
         check_range(options.foliage, self.snapshot.frequency)
         self.cautions: list[Caution] = []
         self.is_differentiating = False
-        self.gradients = with_gradients(scene)
+        self.gradients = list_gradients(scene)
         self.is_differentiable = differentiable and bool(self.gradients)
         if self.gradients and not differentiable:
-            self.caution(
+            self.note_caution(
                 "gradients",
                 f"Gradients are enabled for {', '.join(self.gradients[:3])}, but cannot flow "
                 "through this result. Use sionna_rm.NearFieldSolver with its default model, or "
@@ -53,7 +53,7 @@ class Context:
         if kind is None and self.cautions:
             warn(*self.cautions)
 
-    def but(self, options: Options, patterns: dict[End, list[Any]] | None = None) -> Self:
+    def replace(self, options: Options, patterns: dict[End, list[Any]] | None = None) -> Self:
         """For a part of the call with other options or patterns. It shares the one warning."""
         check_range(options.foliage, self.snapshot.frequency)
         other = copy(self)
@@ -67,7 +67,7 @@ class Context:
         other.is_differentiating = True
         return other
 
-    def caution(self, kind: str, text: str, **details: Any) -> None:
+    def note_caution(self, kind: str, text: str, **details: Any) -> None:
         """Note a `Caution`. Its count is by default that of its links."""
         details.setdefault("count", len(details.get("links", ())) or 1)
         self.cautions.append(Caution(kind, text, **details))
@@ -81,7 +81,7 @@ class Context:
 
     def users(self, *poses: Any) -> Terminals:
         """Receivers from positions, orientations and velocities."""
-        return users(self.snapshot.scene, self.snapshot.wavelength, *poses)
+        return make_users(self.snapshot.scene, self.snapshot.wavelength, *poses)
 
     @cached_property
     def geometry(self) -> Geometry:

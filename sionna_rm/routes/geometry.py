@@ -7,7 +7,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..channel.backend import table, take
+from ..channel.backend import take, upload_table
 from ..channel.images import Geometry, Wedge
 from ..scene.meshes import Meshes
 from ..scene.mirrors import boxes, widths
@@ -25,22 +25,22 @@ def upload_geometry(meshes: Meshes, with_edges: bool) -> Geometry:
         kinds = Vector, Vector, mi.Float64, Vector, Vector, mi.Bool
         low, high = boxes(meshes.exact_corners, mirrors.mirror, len(mirrors.mirror))
         known[with_edges] = Geometry(
-            table(Vector, mirrors.normal),
-            table(mi.Float64, mirrors.offset),
-            table(mi.UInt32, mirrors.mirror),
-            table(mi.UInt32, meshes.owners),
-            table(mi.Array3f, low),
-            table(mi.Array3f, high),
-            table(mi.Float, mirrors.roughness),
-            table(mi.Float, mirrors.tilt),
-            table(mi.Float, widths(meshes.exact_corners)),
-            Wedge(*map(table, kinds, meshes.edges.wedges.columns())) if has_edges else None,
-            table(mi.UInt32, meshes.edges.row) if has_edges else None,
+            upload_table(Vector, mirrors.normal),
+            upload_table(mi.Float64, mirrors.offset),
+            upload_table(mi.UInt32, mirrors.mirror),
+            upload_table(mi.UInt32, meshes.owners),
+            upload_table(mi.Array3f, low),
+            upload_table(mi.Array3f, high),
+            upload_table(mi.Float, mirrors.roughness),
+            upload_table(mi.Float, mirrors.tilt),
+            upload_table(mi.Float, widths(meshes.exact_corners)),
+            Wedge(*map(upload_table, kinds, meshes.edges.wedges.columns())) if has_edges else None,
+            upload_table(mi.UInt32, meshes.edges.row) if has_edges else None,
         )
     return known[with_edges]
 
 
-def land(
+def project_hit(
     geometry: Geometry, ray: mi.Ray3f, distance: mi.Float, triangle: mi.UInt32
 ) -> tuple[mi.Point3f, mi.Normal3f]:
     """Where a ray hits a triangle, put back into its plane, and that plane's normal."""
@@ -50,6 +50,6 @@ def land(
     return mi.Point3f(point), mi.Normal3f(normal)
 
 
-def opaque(vector: np.ndarray, kind: Any = Vector) -> Any:
+def upload_vector(vector: np.ndarray, kind: Any = Vector) -> Any:
     """One vector [3] that is not compiled into the kernel."""
     return kind(*(dr.opaque(dr.value_t(kind), float(value)) for value in vector))

@@ -9,7 +9,7 @@ from ..channel.terminals import Terminals
 from ..optics.wavefronts import End
 from .context import Context
 from .options import Options
-from .solving.patterns import cell_patterns, reciprocal
+from .solving.patterns import conjugate_pattern, make_cell_patterns
 
 # A face this close [m] to the cells, on either side, is the wall that they are mounted on.
 _FLUSH = 0.01
@@ -18,14 +18,14 @@ _BURIED = 0.1
 _CLEARANCE = 2e-4  # m
 
 
-def towards(context: Context, end: End, options: Options) -> Context:
+def make_leg_context(context: Context, end: End, options: Options) -> Context:
     """The context in which the cells transmit, and the scene's array at `end` receives."""
     far = context.snapshot.patterns(end)
-    far = [reciprocal(pattern) for pattern in far] if end == "tx" else far
-    return context.but(options, {"tx": cell_patterns(), "rx": far})
+    far = [conjugate_pattern(pattern) for pattern in far] if end == "tx" else far
+    return context.replace(options, {"tx": make_cell_patterns(), "rx": far})
 
 
-def clear_of_wall(context: Context, cells: Terminals) -> Terminals:
+def lift_off_wall(context: Context, cells: Terminals) -> Terminals:
     """`cells`, moved just in front of any wall that they lie in, where rays can reach them."""
     points, normal = cells.points[0], cells.rotations[0, :, 0]
     clearance = _CLEARANCE + 2 * EPSILON_FLOAT * np.abs(points).max()
@@ -34,7 +34,7 @@ def clear_of_wall(context: Context, cells: Terminals) -> Terminals:
     lift = max(0.0, _FLUSH - depth + clearance) * normal
     cover = context.snapshot.cast(points + lift, points + _BURIED * normal)[0]
     if count := np.isfinite(cover).sum():
-        context.caution(
+        context.note_caution(
             "surface buried",
             f"{count:,} of the surface's {len(points):,} cells have a wall within "
             f"{_BURIED * 100:g} cm in front of them, through which their paths must pass. To "

@@ -120,7 +120,7 @@ class Options:
             raise ValueError(f"tolerance is an NMSE from 0 to below 1, not {clean['tolerance']:g}")
         vars(self).update(clean)
 
-    def but(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         return replace(self, **changes)
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.constants import speed_of_light
 
-from ..channel.backend import array_types, table
+from ..channel.backend import get_array_types, upload_table
 from ..channel.fronts import StoredPaths
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
@@ -75,7 +75,7 @@ class CentrePaths(Batch):
         return self[np.lexsort(((self.steps > 0).sum(axis=1), self.is_diffuse, self.link))]
 
     def with_diffuse(self, diffuse: Self) -> Self:
-        return self.joined([self, diffuse]).sorted()
+        return self.concatenate([self, diffuse]).sorted()
 
     def of_link(self, link: int) -> Self:
         return self[slice(*np.searchsorted(self.link, [link, link + 1]))]
@@ -85,19 +85,19 @@ class CentrePaths(Batch):
         links: Links,
         shape: Shape | None,
         wavelength: float,
-        strengths: Any = None,
+        amplitudes: Any = None,
         first_slots: np.ndarray | None = None,
     ) -> list[Terms]:
         """The paths at all elements, in their own shapes or in `shape`.
 
-        `strengths` stand in for `gain`.
+        `amplitudes` stand in for `gain`.
         """
         if not len(self):
             return []
         fronts = self.wavefronts
-        if strengths is None:
+        if amplitudes is None:
             values = (self.gain * fronts.length[:, None, None]).astype(np.complex64)
-            strengths = table(array_types().Float, values.ravel().view(np.float32))
+            amplitudes = upload_table(get_array_types().Float, values.ravel().view(np.float32))
         if shape is not None:
             fronts = fronts.reshaped(shape)
         if shape == Shape.PLANE:
@@ -107,11 +107,11 @@ class CentrePaths(Batch):
             if nearer.any():
                 # A plane wave keeps its amplitude as it goes.
                 scale = np.repeat(1 - nearer / fronts.length, 2 * links.polarisations)
-                strengths = strengths * table(array_types().Float, scale)
+                amplitudes = amplitudes * upload_table(get_array_types().Float, scale)
             fronts = replace(fronts, rx=rx, tx=tx, length=fronts.length - nearer)
         stored = StoredPaths.of(fronts, self.steps, self.lines[:, 1:-1], self.drifts, self.doppler)
         patches = Patches.shared(self.link, first_slots)
-        return [Terms.shared(patches, stored, links, strengths, shape, wavelength)]
+        return [Terms.shared(patches, stored, links, amplitudes, shape, wavelength)]
 
     def baseband_gain(self, frequency: float, polarisations: tuple[int, int]) -> np.ndarray:
         """Gains [paths] with the carrier's propagation phase, as `Link` holds them."""

@@ -17,7 +17,7 @@ _SMALL_MOVE = 2.0  # m
 _JUST_OUTSIDE = 0.01  # m
 
 
-def separations(links: Links) -> tuple[np.ndarray, np.ndarray]:
+def measure_separations(links: Links) -> tuple[np.ndarray, np.ndarray]:
     """Per link, the distance [m] of the centres, and a lower bound on that of any two antennas.
 
     The bound is exact where it matters.
@@ -31,17 +31,17 @@ def separations(links: Links) -> tuple[np.ndarray, np.ndarray]:
     return centres.ravel(), antennas.ravel()
 
 
-def touching(links: Links) -> np.ndarray:
+def find_touching(links: Links) -> np.ndarray:
     """The links whose centres or antennas are too close for a line of sight."""
-    return np.minimum(*separations(links)) <= _NEAREST
+    return np.minimum(*measure_separations(links)) <= _NEAREST
 
 
 def warn_if_touching(context: Context, links: Links, among: np.ndarray | bool = True) -> None:
     """Caution of links, solved pair by pair, in which some pairs have no line of sight."""
-    gap = separations(links)[1]
+    gap = measure_separations(links)[1]
     if context.options.los and (close := (gap <= _NEAREST) & among).any():
         worst = np.where(close, gap, np.inf).argmin()
-        context.caution(
+        context.note_caution(
             "touching",
             f"Antennas of the link from {links.label(worst)} are {gap[worst] * 100:.2g} cm apart. "
             "As in Sionna, the direct path of pairs within 1 cm is left out, and their echoes are "
@@ -55,7 +55,7 @@ def warn_if_moved(context: Context, traced: Links, links: Links) -> None:
     for before, now in ((traced.rx, links.rx), (traced.tx, links.tx)):
         moved = norm(now.positions - before.positions)
         if count := int((moved > _SMALL_MOVE).sum()):
-            context.caution(
+            context.note_caution(
                 "moved",
                 f"{now.label(moved.argmax())} has moved {moved.max():.3g} m since the trace, whose "
                 "paths and gains hold for small moves only. Trace again, or see "
@@ -70,7 +70,7 @@ def warn_if_outside(context: Context, regions: Regions, now: Terminals, points: 
     """`points` [devices, n, 3] are those of each device that the model relies on."""
     outside = regions.distances(points)
     if count := int((outside > _JUST_OUTSIDE).sum()):
-        context.caution(
+        context.note_caution(
             "outside region",
             f"Elements of {now.label(outside.argmax())} lie up to {outside.max():.3g} m outside "
             "the region that was covered, so paths may be missing. Give a larger region=.",
@@ -99,7 +99,7 @@ class Placement:
         cut = ((rx > 0)[:, None] | (tx > 0)).ravel()
         if cut.any():
             end, hidden = (links.rx, rx) if rx.any() else (links.tx, tx)
-            context.caution(
+            context.note_caution(
                 "array cut",
                 f"{hidden.max()} of the {end.elements} elements of {end.label(hidden.argmax())} "
                 "are below the ground or through a wall, seen from the traced position. Its links "
@@ -108,10 +108,10 @@ class Placement:
                 count=int(np.count_nonzero(rx) + np.count_nonzero(tx)),
                 things="devices",
             )
-        (centres, antennas), before = separations(links), separations(traced)[0]
+        (centres, antennas), before = measure_separations(links), measure_separations(traced)[0]
         monostatic = los & (centres <= _NEAREST) & (before <= _NEAREST) & ~cut
         if monostatic.any():
-            context.caution(
+            context.note_caution(
                 "monostatic",
                 f"The ends of the link from {links.label(monostatic.argmax())} are "
                 f"{centres[monostatic.argmax()] * 100:.2g} cm apart. As in Sionna, the direct path "

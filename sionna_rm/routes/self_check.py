@@ -14,7 +14,13 @@ from .context import Context
 from .finding.cull import Candidates
 from .paths import CentrePaths
 from .placement import Placement
-from .probes import drop_hidden, exact_responses, is_crowd, model_responses, spread_pairs
+from .probes import (
+    compute_exact_responses,
+    compute_model_responses,
+    drop_hidden,
+    is_crowd,
+    sample_pairs,
+)
 
 _WORST_SILENT = 0.1
 
@@ -48,10 +54,10 @@ class SelfCheck:
         if (monostatic := self._placement.monostatic[members]).any():
             is_echo = take(batch.codes[0], batch.route) != NO_STEP
             batch = batch.where(is_echo | (look_up(monostatic, batch.member) == 0))
-        pairs = spread_pairs(self._links)
-        truth = exact_responses(context, batch, pairs)[0]
-        ours = model_responses(context, specular, self._links, members, pairs)
-        diffuse = model_responses(context, self._diffuse, self._links, members, pairs)
+        pairs = sample_pairs(self._links)
+        truth = compute_exact_responses(context, batch, pairs)[0]
+        ours = compute_model_responses(context, specular, self._links, members, pairs)
+        diffuse = compute_model_responses(context, self._diffuse, self._links, members, pairs)
         error = (np.abs(ours - truth) ** 2).sum(axis=(1, 2))
         error[self._placement.own_visibility[members]] = 0
         power = (np.abs(truth + diffuse) ** 2).sum(axis=(1, 2))
@@ -60,7 +66,7 @@ class SelfCheck:
         if (worst := float(nmse.max())) <= _WORST_SILENT:
             return
         size = f"an estimated NMSE of {worst:.2g}"
-        context.caution(
+        context.note_caution(
             "model error",
             f"{self._model} has {size if np.isfinite(worst) else 'paths that its elements lack'} "
             f"from {self._links.label(members[nmse.argmax()])}: shadows, curved walls or antenna "

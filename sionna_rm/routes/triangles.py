@@ -8,12 +8,12 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..channel.backend import normalised, table, take
+from ..channel.backend import normalise, take, upload_table
 from ..channel.images import Geometry, Surface, Unfolded
 from ..optics.steps import Step
 from ..scene.meshes import Meshes
 from ..scene.mirrors import rims
-from .finding.trees import Tree, spatial_order
+from .finding.trees import Tree, order_spatially
 from .geometry import Vector
 
 # A mirror that is rougher than this [m] may have one layer in front of another.
@@ -39,7 +39,7 @@ class Triangles:
     @cached_property
     def order(self) -> np.ndarray:
         """The triangle of each of the boxes of `tree`."""
-        return spatial_order(self._corners.mean(axis=1, dtype=float))
+        return order_spatially(self._corners.mean(axis=1, dtype=float))
 
     @cached_property
     def tree(self) -> Tree:
@@ -49,12 +49,12 @@ class Triangles:
     @cached_property
     def face(self) -> Any:
         """Equal for the triangles of one shape in one plane."""
-        return table(mi.UInt64, self._faces)
+        return upload_table(mi.UInt64, self._faces)
 
     @cached_property
     def rims(self) -> Any:
         """A bit for each side at which a triangle's face ends."""
-        return table(
+        return upload_table(
             mi.UInt32, rims(self._corners.astype(float), self._faces, self._mirrors.normal)
         )
 
@@ -139,9 +139,9 @@ class Triangles:
     def _distance_outside(self, triangle: Any, point: Any) -> Any:
         """How far [m] a point of a triangle's plane lies beyond its sides; negative within."""
         a, b, c = self.corners(triangle)
-        normal = normalised(dr.cross(b - a, c - a))
+        normal = normalise(dr.cross(b - a, c - a))
         gaps = [
-            dr.dot(dr.cross(point - p, normalised(q - p)), normal)
+            dr.dot(dr.cross(point - p, normalise(q - p)), normal)
             for p, q in ((a, b), (b, c), (c, a))
         ]
         return dr.maximum(dr.maximum(gaps[0], gaps[1]), gaps[2])
@@ -152,7 +152,7 @@ class Triangles:
 
     @cached_property
     def _corner_tables(self) -> list[Any]:
-        return [table(mi.Array3f, corner) for corner in self._corners.swapaxes(0, 1)]
+        return [upload_table(mi.Array3f, corner) for corner in self._corners.swapaxes(0, 1)]
 
     @cached_property
     def _members(self) -> list[Any]:
@@ -160,4 +160,4 @@ class Triangles:
         mirror = self._mirrors.mirror
         members = np.argsort(mirror, kind="stable")
         bounds = [np.searchsorted(mirror[members], mirror, side) for side in ("left", "right")]
-        return [table(mi.UInt32, column) for column in (members, *bounds)]
+        return [upload_table(mi.UInt32, column) for column in (members, *bounds)]

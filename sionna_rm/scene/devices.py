@@ -19,7 +19,7 @@ _POSE = ("position", "orientation", "velocity")
 _ROUNDING = 2.4e-7
 
 
-def antenna_array(scene: rt.Scene, end: End) -> rt.AntennaArray:
+def get_antenna_array(scene: rt.Scene, end: End) -> rt.AntennaArray:
     array = getattr(scene, f"{end}_array")
     if array is None:
         raise ValueError(f"scene.{end}_array is not set. Assign it a sionna.rt.PlanarArray.")
@@ -28,7 +28,7 @@ def antenna_array(scene: rt.Scene, end: End) -> rt.AntennaArray:
 
 def read_devices(scene: rt.Scene, end: End, wavelength: float) -> Terminals:
     """The scene's transmitters or receivers."""
-    antenna_array(scene, end)
+    get_antenna_array(scene, end)
     devices = scene.transmitters if end == "tx" else scene.receivers
     if not devices:
         kind = "Transmitter" if end == "tx" else "Receiver"
@@ -41,7 +41,7 @@ def read_devices(scene: rt.Scene, end: End, wavelength: float) -> Terminals:
     return terminals
 
 
-def users(
+def make_users(
     scene: rt.Scene,
     wavelength: float,
     positions: ArrayLike,
@@ -86,7 +86,7 @@ def _rows(name: str, value: Any, count: int | None) -> np.ndarray:
 def _equipped(
     scene: rt.Scene, end: End, wavelength: float, names: list[str] | None, *poses: np.ndarray
 ) -> Terminals:
-    array = antenna_array(scene, end)
+    array = get_antenna_array(scene, end)
     count = array.array_size
     require_room(f"scene.{end}_array", count, 400, "Use fewer elements.", host_only=True)
     if overrides(array, rt.AntennaArray, "rotate"):

@@ -7,7 +7,7 @@ import sionna.rt as rt
 from .fingerprint import is_stock
 
 
-def with_gradients(scene: rt.Scene) -> list[str]:
+def list_gradients(scene: rt.Scene) -> list[str]:
     """Their names. Users' functions are called once, since they may hold parameters anywhere."""
     parts = {"the frequency": [scene.frequency]}
     for name, device in (scene.transmitters | scene.receivers).items():

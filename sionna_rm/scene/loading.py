@@ -12,7 +12,7 @@ import drjit as dr
 import mitsuba as mi
 import sionna.rt as rt
 
-from ..channel.backend import array_types
+from ..channel.backend import get_array_types
 from ..formats.scene_files import find_scene
 from ..optics import checks
 from .material_names import MaterialChoice, make_material, unknown_materials
@@ -57,7 +57,7 @@ def load_scene(
     if source is None and choices:
         raise ValueError(f"materials names {sorted(choices)}, but an empty scene has none")
     with _one_at_a_time:
-        array_types()  # Raises if there is neither CUDA nor a working LLVM.
+        get_array_types()  # Raises if there is neither CUDA nor a working LLVM.
         mi_scene = None
         if source is not None:
             mi_scene = _load(find_scene(source), choices, merge_shapes, merge_shapes_exclude_regex)

@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..channel.backend import indices, look_up
+from ..channel.backend import look_up, upload_indices
 from ..optics.geometry import norm, unit
 from .edges import Edges
 from .mirrors import Mirrors
@@ -65,7 +65,11 @@ class Meshes:
         for shape, first, end in zip(
             self.shapes, 3 * self._first, 3 * self._first[1:], strict=False
         ):
-            found = shape.opposite_dedge(indices(np.arange(end - first))).numpy().astype(np.int64)
+            found = (
+                shape.opposite_dedge(upload_indices(np.arange(end - first)))
+                .numpy()
+                .astype(np.int64)
+            )
             np.copyto(opposite[first:end], first + found, where=found != _NO_SHAPE)
         return Edges.of(self.exact_corners, opposite)
 

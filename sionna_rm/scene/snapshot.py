@@ -12,12 +12,12 @@ import sionna.rt as rt
 from scipy.constants import speed_of_light
 
 from .._llvm import require_float64
-from ..channel.backend import array_types, download, lanes, table, take, upload
+from ..channel.backend import download, get_array_types, make_lanes, take, upload, upload_table
 from ..channel.terminals import Links, Terminals
 from ..optics import checks
 from ..optics.geometry import norm
 from ..optics.wavefronts import End
-from .devices import antenna_array, read_devices
+from .devices import get_antenna_array, read_devices
 from .fingerprint import fingerprint
 from .meshes import Meshes
 
@@ -38,7 +38,7 @@ class Snapshot:
             raise TypeError(
                 f"`scene` must be an instance of Scene (sionna.rt.Scene), not {type(scene)}"
             )
-        array_types()  # Raises if the loaded LLVM would abort.
+        get_array_types()  # Raises if the loaded LLVM would abort.
         require_float64(mi.variant())
         self.scene = scene
         self.mi_scene = scene.mi_scene
@@ -89,7 +89,8 @@ class Snapshot:
     def read_velocities(self, shape: mi.UInt32) -> mi.Array3f64:
         """The velocity [m/s] of each lane's `shape`, with any gradient that it has."""
         velocity = take(
-            table(mi.Array3f64, self.velocities if self.meshes.shapes else np.zeros((1, 3))), shape
+            upload_table(mi.Array3f64, self.velocities if self.meshes.shapes else np.zeros((1, 3))),
+            shape,
         )
         numbers = {id(mesh): number for number, mesh in enumerate(self.meshes.shapes)}
         for thing in self.scene.objects.values():
@@ -100,7 +101,9 @@ class Snapshot:
 
     def patterns(self, end: End) -> list[Any]:
         """Sionna's pattern functions, one for each polarisation."""
-        return self._patterns.get(end) or antenna_array(self.scene, end).antenna_pattern.patterns
+        return (
+            self._patterns.get(end) or get_antenna_array(self.scene, end).antenna_pattern.patterns
+        )
 
     def with_patterns(self, patterns: dict[End, list[Any]]) -> Self:
         """A view in which `patterns` stand in for those of the scene's arrays."""
@@ -127,8 +130,8 @@ class Snapshot:
             not devices.radius and (positions == devices.positions).all()
         ):
             return np.zeros(len(devices), int)
-        device, element = lanes(len(devices), devices.elements)
-        start = take(table(mi.Array3f64, positions), device)
+        device, element = make_lanes(len(devices), devices.elements)
+        start = take(upload_table(mi.Array3f64, positions), device)
         step = mi.Vector3f(devices.point(device, element) - start)
         ray = mi.Ray3f(mi.Point3f(start), dr.normalize(step))
         ray.maxt = dr.norm(step)

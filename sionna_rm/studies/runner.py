@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
-from .._progress import progress_bar
+from .._progress import make_progress_bar
 from ..formats.archive import UNREADABLE, read_arrays
 from ..formats.atomic import write_arrays
 from ..formats.kept_work import read_kept
@@ -58,7 +58,7 @@ class Runner:
         self.reused += reused
         if not pending:
             return
-        with progress_bar(shown=True) as bar:
+        with make_progress_bar(shown=True) as bar:
             task = bar.add_task(title, total=len(pending) + reused, completed=reused)
             for job, result in self._execute(pending):
                 keep(job, result)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..channel.terminals import Links, Terminals
 from ..optics.geometry import unit
-from ..routes.centres import at_centres
+from ..routes.centres import find_centre_paths
 from ..routes.context import Context
 from ..routes.finding.cull import cull
 from ..routes.finding.launch import launch
@@ -121,7 +121,9 @@ def _has_path(scene: "Scene", ends: np.ndarray) -> bool:
     with Context(scene, _PROBE) as context:
         found = launch(context, [tx.positions])
         batches = cull(context, found, Links(rx, tx), (0.0, 0.0))
-        return any(at_centres(context, candidates, keep_corners=False) for candidates in batches)
+        return any(
+            find_centre_paths(context, candidates, keep_corners=False) for candidates in batches
+        )
 
 
 class _Site:

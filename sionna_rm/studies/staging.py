@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..channel.channel import Channel
-from ..channel.pairs import at_pairs
+from ..channel.pairs import pick_pairs
 from ..channel.terminals import Links
 from ..formats.scene_files import scene_digest
 from ..models import Model, make_model, make_options
 from ..routes.context import Context
-from ..routes.placement import touching
+from ..routes.placement import find_touching
 from ..routes.reference.pairs import trace_pairs
-from ..scene.devices import users
+from ..scene.devices import make_users
 from ..scene.editing import add_obstacle, clear_obstacles, place_devices, planar_array
 from ..scene.loading import load_scene
 from ..scene.materials import set_frequency
@@ -93,14 +93,14 @@ def links(scene: "Scene") -> Links:
 def links_to(scene: "Scene", positions: np.ndarray, orientations: np.ndarray) -> Links:
     """The links from the scene's transmitters to its `rx_array` in poses [n, 3], in m and rad."""
     snapshot = Snapshot(scene)
-    receivers = users(scene, snapshot.wavelength, positions, orientations, None)
+    receivers = make_users(scene, snapshot.wavelength, positions, orientations, None)
     return Links(receivers, snapshot.transmitters)
 
 
 def misplaced(scene: "Scene", links: Links, model: Model) -> np.ndarray:
     """Which links `model` cannot serve where their receivers stand, [receivers, transmitters]."""
     cut = Snapshot(scene).cut_off(links.rx, links.rx.positions) > 0
-    return touching(links).reshape(len(links.rx), -1) | (
+    return find_touching(links).reshape(len(links.rx), -1) | (
         cut[:, None] & (not model.solves_each_pair)
     )
 
@@ -123,7 +123,7 @@ def pair_tracer(
             parts = trace_pairs(context, used, 0, pairs)
         channel = Channel("exhaustive", context.snapshot.frequency, used, parts)
         h = channel.cfr(offsets, normalize_delays=False, out_type="numpy")
-        return at_pairs(h[0, :, 0, :, 0], used.size, pairs)
+        return pick_pairs(h[0, :, 0, :, 0], used.size, pairs)
 
     return respond
 

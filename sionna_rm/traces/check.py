@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .. import routes
-from ..channel.backend import array_types
+from ..channel.backend import get_array_types
 from ..channel.channel import Channel
-from ..channel.pairs import all_pairs, draw_pairs
+from ..channel.pairs import draw_pairs, list_all_pairs
 from ..optics.geometry import norm
 from ..optics.matching import found_among
 from ..optics.steps import Interaction
@@ -61,7 +61,9 @@ def check_channel(
     for k, (rx, tx, row, column) in enumerate(drawn):
         ours = channel._one_pair(rx * len(links.tx) + tx, row, column)
         alone = ours._links
-        reference = replace(ours, _parts=routes.trace_pairs(context, alone, 0, all_pairs((1, 1))))
+        reference = replace(
+            ours, _parts=routes.trace_pairs(context, alone, 0, list_all_pairs((1, 1)))
+        )
         added = replace(ours, _parts=[])
         if known is not None:
             own = known[known.transmitter == tx]
@@ -100,7 +102,9 @@ def _confirm(
 ) -> list[bool]:
     """Which `slots` of one pair's channel hold a real path, with the length that it claims."""
     meshes = context.snapshot.meshes
-    vertices = routes.vertices(meshes, context.geometry, pair, array_types().Float64).numpy()
+    vertices = routes.list_vertices(
+        meshes, context.geometry, pair, get_array_types().Float64
+    ).numpy()
     vertices = vertices.reshape(pair._depth, -1, pair.shape[4], 3)[:, 0]
     interactions = pair.interactions.numpy().reshape(pair._depth, -1, pair.shape[4])[:, 0]
     lengths = pair.lengths.reshape(-1, pair.shape[4])[0]

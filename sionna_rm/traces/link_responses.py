@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
-from ..channel.backend import array_types, slices, table
+from ..channel.backend import get_array_types, make_slices, upload_table
 from ..channel.budget import require_room
 from ..channel.channel import Channel
 from ..channel.fronts import StoredPaths
@@ -54,7 +54,7 @@ def link_responses(
     """
     if model not in get_args(_Name):
         raise ValueError(f"model must be 'rm-rt' or 'pwa', not {model!r}")
-    array_types()  # Raises if there is neither CUDA nor a working LLVM.
+    get_array_types()  # Raises if there is neither CUDA nor a working LLVM.
     links = as_link_set(links)
     rx, tx = checks.points("rx_offsets", rx_offsets), checks.points("tx_offsets", tx_offsets)
     if not len(rx) or not len(tx):
@@ -81,7 +81,9 @@ def _steps(links: int, rx: int, tx: int, frequencies: int) -> Iterator[tuple[sli
     """Slices of the links and of each end's elements. Only a link above one step is divided."""
     pairs = _VALUES_PER_STEP // frequencies
     whole_links = min(_LINKS_PER_STEP, pairs // (rx * tx))
-    return product(slices(links, whole_links), slices(rx, pairs // tx), slices(tx, pairs))
+    return product(
+        make_slices(links, whole_links), make_slices(rx, pairs // tx), make_slices(tx, pairs)
+    )
 
 
 def _responses(
@@ -95,11 +97,13 @@ def _responses(
     fronts = replace(fronts, tx=origins, rx=origins)
     ends = Links(_at_origin(len(links), rx), _at_origin(1, tx))
     bare = paths.gain * np.exp(2j * np.pi * links.frequency * paths.delay)
-    strengths = table(array_types().Float, (bare * fronts.length).astype(np.complex64).view("f4"))
+    amplitudes = upload_table(
+        get_array_types().Float, (bare * fronts.length).astype(np.complex64).view("f4")
+    )
     shape = make_model(model).shape
     stored = StoredPaths.of(fronts if shape is None else fronts.reshaped(shape))
     wavelength = links.speed / links.frequency
-    terms = Terms.shared(Patches.shared(owners), stored, ends, strengths, shape, wavelength)
+    terms = Terms.shared(Patches.shared(owners), stored, ends, amplitudes, shape, wavelength)
     # The kernel works in vacuum, where these frequencies have the tracer's wavelengths.
     index = speed_of_light / links.speed
     channel = Channel(model, links.frequency * index, ends, [terms])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..channel.channel import Channel
-from ..channel.members import paths_per_tx_element
+from ..channel.members import count_paths_per_tx_element
 from ..channel.terms import count_slots
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def warn_if_over_cap(context: "Context", channel: Channel) -> None:
     source = channel._links.tx.label(counts.argmax())
     if not context.options.synthetic_array:
         source = f"An element of {source}"
-    context.caution(
+    context.note_caution(
         "source over cap",
         f"{source} has {counts.max():,} paths to all receivers, which exceeds "
         f"max_num_paths_per_src={cap:,}. Sionna would drop some. Here the cap holds for each link, "
@@ -38,5 +38,5 @@ def _count_paths(channel: Channel, by_element: bool, cap: int) -> np.ndarray:
     slots = count_slots(channel._parts, len(links))
     counts = slots.reshape(len(links.rx), len(links.tx)).sum(axis=0)
     if by_element and counts.max() * links.rx.elements > cap:
-        return paths_per_tx_element(channel._parts, links).max(axis=1)
+        return count_paths_per_tx_element(channel._parts, links).max(axis=1)
     return counts

@@ -60,7 +60,7 @@ class Survey:
         changes = {"tolerance": tolerance, "self_check": self_check}
         changes = {name: value for name, value in changes.items() if value is not None}
         make_options(chosen, **changes)
-        with routes.Context(scene, self._record.options.but(**changes)) as context:
+        with routes.Context(scene, self._record.options.replace(**changes)) as context:
             receivers = context.users(positions, orientations, velocities)
             links = Links(receivers, context.snapshot.transmitters)
             return compute_channel(context, chosen, links, self._routes(context, links.tx, chosen))
@@ -87,7 +87,7 @@ def make_survey(context: routes.Context) -> Survey:
     check_region_names(context.options.region, [*(transmitters.names or ())])
     covered = Replay.cover(context, transmitters)
     found = routes.launch(context, covered.sources())
-    options = context.options.but(region=None)
+    options = context.options.replace(region=None)
     fingerprint = {"geometry": snapshot.meshes.digest}
     return Survey(SurveyRecord(options, fingerprint, transmitters, found, covered.regions))
 

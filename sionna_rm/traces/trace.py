@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
 from .. import routes
-from ..channel.budget import release_for
+from ..channel.budget import release_memory
 from ..channel.channel import Channel
 from ..channel.outline import Outline
 from ..formats.atomic import Destination
@@ -96,7 +96,7 @@ class Trace:
             "sampling_frequency": rate,
             "num_time_steps": steps,
         }
-        with routes.Context(scene, self._options.but(self_check=False)) as context:
+        with routes.Context(scene, self._options.replace(self_check=False)) as context:
             return check_channel(context, *self._solve(context), count, seed, grid)
 
     def link(
@@ -157,6 +157,6 @@ def make_trace(context: routes.Context, model: Model) -> Trace:
     links = context.read_links()
     found = routes.launch(context, model.choose_sources(context, links.tx))
     traced = replace(model.keep(context, links, found), fingerprint=snapshot.fingerprint)
-    release_for(links.pairs)
+    release_memory(links.pairs)
     # The kept regions say what that option asked for.
-    return Trace(model, snapshot.frequency, context.options.but(region=None), traced)
+    return Trace(model, snapshot.frequency, context.options.replace(region=None), traced)

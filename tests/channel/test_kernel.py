@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 from support import C, normalised, relative_error, response
 
-from sionna_rm.channel.backend import array_types, table
+from sionna_rm.channel.backend import get_array_types, upload_table
 from sionna_rm.channel.channel import Channel
 from sionna_rm.channel.fronts import StoredPaths
 from sionna_rm.channel.terminals import Links, Terminals
@@ -15,7 +15,10 @@ from sionna_rm.optics.wavefronts import Wavefronts
 
 
 def uploaded(values, *places):
-    return Gains(table(array_types().Float, values.astype(np.complex64).ravel().view("f")), *places)
+    return Gains(
+        upload_table(get_array_types().Float, values.astype(np.complex64).ravel().view("f")),
+        *places,
+    )
 
 
 def images(carrier, aperture, distance, size=(9, 7), paths=5, seed=0, listed=False):
@@ -38,20 +41,20 @@ def images(carrier, aperture, distance, size=(9, 7), paths=5, seed=0, listed=Fal
     lengths = np.linalg.norm(rays, axis=-1)
     shifts = doppler + normalised(rays) @ velocity[0] * carrier / C
     fronts = Wavefronts.mirrors(np.zeros(3), np.zeros(3), length, departure, turn)
-    stored, strengths = StoredPaths.of(fronts, shifts=doppler), gain * length
+    stored, amplitudes = StoredPaths.of(fronts, shifts=doppler), gain * length
     if listed:
-        strengths = strengths * random.uniform(0.5, 2, lengths.shape)
+        amplitudes = amplitudes * random.uniform(0.5, 2, lengths.shape)
         rows, columns = (Blocks.of(random.permutation(n), 4) for n in size)
         i, j, path = np.indices((len(rows.counts), len(columns.counts), paths)).reshape(3, -1)
-        values = strengths[
+        values = amplitudes[
             rows.elements[i, :, None], columns.elements[j, None], path[:, None, None]
         ]
         patches = Patches(0 * i, i, j, path, path, np.arange(len(i)))
         terms = Terms(patches, stored, rows, columns, [uploaded(values, 4, 4)], has_gaps=True)
     else:
         patches = Patches.shared(np.zeros(paths, int))
-        terms = Terms(patches, stored, *map(Blocks.whole, size), [uploaded(strengths)])
-    return Channel("", carrier, Links(rx, tx), [terms]), strengths / lengths, lengths, shifts
+        terms = Terms(patches, stored, *map(Blocks.whole, size), [uploaded(amplitudes)])
+    return Channel("", carrier, Links(rx, tx), [terms]), amplitudes / lengths, lengths, shifts
 
 
 def summed(gains, lengths, frequencies):

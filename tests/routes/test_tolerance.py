@@ -23,7 +23,7 @@ import sionna_rm as rm
 from sionna_rm.routes.context import Context
 from sionna_rm.routes.options import Options
 from sionna_rm.routes.replay import refinement, tubes
-from sionna_rm.routes.solving.materials import most_passed
+from sionna_rm.routes.solving.materials import bound_transmittance
 from sionna_rm.scene.editing import planar_array
 
 BAND = [0.0, 7e8]
@@ -279,7 +279,7 @@ def test_the_distance_between_segments():
     points[1, 20:30] = points[0, 20:30]
     ours, theirs = (np.linspace(a, b, 150) for a, b in (points[:2], points[2:]))
     sampled = np.linalg.norm(ours[:, None] - theirs, axis=-1).min(axis=(0, 1))
-    found = tubes.distance(*(mi.Array3f64(*p.T.copy()) for p in points)).numpy()
+    found = tubes.measure_segment_distance(*(mi.Array3f64(*p.T.copy()) for p in points)).numpy()
     assert (found <= sampled + 1e-9).all()
     np.testing.assert_allclose(found, sampled, atol=0.02)
 
@@ -297,7 +297,7 @@ def test_no_angle_passes_more_through_a_wall_than_the_bound(tmp_path, seed):
     paths = rt.PathSolver()(scene, max_depth=1, samples_per_src=200_000)
     free = scene.wavelength[0] / (4 * np.pi * 299_792_458 * paths.tau.numpy()[:, None, :, None])
     with Context(scene, Options()) as context:
-        assert 0 < (np.abs(gains(paths) / free) ** 2).max() <= most_passed(context)[0]
+        assert 0 < (np.abs(gains(paths) / free) ** 2).max() <= bound_transmittance(context)[0]
 
 
 @pytest.mark.parametrize(("material", "kept"), [("concrete", False), ("glass", True)])

@@ -7,7 +7,7 @@ import pytest
 from support import FEW, GROUND, equip, exhaustive, relative_error, response, wall, write_scene
 
 import sionna_rm as rm
-from sionna_rm.routes.solving import attempts
+from sionna_rm.routes.solving import batches
 from sionna_rm.routes.solving.visibility import Walk, is_plausible
 from sionna_rm.traces.plain_geometry import Obstacles
 
@@ -16,7 +16,7 @@ REFLECTION, REFRACTION, DIFFRACTION = 1, 4, 8
 
 def blind_walk(context, codes, source, target, *_):
     """A planted fault: nothing blocks, and mirrors have no rims."""
-    path = attempts.Attempts(codes, None, source, target).unfolded(context)
+    path = batches.PathBatch(codes, None, source, target).unfolded(context)
     none = dr.zeros(mi.Bool, dr.width(source))
     return Walk(is_plausible(context, path), codes, dr.full(mi.Float, dr.inf, len(none)), none)
 
@@ -35,7 +35,7 @@ def test_a_planted_fault_is_found(tmp_path, monkeypatch, model, fault):
     equip(scene, [0, 0, 3], [20, 0, 3], (1, 2), 0.1)
     options = {"max_depth": 1, "refraction": False, **FEW}
     truth = response(exhaustive(scene, **options))
-    monkeypatch.setattr(attempts, "walk", blind_walk)
+    monkeypatch.setattr(batches, "walk", blind_walk)
     trace = rm.trace(scene, model, self_check=False, **options)
     error = relative_error(response(trace.channel(scene)), truth)
     check = trace.check(scene)

@@ -14,7 +14,7 @@ from jaxtyping import Float32, Int64, UInt32
 from scipy.constants import speed_of_light
 from sionna.rt.utils import rotation_matrix, theta_phi_from_unit_vec
 
-from ...channel.backend import divided, indices, look_up, normalised, table, take
+from ...channel.backend import divide_vector, look_up, normalise, take, upload_indices, upload_table
 from ...channel.budget import require_room
 from ...channel.channel import Channel
 from ...channel.images import Surfaces, Unfolded, find_side
@@ -22,8 +22,8 @@ from ...channel.terminals import Poses, Terminals
 from ...optics.wavefronts import End
 from ..context import Context
 from ..geometry import Vector
-from ..solving.fields import antenna_fields, propagate
-from ..solving.vertices import list_steps, vertices
+from ..solving.fields import compute_antenna_fields, propagate
+from ..solving.vertices import list_steps, list_vertices
 from ..triangles import Triangles
 
 # What Dr.Jit keeps of one interaction of one path for the backward pass, roughly.
@@ -51,9 +51,9 @@ def differentiate(context: Context, channel: Channel, centres: bool) -> dict[str
     terms = _list_terms(context, channel)
     tx = _read_poses(context, "tx", links.tx, terms.source, centres)
     rx = _read_poses(context, "rx", links.rx, terms.target, centres)
-    row = indices(np.arange(len(terms.place)))
+    row = upload_indices(np.arange(len(terms.place)))
     surfaces = _read_surfaces(context, [look_up(codes, row) for codes in terms.steps])
-    spots = [take(table(Vector, points), row) for points in terms.vertices]
+    spots = [take(upload_table(Vector, points), row) for points in terms.vertices]
     path = Unfolded(surfaces, tx.position, rx.position, spots)
     length, last_wave = _measure_lengths(path)
 
@@ -65,7 +65,7 @@ def differentiate(context: Context, channel: Channel, centres: bool) -> dict[str
     shape = channel.shape
     strides = links.size[0] * prod(shape[2:]), links.size[1] * shape[4]
     polarisations = np.ndindex(links.rx.polarisations, links.tx.polarisations)
-    places = [indices(terms.place + np.dot(pair, strides)) for pair in polarisations]
+    places = [upload_indices(terms.place + np.dot(pair, strides)) for pair in polarisations]
     tensors = {name: _fill(shape, [(value, at) for at in places]) for name, value in values.items()}
 
     coordinates = [
@@ -88,14 +88,14 @@ def differentiate(context: Context, channel: Channel, centres: bool) -> dict[str
     return tensors
 
 
-def attach(value: mi.TensorXf, derivative: mi.TensorXf | None) -> mi.TensorXf:
+def attach_gradient(value: mi.TensorXf, derivative: mi.TensorXf | None) -> mi.TensorXf:
     """`value`, with the gradient of `derivative`."""
     if derivative is None or not dr.grad_enabled(derivative):
         return value
     return type(value)(dr.replace_grad(value.array, derivative.array), value.shape)
 
 
-def change(derivative: dr.ArrayBase) -> dr.ArrayBase:
+def keep_gradient_only(derivative: dr.ArrayBase) -> dr.ArrayBase:
     """Zero, with the gradient of `derivative`."""
     return derivative - dr.detach(derivative)
 
@@ -112,7 +112,7 @@ def _list_terms(context: Context, channel: Channel) -> _Terms:
     place = np.ravel_multi_index(index, channel.shape)
     scene = context.snapshot.meshes, context.geometry
     steps = list_steps(*scene, channel).reshape(channel._depth, -1)
-    points = vertices(*scene, channel).numpy().reshape(channel._depth, -1, 3)
+    points = list_vertices(*scene, channel).numpy().reshape(channel._depth, -1, 3)
     source = index[2] * columns + index[3]
     target = index[0] * rows + index[1]
     return _Terms(place, source, target, steps[:, place], points[:, place])
@@ -129,12 +129,12 @@ def _read_poses(
     scene = context.snapshot.scene
     read = scene.sources if end == "tx" else scene.targets
     positions, orientations, _, velocities = read(centres, True)
-    element = indices(elements)
-    device = indices(elements // devices.elements)
-    point = devices.point(device, indices(elements % devices.elements))
+    element = upload_indices(elements)
+    device = upload_indices(elements // devices.elements)
+    point = devices.point(device, upload_indices(elements % devices.elements))
     turn = rotation_matrix(take(orientations, element))
     return Poses(
-        point + change(Vector(take(positions, element))),
+        point + keep_gradient_only(Vector(take(positions, element))),
         Vector(take(velocities, device)),
         [Vector(column) for column in turn.T],
     )
@@ -153,7 +153,9 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
         return [exact[k] + Vector(take(moves, 3 * triangle + k)) for k in range(3)]
 
     def follow(direction: Vector, live: Vector) -> Vector:
-        return direction + change(normalised(live)) * dr.sign(dr.detach(dr.dot(direction, live)))
+        return direction + keep_gradient_only(normalise(live)) * dr.sign(
+            dr.detach(dr.dot(direction, live))
+        )
 
     def follow_normal(normal: Vector, triangle: mi.UInt32) -> Vector:
         a, b, c = read_corners(triangle)
@@ -162,7 +164,7 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
     steps = []
     for step in surfaces.steps:
         normal = follow_normal(step.normal, step.triangle)
-        offset = step.offset + change(dr.dot(normal, read_corners(step.triangle)[0]))
+        offset = step.offset + keep_gradient_only(dr.dot(normal, read_corners(step.triangle)[0]))
         steps.append(replace(step, normal=normal, offset=offset))
     if (wedge := surfaces.wedge) is None:
         return replace(surfaces, steps=steps)
@@ -176,7 +178,7 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
     along = dr.detach(dr.dot(wedge.origin - start, direction))
     wedge = replace(
         wedge,
-        origin=wedge.origin + change(start + direction * along),
+        origin=wedge.origin + keep_gradient_only(start + direction * along),
         direction=direction,
         first_normal=follow_normal(wedge.first_normal, side // 3),
         second_normal=follow_normal(
@@ -214,11 +216,15 @@ def _compute_gains(
 ) -> list[mi.Array2f]:
     """For each pair of polarisations. The antennas' own fields go in: diffusion is not linear."""
     snapshot = context.snapshot
-    sent = antenna_fields(snapshot.patterns("tx"), tx, mi.Vector3f(path.directions[0]))
-    received = antenna_fields(snapshot.patterns("rx"), rx, -mi.Vector3f(path.directions[-1]))
+    sent = compute_antenna_fields(snapshot.patterns("tx"), tx, mi.Vector3f(path.directions[0]))
+    received = compute_antenna_fields(
+        snapshot.patterns("rx"), rx, -mi.Vector3f(path.directions[-1])
+    )
     arriving = propagate(context, path, sent)
     return [
-        divided(x.along(antenna), mi.Float(last_wave)) for antenna in received for x in arriving
+        divide_vector(x.along(antenna), mi.Float(last_wave))
+        for antenna in received
+        for x in arriving
     ]
 
 

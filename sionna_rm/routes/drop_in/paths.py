@@ -9,14 +9,14 @@ import drjit as dr
 import mitsuba as mi
 import sionna.rt as rt
 
-from ...channel.backend import interleaved
+from ...channel.backend import interleave
 from ...channel.channel import Channel
 from ...channel.exporting import check_out_type, export_complex, export_real
 from ...optics import checks
 from ...optics.cautions import warn_inaccurate
 from ...scene.snapshot import to_device
 from ..context import Context
-from .gradients import attach
+from .gradients import attach_gradient
 from .tensors import NAMES, Tensors
 
 
@@ -50,7 +50,7 @@ class NearFieldPaths(rt.Paths):
     def __getattr__(self, name: str) -> Any:
         if name not in NAMES:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        vars(self)[name] = self._source.handed_out(name)
+        vars(self)[name] = self._source.hand_out(name)
         return vars(self)[name]
 
     def __dir__(self) -> Iterable[str]:
@@ -75,7 +75,7 @@ class NearFieldPaths(rt.Paths):
         out_type: Any = "drjit",
     ) -> Any:
         """As in Sionna, with carrier phases that are exact at any frequency."""
-        self._mind(out_type)
+        self._check_out_type(out_type)
         rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
         self._source.channel._require_room("cir", 4 * steps + 4, 4)
         plain = (
@@ -170,7 +170,7 @@ class NearFieldPaths(rt.Paths):
         normalize_delays: bool,
         out_type: str,
     ) -> Any:
-        self._mind(out_type)
+        self._check_out_type(out_type)
         sionnas: Callable[..., Any] = getattr(rt.Paths, method)
         if self._edited:
             return _exported(
@@ -185,7 +185,7 @@ class NearFieldPaths(rt.Paths):
         theirs = sionnas(
             source.baseband(normalize_delays, False), *leading, **named, normalize_delays=False
         )
-        return attach(h[0], theirs[0]), attach(h[1], theirs[1])
+        return attach_gradient(h[0], theirs[0]), attach_gradient(h[1], theirs[1])
 
     def _warn_of_dropped_polarisation(self) -> None:
         arrays = {"transmit": self._tx_array, "receive": self._rx_array}
@@ -197,7 +197,7 @@ class NearFieldPaths(rt.Paths):
                 "scenario keeps one and drops the other. Trace and export once for each.",
             )
 
-    def _mind(self, out_type: str) -> None:
+    def _check_out_type(self, out_type: str) -> None:
         check_out_type(out_type)
         if self._source.derivatives and out_type not in ("drjit", "numpy"):
             warn_inaccurate(
@@ -217,7 +217,7 @@ def _exported(parts: Any, out_type: str) -> Any:
         return parts[0], parts[1]
     shape = parts[0].shape
     values = (
-        interleaved([dr.detach(mi.Array2f(parts[0].array, parts[1].array))], prod(shape))
+        interleave([dr.detach(mi.Array2f(parts[0].array, parts[1].array))], prod(shape))
         if prod(shape)
         else mi.Float()
     )

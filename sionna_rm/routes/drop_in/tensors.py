@@ -11,12 +11,12 @@ import numpy as np
 import sionna.rt as rt
 from sionna.rt.utils import cpx_mul, r_hat
 
-from ...channel.backend import indices, upload
+from ...channel.backend import upload, upload_indices
 from ...channel.channel import Channel
 from ...channel.exporting import export_complex
 from ..context import Context
-from ..solving.vertices import triangles, vertices
-from .gradients import attach, change, differentiate
+from ..solving.vertices import list_triangles, list_vertices
+from .gradients import attach_gradient, differentiate, keep_gradient_only
 
 _PLAIN = ("_valid", "_tau", "_doppler", "_theta_t", "_phi_t", "_theta_r", "_phi_r")
 _GAINS = ("_a_real", "_a_imag")
@@ -60,7 +60,7 @@ class Tensors:
         same_gradient = not dr.is_float_v(ours) or theirs.index_ad == ours.index_ad
         return theirs.index == ours.index and same_gradient
 
-    def handed_out(self, name: str) -> Any:
+    def hand_out(self, name: str) -> Any:
         """A tensor that its holder may edit."""
         # It is kept, so a first look under `suspend_grad` must not cost it its gradient.
         with dr.resume_grad():
@@ -89,7 +89,8 @@ class Tensors:
             tau, doppler = self.tensor("_tau"), self.tensor("_doppler")
         else:
             tau, doppler = (
-                attach(getattr(channel, name[1:]), own.get(name)) for name in ("_tau", "_doppler")
+                attach_gradient(getattr(channel, name[1:]), own.get(name))
+                for name in ("_tau", "_doppler")
             )
         if normalize_delays and channel.shape[4]:
             first = self._first_delays()
@@ -99,9 +100,11 @@ class Tensors:
                 tau - (dr.reshape(first, (*first.shape[::2][:2], 1)) if tau.ndim == 3 else first),
             )
         if own:
-            delay = attach(channel.tau, own["_tau"])
+            delay = attach_gradient(channel.tau, own["_tau"])
             delay = delay if first is None else delay - first
-            cycles = change(delay) * self.frequency + dr.detach(delay) * change(self.frequency)
+            cycles = keep_gradient_only(delay) * self.frequency + dr.detach(
+                delay
+            ) * keep_gradient_only(self.frequency)
             a = self._with_gradients(a, channel.a, -cycles)
         plain = object.__new__(rt.Paths)
         vars(plain).update(_a_real=a[0], _a_imag=a[1], _tau=tau, _doppler=doppler)
@@ -116,7 +119,7 @@ class Tensors:
         by_link = [x.swapaxes(1, 2).reshape(shape[0] * shape[2], -1) for x in (delays, places)]
         first = np.take_along_axis(by_link[1], by_link[0].argmin(axis=1)[:, None], 1)
         return mi.TensorXf(
-            dr.gather(mi.Float, tau.array, indices(first)), (shape[0], 1, shape[2], 1, 1)
+            dr.gather(mi.Float, tau.array, upload_indices(first)), (shape[0], 1, shape[2], 1, 1)
         )
 
     def _directions(self, zenith: str, azimuth: str) -> Any:
@@ -134,11 +137,11 @@ class Tensors:
         if self.derivatives:
             cycles = 0 * channel.tau
             if self.synthetic:
-                centre = attach(self.listed.tau, self.listed_derivatives["_tau"])
-                beyond = attach(channel.tau, self.derivatives["_tau"]) - centre
-                cycles = change(beyond) * self.frequency + dr.detach(beyond) * change(
-                    self.frequency
-                )
+                centre = attach_gradient(self.listed.tau, self.listed_derivatives["_tau"])
+                beyond = attach_gradient(channel.tau, self.derivatives["_tau"]) - centre
+                cycles = keep_gradient_only(beyond) * self.frequency + dr.detach(
+                    beyond
+                ) * keep_gradient_only(self.frequency)
             a = self._with_gradients(a, channel.a, -cycles)
         return dict(zip(_GAINS, a, strict=True))
 
@@ -151,7 +154,9 @@ class Tensors:
         )
         x, y = cpx_mul((self.derivatives["_a_real"], self.derivatives["_a_imag"]), (cosine, sine))
         turn = dr.two_pi * cycles
-        return attach(turned[0], x - turned[1] * turn), attach(turned[1], y + turned[0] * turn)
+        return attach_gradient(turned[0], x - turned[1] * turn), attach_gradient(
+            turned[1], y + turned[0] * turn
+        )
 
     def _listed(self, name: str) -> dict[str, Any]:
         listed = self.listed
@@ -163,10 +168,10 @@ class Tensors:
             found, shape = {name: listed.interactions}, depth + shape
         elif name == "_vertices":
             shape = (*depth, *shape, 3)
-            found = {name: mi.TensorXf(vertices(self.meshes, self.geometry, listed), shape)}
+            found = {name: mi.TensorXf(list_vertices(self.meshes, self.geometry, listed), shape)}
         else:
             located, shape = (
-                self.meshes.locate(triangles(self.meshes, self.geometry, listed)),
+                self.meshes.locate(list_triangles(self.meshes, self.geometry, listed)),
                 depth + shape,
             )
             found = {
@@ -177,6 +182,6 @@ class Tensors:
             # Without any path, Sionna lets the depth axis be empty too.
             shape = (self.max_depth, *shape[1:])
         return {
-            key: attach(type(x)(x.array, shape), self.listed_derivatives.get(key))
+            key: attach_gradient(type(x)(x.array, shape), self.listed_derivatives.get(key))
             for key, x in found.items()
         }

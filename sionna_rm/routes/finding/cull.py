@@ -8,14 +8,14 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ...channel.backend import look_up, slices, table, take, times
+from ...channel.backend import look_up, make_slices, multiply_index, take, upload_table
 from ...channel.terminals import Links
 from ...scene.mirrors import FLATNESS
 from ..bundles import Bundle
 from ..context import Context
 from ..geometry import Vector
 from ..records import Routes
-from .trees import Tree, spatial_order, where
+from .trees import Tree, find_lanes, order_spatially
 
 # Covers a mirror's unevenness, and the offsets with which rays leave a surface.
 SLACK = 1.2 * FLATNESS
@@ -39,7 +39,7 @@ class Candidates:
         return dr.width(self.route)
 
     def where(self, mask: Any) -> Self:
-        rows = where(mask)
+        rows = find_lanes(mask)
         member, route = take([self.member, self.route], rows) if dr.width(rows) else (rows, rows)
         dr.eval(member, route)
         return replace(self, member=member, route=route)
@@ -53,7 +53,7 @@ class Candidates:
         return look_up(self.members, take(self.member, rows))
 
 
-def within_mirrors(context: Context, bundle: Bundle) -> Any:
+def may_meet_mirrors(context: Context, bundle: Bundle) -> Any:
     """False only if no path of `bundle` meets every mirror within its bounding box."""
     geometry, possible = context.geometry, bundle.possible
     for step, joint in zip(bundle.steps, bundle.joints, strict=False):
@@ -76,23 +76,23 @@ def cull(
     receivers = np.arange(len(links.rx)) if receivers is None else receivers
     if not len(receivers):
         return
-    order = receivers[spatial_order(links.rx.positions[receivers])]
-    codes = [table(mi.UInt32, column) for column in routes.steps.T]
-    transmitter = table(mi.UInt32, routes.transmitter)
+    order = receivers[order_spatially(links.rx.positions[receivers])]
+    codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
+    transmitter = upload_table(mi.UInt32, routes.transmitter)
     rx_radius, tx_radius = (dr.opaque(mi.Float64, radius + SLACK) for radius in radii)
 
     def meets(route: Any, low: Any, high: Any) -> Any:
         source = links.tx.pose(take(transmitter, route)).position
         reach = tx_radius, rx_radius + dr.norm(high - low) / 2
         surfaces = context.geometry.look_up(take(codes, route))
-        return within_mirrors(context, Bundle(surfaces, source, (low + high) / 2, reach))
+        return may_meet_mirrors(context, Bundle(surfaces, source, (low + high) / 2, reach))
 
     step = 1 << int(np.clip(_COMBINATIONS // len(routes), 1, _MOST_RECEIVERS)).bit_length() - 1
-    for batch in slices(len(order), step):
+    for batch in make_slices(len(order), step):
         points = links.rx.positions[order[batch]]
         route, place = Tree.of(points, points).search(len(routes), meets)
         # The direct route always remains, so no batch is empty.
-        member = times(place, len(links.tx)) + take(transmitter, route)
+        member = multiply_index(place, len(links.tx)) + take(transmitter, route)
         members = (order[batch, None] * len(links.tx) + np.arange(len(links.tx))).ravel()
         dr.eval(member)
         yield Candidates(links, routes, codes, members, member, route)

@@ -13,22 +13,22 @@ import numpy as np
 from sionna.rt.utils import fibonacci_lattice, offset_p, sample_keller_cone
 
 from ...channel.backend import (
-    distinct,
     download,
-    indices,
-    lanes,
+    find_distinct,
     look_up,
-    normalised,
-    slices,
-    table,
+    make_lanes,
+    make_slices,
+    normalise,
     take,
+    upload_indices,
+    upload_table,
 )
 from ...optics.geometry import look_frame, norm
 from ...optics.steps import Interaction, Step
 from ..context import Context
-from ..geometry import Vector, land
+from ..geometry import Vector, project_hit
 from ..records import Routes
-from .trees import where
+from .trees import find_lanes
 
 _RAYS_PER_BATCH = 2**19
 # An outer anchor only adds the routes that the centre cannot see, so it has fewer rays.
@@ -40,7 +40,7 @@ _REFLECTED, _PASSED, _DIFFRACTED = 1, 2, 4
 
 
 @lru_cache(maxsize=4)
-def coherent_lattice(samples: int) -> tuple[np.ndarray, np.ndarray]:
+def order_lattice(samples: int) -> tuple[np.ndarray, np.ndarray]:
     """Sionna's rays, ordered so that neighbours point the same way: twice as fast to trace.
 
     Returns their numbers [samples] and their points in the unit square [samples, 2].
@@ -59,13 +59,13 @@ def launch(context: Context, anchors: list[np.ndarray]) -> Routes:
         outer = max(1, options.samples_per_src // _OUTER_SHARE)
         if options.max_depth and context.snapshot.meshes.shapes:
             for sources, samples in ((points[:1], options.samples_per_src), (points[1:], outer)):
-                for some in slices(len(sources), _RAYS_PER_BATCH // samples):
-                    for part in slices(samples, _RAYS_PER_BATCH):
+                for some in make_slices(len(sources), _RAYS_PER_BATCH // samples):
+                    for part in make_slices(samples, _RAYS_PER_BATCH):
                         rays = _first_rays(context, sources[some], samples, part, some.start)
                         _follow(context, rays, book)
         steps = book.steps[np.lexsort((*book.steps.T[::-1], (book.steps > 0).sum(axis=1)))]
         found.append(Routes(np.full(len(steps), transmitter), steps))
-    return Routes.joined(found)
+    return Routes.concatenate(found)
 
 
 class _Book:
@@ -79,9 +79,9 @@ class _Book:
         """The number of each lane's route with the step `code`. Steps of one `name` are one."""
         keys = (mi.UInt64(route) << 32) | mi.UInt64(name)
         dr.eval(keys, code)
-        first, numbers = distinct(keys)
+        first, numbers = find_distinct(keys)
         found, codes = (
-            download(x, len(first)) for x in take([keys, code], table(mi.UInt32, first))
+            download(x, len(first)) for x in take([keys, code], upload_table(mi.UInt32, first))
         )
         fresh = self._keys.take(np.searchsorted(self._keys, found), mode="clip") != found
         new = found[fresh]
@@ -117,18 +117,19 @@ def _first_rays(
     frames = np.where(far[:, None, None], towards, np.eye(3))
     twist = (turn + np.arange(len(sources))) * 0.382 % 1
 
-    square = coherent_lattice(samples)[1][part]
-    source, ray = lanes(len(sources), len(square))
-    azimuth, height = take(table(mi.Point2f, square), ray)
+    square = order_lattice(samples)[1][part]
+    source, ray = make_lanes(len(sources), len(square))
+    azimuth, height = take(upload_table(mi.Point2f, square), ray)
     opening, twist, advance = take(
-        table(Vector, np.column_stack([opening, twist, far * (distance - 1.1 * radius)])), source
+        upload_table(Vector, np.column_stack([opening, twist, far * (distance - 1.1 * radius)])),
+        source,
     )
     sine, cosine = dr.sincos(dr.two_pi * (azimuth + mi.Float(twist)))
     drop = height * opening
     across = dr.safe_sqrt(drop * (2 - drop))
-    x, y, z = (take(table(Vector, axis), source) for axis in frames.swapaxes(0, 1))
+    x, y, z = (take(upload_table(Vector, axis), source) for axis in frames.swapaxes(0, 1))
     direction = x * (across * cosine) + y * (across * sine) + z * (1 - drop)
-    origin = take(table(Vector, sources), source) + direction * advance
+    origin = take(upload_table(Vector, sources), source) + direction * advance
     return _Rays(
         mi.Point3f(origin), mi.Vector3f(direction), mi.Float(advance), source * 0, source * 0
     )
@@ -151,14 +152,14 @@ def _bounce(context: Context, rays: _Rays, book: _Book, bounce: int) -> tuple[li
     )
     found = [hit.t, context.snapshot.meshes.hit(hit), hit.is_valid()]
     dr.eval(found)
-    lane = where(found[2])
+    lane = find_lanes(found[2])
     if not dr.width(lane):
         return [], []
     rays, (distance, triangle) = take(rays, lane), take(found[:2], lane)
     last = bounce + 1 == options.max_depth
     dice = mi.PCG32()
     dice.seed(*mi.sample_tea_32(dr.opaque(mi.UInt32, (options.seed + 7919 * bounce) % 2**32), lane))
-    point, normal = land(geometry, mi.Ray3f(rays.origin, rays.direction), distance, triangle)
+    point, normal = project_hit(geometry, mi.Ray3f(rays.origin, rays.direction), distance, triangle)
     both = options.specular_reflection and options.refraction
     splits = (rays.history & 3 != 3) | dr.opaque(mi.Bool, bounce < _FULL_SPLITS or not both)
     heads, onward = dice.next_float32() < 0.5, []
@@ -195,7 +196,7 @@ def _diffract(
     source = Vector(rays.origin - rays.direction * rays.behind)
     wedge = take(context.geometry.wedges, row).turn_to(source)
     lit = dr.dot(source - wedge.origin, wedge.first_normal) > 0
-    lane = where(lit & (bits != 0) & (rays.history & _DIFFRACTED == 0))
+    lane = find_lanes(lit & (bits != 0) & (rays.history & _DIFFRACTED == 0))
     if not dr.width(lane):
         return []
     code, name = (
@@ -212,14 +213,14 @@ def _leaving(context: Context, route: Any, row: Any, source: Any, history: Any) 
     They leave in narrow bundles, which are much faster to trace, spread evenly over the edge's
     length and its cone.
     """
-    [lane], size = lanes(dr.width(route)), int(dr.max(route)[0]) + 2
+    [lane], size = make_lanes(dr.width(route)), int(dr.max(route)[0]) + 2
     crowds, leaders = dr.zeros(mi.UInt32, size), dr.zeros(mi.UInt32, size)
     dr.scatter_add(crowds, 1, route)
     dr.scatter_reduce(dr.ReduceOp.Max, leaders, lane, route)
     counts = crowds.numpy().astype(np.int64)
-    route = indices(np.repeat(np.arange(size, dtype=np.uint32), counts))
+    route = upload_indices(np.repeat(np.arange(size, dtype=np.uint32), counts))
     row, source, history = take(take([row, source, history], leaders), route)
-    [ray], dice = lanes(dr.width(route)), mi.PCG32()
+    [ray], dice = make_lanes(dr.width(route)), mi.PCG32()
     dice.seed(*mi.sample_tea_32(dr.opaque(mi.UInt32, context.options.seed), ray))
     bundle = mi.Float((ray - look_up(np.cumsum(counts) - counts, route)) // _BUNDLE)
     bundles = mi.Float(look_up(-(-counts // _BUNDLE), route))
@@ -232,7 +233,7 @@ def _leaving(context: Context, route: Any, row: Any, source: Any, history: Any) 
     along, first, second = map(
         mi.Vector3f, (wedge.direction, wedge.first_normal, wedge.second_normal)
     )
-    incoming = mi.Vector3f(normalised(point - source))
+    incoming = mi.Vector3f(normalise(point - source))
     direction = sample_keller_cone(along, first, second, angle - dr.floor(angle), incoming, True)
     origin = mi.Point3f(point + (wedge.first_normal + wedge.second_normal) * 1e-3)
     origin = offset_p(origin, direction, direction)
@@ -240,7 +241,7 @@ def _leaving(context: Context, route: Any, row: Any, source: Any, history: Any) 
 
 
 def _chosen(rays: _Rays, mask: Any) -> Any:
-    lane = where(mask)
+    lane = find_lanes(mask)
     return take(rays, lane) if dr.width(lane) else None
 
 

@@ -7,12 +7,12 @@ from typing import Any, Self
 import drjit as dr
 import numpy as np
 
-from ...channel.backend import array_types, lanes, table, take
+from ...channel.backend import get_array_types, make_lanes, take, upload_table
 
 FAN = 16
 
 
-def spatial_order(points: np.ndarray, smallest: int = FAN) -> np.ndarray:
+def order_spatially(points: np.ndarray, smallest: int = FAN) -> np.ndarray:
     """An order of `points` [n, 3] in which every aligned run of 2ᵏ ≥ `smallest` is compact."""
     order, size = np.arange(len(points)), 1 << (len(points) - 1).bit_length()
     while size > smallest:
@@ -33,10 +33,10 @@ class Tree:
 
     @classmethod
     def of(cls, low: np.ndarray, high: np.ndarray) -> Self:
-        """From boxes [n, 3] that are in a `spatial_order`."""
-        vector, levels = array_types().Array3f64, []
+        """From boxes [n, 3] that are in a `order_spatially`."""
+        vector, levels = get_array_types().Array3f64, []
         while True:
-            levels.append((len(low), table(vector, low), table(vector, high)))
+            levels.append((len(low), upload_table(vector, low), upload_table(vector, high)))
             if len(low) <= FAN:
                 return cls(levels[::-1])
             starts = np.arange(0, len(low), FAN)
@@ -44,16 +44,16 @@ class Tree:
 
     def search(self, count: int, meets: Callable[[Any, Any, Any], Any]) -> tuple[Any, Any]:
         """The pairs of an item below `count` and a box for which `meets(item, low, high)`."""
-        item, node = lanes(count, self.levels[0][0])
+        item, node = make_lanes(count, self.levels[0][0])
         for depth, (size, low, high) in enumerate(self.levels):
             if depth and dr.width(item):
-                parent, child = lanes(dr.width(item), FAN)
+                parent, child = make_lanes(dr.width(item), FAN)
                 item, node = take(item, parent), take(node, parent) * FAN + child
             if not dr.width(item):
                 break
             last = dr.opaque(type(node), size - 1)
             box = dr.minimum(node, last)
-            found = where(meets(item, take(low, box), take(high, box)) & (node <= last))
+            found = find_lanes(meets(item, take(low, box), take(high, box)) & (node <= last))
             if not dr.width(found):
                 return found, found
             item, node = take([item, node], found)
@@ -61,7 +61,7 @@ class Tree:
         return item, node
 
 
-def where(mask: Any) -> Any:
+def find_lanes(mask: Any) -> Any:
     """The lanes in which `mask` holds."""
     dr.make_opaque(mask)
     return dr.compress(mask)

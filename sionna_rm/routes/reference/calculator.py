@@ -9,11 +9,11 @@ from sionna.rt.path_solvers.field_calculator import FieldCalculator
 from ...optics.steps import Interaction
 from ..context import Context
 from ..geometry import Vector
-from ..solving.materials import Meeting, scatter, transmits
+from ..solving.materials import Incidence, scatter, transmits
 from ..solving.utd import EdgeRay
 
 
-def field_calculator(context: Context) -> FieldCalculator:
+def make_field_calculator(context: Context) -> FieldCalculator:
     """The one for the option `edge_coefficient`."""
     return _UtdCalculator(context) if context.options.uses_utd else FieldCalculator()
 
@@ -46,7 +46,7 @@ class _UtdCalculator(FieldCalculator):
         )
         meshes = self._context.snapshot.meshes
         edge = self._edge_ray(paths, ki_world, ko_world, s_prime, s)
-        meeting = Meeting(
+        meeting = Incidence(
             interaction_type,
             meshes.number(shape, paths.get_primitive(depth, at_edge), at_edge),
             paths.get_vertex(depth, at_edge),

@@ -9,20 +9,20 @@ import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
 
-from ...channel.backend import download, lanes, table, take
+from ...channel.backend import download, make_lanes, take, upload_table
 from ...channel.routed import compute_drifts
 from ...channel.terminals import Links
 from ...channel.terms import Terms, count_slots
 from ...optics.geometry import dot, polarisation_angles, spherical_basis
 from ...optics.wavefronts import Shape, Wavefronts
-from ..centres import apply_antennas, on_host, strengths_for
+from ..centres import apply_antennas, compute_amplitudes, download_field
 from ..context import Context
 from ..paths import CentrePaths
-from ..solving.fields import antenna_fields
+from ..solving.fields import compute_antenna_fields
 from .search import search, warn_if_far
 
 
-def diffuse_paths(context: Context, links: Links) -> CentrePaths:
+def trace_diffuse(context: Context, links: Links) -> CentrePaths:
     """Those between the devices' centres, exact for the transmit antennas as they are now."""
     polarisations = links.rx.polarisations, links.tx.polarisations
     found = [CentrePaths.none(context.options.depth, polarisations)]
@@ -43,13 +43,14 @@ def diffuse_paths(context: Context, links: Links) -> CentrePaths:
             paths, jones, doppler = fan.solve(route[diffuse], target[diffuse], *antennas)
             if count := len(paths):
                 departure, arrival = paths.end_directions()
-                [row] = lanes(count)
+                [row] = make_lanes(count)
                 pose, way = (
                     links.tx.pose(row * 0 + dr.opaque(mi.UInt32, tx)),
-                    take(table(mi.Vector3f, departure), row),
+                    take(upload_table(mi.Vector3f, departure), row),
                 )
                 launched = np.stack(
-                    [on_host(f, count) for f in antenna_fields(sent, pose, way)], axis=1
+                    [download_field(f, count) for f in compute_antenna_fields(sent, pose, way)],
+                    axis=1,
                 )
                 arrived = spherical_basis(*polarisation_angles(arrival)).mT @ jones
                 fronts, steps = fan.wavefronts(paths), fan.steps(paths)
@@ -65,10 +66,15 @@ def diffuse_paths(context: Context, links: Links) -> CentrePaths:
                         launched,
                     )
                 )
-    every = CentrePaths.joined(found).sorted()
+    every = CentrePaths.concatenate(found).sorted()
     if not len(every):
         return every
-    gain = strengths_for(context, links, every).numpy().view(np.complex64).reshape(every.gain.shape)
+    gain = (
+        compute_amplitudes(context, links, every)
+        .numpy()
+        .view(np.complex64)
+        .reshape(every.gain.shape)
+    )
     return replace(every, gain=gain / every.wavefronts.length[:, None, None])
 
 
@@ -85,7 +91,7 @@ def add_diffuse(
     used += np.bincount(diffuse.link, minlength=len(links))
     if (most := int(used.max())) <= (room := context.options.max_num_paths_per_src):
         return parts
-    context.caution(
+    context.note_caution(
         "paths dropped",
         f"The {most:,} paths from {links.label(used.argmax())} exceed max_num_paths_per_src, so "
         f"the {most - room:,} with the most bounces are left out. Raise it to keep them.",
@@ -102,7 +108,7 @@ def motion(
     if context.velocities is None or not len(steps):
         return np.zeros((len(steps), 2, 3)), np.zeros(len(steps))
     surfaces = context.geometry.look_up(
-        [take(table(mi.UInt32, x), lanes(len(steps))[0]) for x in steps.T]
+        [take(upload_table(mi.UInt32, x), make_lanes(len(steps))[0]) for x in steps.T]
     )
     found = download(
         list(compute_drifts(context.geometry, surfaces, context.velocities)), len(steps)

@@ -6,7 +6,7 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 
-from ...channel.backend import download, lanes, table, take
+from ...channel.backend import download, make_lanes, take, upload_table
 from ...channel.images import Unfolded
 from ...optics.batch import Batch
 from ...optics.foliage import transmission
@@ -15,7 +15,7 @@ from ...optics.steps import Interaction, Step
 from ...optics.wavefronts import Wavefronts
 from ...scene.snapshot import to_device
 from ..context import Context
-from ..geometry import Vector, opaque
+from ..geometry import Vector, upload_vector
 from .candidates import SampledRoutes
 from .stages import Buffer
 from .unfolding import unfold
@@ -122,11 +122,13 @@ class Fan:
 
     def _sharpen(self, paths: Found) -> None:
         """Put the vertices where they belong. Sionna's rays land a fraction of a mm beside."""
-        [row] = lanes(len(paths))
-        steps = [take(table(mi.UInt32, column), row) for column in self.steps(paths).T]
-        spots = [take(table(Vector, x), row) for x in paths.lines[:, 1:-1].swapaxes(0, 1)]
-        target = take(table(Vector, self.targets[paths.target]), row)
-        path = Unfolded(self.context.geometry.look_up(steps), opaque(self.source), target, spots)
+        [row] = make_lanes(len(paths))
+        steps = [take(upload_table(mi.UInt32, column), row) for column in self.steps(paths).T]
+        spots = [take(upload_table(Vector, x), row) for x in paths.lines[:, 1:-1].swapaxes(0, 1)]
+        target = take(upload_table(Vector, self.targets[paths.target]), row)
+        path = Unfolded(
+            self.context.geometry.look_up(steps), upload_vector(self.source), target, spots
+        )
         exact = download(path.vertices, len(paths)).mT
         near = (norm(exact - paths.lines[:, 1:-1]) < _SAME_PATH).all(axis=1)
         paths.lines[near, 1:-1] = exact[near]

@@ -7,10 +7,10 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 
-from ...channel.backend import table
+from ...channel.backend import upload_table
 from ...channel.fronts import StoredPaths
 from ...channel.terminals import Links
-from ...channel.terms import Blocks, Gains, Patches, Terms, ranks
+from ...channel.terms import Blocks, Gains, Patches, Terms, rank_within_groups
 from ...optics.wavefronts import Wavefronts
 from ..context import Context
 from .diffuse import motion
@@ -45,17 +45,17 @@ def trace_pairs(
                     doppler,
                     fan.routes.is_diffuse[paths.route],
                 )
-                strength = (gain * fronts.length[:, None, None]).astype(np.complex64)
+                amplitude = (gain * fronts.length[:, None, None]).astype(np.complex64)
                 terms.append(
-                    (rows[batch][paths.target], np.full(len(paths), column), shelved, strength)
+                    (rows[batch][paths.target], np.full(len(paths), column), shelved, amplitude)
                 )
             advance(len(fan.targets))
     if not terms:
         return []
-    row, column, path, strength = map(np.concatenate, zip(*terms, strict=True))
+    row, column, path, amplitude = map(np.concatenate, zip(*terms, strict=True))
     numbers = np.arange(len(path))
     patches = Patches(np.full(len(path), link), row, column, numbers, path, numbers).sorted()
-    patches = replace(patches, slot=ranks(np.cumsum(patches.begins)))
+    patches = replace(patches, slot=rank_within_groups(np.cumsum(patches.begins)))
     at_rx, at_tx = (Blocks.of(np.arange(count), 1) for count in links.size)
     return [
         Terms(
@@ -63,7 +63,7 @@ def trace_pairs(
             shelf.stored(),
             at_rx,
             at_tx,
-            [Gains(table(mi.Float, strength.ravel().view("f")))],
+            [Gains(upload_table(mi.Float, amplitude.ravel().view("f")))],
         )
     ]
 
@@ -100,7 +100,7 @@ class _Shelf:
     def stored(self) -> StoredPaths:
         fronts, *columns = zip(*self.parts, strict=True)
         joined, (steps, vertices, doppler) = (
-            Wavefronts.joined(list(fronts)),
+            Wavefronts.concatenate(list(fronts)),
             map(np.concatenate, columns),
         )
         return StoredPaths.of(

@@ -51,7 +51,7 @@ def warn_if_far(context: Context, sources: np.ndarray, what: str) -> None:
     if meshes.shapes and options.max_depth and distance > _FAR * radius:
         rays = options.samples_per_src * (radius / distance) ** 2 / 4
         if rays < 100:
-            context.caution(
+            context.note_caution(
                 "far transmitter",
                 f"A transmitter is {distance:,.0f} m from the scene, so only about {rays:.2g} of "
                 f"Sionna's rays go towards it, and {what} may be missing. Swap the link's ends, "
@@ -72,7 +72,7 @@ def _launch(
     for crowded in np.flatnonzero(np.bincount(target, minlength=1) > room):
         mine = np.flatnonzero(target == crowded)
         keep[mine[room:]] = False
-        context.caution(
+        context.note_caution(
             "paths dropped",
             f"{len(mine):,} candidate paths exceed max_num_paths_per_src, so the "
             f"{len(mine) - room:,} with the most bounces are left out. Raise it to keep them.",
@@ -84,7 +84,7 @@ def _launch(
     if not options.los:
         return routes, route, target[keep]
     return (
-        SampledRoutes.joined([SampledRoutes.direct(1, options.depth), routes]),
+        SampledRoutes.concatenate([SampledRoutes.direct(1, options.depth), routes]),
         np.concatenate([np.zeros(len(targets), int), route + 1]),
         np.concatenate([np.arange(len(targets)), target[keep]]),
     )

@@ -15,15 +15,15 @@ from sionna.rt.path_solvers.image_method import ImageMethod
 from sionna.rt.path_solvers.paths_buffer import PathsBuffer
 from sionna.rt.utils import EdgeHasher, PlaneHasher, fibonacci_lattice, hash_fnv1a
 
-from ...channel.backend import indices, upload
+from ...channel.backend import upload, upload_indices
 from ...optics.steps import Interaction
 from ...scene.edges import Wedges
 from ...scene.meshes import NO_TRIANGLE, Meshes
 from ...scene.snapshot import to_device
 from ..context import Context
-from ..finding.launch import coherent_lattice
+from ..finding.launch import order_lattice
 from ..options import Options
-from .calculator import field_calculator
+from .calculator import make_field_calculator
 from .candidates import SampledRoutes
 
 _UNSET = 0xFFFFFFFF
@@ -98,7 +98,7 @@ def sight(
     the slot's owner has the same name, and the rest are told apart exactly.
     """
     samples, count = options.samples_per_src, len(targets)
-    order = indices(coherent_lattice(samples)[0])
+    order = upload_indices(order_lattice(samples)[0])
     names, _ = _bounce(
         scene, to_device(source[None]), to_device(targets), order, options, None, counting_mode=True
     )
@@ -144,10 +144,10 @@ def record(
         scene,
         start,
         start,
-        indices(np.pad(place, (0, width - len(rays)))),
+        upload_indices(np.pad(place, (0, width - len(rays)))),
         options,
         paths,
-        output_offset=indices(slots),
+        output_offset=upload_indices(slots),
         thread_has_output=dr.arange(mi.UInt32, width) < dr.opaque(mi.UInt32, len(rays)),
     )
     paths.schedule()
@@ -213,9 +213,9 @@ class Buffer:
             theirs.o, theirs.e_hat = to_device(ours.origin), mi.Vector3f(to_device(ours.direction))
             theirs.n0 = mi.Normal3f(to_device(ours.first_normal))
             theirs.nn = mi.Normal3f(to_device(ours.second_normal))
-            theirs.length, theirs.primn = upload(mi.Float, ours.length), indices(~ours.free)
-        paths = paths.gather(indices(route))
-        paths._src_indices, paths._tgt_indices = indices(source), indices(target)
+            theirs.length, theirs.primn = upload(mi.Float, ours.length), upload_indices(~ours.free)
+        paths = paths.gather(upload_indices(route))
+        paths._src_indices, paths._tgt_indices = upload_indices(source), upload_indices(target)
         return cls(paths, sources, targets, context)
 
     def follow(self, scene: Any) -> np.ndarray:
@@ -234,7 +234,7 @@ class Buffer:
         return np.flatnonzero(self.paths.valid.numpy())
 
     def __getitem__(self, rows: np.ndarray) -> Self:
-        paths = self.paths.gather(indices(rows))
+        paths = self.paths.gather(upload_indices(rows))
         return type(self)(paths, self.sources, self.targets, self.context)
 
     def surfaces(self, meshes: Meshes, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -264,7 +264,7 @@ class Buffer:
         turns = to_device(np.tile(tx[0], (pairs, 1))), to_device(np.tile(rx[0], (pairs, 1)))
         options = self.context.options
         ends = self.sources, self.targets, *turns, tx[1], rx[1]
-        calculate = field_calculator(self.context)
+        calculate = make_field_calculator(self.context)
         paths = calculate(
             wavelength, self.paths, options.samples_per_src, options.diffraction, *ends
         )

@@ -8,13 +8,13 @@ from typing import Any, Self
 import drjit as dr
 import numpy as np
 
-from ...channel.backend import divide, look_up, table, take
+from ...channel.backend import divmod_indices, look_up, take, upload_table
 from ...channel.terminals import Links, Terminals
 from ...channel.terms import Blocks
 from ...optics.batch import Batch
-from ..finding.trees import spatial_order
+from ..finding.trees import order_spatially
 from ..geometry import Vector
-from ..solving.attempts import Attempts
+from ..solving.batches import PathBatch
 
 # A block splits into so many at most, and not into blocks of fewer elements than that.
 _SPLIT = 8
@@ -22,7 +22,7 @@ _SMALLEST = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Division:
+class Partition:
     """An array cut into blocks of `size` elements, each with its box in the device's frame."""
 
     devices: Terminals
@@ -31,7 +31,7 @@ class Division:
 
     @classmethod
     def whole(cls, devices: Terminals) -> Self:
-        return cls(devices, spatial_order(devices.layouts[0], _SMALLEST), devices.elements)
+        return cls(devices, order_spatially(devices.layouts[0], _SMALLEST), devices.elements)
 
     @cached_property
     def finer(self) -> Self:
@@ -58,7 +58,7 @@ class Division:
         """The point [m] of a block's box that `signs[which]` names; by default its middle."""
         local = take(self._boxes[0], self.devices.row(device, block, len(self.blocks.counts)))
         if which is not None:
-            local += self.half_sides(device, block) * take(table(Vector, self.signs), which)
+            local += self.half_sides(device, block) * take(upload_table(Vector, self.signs), which)
         return self.devices.pose(device).placed(local)
 
     def element(self, device: Any, block: Any, position: Any) -> Any:
@@ -68,7 +68,7 @@ class Division:
     def _boxes(self) -> list[Any]:
         points = self.devices.layouts[:, self.blocks.elements]
         low, high = points.min(axis=2).reshape(-1, 3), points.max(axis=2).reshape(-1, 3)
-        return [table(Vector, (high + low) / 2), table(Vector, (high - low) / 2)]
+        return [upload_table(Vector, (high + low) / 2), upload_table(Vector, (high - low) / 2)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +80,13 @@ class Cells(Batch):
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class CellLevel:
     """Cells of one size."""
 
     links: Links
     codes: list[Any]  # The steps of all routes.
-    rx: Division
-    tx: Division
+    rx: Partition
+    tx: Partition
     cells: Cells
 
     def __len__(self) -> int:
@@ -129,17 +129,17 @@ class Level:
         children = np.where(real, np.cumsum(real) - 1, -1).reshape(len(self), rows * columns)
         return type(self)(self.links, self.codes, rx, tx, cells[real]), children
 
-    def at(self, cell: Any) -> "Place":
+    def at(self, cell: Any) -> "CellEnds":
         link, route, rx_block, tx_block = (look_up(column, cell) for column in self.cells.columns())
-        rx, tx = divide(link, len(self.links.tx))
-        return Place(self, link, take(self.codes, route), (rx, rx_block), (tx, tx_block))
+        rx, tx = divmod_indices(link, len(self.links.tx))
+        return CellEnds(self, link, take(self.codes, route), (rx, rx_block), (tx, tx_block))
 
 
 @dataclass(frozen=True)
-class Place:
+class CellEnds:
     """Each lane's cell, on the device."""
 
-    level: Level
+    level: CellLevel
     link: Any
     steps: list[Any]
     rx: tuple[Any, Any]  # The device and the block.
@@ -152,10 +152,10 @@ class Place:
             self.level.rx.half_sides(*self.rx)
         )
 
-    def between_corners(self, rx: Any = None, tx: Any = None) -> Attempts:
+    def between_corners(self, rx: Any = None, tx: Any = None) -> PathBatch:
         source, target = self.level.tx.corner(*self.tx, tx), self.level.rx.corner(*self.rx, rx)
-        return Attempts(self.steps, self.link, source, target)
+        return PathBatch(self.steps, self.link, source, target)
 
-    def between_elements(self, rx: Any, tx: Any) -> Attempts:
+    def between_elements(self, rx: Any, tx: Any) -> PathBatch:
         source, target = self.level.tx.element(*self.tx, tx), self.level.rx.element(*self.rx, rx)
-        return Attempts(self.steps, self.link, source, target)
+        return PathBatch(self.steps, self.link, source, target)

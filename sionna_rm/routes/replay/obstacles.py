@@ -11,14 +11,14 @@ from ...channel.backend import take
 from ...channel.images import Unfolded
 from ...scene.mirrors import FLATNESS
 from ..context import Context
-from ..geometry import land
-from ..solving.visibility import NO_MIRROR, near_scene
+from ..geometry import project_hit
+from ..solving.visibility import NO_MIRROR, move_near_scene
 
 # So many walls are noted beyond the most that any path may pass through.
 _SPARE_WALLS = 5
 
 
-def obstacles(context: Context, path: Unfolded) -> tuple[list[Any], list[Any]]:
+def find_obstacles(context: Context, path: Unfolded) -> tuple[list[Any], list[Any]]:
     """For each step its mirror if the path misses that, and the mirrors that it runs through.
 
     NO_MIRROR fills both lists. The second has at most 30 entries.
@@ -38,7 +38,11 @@ def obstacles(context: Context, path: Unfolded) -> tuple[list[Any], list[Any]]:
     wanted += [usable & (step.exists) for step in steps]
     for start, end, active in zip(points, points[1:], wanted, strict=False):
         walls = _crossed(
-            context, near_scene(context, start, end), near_scene(context, end, start), active, walls
+            context,
+            move_near_scene(context, start, end),
+            move_near_scene(context, end, start),
+            active,
+            walls,
         )
     return missed, walls
 
@@ -55,7 +59,7 @@ def _crossed(context: Context, start: Any, end: Any, active: Any, walls: list[An
             ray, coherent=True, active=active & (ray.maxt > 0)
         )
         hit, triangle = found.is_valid(), snapshot.meshes.hit(found)
-        point, normal = land(context.geometry, ray, found.t, triangle)
+        point, normal = project_hit(context.geometry, ray, found.t, triangle)
         mirror = take(context.geometry.mirror, triangle)
         # Two skins of one wall, as between adjoining buildings, leave too short a segment.
         double = hit & (mirror == walls[0]) & (found.t < 0.5 * MIN_SEGMENT_LENGTH)

@@ -8,27 +8,27 @@ import mitsuba as mi
 import numpy as np
 
 from ...channel.backend import (
-    distinct,
     download,
-    indices,
-    interleaved,
-    lanes,
+    find_distinct,
+    interleave,
     look_up,
-    table,
+    make_lanes,
+    multiply_index,
     take,
-    times,
     unravel,
+    upload_indices,
+    upload_table,
 )
 from ...channel.routed import RoutedPaths
 from ...channel.terms import Gains, Patches, Shadows, Terms
 from ...optics.batch import Batch
 from ...optics.steps import Step
 from ..context import Context
-from ..finding.trees import where
-from ..solving.attempts import Attempts, Solution, solve, visible, walked
-from ..solving.fields import carries
+from ..finding.trees import find_lanes
+from ..solving.batches import PathBatch, PathGains, compute_gains, keep_visible, trace_visibility
+from ..solving.fields import carries_power
 from ..triangles import Triangles
-from .cells import Level
+from .cells import CellLevel
 
 _MIX = 0x9E3779B97F4A7C15
 # A difference in length [m] that is rounding alone.
@@ -36,7 +36,7 @@ _FLAT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class NamedTerms:
     """Terms whose slots are still open. Patches of one link and name will share theirs."""
 
     terms: Terms
@@ -44,15 +44,15 @@ class Piece:
     rank: np.ndarray  # Interactions, then the route's number: the order of the slots.
 
 
-def pair_by_pair(context: Context, level: Level) -> list[Piece]:
+def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
     """Solve every pair. A cell gives one patch for each set of walls and objects met."""
     sizes, polarisations = (level.rx.size, level.tx.size), level.links.polarisations
-    cell, rx, tx = lanes(len(level), *sizes)
-    found = visible(context, level.at(cell).between_elements(rx, tx))
+    cell, rx, tx = make_lanes(len(level), *sizes)
+    found = keep_visible(context, level.at(cell).between_elements(rx, tx))
     if found is None:
         return []
-    solution = solve(context, level.links, found[1])
-    lit = where(carries(solution.power, solution.length))
+    solution = compute_gains(context, level.links, found[1])
+    lit = find_lanes(carries_power(solution.power, solution.length))
     if not dr.width(lit):
         return []
     lane, paths, solution = take([found[0], found[1], solution], lit)
@@ -60,14 +60,14 @@ def pair_by_pair(context: Context, level: Level) -> list[Piece]:
     name = _mixed(
         _names(context, paths.steps), _hashed(context, paths.steps, context.geometry.owner)
     )
-    first, patch = distinct(_mixed(name, mi.UInt64(cell)))
-    models = take(paths, indices(first))
+    first, patch = find_distinct(_mixed(name, mi.UInt64(cell)))
+    models = take(paths, upload_indices(first))
     dr.make_opaque(models)
     values = dr.zeros(mi.Float, 2 * len(first) * polarisations * level.size)
-    within = times(rx, sizes[1]) + tx
-    for k, strength in enumerate(solution.strengths):
-        place = times(patch * polarisations + k, level.size) + within
-        dr.scatter(values, strength, place, mode=dr.ReduceMode.Permute)
+    within = multiply_index(rx, sizes[1]) + tx
+    for k, amplitude in enumerate(solution.amplitudes):
+        place = multiply_index(patch * polarisations + k, level.size) + within
+        dr.scatter(values, amplitude, place, mode=dr.ReduceMode.Permute)
     detour = (
         solution.length - replace(paths, steps=take(models.steps, patch)).unfolded(context).length
     )
@@ -76,12 +76,15 @@ def pair_by_pair(context: Context, level: Level) -> list[Piece]:
     if dr.any(uneven):
         detours = dr.zeros(mi.Float, len(first) * level.size)
         dr.scatter(
-            detours, mi.Float(detour), times(patch, level.size) + within, mode=dr.ReduceMode.Permute
+            detours,
+            mi.Float(detour),
+            multiply_index(patch, level.size) + within,
+            mode=dr.ReduceMode.Permute,
         )
         dr.eval(detours)
     piece = _piece(
         context,
-        level[download(take(cell, indices(first)), len(first))],
+        level[download(take(cell, upload_indices(first)), len(first))],
         models,
         [Gains(values, *sizes)],
     )
@@ -89,7 +92,7 @@ def pair_by_pair(context: Context, level: Level) -> list[Piece]:
 
 
 @dataclass(frozen=True, eq=False)
-class Sights(Batch):
+class VisiblePaths(Batch):
     """Paths over exactly the same faces, each within one cell."""
 
     cell: np.ndarray
@@ -98,31 +101,33 @@ class Sights(Batch):
     pairs: np.ndarray
 
 
-def sights(context: Context, level: Level) -> Sights:
+def find_visible_paths(context: Context, level: CellLevel) -> VisiblePaths:
     """What rays find at every pair of cells that have at most 32 transmit elements."""
     sizes, face = (level.rx.size, level.tx.size), Triangles.of(context.snapshot.meshes).face
-    cell, rx, tx = lanes(len(level), *sizes)
-    valid, steps, _ = walked(context, level.at(cell).between_elements(rx, tx))
-    if not dr.width(lane := where(valid)):
-        return Sights(
+    cell, rx, tx = make_lanes(len(level), *sizes)
+    valid, steps, _ = trace_visibility(context, level.at(cell).between_elements(rx, tx))
+    if not dr.width(lane := find_lanes(valid)):
+        return VisiblePaths(
             *(np.zeros((0, *shape), np.uint32) for shape in ((), [len(steps)], sizes[:1]))
         )
     cell, rx, tx = unravel(lane, *sizes)
-    first, sight = distinct(_mixed(_hashed(context, take(steps, lane), face), mi.UInt64(cell)))
+    first, sight = find_distinct(_mixed(_hashed(context, take(steps, lane), face), mi.UInt64(cell)))
     bits = dr.zeros(mi.UInt32, len(first) * sizes[0])
-    dr.scatter_reduce(dr.ReduceOp.Or, bits, mi.UInt32(1) << tx, times(sight, sizes[0]) + rx)
-    own = take(lane, indices(first))
+    dr.scatter_reduce(
+        dr.ReduceOp.Or, bits, mi.UInt32(1) << tx, multiply_index(sight, sizes[0]) + rx
+    )
+    own = take(lane, upload_indices(first))
     found = download([unravel(own, level.size)[0], *take(steps, own)], len(first))
-    return Sights(found[:, 0], found[:, 1:], bits.numpy().reshape(-1, sizes[0]))
+    return VisiblePaths(found[:, 0], found[:, 1:], bits.numpy().reshape(-1, sizes[0]))
 
 
-def end_by_end(context: Context, level: Level, seen: Sights) -> Piece:
+def interpolate_gains(context: Context, level: CellLevel, seen: VisiblePaths) -> NamedTerms:
     """g(i, j) ≈ g(i, m) + g(m, j) − g(m, m), where m is the middle of the other end's block.
 
     `seen` has one path for each cell.
     """
     count, (rows, columns) = len(level), (level.rx.size, level.tx.size)
-    cell, position = lanes(count, rows + columns + 1)
+    cell, position = make_lanes(count, rows + columns + 1)
     place, split = level.at(cell), dr.opaque(mi.UInt32, rows)
     at_tx = (position >= split) & (position < dr.opaque(mi.UInt32, rows + columns))
     middle, own = place.between_corners(), place.between_elements(position, position - split)
@@ -130,24 +135,24 @@ def end_by_end(context: Context, level: Level, seen: Sights) -> Piece:
         dr.select(at_tx, own.source, middle.source),
         dr.select(position < split, own.target, middle.target),
     )
-    strengths = solve(
-        context, level.links, Attempts(_codes(seen.steps, cell), place.link, source, target)
-    ).strengths
-    flat = interleaved(strengths, count * (rows + columns + 1))
+    amplitudes = compute_gains(
+        context, level.links, PathBatch(_codes(seen.steps, cell), place.link, source, target)
+    ).amplitudes
+    flat = interleave(amplitudes, count * (rows + columns + 1))
 
     def values(size: int, start: int, less_middle: bool) -> Any:
-        cell, polarisation, position = lanes(count, len(strengths), size)
+        cell, polarisation, position = make_lanes(count, len(amplitudes), size)
 
         def at(position: Any) -> Any:
-            entry = times(cell, rows + columns + 1) + position
-            return dr.gather(mi.Array2f, flat, entry * len(strengths) + polarisation)
+            entry = multiply_index(cell, rows + columns + 1) + position
+            return dr.gather(mi.Array2f, flat, entry * len(amplitudes) + polarisation)
 
         value = at(position + dr.opaque(mi.UInt32, start))
         value = value - at(dr.opaque(mi.UInt32, rows + columns)) if less_middle else value
-        return interleaved([value], count * len(strengths) * size)
+        return interleave([value], count * len(amplitudes) * size)
 
     gains = [Gains(values(rows, 0, False), rx=rows), Gains(values(columns, rows, True), tx=columns)]
-    [cell] = lanes(count)
+    [cell] = make_lanes(count)
     piece = _piece(
         context,
         level,
@@ -156,50 +161,61 @@ def end_by_end(context: Context, level: Level, seen: Sights) -> Piece:
     )
     if not seen.pairs.size:
         return piece
-    lit = table(mi.UInt32, np.repeat(seen.pairs, level.links.polarisations, axis=0))
+    lit = upload_table(mi.UInt32, np.repeat(seen.pairs, level.links.polarisations, axis=0))
     return replace(piece, terms=replace(piece.terms, has_gaps=True, shadows=Shadows(lit, rows)))
 
 
-def at_corners(context: Context, level: Level, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+def measure_corner_powers(
+    context: Context, level: CellLevel, steps: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Per cell, the largest at any pair of its boxes' corners of three powers.
 
-    They are that of the error of `end_by_end`, that of the path, and the path's `capacity`.
+    They are the error of `interpolate_gains`, and the path's `power` and `matched_power`.
     """
     count, sizes = len(level), (len(level.rx.signs), len(level.tx.signs))
-    cell, rx, tx = lanes(count, *sizes)
-    attempts = replace(level.at(cell).between_corners(rx, tx), steps=_codes(steps, cell))
-    solution, first = solve(context, level.links, attempts), times(cell, sizes[0] * sizes[1])
+    cell, rx, tx = make_lanes(count, *sizes)
+    paths = replace(level.at(cell).between_corners(rx, tx), steps=_codes(steps, cell))
+    solution, first = (
+        compute_gains(context, level.links, paths),
+        multiply_index(cell, sizes[0] * sizes[1]),
+    )
     others = [
-        take(solution.strengths, at) for at in (first + times(rx, sizes[1]), first + tx, first)
+        take(solution.amplitudes, at)
+        for at in (first + multiply_index(rx, sizes[1]), first + tx, first)
     ]
-    misses = [g - a - b + c for g, a, b, c in zip(solution.strengths, *others, strict=True)]
-    error = replace(solution, strengths=misses).power
+    misses = [g - a - b + c for g, a, b, c in zip(solution.amplitudes, *others, strict=True)]
+    error = replace(solution, amplitudes=misses).power
     powers = (
         error,
-        dr.select(carries(solution.power, solution.length), solution.power, 0.0),
-        solution.capacity,
+        dr.select(carries_power(solution.power, solution.length), solution.power, 0.0),
+        solution.matched_power,
     )
     return tuple(_per_cell(dr.ReduceOp.Max, power, solution, count) for power in powers)
 
 
-def exact_errors(context: Context, level: Level, steps: np.ndarray, terms: Terms) -> np.ndarray:
-    """Per cell, the power of the error of `terms` from `end_by_end`, summed over all its pairs."""
+def measure_exact_errors(
+    context: Context, level: CellLevel, steps: np.ndarray, terms: Terms
+) -> np.ndarray:
+    """Per cell, the power of the error of `interpolate_gains`, summed over all its pairs."""
     total, step = np.zeros(len(level)), context.options.lanes
     for start in range(0, len(level) * level.size, step):
         # Whole cells can be too large for one batch, so the lanes start anywhere.
         first, skipped = divmod(start, level.size)
         count = min(step, len(level) * level.size - start)
         cell, rx, tx = unravel(
-            lanes(count)[0] + dr.opaque(mi.UInt32, skipped), level.rx.size, level.tx.size
+            make_lanes(count)[0] + dr.opaque(mi.UInt32, skipped), level.rx.size, level.tx.size
         )
         cell += dr.opaque(mi.UInt32, first)
-        attempts = replace(level.at(cell).between_elements(rx, tx), steps=_codes(steps, cell))
-        solution, entry = solve(context, level.links, attempts), cell * level.links.polarisations
+        paths = replace(level.at(cell).between_elements(rx, tx), steps=_codes(steps, cell))
+        solution, entry = (
+            compute_gains(context, level.links, paths),
+            cell * level.links.polarisations,
+        )
         misses = [
-            g - terms.strengths(entry + k, [rx], [tx])[0][0]
-            for k, g in enumerate(solution.strengths)
+            g - terms.amplitudes(entry + k, [rx], [tx])[0][0]
+            for k, g in enumerate(solution.amplitudes)
         ]
-        error = replace(solution, strengths=misses).power / dr.square(solution.length)
+        error = replace(solution, amplitudes=misses).power / dr.square(solution.length)
         sums = dr.zeros(mi.Float64, len(level) + 1)
         dr.scatter_add(sums, error, cell)
         total += download(sums, len(level))
@@ -210,16 +226,16 @@ def _codes(steps: np.ndarray, row: Any) -> list[Any]:
     return [look_up(column, row) for column in steps.T]
 
 
-def _per_cell(operation: Any, power: Any, solution: Solution, count: int) -> np.ndarray:
+def _per_cell(operation: Any, power: Any, solution: PathGains, count: int) -> np.ndarray:
     value = power / dr.square(solution.length)
     value = dr.select(dr.isfinite(value), value, dr.inf)
     return download(dr.block_reduce(operation, value, dr.width(solution.length) // count), count)
 
 
-def _piece(context: Context, level: Level, paths: Attempts, gains: list[Gains]) -> Piece:
+def _piece(context: Context, level: CellLevel, paths: PathBatch, gains: list[Gains]) -> NamedTerms:
     """One patch for each cell, with the wavefront of `paths`."""
     count, cells = len(level), level.cells
-    rows, [row] = np.arange(count, dtype=np.int32), lanes(count)
+    rows, [row] = np.arange(count, dtype=np.int32), make_lanes(count)
     names, depth = _names(context, paths.steps), sum(dr.minimum(step, 1) for step in paths.steps)
     dr.make_opaque(paths, row, names, depth)
     routed = RoutedPaths(
@@ -227,7 +243,7 @@ def _piece(context: Context, level: Level, paths: Attempts, gains: list[Gains]) 
     )
     patches = Patches(cells.link, cells.rx_block, cells.tx_block, rows, rows, rows)
     rank = (download(depth, count).astype(np.int64) << 32) + cells.route
-    return Piece(
+    return NamedTerms(
         Terms(patches, routed, level.rx.blocks, level.tx.blocks, gains),
         download(names, count),
         rank,

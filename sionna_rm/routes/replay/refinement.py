@@ -5,23 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...channel.backend import download, lanes, slices
-from ...channel.budget import release_for, require_room
-from ...channel.pruning import weakest
+from ...channel.backend import download, make_lanes, make_slices
+from ...channel.budget import release_memory, require_room
+from ...channel.pruning import select_weakest
 from ...channel.terminals import Links
-from ...channel.terms import Terms, ranks
+from ...channel.terms import Terms, rank_within_groups
 from ...optics.batch import group
 from .. import probes
 from ..anchors import cover
 from ..context import Context
 from ..finding.cull import Candidates, cull
-from ..probes import exact_responses, spread_pairs
+from ..probes import compute_exact_responses, sample_pairs
 from ..records import Routes
-from ..solving.attempts import walked
+from ..solving.batches import trace_visibility
 from ..solving.fields import is_smooth
-from .cells import Cells, Division, Level
-from .patching import Piece, Sights, at_corners, end_by_end, exact_errors, pair_by_pair, sights
-from .shadows import has_clear_edge, has_one_material, inspect, inspect_children
+from .cells import CellLevel, Cells, Partition
+from .patching import (
+    NamedTerms,
+    VisiblePaths,
+    find_visible_paths,
+    interpolate_gains,
+    measure_corner_powers,
+    measure_exact_errors,
+    solve_every_pair,
+)
+from .shadows import classify_cells, classify_children, has_clear_edge, has_one_material
 
 # Solving so many terms outright costs no more than inspecting their cells would.
 _CHEAP = 2**19
@@ -55,7 +63,7 @@ def replay_batches(
             drawn = min(probes.MOST_DRAWN, pairs // 4)
             batch = probes.drop_hidden(context, batch, rx, tx, batch.routes.diffracted, drawn)
         terms += _replay(context, batch)
-    release_for(links.pairs)
+    release_memory(links.pairs)
     return terms
 
 
@@ -66,11 +74,11 @@ def _replay(context: Context, candidates: Candidates) -> list[Terms]:
     links, count = candidates.links, len(candidates)
     link, route = (
         download(x, count).astype(np.int32)
-        for x in (candidates.link(lanes(count)[0]), candidates.route)
+        for x in (candidates.link(make_lanes(count)[0]), candidates.route)
     )
     cells = Cells(link, route, 0 * link, 0 * link)
-    level = Level(
-        links, candidates.codes, Division.whole(links.rx), Division.whole(links.tx), cells
+    level = CellLevel(
+        links, candidates.codes, Partition.whole(links.rx), Partition.whole(links.tx), cells
     )
     if _is_cheap(level) or not context.options.tolerance:
         return _with_slots(_every_pair(context, level))
@@ -84,7 +92,7 @@ def _replay(context: Context, candidates: Candidates) -> list[Terms]:
     )
 
 
-def _is_cheap(level: Level) -> bool:
+def _is_cheap(level: CellLevel) -> bool:
     return level.size <= _SMALL_CELL or len(level) * level.size <= _CHEAP
 
 
@@ -94,7 +102,7 @@ class _Refinement:
     def __init__(self, context: Context, candidates: Candidates) -> None:
         self.context, self.routes, self.smooth = context, candidates.routes, is_smooth(context)
         links, self.lanes = candidates.links, context.options.lanes // 2
-        response, power = exact_responses(context, candidates, spread_pairs(links, _PROBES))
+        response, power = compute_exact_responses(context, candidates, sample_pairs(links, _PROBES))
         # Paths may cancel, and a lucky probe must not raise the estimate.
         low = [
             np.sort(x, axis=1)[:, : -(-x.shape[1] * 9 // 10)].sum(axis=1) / x.shape[1]
@@ -104,18 +112,18 @@ class _Refinement:
         self.budget[candidates.members] = np.minimum(*low) * links.size[0] * links.size[1]
         self.budget *= context.options.tolerance * _SAFETY
 
-    def run(self, level: Level) -> list[Piece]:
-        pieces: list[Piece] = []
-        seen = inspect(self.context, level)
-        capacity = self._capacity(level, seen.found.possible & ~seen.found.lit)
+    def run(self, level: CellLevel) -> list[NamedTerms]:
+        pieces: list[NamedTerms] = []
+        seen = classify_cells(self.context, level)
+        matched_power = self._bound_matched_power(level, seen.found.possible & ~seen.found.lit)
         while True:
             level, found = seen.level, seen.found
-            rows = np.flatnonzero(found.possible & np.isfinite(capacity + found.passing))
-            most = capacity[rows] * found.passing[rows] * level[rows].pairs
+            rows = np.flatnonzero(found.possible & np.isfinite(matched_power + found.passing))
+            most = matched_power[rows] * found.passing[rows] * level[rows].pairs
             unsettled = found.possible.copy()
             unsettled[rows[self._afford(level[rows], most, 0.25)]] = False
             lit = np.flatnonzero(unsettled & found.lit)
-            whole = Sights(lit, found.steps[lit], np.zeros((len(lit), 0), np.uint32))
+            whole = VisiblePaths(lit, found.steps[lit], np.zeros((len(lit), 0), np.uint32))
             unsettled[lit] = False
             unsettled[self._interpolate(level, whole, pieces)] = True
             if level.is_finest and self.smooth and not _is_cheap(level[unsettled]):
@@ -127,37 +135,41 @@ class _Refinement:
                 return pieces + _every_pair(self.context, rest)
             count = len(rest) * np.prod(level.offspring, dtype=object)
             require_room("Replay's cells", count, 500, _WAY_OUT)
-            seen, parent = inspect_children(self.context, seen[unsettled])
-            capacity = np.where(np.isinf(found.passing), np.inf, capacity)[unsettled][parent]
+            seen, parent = classify_children(self.context, seen[unsettled])
+            matched_power = np.where(np.isinf(found.passing), np.inf, matched_power)[unsettled][
+                parent
+            ]
 
-    def _capacity(self, level: Level, wanted: np.ndarray) -> np.ndarray:
+    def _bound_matched_power(self, level: CellLevel, wanted: np.ndarray) -> np.ndarray:
         """The most power that a corner of each cell could get in plain sight; inf if not known."""
-        capacity, steps = np.full(len(level), np.inf), self.routes.steps[level.cells.route]
+        matched_power, steps = np.full(len(level), np.inf), self.routes.steps[level.cells.route]
         known = wanted & self.smooth & has_one_material(self.context, steps)
         options = self.context.options
-        capacity[known] = self._at_corners(level[known], steps[known])[2]
+        matched_power[known] = self._at_corners(level[known], steps[known])[2]
         if options.uses_utd and options.refraction:
             # Walls can use up the depth that the path through a wedge needs. It is then opaque.
             known &= has_clear_edge(self.context, steps)
-            opaque = self.context.but(options.but(refraction=False))
+            opaque = self.context.replace(options.replace(refraction=False))
             behind_walls = self._at_corners(level[known], steps[known], opaque)[2]
-            capacity[known] = np.maximum(capacity[known], behind_walls)
-        return capacity
+            matched_power[known] = np.maximum(matched_power[known], behind_walls)
+        return matched_power
 
-    def _in_shade(self, level: Level, pieces: list[Piece]) -> np.ndarray:
+    def _in_shade(self, level: CellLevel, pieces: list[NamedTerms]) -> np.ndarray:
         """Like `_interpolate`, for cells in which rays must tell which pairs have which path."""
         found = []
-        for batch in slices(len(level), self.lanes // level.size):
-            own = sights(self.context, level[batch])
+        for batch in make_slices(len(level), self.lanes // level.size):
+            own = find_visible_paths(self.context, level[batch])
             found.append(replace(own, cell=own.cell.astype(np.int64) + batch.start))
         if not found:
             return np.zeros(0, np.int64)
-        seen = Sights.joined(found)
+        seen = VisiblePaths.concatenate(found)
         crowded = np.bincount(seen.cell, minlength=len(level)) > _MOST_SIGHTS
         rough = self._interpolate(level, seen[~crowded[seen.cell]], pieces)
         return np.append(rough, np.flatnonzero(crowded))
 
-    def _interpolate(self, level: Level, seen: Sights, pieces: list[Piece]) -> np.ndarray:
+    def _interpolate(
+        self, level: CellLevel, seen: VisiblePaths, pieces: list[NamedTerms]
+    ) -> np.ndarray:
         """Add to `pieces` the cells in which every path `seen` is smooth; return the others."""
         error, power, _ = self._at_corners(level[seen.cell], seen.steps)
         if self.smooth:
@@ -168,52 +180,54 @@ class _Refinement:
         # Users' own patterns and materials, and foliage, can hide anything between the corners.
         chosen = self._afford(level[cells], error, share, spend=self.smooth)[cell]
         step = self.lanes // (level.rx.size + level.tx.size + 1)
-        for batch in (np.flatnonzero(chosen)[some] for some in slices(chosen.sum(), step)):
+        for batch in (np.flatnonzero(chosen)[some] for some in make_slices(chosen.sum(), step)):
             some = level[seen.cell[batch]]
-            piece = end_by_end(self.context, some, seen[batch])
+            piece = interpolate_gains(self.context, some, seen[batch])
             if not self.smooth:
-                exact = exact_errors(self.context, some, seen[batch].steps, piece.terms)
+                exact = measure_exact_errors(self.context, some, seen[batch].steps, piece.terms)
                 chosen[batch] = self._afford(some, exact, share)
                 keep = chosen[batch] & ((power[batch] > 0) | (exact > 0))
-                piece = Piece(piece.terms.keep(keep), piece.name[keep], piece.rank[keep])
+                piece = NamedTerms(piece.terms.keep(keep), piece.name[keep], piece.rank[keep])
             pieces.append(piece)
         return seen.cell[~chosen]
 
     def _at_corners(
-        self, level: Level, steps: np.ndarray, context: Context | None = None
+        self, level: CellLevel, steps: np.ndarray, context: Context | None = None
     ) -> np.ndarray:
         context = context or self.context
-        batches = slices(len(level), self.lanes // (len(level.rx.signs) * len(level.tx.signs)))
-        found = [at_corners(context, level[some], steps[some]) for some in batches]
+        batches = make_slices(len(level), self.lanes // (len(level.rx.signs) * len(level.tx.signs)))
+        found = [measure_corner_powers(context, level[some], steps[some]) for some in batches]
         return np.concatenate([np.zeros((3, 0)), *found], axis=1)
 
     def _afford(
-        self, level: Level, errors: np.ndarray, share: float, spend: bool = True
+        self, level: CellLevel, errors: np.ndarray, share: float, spend: bool = True
     ) -> np.ndarray:
         """The cells whose `errors` fit into `share` of what is left to their links."""
         link = level.cells.link
-        chosen = weakest(link, errors, self.budget * share, errors / level.pairs)
+        chosen = select_weakest(link, errors, self.budget * share, errors / level.pairs)
         if spend:
             spent = np.bincount(link[chosen], errors[chosen], len(self.budget))
             self.budget = np.maximum(self.budget - spent, 0)
         return chosen
 
 
-def _every_pair(context: Context, level: Level) -> list[Piece]:
+def _every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
     if not len(level):
         return []
     each = 8 * level.links.polarisations
     if len(level) * level.size * each > context.options.memory_budget:
-        valid = walked(context, level.at(lanes(len(level))[0]).between_corners(), exact=False)[0]
+        valid = trace_visibility(
+            context, level.at(make_lanes(len(level))[0]).between_corners(), exact=False
+        )[0]
         terms = int(download(valid, len(level)).sum()) * level.size
         require_room("Replay's gains for single element pairs", terms, each, _WAY_OUT)
     if level.size > context.options.lanes // 16 and not level.is_finest:
         return _every_pair(context, level.split()[0])
-    batches = slices(len(level), context.options.lanes // level.size)
-    return [piece for some in batches for piece in pair_by_pair(context, level[some])]
+    batches = make_slices(len(level), context.options.lanes // level.size)
+    return [piece for some in batches for piece in solve_every_pair(context, level[some])]
 
 
-def _with_slots(pieces: list[Piece]) -> list[Terms]:
+def _with_slots(pieces: list[NamedTerms]) -> list[Terms]:
     """One slot for each link's name, over all pieces."""
     if not pieces:
         return []
@@ -223,7 +237,8 @@ def _with_slots(pieces: list[Piece]) -> list[Terms]:
     )
     first, path = group(np.column_stack([link, rank, name.view(np.int64)]))
     slots = np.split(
-        ranks(link[first])[path].astype(np.int32), np.cumsum([len(p.terms) for p in pieces])[:-1]
+        rank_within_groups(link[first])[path].astype(np.int32),
+        np.cumsum([len(p.terms) for p in pieces])[:-1],
     )
     return [
         replace(piece.terms, patches=replace(piece.terms.patches, slot=slot).sorted())

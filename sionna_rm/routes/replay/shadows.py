@@ -14,19 +14,27 @@ import mitsuba as mi
 import numpy as np
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ...channel.backend import download, lanes, look_up, slices, table, take, times
+from ...channel.backend import (
+    download,
+    look_up,
+    make_lanes,
+    make_slices,
+    multiply_index,
+    take,
+    upload_table,
+)
 from ...optics.batch import Batch
 from ...optics.steps import Step
 from ..bundles import Bundle
 from ..context import Context
-from ..finding.cull import SLACK, within_mirrors
-from ..solving.attempts import walked
-from ..solving.materials import most_passed
-from ..solving.visibility import NO_MIRROR, ray_error, spare_steps
+from ..finding.cull import SLACK, may_meet_mirrors
+from ..solving.batches import trace_visibility
+from ..solving.materials import bound_transmittance
+from ..solving.visibility import NO_MIRROR, bound_ray_error, count_spare_steps
 from ..triangles import Triangles
-from .cells import Cells, Level
-from .obstacles import obstacles
-from .tubes import Suspects, Tubes
+from .cells import CellLevel, Cells
+from .obstacles import find_obstacles
+from .tubes import NearbyTriangles, Tubes
 
 _NONE = 0xFFFFFFFF
 # A cell takes about as much memory to inspect as so many pairs take to solve.
@@ -46,11 +54,11 @@ def has_clear_edge(context: Context, steps: np.ndarray) -> np.ndarray:
     """Whether each route [n, depth] has an edge whose faces let much of the wave through."""
     step = Step.unpack(steps)
     owners = context.snapshot.meshes.owners[step.triangle]
-    return (step.is_edge & (most_passed(context)[owners] > _CLEAR)).any(axis=1)
+    return (step.is_edge & (bound_transmittance(context)[owners] > _CLEAR)).any(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
-class Findings(Batch):
+class CellVisibility(Batch):
     """What is known of each cell."""
 
     possible: np.ndarray  # False only if no pair has a path.
@@ -62,10 +70,10 @@ class Findings(Batch):
 
 
 @dataclass(frozen=True, eq=False)
-class Inspection:
-    level: Level
-    found: Findings
-    suspects: np.ndarray  # [n, 3]: the fields of `Suspects`.
+class ClassifiedCells:
+    level: CellLevel
+    found: CellVisibility
+    suspects: np.ndarray  # [n, 3]: the fields of `NearbyTriangles`.
 
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         level, numbers = self.level[rows], np.full(len(self.level), -1, np.int32)
@@ -75,51 +83,59 @@ class Inspection:
         return type(self)(level, self.found[rows], suspects)
 
     @classmethod
-    def joined(cls, parts: list[Self]) -> Self:
+    def concatenate(cls, parts: list[Self]) -> Self:
         starts = np.cumsum([0, *(len(part.level) for part in parts[:-1])])
         shifts = np.outer(starts, [1, 0, 0]).astype(np.int32)
         return cls(
-            replace(parts[0].level, cells=Cells.joined([part.level.cells for part in parts])),
-            Findings.joined([part.found for part in parts]),
+            replace(parts[0].level, cells=Cells.concatenate([part.level.cells for part in parts])),
+            CellVisibility.concatenate([part.found for part in parts]),
             np.vstack([part.suspects + shift for part, shift in zip(parts, shifts, strict=True)]),
         )
 
 
-def inspect(context: Context, level: Level) -> Inspection:
+def classify_cells(context: Context, level: CellLevel) -> ClassifiedCells:
     """Test each cell against all of the scene's triangles."""
-    batches = slices(len(level), context.options.lanes // _LANES_PER_CELL)
-    return Inspection.joined([_inspect(context, level[s], None, search=True) for s in batches])
+    batches = make_slices(len(level), context.options.lanes // _LANES_PER_CELL)
+    return ClassifiedCells.concatenate(
+        [_inspect(context, level[s], None, search=True) for s in batches]
+    )
 
 
-def inspect_children(context: Context, parents: Inspection) -> tuple[Inspection, np.ndarray]:
+def classify_children(
+    context: Context, parents: ClassifiedCells
+) -> tuple[ClassifiedCells, np.ndarray]:
     """Test each cell's children against its own suspects. Also gives each child's parent."""
     offspring, parts, counts = prod(parents.level.offspring), [], []
-    for batch in slices(len(parents.level), context.options.lanes // _LANES_PER_CELL // offspring):
+    for batch in make_slices(
+        len(parents.level), context.options.lanes // _LANES_PER_CELL // offspring
+    ):
         some, heirs = parents[batch], None
         finer, children = some.level.split()
         if len(some.suspects):
-            suspect, child = lanes(len(some.suspects), offspring)
+            suspect, child = make_lanes(len(some.suspects), offspring)
             cell, segment, triangle = (look_up(column, suspect) for column in some.suspects.T)
-            own = look_up(children + 1, times(cell, offspring) + child) - 1
-            heirs = Suspects(own, segment, triangle).where(own != _NONE)
+            own = look_up(children + 1, multiply_index(cell, offspring) + child) - 1
+            heirs = NearbyTriangles(own, segment, triangle).where(own != _NONE)
         parts.append(_inspect(context, finer, heirs, search=False))
         counts.append((children >= 0).sum(axis=1))
-    return Inspection.joined(parts), np.repeat(
+    return ClassifiedCells.concatenate(parts), np.repeat(
         np.arange(len(parents.level)), np.concatenate(counts)
     )
 
 
-def _inspect(context: Context, level: Level, suspects: Suspects | None, search: bool) -> Inspection:
+def _inspect(
+    context: Context, level: CellLevel, suspects: NearbyTriangles | None, search: bool
+) -> ClassifiedCells:
     count, triangles = len(level), Triangles.of(context.snapshot.meshes)
-    place = level.at(lanes(count)[0])
+    place = level.at(make_lanes(count)[0])
     middle = place.between_corners()
-    valid, steps, leeway = walked(context, middle, exact=False)
+    valid, steps, leeway = trace_visibility(context, middle, exact=False)
     # A close call must not speak for a cell, so its bundle also holds the rays' errors.
-    error = dr.maximum(ray_error(middle.source), ray_error(middle.target))
+    error = dr.maximum(bound_ray_error(middle.source), bound_ray_error(middle.target))
     tx_radius, rx_radius = (radius + SLACK + error for radius in place.radii)
     surfaces = context.geometry.look_up(middle.steps)
     bundle = Bundle(surfaces, middle.source, middle.target, (tx_radius, rx_radius))
-    possible = within_mirrors(context, bundle)
+    possible = may_meet_mirrors(context, bundle)
     steady = bundle.steady & ~bundle.peaks & (leeway > 2 * dr.maximum(tx_radius, rx_radius))
     steady &= ~surfaces.diffracts | dr.opaque(mi.Bool, context.options.diffraction_lit_region)
     # An antenna's polarisation flips at its poles.
@@ -130,10 +146,10 @@ def _inspect(context: Context, level: Level, suspects: Suspects | None, search: 
         steady &= ~bundle.runs_along(end, devices.pose(device).axes[2])
     # Two ends that come within a centimetre lose their line of sight.
     steady &= bundle.length > tx_radius + rx_radius + MIN_SEGMENT_LENGTH
-    missed, walls = obstacles(context, bundle) if context.snapshot.meshes.shapes else ([], [])
+    missed, walls = find_obstacles(context, bundle) if context.snapshot.meshes.shapes else ([], [])
     # An edge's own faces are no suspects, so they count as walls only on a steady bundle.
     walls = [dr.select(surfaces.diffracts & ~bundle.steady, NO_MIRROR, wall) for wall in walls]
-    spare = spare_steps(context, surfaces)
+    spare = count_spare_steps(context, surfaces)
     peaks = bundle.peaks
     dr.schedule(possible, steady, peaks, missed, walls, spare)
     tubes = Tubes(context, level, bundle, possible)
@@ -141,7 +157,7 @@ def _inspect(context: Context, level: Level, suspects: Suspects | None, search: 
         row, box = triangles.tree.search(count * tubes.segments, tubes.meet_boxes)
         if dr.width(row):
             triangle = look_up(triangles.order, box)
-            suspects = Suspects(row // tubes.segments, row % tubes.segments, triangle)
+            suspects = NearbyTriangles(row // tubes.segments, row % tubes.segments, triangle)
     suspects = suspects and suspects.where(tubes.disturbed(suspects, triangles))
 
     calm, witnesses = _undisputed(context, count, suspects, [*walls, *missed])
@@ -151,21 +167,21 @@ def _inspect(context: Context, level: Level, suspects: Suspects | None, search: 
     passing = _passing(context, walls) * dr.select(peaks, dr.inf, 1.0)
     dr.schedule(passing)
     flags = download([possible & ~blocked, steady, valid & steady & calm], count)
-    found = Findings(
+    found = CellVisibility(
         flags[:, 0], flags[:, 1], flags[:, 2], download(passing, count), download(steps, count)
     )
     if suspects is None or level.is_finest:
-        return Inspection(level, found, np.zeros((0, 3), np.int32))
+        return ClassifiedCells(level, found, np.zeros((0, 3), np.int32))
     kept = download([suspects.cell, suspects.segment, suspects.triangle], dr.width(suspects))
-    return Inspection(level, found, kept.astype(np.int32))
+    return ClassifiedCells(level, found, kept.astype(np.int32))
 
 
 def _undisputed(
-    context: Context, count: int, suspects: Suspects | None, witnesses: list[Any]
+    context: Context, count: int, suspects: NearbyTriangles | None, witnesses: list[Any]
 ) -> tuple[Any, list[Any]]:
     """Which cells have no suspect, and `witnesses` with NO_MIRROR for each one that has one."""
     # A bit for the cell itself, and one for each witness.
-    doubts, [cell], witnesses = dr.zeros(mi.UInt64, count + 1), lanes(count), witnesses[:63]
+    doubts, [cell], witnesses = dr.zeros(mi.UInt64, count + 1), make_lanes(count), witnesses[:63]
     if suspects is not None:
         mirror, bits = take(context.geometry.mirror, suspects.triangle), mi.UInt64(1)
         for k, witness in enumerate(take(witnesses, suspects.cell), start=1):
@@ -183,8 +199,8 @@ def _passing(context: Context, walls: list[Any]) -> Any:
     if not walls:
         return passing
     # A mirror of several shapes may have a window anywhere.
-    shares = np.where(Triangles.of(meshes).mixed, 1.0, most_passed(context)[meshes.owners])
-    shares = table(mi.Float64, np.append(shares, 1.0))
+    shares = np.where(Triangles.of(meshes).mixed, 1.0, bound_transmittance(context)[meshes.owners])
+    shares = upload_table(mi.Float64, np.append(shares, 1.0))
     for wall in walls:
         passing *= take(shares, dr.minimum(wall, dr.opaque(mi.UInt32, len(meshes.owners))))
     return passing

@@ -7,19 +7,19 @@ import drjit as dr
 import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ...channel.backend import lanes, take
+from ...channel.backend import make_lanes, take
 from ...optics.steps import Interaction, Step
 from ..bundles import Bundle, Capsule
 from ..context import Context
 from ..finding.cull import SLACK
-from ..finding.trees import where
+from ..finding.trees import find_lanes
 from ..geometry import Vector
 from ..triangles import Triangles
-from .cells import Level
+from .cells import CellLevel
 
 
 @dataclass(frozen=True)
-class Suspects:
+class NearbyTriangles:
     """The triangles that may give the pairs of a cell different outcomes, on the device."""
 
     cell: Any
@@ -27,7 +27,7 @@ class Suspects:
     triangle: Any
 
     def where(self, mask: Any) -> Self | None:
-        rows = where(mask)
+        rows = find_lanes(mask)
         kept = take(self, rows) if dr.width(rows) else None
         dr.eval(kept)
         return kept
@@ -36,7 +36,7 @@ class Suspects:
 class Tubes:
     """The capsules of every cell, as tables [cells, segments] or [cells, segments + 1]."""
 
-    def __init__(self, context: Context, level: Level, bundle: Bundle, possible: Any) -> None:
+    def __init__(self, context: Context, level: CellLevel, bundle: Bundle, possible: Any) -> None:
         self.context, self.level, self.segments = context, level, len(bundle.tubes)
         used = [possible, *(possible & (step.exists) for step in bundle.steps)]
         tubes = [
@@ -53,7 +53,7 @@ class Tubes:
         tube = self._read(self.tubes, row)
         return (tube.radius >= 0) & tube.meets_box(low, high)
 
-    def disturbed(self, suspects: Suspects, triangles: Triangles) -> Any:
+    def disturbed(self, suspects: NearbyTriangles, triangles: Triangles) -> Any:
         geometry, place = self.context.geometry, self.level.at(suspects.cell)
         surfaces, triangle = geometry.look_up(place.steps), suspects.triangle
         corners = triangles.corners(triangle)
@@ -99,13 +99,14 @@ class Tubes:
         for k in range(3):
             rim = (sides & (1 << k) != 0) & ~(at_edge & on_edge[k] & on_edge[(k + 1) % 3])
             found |= rim & (
-                distance(tube.start, tube.end, corners[k], corners[(k + 1) % 3]) <= tube.radius
+                measure_segment_distance(tube.start, tube.end, corners[k], corners[(k + 1) % 3])
+                <= tube.radius
             )
         return found & (tube.radius >= 0)
 
     def _tabulated(self, capsules: list[Capsule]) -> Any:
         count, each = len(self.level), len(capsules)
-        values, [cell] = dr.empty(mi.Float64, 8 * count * each), lanes(count)
+        values, [cell] = dr.empty(mi.Float64, 8 * count * each), make_lanes(count)
         for k, capsule in enumerate(capsules):
             packet = mi.ArrayXf64(*capsule.start, *capsule.end, capsule.radius, mi.Float64(0))
             dr.scatter(values, packet, cell * each + k, mode=dr.ReduceMode.Permute)
@@ -117,7 +118,7 @@ class Tubes:
         return Capsule(Vector(*packet[:3]), Vector(*packet[3:6]), packet[6])
 
 
-def distance(a: Any, b: Any, c: Any, d: Any) -> Any:
+def measure_segment_distance(a: Any, b: Any, c: Any, d: Any) -> Any:
     """Between the segment from `a` to `b` and that from `c` to `d`."""
     ours, theirs, apart = b - a, d - c, a - c
     oo, tt, ot = (

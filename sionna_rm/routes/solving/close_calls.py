@@ -12,19 +12,19 @@ import drjit as dr
 import numpy as np
 from sionna.rt.constants import EPSILON_FLOAT
 
-from ...channel.backend import download, look_up, table, take
+from ...channel.backend import download, look_up, take, upload_table
 from ...channel.images import Unfolded, break_ties
-from ...channel.terms import ranks
+from ...channel.terms import rank_within_groups
 from ...optics.batch import Batch
 from ...optics.geometry import dot, norm, unit
 from ...optics.steps import Interaction, Step
 from ...scene.mirrors import FLATNESS
 from ..bundles import Capsule
 from ..context import Context
-from ..finding.trees import where
+from ..finding.trees import find_lanes
 from ..geometry import Vector
 from ..triangles import Triangles
-from .visibility import PARALLEL, edge_clearance, is_plausible, spare_steps
+from .visibility import PARALLEL, compute_edge_clearance, count_spare_steps, is_plausible
 
 # A path follows its true line up to this far [m] from an edge, and then keeps the walk's clearance.
 _NEAR_EDGE = 0.02
@@ -71,7 +71,7 @@ class _Events(Batch):
         return Step.unpack(self.code).is_refraction
 
 
-def decide(
+def decide_in_float64(
     context: Context, codes: list[Any], source: Any, target: Any, shortest: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """What `walk` would find with exact rays: `valid` [lanes], and `steps` [lanes, depth]."""
@@ -86,7 +86,7 @@ def decide(
 
     inner = events[valid[events.path] & (events.code != 0)]
     steps = np.zeros_like(steps)
-    steps[inner.path, ranks(inner.path)] = inner.code
+    steps[inner.path, rank_within_groups(inner.path)] = inner.code
     return valid & ((steps[:, 0] != 0) | context.options.los), steps
 
 
@@ -101,9 +101,9 @@ def _unfold(context: Context, codes: list[Any], source: Any, target: Any, shorte
     columns = [
         codes,
         [source, *path.vertices, target],
-        Vector(0) if path.surfaces.wedge is None else edge_clearance(path),
+        Vector(0) if path.surfaces.wedge is None else compute_edge_clearance(path),
         is_plausible(context, path),
-        spare_steps(context, path.surfaces),
+        count_spare_steps(context, path.surfaces),
         shortest,
     ]
     dr.eval(columns)
@@ -173,8 +173,8 @@ def _cross(context: Context, segments: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """Every crossing of `segments` [n, 2, 3] with the scene: the segment, triangle and share."""
     triangles = Triangles.of(context.snapshot.meshes)
     real = np.flatnonzero((segments[:, 0] != segments[:, 1]).any(axis=1))
-    starts = table(Vector, segments[real, 0])
-    ends = table(Vector, segments[real, 1])
+    starts = upload_table(Vector, segments[real, 0])
+    ends = upload_table(Vector, segments[real, 1])
 
     def meets(row: Any, low: Any, high: Any) -> Any:
         return Capsule(take(starts, row), take(ends, row), _TOUCHING).meets_box(low, high)
@@ -188,7 +188,7 @@ def _cross(context: Context, segments: np.ndarray) -> tuple[np.ndarray, np.ndarr
     margin = 0.0 if context.options.uses_utd else _TIE[context.options.edge_coefficient]
     share = triangles.intersect(triangle, take(starts, row), take(ends, row), margin)
     dr.eval(triangle, share)
-    found = where((share >= 0) & (share <= 1))
+    found = find_lanes((share >= 0) & (share <= 1))
     if not (count := dr.width(found)):
         return none, none, np.zeros(0)
     row, triangle, share = (download(x, count) for x in take([row, triangle, share], found))
@@ -202,7 +202,7 @@ def _list_events(context: Context, paths: _Paths, walls: _Events) -> _Events:
     is_listed[:, [0, -1]] = True
     path, place = np.nonzero(is_listed)
     vertices = _Events(path, place, paths.lines[is_listed], codes[is_listed])
-    events = _Events.joined([vertices, walls])
+    events = _Events.concatenate([vertices, walls])
     events = events[np.lexsort((events.place, events.path))]
 
     # The walk comes from the target, and steps over what lies within its offset from a surface.

@@ -21,10 +21,10 @@ from ...optics.foliage import transmission
 from ...scene.fingerprint import is_stock
 from ..context import Context
 from .materials import interact
-from .patterns import cell_patterns
+from .patterns import make_cell_patterns
 
 # A cell's pattern has a kink at grazing, but is monotonic across it, so corners still bound it.
-_SMOOTH_MODULES = rt.antenna_pattern.__name__, cell_patterns.__module__
+_SMOOTH_MODULES = rt.antenna_pattern.__name__, make_cell_patterns.__module__
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Transfer:
         )
 
 
-def antenna_fields(patterns: list[Any], pose: Poses, direction: Any) -> list[Field]:
+def compute_antenna_fields(patterns: list[Any], pose: Poses, direction: Any) -> list[Field]:
     """Each polarisation's field towards `direction`, which points away from the device."""
     axes = [mi.Vector3f(axis) for axis in pose.axes]
     zenith, azimuth = theta_phi_from_unit_vec(
@@ -85,15 +85,19 @@ def antenna_fields(patterns: list[Any], pose: Poses, direction: Any) -> list[Fie
     return found
 
 
-def couple(
+def couple_antennas(
     context: Context, links: Links, rx: Any, tx: Any, transfer: Transfer
 ) -> tuple[list[Any], Any]:
     """Gain × length for each pair of polarisations, between the devices numbered `rx` and `tx`.
 
     Also the product of the two ends' antenna powers.
     """
-    sent = antenna_fields(context.snapshot.patterns("tx"), links.tx.pose(tx), transfer.departure)
-    received = antenna_fields(context.snapshot.patterns("rx"), links.rx.pose(rx), transfer.arrival)
+    sent = compute_antenna_fields(
+        context.snapshot.patterns("tx"), links.tx.pose(tx), transfer.departure
+    )
+    received = compute_antenna_fields(
+        context.snapshot.patterns("rx"), links.rx.pose(rx), transfer.arrival
+    )
     arriving = [transfer.carry(field) for field in sent]
     powers = [sum(field.power for field in end) for end in (sent, received)]
     gains = [field.along(antenna) for antenna in received for field in arriving]
@@ -108,7 +112,7 @@ def require_finite(gains: list[Any]) -> None:
         raise ValueError("The pattern of scene.tx_array or scene.rx_array gives NaN or infinity")
 
 
-def carries(power: Any, length: Any) -> Any:
+def carries_power(power: Any, length: Any) -> Any:
     """Whether power × length² is any at all by Sionna's measure, which is float32."""
     return power > float(np.finfo(np.float32).tiny) * dr.square(length)
 
@@ -129,7 +133,7 @@ def _is_known(function: Any) -> bool:
     return own and all(_is_known(value) for value in cells if callable(value))
 
 
-def transport(context: Context, path: Unfolded) -> Transfer:
+def compute_transfer(context: Context, path: Unfolded) -> Transfer:
     """The transfer of each lane's path, whose steps are the triangles really met."""
     ends = [mi.Vector3f(path.directions[k]) for k in (0, -1)]
     ends = [dr.select(dr.isfinite(dr.sum(way)), way, mi.Vector3f(1, 0, 0)) for way in ends]

@@ -14,14 +14,14 @@ from scipy.constants import epsilon_0
 from sionna.rt.constants import NO_JONES_MATRIX
 from sionna.rt.utils import spectrum_to_matrix_4f
 
-from ...channel.backend import look_up, table, take
+from ...channel.backend import look_up, take, upload_table
 from ...channel.images import Unfolded, break_ties
 from ...optics.steps import Interaction
 from ...scene.fingerprint import inherits, is_stock
 from ...scene.snapshot import Snapshot
 from ..context import Context
 from ..options import Options
-from .utd import EdgeRay, Slab, diffraction_matrix
+from .utd import EdgeRay, Slab, compute_diffraction_matrix
 
 # What `RadioMaterial.eval` reads.
 _PARAMETERS = ("_eta_r", "_sigma", "_d", "_s")
@@ -30,7 +30,7 @@ _cache: WeakKeyDictionary[Snapshot, "_Materials"] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
-class Meeting:
+class Incidence:
     """Each lane's interaction with the scene. Vectors are float32."""
 
     kind: Any
@@ -45,7 +45,7 @@ def _utd_matrix(material: Any, edge: EdgeRay, *arguments: Any) -> Any:
     """Our coefficient, from the arguments of `RadioMaterial._diffraction_matrix`."""
     to_world, incoming, outgoing, _, permittivity, wavenumber = arguments
     slab = Slab(permittivity, material._d, material._s, wavenumber)
-    return diffraction_matrix(edge, slab, to_world @ incoming, to_world @ outgoing)
+    return compute_diffraction_matrix(edge, slab, to_world @ incoming, to_world @ outgoing)
 
 
 class _Mixture:
@@ -135,14 +135,14 @@ class _Materials:
 
     def read(self, name: str, material: Any) -> Any:
         """One parameter of each lane's `material`, with any gradient that it has."""
-        values = take(table(mi.Float, self.parameters[name]), material)
+        values = take(upload_table(mi.Float, self.parameters[name]), material)
         for number in np.flatnonzero(self.stock).tolist():
             if dr.grad_enabled(live := getattr(self.objects[number], name)):
                 values = dr.select(material == number, live, values)
         return values
 
 
-def most_passed(context: Context) -> np.ndarray:
+def bound_transmittance(context: Context) -> np.ndarray:
     """For each shape, a bound on the share of the power that passes through it at any angle."""
     snapshot, materials = context.snapshot, _Materials.of(context.snapshot)
     values = materials.parameters
@@ -179,7 +179,7 @@ def interact(context: Context, path: Unfolded, ways: list[Any], fields: list[Any
         return chosen
 
     def step(depth: Any, fields: list[Any]) -> tuple[Any, list[Any]]:
-        meeting = Meeting(*(pick(column, depth) for column in columns))
+        meeting = Incidence(*(pick(column, depth) for column in columns))
         at_edge = meeting.kind == int(Interaction.DIFFRACTION)
         return depth + 1, scatter(context, meeting, edge, fields, at_edge)
 
@@ -187,7 +187,7 @@ def interact(context: Context, path: Unfolded, ways: list[Any], fields: list[Any
         # Gradients cannot flow backwards through a loop inside a kernel.
         for k, own in enumerate(steps):
             carried = scatter(
-                context, Meeting(*(column[k] for column in columns)), edge, fields, True
+                context, Incidence(*(column[k] for column in columns)), edge, fields, True
             )
             fields = [dr.select(own.exists, a, b) for a, b in zip(carried, fields, strict=True)]
         return fields
@@ -220,7 +220,7 @@ def _edge_ray(context: Context, path: Unfolded, interactions: Any) -> EdgeRay:
 
 
 def scatter(
-    context: Context, meeting: Meeting, edge: EdgeRay | None, fields: list[Any], at_edge: Any
+    context: Context, meeting: Incidence, edge: EdgeRay | None, fields: list[Any], at_edge: Any
 ) -> list[Any]:
     """`fields` after one interaction, which is presented to its material as Sionna does.
 
@@ -253,7 +253,7 @@ def scatter(
     return [mi.Vector4f(field) for field in carried]
 
 
-def _surface_interaction(meeting: Meeting, edge: EdgeRay | None) -> Any:
+def _surface_interaction(meeting: Incidence, edge: EdgeRay | None) -> Any:
     """Sionna passes an edge and the kind of interaction in fields that Mitsuba has to spare."""
     hit = dr.zeros(mi.SurfaceInteraction3f, dr.width(meeting))
     hit.n = hit.sh_frame.n = meeting.normal * dr.sign(-dr.dot(meeting.normal, meeting.incoming))

@@ -11,7 +11,7 @@ from sionna.rt.utils import phi_hat, r_hat, theta_hat
 Pattern = Callable[[Any, Any], tuple[Any, Any]]
 
 
-def cell_patterns() -> list[Pattern]:
+def make_cell_patterns() -> list[Pattern]:
     """A cell's two polarisations, each of amplitude √cos θ in front and zero behind.
 
     They are the surface's y and z axes, carried by the rotation from its normal to the direction
@@ -34,7 +34,7 @@ def cell_patterns() -> list[Pattern]:
     return [along(1), along(2)]
 
 
-def reciprocal(pattern: Pattern) -> Pattern:
+def conjugate_pattern(pattern: Pattern) -> Pattern:
     """What receives as `pattern` transmits. Sionna conjugates a pattern when it receives."""
 
     def conjugate(zenith: Any, azimuth: Any) -> tuple[Any, Any]:

@@ -81,7 +81,7 @@ class _Jones(NamedTuple):
 _IDENTITY = _Jones(1.0, 0.0, 0.0, 1.0)
 
 
-def diffraction_matrix(ray: EdgeRay, slab: Slab, incoming: Any, outgoing: Any) -> Any:
+def compute_diffraction_matrix(ray: EdgeRay, slab: Slab, incoming: Any, outgoing: Any) -> Any:
     """The coefficient [√m] as Sionna's 4×4 Jones matrix, for rays along the two unit vectors.
 
     D = −exp(−jπ/4) / (2n·√(2πk)·sin β) × [(1 − T)·(D₁ + D₂) + R₀·D₃ + Rₙ·D₄]

@@ -6,16 +6,16 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ...channel.backend import lanes, look_up, take, times
+from ...channel.backend import look_up, make_lanes, multiply_index, take
 from ...channel.channel import Channel
 from ...channel.fronts import StoredPaths
 from ...channel.images import Geometry, Unfolded
-from ...channel.members import Each
+from ...channel.members import PairTerms
 from ...scene.meshes import NO_TRIANGLE, Meshes
 from ..triangles import Triangles
 
 
-def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, each: Each) -> Unfolded:
+def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, each: PairTerms) -> Unfolded:
     """Each term's path, over the triangles that its own pair of elements meets."""
     paths = each.terms.paths
     ends = each.point("tx"), each.point("rx")
@@ -28,10 +28,10 @@ def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, each: Each) ->
     return Unfolded(geometry.look_up(codes), *ends, spots)
 
 
-def vertices(meshes: Meshes, geometry: Geometry, channel: Channel, kind: Any = None) -> Any:
+def list_vertices(meshes: Meshes, geometry: Geometry, channel: Channel, kind: Any = None) -> Any:
     """[m], flat [depth, *channel.shape, 3]; zero after a path's last. `kind` is float32."""
 
-    def points(each: Each, _: int) -> list[Any]:
+    def points(each: PairTerms, _: int) -> list[Any]:
         path = _unfold(meshes, geometry, channel, each)
         pairs = zip(path.steps, path.vertices, strict=True)
         return [x for step, vertex in pairs for x in dr.select(step.exists, vertex, 0.0)]
@@ -39,23 +39,23 @@ def vertices(meshes: Meshes, geometry: Geometry, channel: Channel, kind: Any = N
     apart = channel._per_path("vertices", 0.0, points, 3 * channel._depth, kind, leading=True)
     if not (count := int(np.prod(channel.shape))):
         return apart
-    depth, entry, axis = lanes(channel._depth, count, 3)
-    return take(apart, times(depth * 3 + axis, count) + entry)
+    depth, entry, axis = make_lanes(channel._depth, count, 3)
+    return take(apart, multiply_index(depth * 3 + axis, count) + entry)
 
 
 def list_steps(meshes: Meshes, geometry: Geometry, channel: Channel) -> np.ndarray:
     """The codes of each pair's own steps, flat [depth, *channel.shape]."""
 
-    def codes(each: Each, _: int) -> list[Any]:
+    def codes(each: PairTerms, _: int) -> list[Any]:
         return [step.code for step in _unfold(meshes, geometry, channel, each).steps]
 
     return channel._per_path("steps", 0, codes, channel._depth, mi.UInt32, leading=True).numpy()
 
 
-def triangles(meshes: Meshes, geometry: Geometry, channel: Channel) -> np.ndarray:
+def list_triangles(meshes: Meshes, geometry: Geometry, channel: Channel) -> np.ndarray:
     """The triangle at each vertex, [depth, *channel.shape]; NO_TRIANGLE after a path's last."""
 
-    def numbers(each: Each, _: int) -> list[Any]:
+    def numbers(each: PairTerms, _: int) -> list[Any]:
         path, found = _unfold(meshes, geometry, channel, each), []
         for step in path.steps:
             triangle = step.triangle

@@ -13,13 +13,13 @@ import mitsuba as mi
 from sionna.rt.constants import EPSILON_FLOAT, MIN_SEGMENT_LENGTH
 from sionna.rt.utils import offset_p
 
-from ...channel.backend import divided, normalised, take
+from ...channel.backend import divide_vector, normalise, take
 from ...channel.images import Surfaces, Unfolded
 from ...optics.steps import Interaction, Step
 from ...scene.mirrors import FLATNESS
 from ..bundles import Capsule
 from ..context import Context
-from ..geometry import Vector, land, opaque
+from ..geometry import Vector, project_hit, upload_vector
 
 NO_MIRROR = 0xFFFFFFFF
 # Two walls count as parallel up to this sine of the angle between them.
@@ -95,7 +95,7 @@ def is_plausible(context: Context, path: Unfolded) -> Any:
     return valid
 
 
-def spare_steps(context: Context, surfaces: Surfaces) -> Any:
+def count_spare_steps(context: Context, surfaces: Surfaces) -> Any:
     """How many walls each lane's path may pass through."""
     options, used = context.options, sum(dr.minimum(step.kind, 1) for step in surfaces.steps)
     return (dr.opaque(mi.UInt32, options.max_depth) - used) * dr.opaque(
@@ -103,14 +103,14 @@ def spare_steps(context: Context, surfaces: Surfaces) -> Any:
     )
 
 
-def edge_clearance(path: Unfolded) -> Any:
+def compute_edge_clearance(path: Unfolded) -> Any:
     """[m], from an edge to where rays pass it. That picks a side of any wall that it is in."""
     wedge = path.wedge
-    outward = normalised(wedge.first_normal + wedge.second_normal)
+    outward = normalise(wedge.first_normal + wedge.second_normal)
     return dr.select(wedge.free, 0.0, outward * _EDGE_CLEARANCE)
 
 
-def ray_error(point: Any) -> Any:
+def bound_ray_error(point: Any) -> Any:
     """How far [m] a ray that leaves a surface at `point` can be from the true segment."""
     return 2 * EPSILON_FLOAT * (1 + dr.max(dr.abs(point)))
 
@@ -186,9 +186,9 @@ class _Rays:
             valid=mi.Bool(active),
             steps=[mi.UInt32(0) for _ in path.steps],
             leeway=mi.Float(dr.inf),
-            point=near_scene(context, path.target, last),
+            point=move_near_scene(context, path.target, last),
             normal=mi.Normal3f(0),
-            spare=spare_steps(context, path.surfaces),
+            spare=count_spare_steps(context, path.surfaces),
             trail=mi.UInt32(0),
             clear_cut=mi.Bool(True),
         )
@@ -197,7 +197,7 @@ class _Rays:
         across = sideways(0)
         aim = _Aim(
             wanted=mi.Bool(True),
-            vertex=near_scene(context, path.source, path.vertices[0]),
+            vertex=move_near_scene(context, path.source, path.vertices[0]),
             overshoot=mi.Float(0),
             mirror=mi.UInt32(NO_MIRROR),
             code=mi.UInt32(0),
@@ -225,7 +225,7 @@ class _Rays:
 
         wedge = path.wedge
         at_edge = path.pivots[k]
-        clear = vertex + mi.Vector3f(edge_clearance(path))
+        clear = vertex + mi.Vector3f(compute_edge_clearance(path))
         first = mi.Normal3f(wedge.first_normal)
         second = mi.Normal3f(wedge.second_normal)
         # The ray ends above the face that it comes in over. Off the other, it may end in the wedge.
@@ -259,7 +259,7 @@ class _Rays:
         geometry = self.context.geometry
         snapshot = self.context.snapshot
         previous = Step.unpack(walker.steps[0])
-        error = ray_error(walker.point)
+        error = bound_ray_error(walker.point)
         radius = dr.select(~previous.exists, self.end_radius, 2 * error)
         radius += dr.select(previous.is_reflection, self.vertex_radius, 0.0)
         way = _direction(aim.vertex - walker.point)
@@ -276,7 +276,7 @@ class _Rays:
         found = snapshot.mi_scene.ray_intersect_preliminary(ray, coherent=True, active=active)
         hit = found.is_valid()
         triangle = snapshot.meshes.hit(found)
-        point, normal = land(geometry, ray, found.t, triangle)
+        point, normal = project_hit(geometry, ray, found.t, triangle)
         point = dr.select(hit, point, aim.vertex)
         mirror = take(geometry.mirror, triangle)
         arrived = dr.select(aim.mirror == NO_MIRROR, ~hit, hit & (mirror == aim.mirror))
@@ -303,12 +303,12 @@ class _Rays:
         u, v = found.prim_uv
         inset = dr.minimum(dr.minimum(u, v), 1 - u - v) * take(geometry.width, triangle) * cosine
         ahead = dr.minimum(found.t, dr.dot(aim.vertex - point, ray.d)) * cosine
-        doubt = self.vertex_radius + 2 * (ray_error(point) + error + _EDGE_CLEARANCE)
+        doubt = self.vertex_radius + 2 * (bound_ray_error(point) + error + _EDGE_CLEARANCE)
         surely_crosses = hit & (dr.minimum(inset, ahead) > doubt)
         surface = dr.select(hit, mirror * 4099 + take(geometry.owner, triangle) + 1, 0)
 
         # A reflection on the very rim of a wall must not slip past the wall that meets it there.
-        back = dr.select(arrived & hit, ray_error(point) / 2, 0.0)
+        back = dr.select(arrived & hit, bound_ray_error(point) / 2, 0.0)
         point -= dr.select(arrived & hit, _along_surface(aim.shift, ray.d, normal), 0.0)
         return valid & passes, _Walker(
             valid=valid,
@@ -339,7 +339,7 @@ def _beside_edge(point: Any, segment: Any, sideways: Any) -> Any:
 
     It keeps its distance, since the edges of adjoining buildings touch each other's walls.
     """
-    radius = 2 * (ray_error(point) + _EDGE_CLEARANCE)
+    radius = 2 * (bound_ray_error(point) + _EDGE_CLEARANCE)
     distance = dr.minimum(_RADII_FROM_EDGE * radius, dr.norm(segment) / 3)
     return sideways * radius + _direction(segment) * (distance * dr.norm(sideways))
 
@@ -372,10 +372,10 @@ def _goes_around_edge(context: Context, path: Unfolded) -> Any:
     return valid & (dr.dot(on, wedge.first_normal) < -EPSILON_FLOAT)
 
 
-def near_scene(context: Context, point: Any, towards: Any) -> Any:
+def move_near_scene(context: Context, point: Any, towards: Any) -> Any:
     """`point`, moved along its segment to just outside the scene, where float32 can aim a ray."""
     centre, radius = context.snapshot.meshes.sphere
     distance = dr.norm(towards - point)
-    way = divided(Vector(towards - point), dr.maximum(distance, 1e-30))
-    ahead = dr.dot(opaque(centre) - point, way) - dr.opaque(mi.Float64, 1.1 * radius + 1)
+    way = divide_vector(Vector(towards - point), dr.maximum(distance, 1e-30))
+    ahead = dr.dot(upload_vector(centre) - point, way) - dr.opaque(mi.Float64, 1.1 * radius + 1)
     return mi.Point3f(point + way * dr.clip(ahead, 0, distance))

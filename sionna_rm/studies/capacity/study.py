@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from ...analysis import metrics
 from ...analysis.scenery import Scenery
-from ...channel.pairs import all_pairs, as_matrix, at_pairs, draw_pairs, pair_powers
+from ...channel.pairs import as_matrix, draw_pairs, list_all_pairs, pick_pairs, sum_pair_powers
 from ...traces.check import estimate
 from ..jobs import Job, software
 from ..runner import Runner
@@ -72,7 +72,7 @@ def sweep(
     rates, samples, channel_seconds = [], [], 0.0
     for (h, seconds), chosen in zip(steps, pairs, strict=True):
         rates.append(efficiencies(h, snr))
-        samples.append(at_pairs(h, setup.size, chosen))
+        samples.append(pick_pairs(h, setup.size, chosen))
         channel_seconds += seconds
     return {"rates": rates, "samples": samples, "seconds": [trace_seconds, channel_seconds]}
 
@@ -120,7 +120,7 @@ class _Plan:
         ]
         self.references = [
             link_jobs.reference_jobs(
-                setup, all_pairs(setup.size), azimuth, study.receivers_per_launch
+                setup, list_all_pairs(setup.size), azimuth, study.receivers_per_launch
             )
             for azimuth in (study.azimuths if study.reference == "exhaustive" else [])
         ]
@@ -132,7 +132,7 @@ class _Plan:
     def summarise(self, runner: Runner) -> dict[str, Any]:
         study, size = self.study, self.setup.size
         truth, check_seconds = link_jobs.join([runner.result(job) for job in self.checks])
-        powers = pair_powers(truth)
+        powers = sum_pair_powers(truth)
         rows: dict[str, dict[str, Any]] = {}
         for model, job in self.sweeps.items():
             result = runner.result(job)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.format import dtype_to_descr, write_array_header_1_0
 
-from ..._progress import progress_bar
+from ..._progress import make_progress_bar
 from ...formats.atomic import replacing
 from ...formats.dataset_file import Layout, create_dataset_file, require_disk_room, write_receivers
 from ...optics.batch import group
@@ -101,5 +101,5 @@ def _by_transmitter(links: LinkSet, tx_ids: np.ndarray | None) -> tuple[np.ndarr
 
 
 def _shown(chunks: list[slice]) -> Iterator[slice]:
-    with progress_bar(len(chunks) > 1) as bar:
+    with make_progress_bar(len(chunks) > 1) as bar:
         yield from bar.track(chunks, description="Chunks of links")

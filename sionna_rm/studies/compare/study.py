@@ -9,7 +9,7 @@ import numpy as np
 from ...analysis import metrics
 from ...analysis.scenery import Scenery
 from ...channel.exporting import tensorflow
-from ...channel.pairs import all_pairs, as_matrix, at_pairs, draw_pairs, pair_powers
+from ...channel.pairs import as_matrix, draw_pairs, list_all_pairs, pick_pairs, sum_pair_powers
 from ...traces.check import estimate
 from ..jobs import Job, software
 from ..runner import Runner
@@ -39,7 +39,7 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
     if study.pairs is not None and study.pairs < total:
         pairs = draw_pairs(setup.size, study.pairs, study.seed)
     else:
-        pairs = all_pairs(setup.size)
+        pairs = list_all_pairs(setup.size)
     view = Job(link_jobs.view, {"setup": setup})
     models = {m: Job(link_jobs.model_response, {"setup": setup, "model": m}) for m in study.models}
     references = link_jobs.reference_jobs(setup, pairs)
@@ -54,11 +54,11 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
         )
     library = "TensorFlow" if find_spec("tensorflow") else "NumPy"
     convert = tensorflow().convert_to_tensor if library == "TensorFlow" else np.asarray
-    powers = pair_powers(truth)
+    powers = sum_pair_powers(truth)
     rows: dict[str, dict[str, Any]] = {}
     pair_errors: dict[str, np.ndarray] = {}
     for model, result in results.items():
-        sampled = convert(at_pairs(result["h"], setup.size, pairs))
+        sampled = convert(pick_pairs(result["h"], setup.size, pairs))
         errors = np.sum(metrics.squared_errors(sampled, convert(truth)), axis=(1, 2, 3))
         pair_errors[model] = np.full(setup.size, np.nan)
         pair_errors[model][tuple(pairs.T)] = errors / powers.mean()

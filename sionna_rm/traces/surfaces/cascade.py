@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import routes
-from ...channel.backend import array_types, upload
+from ...channel.backend import get_array_types, upload
 from ...channel.budget import require_room
 from ...channel.exporting import check_out_type, export_complex, tensorflow
 from ...channel.terminals import Links, Terminals
@@ -140,7 +140,9 @@ class Cascade:
         h = np.ascontiguousarray(product.of_arrays(rows)).reshape(shape)
         if out_type == "numpy":
             return h
-        return export_complex(upload(array_types().Float, h.view(np.float32)), h.shape, out_type)
+        return export_complex(
+            upload(get_array_types().Float, h.view(np.float32)), h.shape, out_type
+        )
 
     def focus(
         self,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import routes
-from ...channel.backend import slices
+from ...channel.backend import make_slices
 from ...channel.budget import require_room
 from ...channel.terminals import Links, Terminals
 from ...models import Model
@@ -91,7 +91,7 @@ def focus_map(
         antennas = context.users(flat[0], None, None).antennas
         per_pair = _BYTES_PER_SOLVED_PAIR if chosen.solves_each_pair else _BYTES_PER_PAIR
         each = antennas * (widest * per_pair + 32 * len(sent))
-        for some in slices(len(flat), min(_MOST_POINTS, int(options.memory_budget // each))):
+        for some in make_slices(len(flat), min(_MOST_POINTS, int(options.memory_budget // each))):
             # Warnings name a point by its place in the whole map.
             names = np.strings.add("point ", np.arange(some.start, some.stop).astype(str)).tolist()
             rx = replace(context.users(flat[some], turn, None), names=names)
@@ -128,7 +128,7 @@ def _broadcast(
 
 
 def _direct(context: "routes.Context", survey: Survey, sent: np.ndarray, model: Model) -> _Signals:
-    context, tx = context.but(survey._record.options), context.snapshot.transmitters
+    context, tx = context.replace(survey._record.options), context.snapshot.transmitters
     found = survey._routes(context, tx, model)
 
     def signals(rx: Terminals) -> np.ndarray:

@@ -35,7 +35,7 @@ class SurfaceSurvey:
         snapshot, options = context.snapshot, context.options
         cells = ris._cells(snapshot.wavelength)
         snapshot.require_local_coordinates(cells.positions)
-        exposed = routes.legs.clear_of_wall(context, cells)
+        exposed = routes.legs.lift_off_wall(context, cells)
         found = routes.launch(context, Replay.cover(context, exposed).sources())
         return cls(ris, options, snapshot.fingerprint, cells, exposed, found)
 
@@ -62,7 +62,7 @@ class SurfaceSurvey:
             _BYTES_PER_PAIR,
             "Serve fewer at a time with cascade.at(scene, positions), or use focus_map.",
         )
-        context = routes.legs.towards(context, end, self.options)
+        context = routes.legs.make_leg_context(context, end, self.options)
         channel = compute_channel(
             context, model or make_model("replay"), Links(devices, self.exposed), self.found
         )
