@@ -47,8 +47,10 @@ class Replay(Model):
             for regions, devices in zip(traced.regions, (links.rx, links.tx), strict=True):
                 tracing.placement.warn_if_outside(context, regions, devices, devices.points)
         # Diffuse paths are samples drawn by the materials, so they alone are not geometry.
-        is_current = traced and traced.fingerprint.items() <= context.snapshot.fingerprint.items()
-        diffuse = traced.diffuse if traced and is_current else tracing.trace_diffuse(context, links)
+        if traced and self._has_same_materials(context, traced):
+            diffuse = traced.diffuse
+        else:
+            diffuse = tracing.trace_diffuse(context, links)
         release_memory(links.pairs)
         tracing.placement.warn_if_touching(context, links)
         # A trace has dropped the hidden edges already.
@@ -62,6 +64,15 @@ class Replay(Model):
         paths = tracing.centres.solve_centre_paths(context, routes, links)
         paths = paths.with_diffuse(tracing.trace_diffuse(context, links))
         return TracedPaths(links, paths, routes, (rx.regions, tx.regions))
+
+    @staticmethod
+    def _has_same_materials(context: tracing.Context, traced: TracedPaths) -> bool:
+        """Whether the diffuse paths of `traced` are there, and still hold."""
+        options = context.options
+        before = traced.fingerprint
+        if not options.diffuse_reflection or context.snapshot.cannot_compare(before):
+            return False
+        return not context.snapshot.find_change(before, before, options.diffraction)
 
     def describe(self, traced: TracedPaths) -> str:
         return f"{len(traced.routes or ())} routes"

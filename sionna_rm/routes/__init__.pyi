@@ -15,3 +15,4 @@ from .replay.refinement import replay_batches as replay_batches
 from .replay.refinement import replay_links as replay_links
 from .self_check import SelfCheck as SelfCheck
 from .solving.vertices import list_vertices as list_vertices
+from .stored import has_same_transfer as has_same_transfer

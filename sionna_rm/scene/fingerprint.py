@@ -1,28 +1,23 @@
 """What a trace depends on in a scene, besides the devices."""
 
 import inspect
-from collections.abc import Callable, Sequence
+import json
 from hashlib import blake2b
-from typing import Any
 
+import numpy as np
 import sionna.rt as rt
+from jaxtyping import Float64
 
-from .contents import content_digest
 from .materials import describe
+from .meshes import Meshes
+from .probing import is_same_response, probe_material
 
-# Sionna's own classes and their attributes: `describe` covers all that these are defined by.
-_BASE = {"_scene", "_color"}
-_NUMBERS = {"_eta_r", "_sigma", "_d", "_s", "_kx"}
-_MATERIAL = _BASE | _NUMBERS | {"_scattering_pattern", "_frequency_update_callback"}
-_LOBES = {"_alpha_r", "_alpha_i", "_lambda_"}
-_STOCK_ATTRIBUTES: dict[type, set[str]] = {
-    rt.RadioMaterial: _MATERIAL,
-    rt.ITURadioMaterial: _MATERIAL | {"_itu_type"},
-    rt.AbsorberRadioMaterial: _BASE | {"frequency_update"},
-    rt.LambertianPattern: set(),
-    rt.BackscatteringPattern: _LOBES,
-    rt.DirectivePattern: _LOBES,
-}
+# A value for each thing that may change. Saved traces hold them, so they must stay as they are.
+Fingerprint = dict[str, str]
+RESPONSES = "material responses"
+
+_PARAMETERS = {"_eta_r", "_sigma", "_d", "_s", "_kx", "_scattering_pattern", "_scene"}
+_STOCK_PATTERNS = rt.LambertianPattern, rt.BackscatteringPattern, rt.DirectivePattern
 _NOT_FIELDS = {"to_string", "traverse", "frequency_update", "frequency_update_callback"}
 _NOT_FIELDS |= {"_build_mi_props_from_params"}
 _FIELD_MEMBERS = [
@@ -34,44 +29,64 @@ _FIELD_MEMBERS = [
 _SOURCES = {inspect.getfile(rt.RadioMaterial), inspect.getfile(rt.RadioMaterialBase)}
 
 
-def fingerprint(
-    scene: rt.Scene, shapes: Sequence[Any], geometry_digest: str, frequency: float
-) -> dict[str, str]:
-    """A value per thing that may change, for Mitsuba `shapes` in a fixed order at `frequency` [Hz].
+def take_fingerprint(
+    meshes: Meshes, velocities: Float64[np.ndarray, "shapes 3"], frequency: float
+) -> Fingerprint:
+    """Of a scene whose shapes have `velocities` [m/s], at `frequency` [Hz].
 
-    Saved traces hold these values, so they must stay as they are. Those of the format's version 1
-    lack "material parameters".
+    It leaves out what users' own materials do: see `record_responses`.
     """
-    materials = [shape.bsdf() for shape in shapes]
-    # First, since reading a cached property adds an attribute that `describe` sees.
-    parameters = _digest_each(materials, _own_parameters)
-    owners = {id(o.mi_mesh): o for o in scene.objects.values()}
-    motion = [
-        [number for component in owners[id(shape)].velocity for number in component]
-        if shape.has_attribute("velocity")
-        else [0.0] * 3
-        for shape in shapes
-    ]
+    materials = [shape.bsdf() for shape in meshes.shapes]
+    texts = {id(material): describe(material) for material in _distinct(materials)}
+    customs = {id(material): str(k) for k, material in enumerate(list_custom_materials(meshes))}
+    stock = texts | customs
     return {
         "frequency": f"{frequency:.9g} Hz",
-        "geometry": geometry_digest,
-        "materials": _digest_each(materials, describe),
-        "object velocities": _digest(motion),
-        "material parameters": parameters,
+        "geometry": meshes.digest,
+        # Format versions 1 and 2 have this in place of the next.
+        "materials": _digest([texts[id(material)] for material in materials]),
+        "stock materials": _digest([stock[id(material)] for material in materials]),
+        "object velocities": _digest(velocities.tolist()),
     }
 
 
-def is_stock(material: Any) -> bool:
+def list_custom_materials(meshes: Meshes) -> list[rt.RadioMaterialBase]:
+    """The materials in use that run a user's code, so that their numbers do not define them."""
+
+    def is_defined_by_numbers(material: rt.RadioMaterialBase) -> bool:
+        if not is_stock(material):
+            return type(material) is rt.AbsorberRadioMaterial and "eval" not in vars(material)
+        return type(material.scattering_pattern) in _STOCK_PATTERNS
+
+    materials = _distinct([shape.bsdf() for shape in meshes.shapes])
+    return [material for material in materials if not is_defined_by_numbers(material)]
+
+
+def record_responses(meshes: Meshes, with_edges: bool) -> str:
+    """The `probing.Responses` of all users' own materials, as JSON."""
+    materials = list_custom_materials(meshes)
+    return json.dumps([probe_material(each, meshes, with_edges).tolist() for each in materials])
+
+
+def responds_as_recorded(recorded: str, meshes: Meshes, with_edges: bool) -> bool:
+    """Whether `record_responses` would give that again, up to rounding."""
+    before = json.loads(recorded)
+    now = json.loads(record_responses(meshes, with_edges))
+    pairs = zip(map(np.array, before), map(np.array, now), strict=False)
+    return len(before) == len(now) and all(is_same_response(*pair) for pair in pairs)
+
+
+def is_stock(material: rt.RadioMaterialBase) -> bool:
     """Whether `material` computes fields exactly as `rt.RadioMaterial` does, from its attributes.
 
     Its scattering pattern may still be a user's own.
     """
     if not all(inherits(material, name) for name in _FIELD_MEMBERS):
         return False
-    return not any(hasattr(type(material), name) for name in _MATERIAL)
+    return not any(hasattr(type(material), name) for name in _PARAMETERS)
 
 
-def inherits(material: Any, name: str) -> bool:
+def inherits(material: rt.RadioMaterialBase, name: str) -> bool:
     """Whether `material` is a `rt.RadioMaterial` whose member `name` is as Sionna wrote it."""
     if not isinstance(material, rt.RadioMaterial):
         return False
@@ -83,21 +98,9 @@ def inherits(material: Any, name: str) -> bool:
     return code is not None and code.co_filename in _SOURCES
 
 
-def _own_parameters(material: Any) -> str:
-    pattern = vars(material).get("_scattering_pattern")
-    parts = [material] if pattern is None else [material, pattern]
-    if all(
-        type(p) in _STOCK_ATTRIBUTES and vars(p).keys() <= _STOCK_ATTRIBUTES[type(p)] for p in parts
-    ):
-        return ""
-    return content_digest(material)
+def _distinct(materials: list[rt.RadioMaterialBase]) -> list[rt.RadioMaterialBase]:
+    return list({id(material): material for material in materials}.values())
 
 
-def _digest_each(materials: list[Any], text: Callable[[Any], str]) -> str:
-    distinct = {id(material): material for material in materials}
-    texts = {key: text(material) for key, material in distinct.items()}
-    return _digest([texts[id(material)] for material in materials])
-
-
-def _digest(values: list[Any]) -> str:
+def _digest(values: list[object]) -> str:
     return blake2b(repr(values).encode(), digest_size=16).hexdigest()

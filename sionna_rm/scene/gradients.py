@@ -5,6 +5,7 @@ import mitsuba as mi
 import sionna.rt as rt
 
 from .fingerprint import is_stock
+from .probing import make_hit
 
 
 def list_gradients(scene: rt.Scene) -> list[str]:
@@ -25,9 +26,7 @@ def list_gradients(scene: rt.Scene) -> list[str]:
         if isinstance(material, rt.RadioMaterial):
             values.append(material.scattering_pattern(way, -way))
         if not is_stock(material):
-            hit = dr.zeros(mi.SurfaceInteraction3f)
-            hit.n, hit.sh_frame, hit.wi = mi.Normal3f(0, 0, 1), mi.Frame3f([0, 0, 1]), way
-            hit.dp_du.z = dr.reinterpret_array(mi.Float, mi.UInt32(rt.InteractionType.SPECULAR))
+            hit = make_hit(mi.UInt32(rt.InteractionType.SPECULAR), mi.Normal3f(0, 0, 1), way)
             request = mi.BSDFContext(mi.TransportMode.Importance, 0, 0)
             values.append(material.eval(request, hit, mi.Vector3f(0.6, 0, 0.8), mi.Bool(True)))
         parts[f"the material {name!r}"] = values

@@ -1,14 +1,15 @@
 """A validated, read-only view of a Sionna scene."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import NoReturn, Self
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
+from jaxtyping import Float, Float64, Int
 from scipy.constants import speed_of_light
 
 from .._llvm import require_float64
@@ -17,16 +18,19 @@ from ..channel.terminals import Links, Terminals
 from ..optics import checks
 from ..optics.geometry import norm
 from ..optics.wavefronts import End
+from . import fingerprint
 from .devices import get_antenna_array, read_devices
-from .fingerprint import fingerprint
-from .meshes import Meshes
+from .fingerprint import RESPONSES, Fingerprint
+from .meshes import NO_TRIANGLE, Meshes
 
+# From zenith and azimuth [rad] to the field along each of the two.
+Pattern = Callable[[mi.Float, mi.Float], tuple[mi.Complex2f, mi.Complex2f]]
 # This far from the origin [m], float32 steps reach 2 mm and Sionna's ray offsets 10 cm.
 _FARTHEST = 16384.0
 
 
-def to_device(vectors: np.ndarray) -> Any:
-    """Points [n, 3] as kernel inputs, so that new values compile nothing."""
+def to_device(vectors: Float[np.ndarray, "points 3"]) -> mi.Point3f:
+    """Points as kernel inputs, so that new values compile nothing."""
     return mi.Point3f(*(upload(mi.Float, component) for component in vectors.T))
 
 
@@ -46,7 +50,7 @@ class Snapshot:
         self.frequency = checks.carrier(float(str(np.float32(scene.frequency[0]))))
         self.wavelength = speed_of_light / self.frequency
         self.meshes = Meshes.of(scene)
-        self._patterns: dict[End, list[Any]] = {}
+        self._patterns: dict[End, list[Pattern]] = {}
 
     @cached_property
     def transmitters(self) -> Terminals:
@@ -58,40 +62,56 @@ class Snapshot:
 
     @cached_property
     def links(self) -> Links:
-        transmitters = self.transmitters
-        return Links(self.receivers, transmitters)
+        return Links(tx=self.transmitters, rx=self.receivers)
 
     @cached_property
-    def velocities(self) -> np.ndarray:
-        """[m/s], [shapes, 3], in the order of the meshes."""
-        owners = {id(o.mi_mesh): o for o in self.scene.objects.values()}
-        found = [
+    def velocities(self) -> Float64[np.ndarray, "shapes 3"]:
+        """[m/s], in the order of the meshes."""
+        owners = {id(thing.mi_mesh): thing for thing in self.scene.objects.values()}
+        velocities = [
             np.ravel(owners[id(shape)].velocity) if shape.has_attribute("velocity") else np.zeros(3)
             for shape in self.meshes.shapes
         ]
-        return checks.finite_array("An object's velocity", found, None, 3)
+        return checks.finite_array("An object's velocity", velocities, None, 3)
 
     @cached_property
-    def fingerprint(self) -> dict[str, str]:
-        return fingerprint(self.scene, self.meshes.shapes, self.meshes.digest, self.frequency)
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint.take_fingerprint(self.meshes, self.velocities, self.frequency)
 
-    def require_unchanged(self, traced: dict[str, str], parts: Iterable[str]) -> None:
-        """`traced` is a fingerprint, whose `parts` must be this scene's."""
-        for what in parts:
-            if (now := self.fingerprint.get(what)) != traced[what]:
-                detail = f" ({traced[what]}, now {now})" if what == "frequency" else ""
-                what = "materials" if what.startswith("material") else what
-                raise ValueError(
-                    f"This is not the scene as it was traced. What differs: its {what}{detail}. "
-                    "Trace it again."
-                )
+    def record(self, with_edges: bool) -> Fingerprint:
+        """The fingerprint for a trace to keep, with the responses of users' own materials."""
+        kept = {part: value for part, value in self.fingerprint.items() if part != "materials"}
+        return kept | {RESPONSES: fingerprint.record_responses(self.meshes, with_edges)}
+
+    def find_change(self, traced: Fingerprint, parts: Iterable[str], with_edges: bool) -> str:
+        """In words, the first of the `parts` of `traced` that differs here. Empty if none does."""
+        for part in parts:
+            if part == RESPONSES:
+                is_same = fingerprint.responds_as_recorded(traced[part], self.meshes, with_edges)
+            else:
+                is_same = self.fingerprint.get(part, traced[part]) == traced[part]
+            if not is_same and part == "frequency":
+                return f"frequency ({traced[part]}, now {self.fingerprint[part]})"
+            if not is_same:
+                return "materials" if "material" in part else part
+        return ""
+
+    def cannot_compare(self, traced: Fingerprint) -> bool:
+        """Whether users' own materials are in `traced` by their code, as in format version 2."""
+        is_old = "material parameters" in traced
+        return is_old and bool(fingerprint.list_custom_materials(self.meshes))
+
+    def require_unchanged(
+        self, traced: Fingerprint, parts: Iterable[str], with_edges: bool = False
+    ) -> None:
+        """Raise if `find_change` finds one."""
+        if change := self.find_change(traced, parts, with_edges):
+            self.refuse(change)
 
     def read_velocities(self, shape: mi.UInt32) -> mi.Array3f64:
         """The velocity [m/s] of each lane's `shape`, with any gradient that it has."""
-        velocity = take(
-            upload_table(mi.Array3f64, self.velocities if self.meshes.shapes else np.zeros((1, 3))),
-            shape,
-        )
+        velocities = self.velocities if self.meshes.shapes else np.zeros((1, 3))
+        velocity = take(upload_table(mi.Array3f64, velocities), shape)
         numbers = {id(mesh): number for number, mesh in enumerate(self.meshes.shapes)}
         for thing in self.scene.objects.values():
             if dr.grad_enabled(thing.velocity):
@@ -99,49 +119,49 @@ class Snapshot:
                 velocity = dr.select(is_own, mi.Array3f64(thing.velocity), velocity)
         return velocity
 
-    def patterns(self, end: End) -> list[Any]:
+    def patterns(self, end: End) -> list[Pattern]:
         """Sionna's pattern functions, one for each polarisation."""
-        return (
-            self._patterns.get(end) or get_antenna_array(self.scene, end).antenna_pattern.patterns
-        )
+        if end in self._patterns:
+            return self._patterns[end]
+        return get_antenna_array(self.scene, end).antenna_pattern.patterns
 
-    def with_patterns(self, patterns: dict[End, list[Any]]) -> Self:
+    def with_patterns(self, patterns: dict[End, list[Pattern]]) -> Self:
         """A view in which `patterns` stand in for those of the scene's arrays."""
         other = copy(self)
         other._patterns = patterns
         return other
 
-    def cast(self, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first hit on each segment, [n, 3] in m: its distance [m] or inf, and its triangle."""
+    def cast(
+        self, starts: Float[np.ndarray, "rays 3"], ends: Float[np.ndarray, "rays 3"]
+    ) -> tuple[Float64[np.ndarray, " rays"], Int[np.ndarray, " rays"]]:
+        """The first hit between each start and end [m]: its distance [m] or inf, and triangle."""
         if not self.meshes.shapes:
-            return np.full(len(starts), np.inf), np.full(len(starts), -1)
-        start, step = to_device(starts), mi.Vector3f(to_device(ends - starts))
-        ray = mi.Ray3f(start, dr.normalize(step))
-        ray.maxt = dr.norm(step)
+            return np.full(len(starts), np.inf), np.full(len(starts), NO_TRIANGLE)
+        ray = _make_segment(to_device(starts), mi.Vector3f(to_device(ends - starts)))
         hit = self.mi_scene.ray_intersect_preliminary(ray, active=ray.maxt > 0)
-        found = hit.t, dr.reinterpret_array(mi.UInt32, hit.shape), hit.prim_index
-        dr.eval(found)
-        distance, shapes, primitives = (values.numpy() for values in found)
-        return distance.astype(float), self.meshes.numbers(shapes, primitives)
+        shape = dr.reinterpret_array(mi.UInt32, hit.shape)
+        dr.eval(hit.t, shape, hit.prim_index)
+        triangle = self.meshes.numbers(shape.numpy(), hit.prim_index.numpy())
+        return hit.t.numpy().astype(float), triangle
 
-    def cut_off(self, devices: Terminals, positions: np.ndarray) -> np.ndarray:
-        """For each device, how many elements a surface hides from its point in `positions`."""
-        if not self.meshes.shapes or (
-            not devices.radius and (positions == devices.positions).all()
-        ):
+    def cut_off(
+        self, devices: Terminals, positions: Float64[np.ndarray, "devices 3"]
+    ) -> Int[np.ndarray, " devices"]:
+        """For each device, how many elements a surface hides from its point in `positions` [m]."""
+        is_at_point = not devices.radius and (positions == devices.positions).all()
+        if is_at_point or not self.meshes.shapes:
             return np.zeros(len(devices), int)
         device, element = make_lanes(len(devices), devices.elements)
         start = take(upload_table(mi.Array3f64, positions), device)
-        step = mi.Vector3f(devices.point(device, element) - start)
-        ray = mi.Ray3f(mi.Point3f(start), dr.normalize(step))
-        ray.maxt = dr.norm(step)
+        ray = _make_segment(mi.Point3f(start), mi.Vector3f(devices.point(device, element) - start))
         hidden = mi.UInt32(self.mi_scene.ray_test(ray, active=ray.maxt > 0))
         return download(dr.block_sum(hidden, devices.elements), len(devices)).astype(int)
 
-    def require_local_coordinates(self, positions: np.ndarray) -> None:
-        """Refuse devices [n, 3] among geometry so far out that float32 cannot describe it."""
+    def require_local_coordinates(self, positions: Float64[np.ndarray, "devices 3"]) -> None:
+        """Refuse devices [m] among geometry so far out that float32 cannot describe it."""
         position = positions[np.abs(positions).max(axis=1).argmin()]
-        distance, corners = np.abs(position).max(), self.meshes.all_corners
+        distance = np.abs(position).max()
+        corners = self.meshes.all_corners
         if distance <= _FARTHEST or not len(corners):
             return
         closest = np.clip(position, corners.min(axis=1), corners.max(axis=1))
@@ -153,3 +173,15 @@ class Snapshot:
                 "coordinates, subtract a local origin from the meshes (before exporting them) and "
                 "from the devices."
             )
+
+    @staticmethod
+    def refuse(change: str) -> NoReturn:
+        raise ValueError(
+            f"This is not the scene as it was traced. What differs: its {change}. Trace it again."
+        )
+
+
+def _make_segment(start: mi.Point3f, step: mi.Vector3f) -> mi.Ray3f:
+    ray = mi.Ray3f(start, dr.normalize(step))
+    ray.maxt = dr.norm(step)
+    return ray

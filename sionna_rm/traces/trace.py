@@ -135,7 +135,10 @@ class Trace:
         traced = self._traced
         snapshot = context.snapshot
         fixed = list(traced.fingerprint) if self._model.keeps_gains else ["geometry"]
-        snapshot.require_unchanged(traced.fingerprint, fixed)
+        snapshot.require_unchanged(traced.fingerprint, fixed, self._options.diffraction)
+        is_doubtful = self._model.keeps_gains and snapshot.cannot_compare(traced.fingerprint)
+        if is_doubtful and not routes.has_same_transfer(context, traced.paths):
+            snapshot.refuse("materials")
         links = snapshot.links
         links.rx.require_names_of(traced.links.rx)
         links.tx.require_names_of(traced.links.tx)
@@ -156,7 +159,8 @@ def make_trace(context: routes.Context, model: Model) -> Trace:
     snapshot = context.snapshot
     links = context.read_links()
     found = routes.launch(context, model.choose_sources(context, links.tx))
-    traced = replace(model.keep(context, links, found), fingerprint=snapshot.fingerprint)
+    fingerprint = snapshot.record(with_edges=context.options.diffraction)
+    traced = replace(model.keep(context, links, found), fingerprint=fingerprint)
     release_memory(links.pairs)
     # The kept regions say what that option asked for.
     return Trace(model, snapshot.frequency, context.options.replace(region=None), traced)

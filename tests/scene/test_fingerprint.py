@@ -1,154 +1,163 @@
-import logging
-import threading
-from collections import deque
-from dataclasses import make_dataclass
-from functools import cached_property, partial
-from types import SimpleNamespace
+"""A trace notices what changes a material's response, and nothing else."""
 
+from pathlib import Path
+
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
 import sionna.rt as rt
-from scipy.interpolate import interp1d
-from support import python
+from support import FEW, equip, python, relative_error, response
 
 import sionna_rm as rm
-from sionna_rm.scene.fingerprint import fingerprint, is_stock
-from sionna_rm.scene.meshes import Meshes
+from sionna_rm.scene.fingerprint import is_stock
+from sionna_rm.scene.snapshot import Snapshot
 
-NEW = "material parameters"
-
-
-def prints(scene):
-    meshes = Meshes.of(scene)
-    return fingerprint(scene, meshes.shapes, meshes.digest, 3.5e9)
+FIXTURES = Path(__file__).parents[1] / "traces" / "fixtures"
+KIND = rt.InteractionType
 
 
-def box_of(material):
-    scene = rm.load_scene("box")
+class Coated(rt.RadioMaterial):
+    """Scales the field by a function of the hit."""
+
+    def __init__(self, factor=lambda hit: 1.0):
+        super().__init__("coated", 0.02, 4.0, 0.01, 0.3)
+        self.factor = factor
+        self.calls = 0
+
+    def eval(self, request, hit, outgoing, active=True):
+        self.calls += 1
+        return super().eval(request, hit, outgoing, active) * mi.Float(self.factor(hit))
+
+
+def scene_of(material):
+    scene = rm.load_scene("floor_wall", frequency=28e9, merge_shapes=False)
     for thing in scene.objects.values():
         thing.radio_material = material
-    return scene
+    return equip(scene, [-1, 0.3, 1], [-2, -1, 1.5], (1, 2), 0.1)
 
 
-class Slotted:
-    __slots__ = ("value",)
-
-    def __init__(self, value):
-        self.value = value
+def only(condition):
+    return lambda hit: dr.select(condition(hit), 0.9, 1.0)
 
 
-HOLDERS = {
-    "NumPy scalar": np.float32,
-    "large array": lambda x: np.insert(np.zeros(5000), 2500, x),
-    "object array": lambda x: np.array([{"a": x}, None]),
-    "containers": lambda x: [{"a": (1, deque([{x, "b", "c"}]))}],
-    "string": str,
-    "complex": lambda x: 1j * x,
-    "tensor": lambda x: mi.TensorXf(np.full((2, 2), x)),
-    "Dr.Jit in a list": lambda x: [mi.Complex2f(0, x)],
-    "texture": lambda x: mi.Texture2f(mi.TensorXf(np.full((2, 2, 1), x))),
-    "namespace": lambda x: SimpleNamespace(inner=Slotted(x)),
-    "dataclass": lambda x: make_dataclass("Made", ["value"])(x),
-    "closure": lambda x: lambda: x,
-    "default": lambda x: lambda y=x: y,
-    "code": lambda x: (lambda y: y + 1) if x == 1 else (lambda y: y - 1),
-    "partial": lambda x: partial(np.multiply, x),
-    "method": lambda x: Slotted(x).__init__,
-    "SciPy": lambda x: interp1d([0, 1], [0, x]),
-    "material": lambda x: rt.RadioMaterial("inner", conductivity=x),
+def only_for(kind):
+    return only(lambda hit: dr.reinterpret_array(mi.UInt32, hit.dp_du.z) == kind)
+
+
+CHANGES = {
+    "one percent": lambda hit: 0.99,
+    "sign": lambda hit: -1.0,
+    "reflection": only_for(KIND.SPECULAR),
+    "transmission": only_for(KIND.REFRACTION),
+    "scattering": only_for(KIND.DIFFUSE),
+    "diffraction": only_for(KIND.DIFFRACTION),
+    "a degree of incidence": only(lambda hit: abs(dr.acos(-hit.wi.z) - 0.8) < 0.009),
+    "a strip of the surface": only(lambda hit: abs(hit.p.y - 0.5) < 0.05),
+    "one triangle": only(lambda hit: hit.prim_index == 1),
 }
 
 
-@pytest.mark.parametrize("owner", ["material", "pattern"])
-@pytest.mark.parametrize("holder", HOLDERS)
-def test_a_changed_parameter_is_noticed_and_an_equal_one_is_not(holder, owner):
-    scene = box_of(material := rt.RadioMaterial("mine"))
-    found = []
-    for value in (1.0, 1.0, 2.0):
-        target = material if owner == "material" else material.scattering_pattern
-        target.parameter = HOLDERS[holder](value)
-        found.append(prints(scene)[NEW])
-    assert found[0] == found[1] != found[2]
+@pytest.fixture(scope="module")
+def traced():
+    scene = scene_of(material := Coated())
+    return material, scene, rm.trace(scene, diffraction=True, self_check=False, **FEW)
 
 
-def test_class_attributes_properties_and_globals(monkeypatch):
-    class Mine(rt.RadioMaterial):
-        table = (1, 2)
-
-        @property
-        def loss(self):
-            return getattr(np, "some_loss", 0)
-
-        @cached_property
-        def fixed(self):
-            return 1.5
-
-        def eval(self, *arguments):
-            return super().eval(*arguments) * len(HOLDERS)
-
-    scene = box_of(material := Mine("mine"))
-    before = prints(scene)
-    material.color = (material.fixed / 2, 0, 0)
-    assert prints(scene) == before
-    found = {before[NEW]}
-    for change in (
-        lambda: setattr(Mine, "table", (1, 3)),
-        lambda: monkeypatch.setattr(np, "some_loss", 1, raising=False),
-        lambda: monkeypatch.setitem(HOLDERS, "more", None),
-    ):
-        change()
-        found.add(prints(scene)[NEW])
-    assert len(found) == 4
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_changed_response_is_noticed(traced, change, monkeypatch):
+    material, scene, trace = traced
+    monkeypatch.setattr(material, "factor", CHANGES[change])
+    with pytest.raises(ValueError, match="its materials"):
+        trace.channel(scene)
 
 
-def test_odd_attributes_neither_fail_nor_look_like_changes():
-    class Odd(rt.RadioMaterial):
-        broken = property(lambda self: 1 / 0)
-        endless = property(lambda self: Endless())
+def test_other_code_with_the_same_response_is_no_change(traced):
+    _, scene, trace = traced
 
-    class Endless:
-        left = right = property(lambda self: Endless())
+    class Rewritten(Coated):
+        log = np.arange(3)
 
-    scene = box_of(material := Odd("odd"))
-    material.loop = loop = [material, scene, threading.Lock(), logging.getLogger("a"), np]
-    loop += [loop, steps := iter([1, 2]), np.random.default_rng(), mi.Float()]
-    material.huge, material.scattering_pattern.me = 10**5000, material.scattering_pattern
-    before = prints(scene)
-    logging.getLogger("another")
-    assert prints(scene) == before
-    assert list(steps) == [1, 2]
+    other = scene_of(Rewritten(lambda hit: 2.0 - 1.0 + 1e-6))
+    assert relative_error(response(trace.channel(other)), response(trace.channel(scene))) == 0
 
 
-def test_it_is_the_same_in_another_process():
+def test_a_material_that_stops_offering_a_kind_is_noticed(traced, monkeypatch):
+    _, scene, trace = traced
+
+    def sample(self, *arguments):
+        picked, weight = rt.RadioMaterial.sample(self, *arguments)
+        picked.sampled_component = mi.UInt32(KIND.SPECULAR)
+        return picked, weight
+
+    monkeypatch.setattr(Coated, "sample", sample, raising=False)
+    with pytest.raises(ValueError, match="its materials"):
+        trace.channel(scene)
+
+
+def test_a_users_scattering_pattern_is_probed():
+    class Lobe(rt.ScatteringPattern):
+        powers = (2,)
+
+        def __call__(self, incoming, outgoing):
+            return outgoing.z ** self.powers[0]
+
+    material = rt.RadioMaterial("rough", 0.1, 4.0, 0.01, 0.5)
+    material.scattering_pattern = pattern = Lobe()
+    scene = scene_of(material)
+    options = {"diffuse_reflection": True, "max_depth": 1, "samples_per_src": 300}
+    fixed, replay = (rm.trace(scene, model, **options) for model in ("pwa", "replay"))
+    before = response(replay.channel(scene))
+    pattern.powers = (3,)
+    with pytest.raises(ValueError, match="its materials"):
+        fixed.channel(scene)
+    after = response(replay.channel(scene))
+    assert relative_error(after, response(rm.PathSolver("replay")(scene, **options))) < 1e-10
+    assert relative_error(after, before) > 1e-6
+
+
+def test_a_saved_trace_fits_the_same_material_in_another_process(traced, tmp_path):
+    traced[2].save(tmp_path / "trace")
     code = """
-import sionna_rm as rm, sionna.rt as rt, numpy as np
-from sionna_rm.scene.fingerprint import fingerprint
-class Mine(rt.RadioMaterial):
+import sys, sionna_rm as rm, sionna.rt as rt
+from sionna_rm.scene.editing import place_devices, planar_array
+class Other(rt.RadioMaterial):
     def eval(self, *arguments):
-        return super().eval(*arguments) * (self.kind in {"a", "b", "c"})
-scene, mine = rm.load_scene("box"), Mine("mine")
-mine.parts = [dict.fromkeys({"x", "y", "z"}), object(), np.sin, scene, rt.RadioMaterial("inner")]
-next(iter(scene.objects.values())).radio_material = mine
-print(fingerprint(scene, scene.mi_scene.shapes(), "", 1e9))
+        return super().eval(*arguments)
+scene = rm.load_scene("floor_wall", frequency=28e9, merge_shapes=False)
+material = Other("other", 0.02, 4.0, 0.01, 0.3)
+for thing in scene.objects.values():
+    thing.radio_material = material
+scene.tx_array = scene.rx_array = planar_array(scene, 1, 2, (0.1, 0.1))
+place_devices(scene, [-1, 0.3, 1], [[-2, -1, 1.5]], False)
+print(rm.load(sys.argv[1]).channel(scene).shape[:4])
 """
-    assert python(code, PYTHONHASHSEED="1") == python(code, PYTHONHASHSEED="2")
+    assert python(code, tmp_path / "trace") == "(1, 2, 1, 2)\n"
 
 
-def test_the_values_that_saved_traces_hold(monkeypatch):
-    monkeypatch.setattr("sionna_rm.scene.fingerprint.content_digest", None)
+def test_a_version_2_trace_of_a_users_material_opens_and_is_still_checked():
+    """Release 0.2.0 saved it from `scene_of(Coated())`, with `calls` in a NumPy array."""
+    trace = rm.load(FIXTURES / "coated_version_2_rm-rt.npz")
+    scene = scene_of(material := Coated())
+    material.calls = np.zeros(())
+    fresh = response(rm.PathSolver()(scene, **FEW))
+    assert relative_error(response(trace.channel(scene)), fresh) < 1e-10
+    material.factor = CHANGES["one percent"]
+    with pytest.raises(ValueError, match="its materials"):
+        trace.channel(scene)
+
+
+def test_the_values_that_saved_traces_hold():
     scene = rm.load_scene("simple_street_canyon", merge_shapes=False)
     scene.get("building_1").velocity = [1, 0.1, 0]
     scene.get("floor").radio_material.scattering_pattern = rt.DirectivePattern(3)
-    assert (
-        prints(scene).items()
-        >= {
-            "frequency": "3.5e+09 Hz",
-            "geometry": "d11c011cfa49ccf4cc2a2c2b187de6f6",
-            "materials": "4609ab4c2e23ef5322ee889f59ef1890",
-            "object velocities": "71fe9c202f4b3f41bf6893436f705259",
-        }.items()
-    )
+    assert Snapshot(scene).fingerprint == {
+        "frequency": "3.5e+09 Hz",
+        "geometry": "d11c011cfa49ccf4cc2a2c2b187de6f6",
+        "materials": "4609ab4c2e23ef5322ee889f59ef1890",
+        "stock materials": "4609ab4c2e23ef5322ee889f59ef1890",
+        "object velocities": "71fe9c202f4b3f41bf6893436f705259",
+    }
 
 
 def test_which_materials_are_stock(monkeypatch):
