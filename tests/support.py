@@ -1,6 +1,7 @@
 """Small scenes, synthetic links and helpers that the tests share."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,6 +20,18 @@ needs_data = pytest.mark.skipif(
 # Enough rays for scenes of a few large faces.
 FEW = {"samples_per_src": 20_000}
 GROUND = [(-60, -60, 0), (60, -60, 0), (60, 60, 0), (-60, 60, 0)]
+
+
+def list_files(folder, pattern):
+    """Like `glob`, but a loop over the result cannot pass for want of files."""
+    files = sorted(folder.glob(pattern))
+    assert files, f"nothing in {folder} matches {pattern}"
+    return files
+
+
+def read_code(page):
+    """The Python blocks of a Markdown page, as one script."""
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
 def relative_error(estimate, truth):

@@ -1,29 +1,173 @@
+"""The manual's code runs, and each block gives what its page says."""
+
 import re
 
+import drjit as dr
+import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, C, exhaustive, list_files, read_code, relative_error, response
 
 import sionna_rm as rm
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *list_files(ROOT / "docs", "*.md")]
 
 
-def code(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+def run_blocks(page):
+    """Run one block at each `next`, and give the names so far."""
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+        yield type("Names", (), names)
 
 
-@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
-    if "tensorflow" in code(page):
+def error_against_sionnas_rays(h, scene, pairs, band=(0.0,), **options):
+    """The NMSE of the first link at some element pairs, for any one choice of zero delay."""
+    rx, tx = np.transpose(pairs)
+    options = {"samples_per_src": 10**6, "pairs": pairs} | options
+    truth = response(exhaustive(scene, **options), band)[0, rx, 0, tx, 0]
+    ours = h[0, rx, 0, tx, 0]
+    turn = np.exp(1j * np.angle((ours.conj() * truth).sum(axis=0)))
+    return relative_error(ours * turn, truth)
+
+
+def check_readme(blocks):
+    got = next(blocks)
+    assert got.h.shape == (1, 64, 1, 64, 1, 1)
+    assert error_against_sionnas_rays(got.h, got.scene, [(0, 0), (63, 7), (20, 63)]) < 1e-5
+
+
+def check_guide(blocks):
+    pairs = [(0, 0), (5, 12), (15, 3)]
+    scene = next(blocks).scene
+    assert scene.frequency[0] == pytest.approx(140e9)
+
+    got = next(blocks)
+    band = got.frequencies
+    assert error_against_sionnas_rays(got.h, scene, pairs, band) < 1e-4
+    assert got.tau.min() == 0
+    assert got.a.shape == (*got.tau.shape, 1)
+
+    got = next(blocks)
+    assert error_against_sionnas_rays(got.h, scene, pairs, band) < 0.02
+
+    next(blocks)
+
+    got = next(blocks)
+    assert error_against_sionnas_rays(got.h, scene, pairs, band) < 1e-3
+
+    got = next(blocks)
+    assert got.h.shape == (100, 16, 1, 16, 1, 64)
+    before = scene.get("rx").position, scene.get("rx").orientation
+    scene.get("rx").position, scene.get("rx").orientation = got.users[99].tolist(), [0, 0, 0]
+    assert error_against_sionnas_rays(got.h[99:], scene, pairs, band) < 1e-4
+    scene.get("rx").position, scene.get("rx").orientation = before
+
+    traced = response(next(blocks).reference)[0, :, 0, :, 0, 0]
+    assert list(zip(*np.nonzero(traced), strict=True)) == [(0, 0), (5, 12)]
+
+    got = next(blocks)
+    direct = [np.hypot(*x.a)[0, 0, 0, 0, 0] for x in (got.shaded, rm.PathSolver()(scene))]
+    # Weissberger's loss in 6.1 m of trees.
+    assert 20 * np.log10(direct[1] / direct[0]) == pytest.approx(0.45 * 140**0.284 * 6.06, abs=0.1)
+
+    got = next(blocks)
+    whole = got.channel.cfr(band, out_type="numpy")
+    assert relative_error(got.part, whole[:, 8:, :, 8:]) < 1e-8
+    assert 0 < relative_error(got.lighter.cfr(band, out_type="numpy"), whole) < 3e-3
+
+    got = next(blocks)
+    assert relative_error(got.h, got.trace.channel().cfr(band, out_type="numpy")) == 0
+
+    got = next(blocks)
+
+    def capacity(yaw):
+        points = rm.tf_element_positions([-30, 2, 9], [yaw, 0, 0], got.layout).numpy()
+        h = got.fit.response(np.add([25, -1, 2], got.layout), points, [0.0])
+        return rm.shannon_capacity(h[..., 0], snr=1e11)
+
+    slope = (capacity(0.1 + 1e-6) - capacity(0.1 - 1e-6)) / 2e-6
+    assert got.gradient[0].numpy() == pytest.approx(slope, rel=1e-3)
+
+    lengths = np.hypot(30, [[0, 1], [1, 0]])
+    wave = 2.8e-5j * 30 / lengths * np.exp(-2j * np.pi * 28e9 * (lengths - 30) / C)
+    assert relative_error(next(blocks).h[..., 0], wave) < 1e-10
+
+
+def check_drop_in(blocks):
+    got = next(blocks)
+    pairs, options = [(0, 0), (15, 2), (9, 15)], {"max_depth": 2, "samples_per_src": 100_000}
+    assert error_against_sionnas_rays(got.h, got.scene, pairs, [-1e6, 0, 1e6], **options) < 1e-6
+
+    got = next(blocks)
+    powers = []
+    for permittivity in (3.98, 4.02):
+        got.scene.get("plaster").relative_permittivity = permittivity
+        h = response(rm.PathSolver("replay")(got.scene, max_depth=1, samples_per_src=10_000))
+        powers.append(np.sum(abs(h.astype(complex)) ** 2))
+    assert dr.grad(got.permittivity)[0] == pytest.approx(np.diff(powers)[0] / 0.04, rel=0.01)
+
+
+def check_surfaces(blocks):
+    got = next(blocks)
+    # Two bits keep sinc(π/4) of the amplitude that perfect phases give.
+    perfect = got.cascade.cfr([0.0], got.cascade.focus(), out_type="numpy")
+    coarse = got.cascade.cfr([0.0], got.cascade.focus(bits=2), out_type="numpy")
+    assert abs(coarse / perfect).item() == pytest.approx(0.9, abs=0.02)
+    assert got.h.shape == got.direct.shape == (1, 1, 1, 1, 1, 16)
+
+    got = next(blocks)
+
+    def gain(phase):
+        coefficients = np.full((20, 20), np.exp(1j * phase))
+        h = got.direct + got.cascade.cfr(got.band, coefficients, out_type="numpy").astype(complex)
+        return np.log(np.mean(abs(h) ** 2))
+
+    assert np.sum(got.gradient) == pytest.approx((gain(0.01) - gain(-0.01)) / 0.02, rel=0.01)
+
+    got = next(blocks)
+    assert got.power.shape == (40, 40)
+    h = response(got.survey.channel(got.scene, got.points[7, 31])).ravel()
+    expected = abs(h @ got.h.ravel().conj()) ** 2 / np.linalg.norm(got.h) ** 2
+    assert got.power[7, 31] == pytest.approx(expected, rel=1e-3)
+
+
+def check_deepmimo(blocks):
+    got = next(blocks)
+    assert got.h.shape == got.plane.shape == (len(got.links), 1, 256, 64)
+    link = got.links[0]
+    first = link.gain @ np.exp(-2j * np.pi * link.delay[:, None] * got.subcarriers)
+    assert relative_error(got.h[0, 0, 0], first) < 1e-8
+    fitted = got.fit.response(link.rx, link.tx + got.station, got.subcarriers)
+    assert relative_error(got.h[0], fitted) < 1e-8 < relative_error(got.plane[0], fitted)
+
+
+CHECKS = {
+    "README.md": check_readme,
+    "guide.md": check_guide,
+    "drop_in.md": check_drop_in,
+    "surfaces.md": check_surfaces,
+    "deepmimo.md": check_deepmimo,
+}
+# The next test, and models/test_models.py.
+CHECKED_ELSEWHERE = {"diffraction.md", "contributing.md"}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if read_code(page) and page.name not in CHECKED_ELSEWHERE],
+    ids=lambda page: page.name,
+)
+def test_the_code_gives_what_the_page_says(page, tmp_path, monkeypatch):
+    if "tensorflow" in read_code(page):
         pytest.importorskip("tensorflow")
     monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(compile(code(page), page.name, "exec"), names)
-    assert abs(names["h"]).min() > 0
+    blocks = run_blocks(page)
+    CHECKS[page.name](blocks)
+    assert not list(blocks), "a block has no check"
 
 
 def test_the_script_for_a_bug_report_prints_what_the_page_says(capsys):
-    script = code(ROOT / "docs" / "diffraction.md")
+    script = read_code(ROOT / "docs" / "diffraction.md")
     assert len(script.splitlines()) <= 20
     assert "sionna_rm" not in script
     for solver, expected in (
@@ -43,3 +187,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_files_that_the_walk_through_the_code_names_exist():
+    named = re.findall(r"`(\w+(?:/\w+)+\.py)`", (ROOT / "docs" / "contributing.md").read_text())
+    named = [name for name in named if not name.endswith("scatterers.py")]
+    assert len(named) > 10
+    for name in named:
+        assert (ROOT / name).exists() or (ROOT / "sionna_rm" / name).exists(), name

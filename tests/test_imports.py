@@ -6,7 +6,7 @@ from collections import Counter
 from graphlib import TopologicalSorter
 from typing import NamedTuple
 
-from support import ROOT, python
+from support import ROOT, list_files, python
 
 LAYERS = [
     "_llvm",
@@ -31,7 +31,7 @@ COMMANDS = {"capacity", "channel", "compare", "dataset", "selftest", "validate"}
 IMPORTS_INSIDE_FUNCTIONS = dict.fromkeys(LAYERS, 0) | {"channel": 4, "analysis": 1, "studies": 4}
 SOURCES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
-    for file in (ROOT / "sionna_rm").rglob("*.py")
+    for file in list_files(ROOT / "sionna_rm", "**/*.py")
 }
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
-from support import ROOT, python
+from support import ROOT, list_files, python
 
 import sionna_rm as rm
 from sionna_rm._llvm import packaged_llvm, require_working_llvm
@@ -135,7 +135,7 @@ def test_the_wheel_runs_outside_the_checkout_without_tensorflow(tmp_path):
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-    for file in (ROOT / "sionna_rm" / "py.typed", *ROOT.glob("sionna_rm/**/*.pyi")):
+    for file in (ROOT / "sionna_rm" / "py.typed", *list_files(ROOT, "sionna_rm/**/*.pyi")):
         assert (tmp_path / "site" / file.relative_to(ROOT)).is_file()
     code = """
 import os, sys
@@ -177,7 +177,7 @@ def test_llvm_loads_before_its_wheel_has_made_its_links(tmp_path):
     runtimes = next(library.parent.glob("*-linux-gnu/libc++.so.1.0")).parent
     (tmp_path / "lib" / runtimes.name).mkdir(parents=True)
     # Libraries look for each other beside the name that they were opened by.
-    for file in (library, *runtimes.glob("*.so.1.0")):
+    for file in (library, *list_files(runtimes, "*.so.1.0")):
         (tmp_path / "lib" / file.relative_to(library.parent)).symlink_to(file)
     code = """
 import os, pathlib, sys

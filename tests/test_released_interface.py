@@ -27,6 +27,7 @@ OPERATORS = {"__call__", "__len__", "__getitem__", "__iter__"}
 POSITIONAL = {"POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"}
 VARIADIC = {"VAR_POSITIONAL", "VAR_KEYWORD"}
 REQUIRED = "required"
+REFUSED_BY_SURVEY = ("displacements", "estimator", "pairs", "progress", "receivers_per_launch")
 
 
 def parameters(function):
@@ -143,12 +144,29 @@ def broken_calls(old, new):
             yield f"{name} is new and required"
 
 
+def spelled_out(signature, options):
+    """`signature`, with the `options` that `*positional` and `**options` stand for."""
+    named = [p for p in signature if ": VAR_" not in p]
+    by_position = [p for p in options if "KEYWORD_ONLY" not in p]
+    if not any(": VAR_POSITIONAL" in p for p in signature):
+        by_position = []
+    by_name = [
+        p.replace("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY") for p in options[len(by_position) :]
+    ]
+    return named + by_position + by_name
+
+
 def breaks(released, present):
     found = [f"{owner} is gone" for owner in released if owner not in present]
     for owner in released.keys() & present.keys():
         for name, old in released[owner].items():
             new = present[owner].get(name, "gone")
             if isinstance(old, list) and isinstance(new, list):
+                if "options: VAR_KEYWORD = required" in old and "VAR_KEYWORD" not in str(new):
+                    options = released["**options"]["()"]
+                    if owner == "survey":
+                        options = [p for p in options if not p.startswith(REFUSED_BY_SURVEY)]
+                    old = spelled_out(old, options)
                 found += [f"{owner} {name}: {fault}" for fault in broken_calls(old, new)]
             elif old != new:
                 found.append(f"{owner} {name} was {old}, and is {new}")
@@ -216,7 +234,7 @@ def test_a_gap_in_the_file_is_noticed(released, change, fault):
         ("exhaustive", {"pairs": [(0, 0)], "progress": False, "receivers_per_launch": 2}),
     ],
 )
-def test_options_that_no_signature_shows(model, options):
+def test_each_models_own_options(model, options):
     assert rm.PathSolver(model, **options).model == model
 
 

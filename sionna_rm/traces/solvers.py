@@ -109,7 +109,14 @@ def survey(
 
 
 def load(path: Destination) -> Trace | Survey:
-    """Open the `Trace` or `Survey` that `save` wrote. This loads neither Sionna nor any pickle."""
+    """Open what `Trace.save` or `Survey.save` wrote. This loads neither Sionna nor any pickle.
+
+    Args:
+        path: The file, from this release or an earlier one.
+
+    Returns:
+        The `Trace` or `Survey`.
+    """
     record = read_record(path)
     return Survey(record) if isinstance(record, SurveyRecord) else Trace(*record)
 
@@ -213,7 +220,14 @@ class PathSolver(_Solver):
         progress: bool = True,
         receivers_per_launch: int = 1,
     ) -> Channel:
-        """Trace `scene`, a `sionna.rt.Scene` with arrays and devices, and return its `Channel`."""
+        """Trace a scene once, for the arrays and devices as they stand.
+
+        Args:
+            scene: A `sionna.rt.Scene` with arrays and devices. It is left unchanged.
+
+        Returns:
+            The `Channel` between all transmitters and receivers.
+        """
         return self._solve(scene, pick_given(locals()), for_paths=False)[1]
 
 
@@ -307,5 +321,12 @@ class NearFieldSolver(_Solver):
         progress: bool = True,
         receivers_per_launch: int = 1,
     ) -> Paths:
-        """Trace `scene`, a `sionna.rt.Scene` with arrays and devices, and return its `Paths`."""
+        """Trace a scene once, for the arrays and devices as they stand.
+
+        Args:
+            scene: A `sionna.rt.Scene` with arrays and devices. It is left unchanged.
+
+        Returns:
+            A `sionna.rt.Paths`, in Sionna's shapes and units.
+        """
         return routes.NearFieldPaths(*self._solve(scene, pick_given(locals()), for_paths=True))

@@ -47,14 +47,17 @@ class Survey:
     ) -> Channel:
         """The channel from the scene's transmitters to `scene.rx_array` at each of `positions`.
 
-        The scene's geometry must be that surveyed. Its own receivers play no part.
-
         Args:
-            positions: [m], [n, 3]. The channel has num_rx = n.
+            scene: Its geometry must be that surveyed. Its own receivers play no part.
+            positions: [m], [n, 3].
             orientations: Sionna's (α, β, γ) [rad], [n, 3] or one for all. By default zero.
-            velocities: [m/s], the same.
+            velocities: [m/s], [n, 3] or one for all. By default zero.
             model: "replay", "rm-rt", "pwa" or "constant".
-            tolerance, self_check: As in `sionna_rm.trace`; by default those of the survey.
+            tolerance: As in `sionna_rm.trace`; by default the survey's.
+            self_check: As in `sionna_rm.trace`; by default the survey's.
+
+        Returns:
+            A `Channel` with num_rx = n.
         """
         chosen = make_survey_model(model)
         changes = {"tolerance": tolerance, "self_check": self_check}
@@ -63,13 +66,17 @@ class Survey:
         with routes.Context(scene, self._record.options.replace(**changes)) as context:
             receivers = context.users(positions, orientations, velocities)
             links = Links(receivers, context.snapshot.transmitters)
-            return compute_channel(context, chosen, links, self._routes(context, links.tx, chosen))
+            return compute_channel(context, chosen, links, self._check_routes(context, links.tx, chosen))
 
     def save(self, path: Destination) -> None:
-        """Write the survey to one file, atomically. `sionna_rm.load` reads it."""
+        """Write the survey to one file, atomically. `sionna_rm.load` reads it.
+
+        Args:
+            path: The file. It is an `.npz` archive, whatever its name.
+        """
         write_survey(path, self._record)
 
-    def _routes(self, context: routes.Context, tx: Terminals, model: Model) -> Routes:
+    def _check_routes(self, context: routes.Context, tx: Terminals, model: Model) -> Routes:
         """The routes, once it is checked that they hold for the scene and for `tx`."""
         record = self._record
         context.snapshot.require_unchanged(record.fingerprint, ["geometry"])

@@ -59,9 +59,13 @@ class Trace:
     def channel(self, scene: Scene | None = None) -> Channel:
         """The channel for the arrays, poses and velocities that `scene` has now.
 
-        The scene's geometry must be that traced. Except under `replay`, so must its materials,
-        frequency and objects' velocities. Without a scene, a centre model gives the channel of
-        the arrays as they were traced.
+        Args:
+            scene: Its geometry must be that traced. Except under `replay`, so must its materials,
+                frequency and objects' velocities. Without one, a centre model gives the channel
+                of the arrays as they were traced.
+
+        Returns:
+            The `Channel` between all of the scene's devices.
         """
         if scene is None:
             terms = self._model.solve_without_scene(self.frequency)
@@ -84,9 +88,18 @@ class Trace:
     ) -> Check:
         """Estimate the NMSE of `channel(scene)` by tracing `pairs` random element pairs.
 
-        Pairs are drawn over all devices, and errors are pooled over them, over polarisations,
-        over `frequencies`, which are offsets from the carrier [Hz], and over the time steps,
-        which are as in `Channel.cfr`.
+        Errors are pooled over the pairs, polarisations, frequencies and time steps.
+
+        Args:
+            scene: As in `channel`.
+            pairs: How many to draw, over all devices. Each costs a launch of Sionna's rays.
+            frequencies: Offsets from the carrier [Hz], [n].
+            seed: Of the draw.
+            sampling_frequency: Time steps per second [Hz].
+            num_time_steps: Over which Doppler shifts act.
+
+        Returns:
+            A `Check`, with the NMSE and its 90% interval.
         """
         count = checks.whole_number("pairs", pairs)
         seed = checks.on_host(seed)
@@ -102,27 +115,45 @@ class Trace:
     def link(
         self, rx: int | str = 0, tx: int | str = 0, *, polarizations: tuple[int, int] = (0, 0)
     ) -> Link:
-        """The paths between two devices' centres, chosen by name or index.
+        """The paths between two devices' centres.
 
-        Gains are those of the antennas as traced, for the (rx, tx) `polarizations`.
+        Args:
+            rx: The receiver's name or index.
+            tx: The transmitter's name or index.
+            polarizations: The indices of the (rx, tx) polarisations.
+
+        Returns:
+            A `Link`, whose gains are those of the antennas as traced.
         """
-        chosen = self._index(rx, tx), self.frequency, checks.on_host(polarizations)
-        return self._traced.paths.as_link(self._traced.links, *chosen)
+        link = self._find_link(rx, tx)
+        polarizations = checks.on_host(polarizations)
+        return self._traced.paths.as_link(self._traced.links, link, self.frequency, polarizations)
 
     def fit(
         self, rx: int | str = 0, tx: int | str = 0, *, polarizations: tuple[int, int] = (0, 0)
     ) -> ReflectionModel:
-        """The fitted model between two devices, with the arguments of `link`.
+        """The fitted model between two devices, which gives the channel between any points.
 
-        For `replay` and `exhaustive`, which have no closed form, it is RM-RT's.
+        Args:
+            rx: The receiver's name or index.
+            tx: The transmitter's name or index.
+            polarizations: The indices of the (rx, tx) polarisations.
+
+        Returns:
+            A `ReflectionModel`. For `replay` and `exhaustive`, which have no closed form, it is
+            RM-RT's.
         """
-        paths = self._traced.paths.of_link(self._index(rx, tx))
+        paths = self._traced.paths.of_link(self._find_link(rx, tx))
         gain = paths.baseband_gain(self.frequency, checks.on_host(polarizations))
         fit = ReflectionModel(paths.wavefronts, gain, self.frequency, speed_of_light)
         return fit if self._model.shape is None else fit._reshape(self._model.shape)
 
     def save(self, path: Destination) -> None:
-        """Write the trace to one file, atomically. `sionna_rm.load` reads it."""
+        """Write the trace to one file, atomically. `sionna_rm.load` reads it.
+
+        Args:
+            path: The file. It is an `.npz` archive, whatever its name.
+        """
         if self._model.is_reference:
             raise ValueError(
                 "An exhaustive trace holds for one pose alone, so it cannot be saved. Save the "
@@ -147,7 +178,7 @@ class Trace:
         used = Routes.direct(len(links.tx), self._options.depth) if kept is None else kept
         return compute_channel(context, self._model, links, used), kept
 
-    def _index(self, rx: int | str, tx: int | str) -> int:
+    def _find_link(self, rx: int | str, tx: int | str) -> int:
         links = self._traced.links
         receiver = links.rx.index(checks.on_host(rx))
         transmitter = links.tx.index(checks.on_host(tx))

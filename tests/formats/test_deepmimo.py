@@ -14,7 +14,7 @@ from scenarios import (
     stored,
 )
 from scipy.io import savemat
-from support import C, equip, needs_data, python, relative_error
+from support import C, equip, list_files, needs_data, python, relative_error
 
 import sionna_rm as rm
 from sionna_rm.optics.link import Link
@@ -77,7 +77,7 @@ def test_indexing():
 
 
 def test_only_the_chosen_devices_are_loaded(folder):
-    for file in folder.glob(f"*{FIRST}*"):
+    for file in list_files(folder, f"*{FIRST}*"):
         file.unlink()
     links = rm.read_paths(folder, tx_sets={0: [1]}, rx_sets={1: [7, 3, 0]})
     assert_same(links, rm.read_paths(STREET, tx_sets=0, rx_sets=[1])[[17, 13, 10]])
@@ -115,7 +115,7 @@ def test_the_power_sent():
 
 
 def test_a_large_scenario_builds_no_link(folder, monkeypatch):
-    for file in folder.glob(f"*{FIRST}*"):
+    for file in list_files(folder, f"*{FIRST}*"):
         if (key := file.stem.removesuffix(FIRST)) != "tx_pos":
             rewrite(folder, key, lambda array, _: np.repeat(array, 2000, axis=0))
     edit_settings(folder, lambda s: s["txrx_sets"]["txrx_set_1"].update(num_points=20_000))
@@ -126,7 +126,7 @@ def test_a_large_scenario_builds_no_link(folder, monkeypatch):
 
 
 def save_as(folder, suffix):
-    for file in folder.glob("*_t000_*.npz"):
+    for file in list_files(folder, "*_t000_*.npz"):
         [(key, array)] = np.load(file).items()
         if suffix == ".mat":
             savemat(file.with_suffix(suffix), {key: array})
@@ -145,7 +145,7 @@ def test_other_containers(folder, suffix):
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 def test_a_transmitter_that_reaches_nobody(folder, suffix):
-    for file in folder.glob(f"*{FIRST}*"):
+    for file in list_files(folder, f"*{FIRST}*"):
         if (key := file.stem.removesuffix(FIRST)) not in ("tx_pos", "rx_pos"):
             empty = (10, 0, 0, 3) if key == "inter_pos" else (10, 0)
             np.savez(file, **{key: np.zeros(empty, np.float32)})

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scenarios import edit_settings
-from support import C
+from support import C, list_files
 
 import sionna_rm as rm
 
@@ -163,7 +163,7 @@ def test_the_last_stations_links_never_pass_for_the_firsts(tmp_path):
 
 def test_the_first_converter_has_every_station_but_shifts_the_users(tmp_path):
     with_stations(tmp_path, "4.0.0a3", overwritten=False)
-    for file in tmp_path.glob("*_r001.npz"):
+    for file in list_files(tmp_path, "*_r001.npz"):
         [(key, array)] = np.load(file).items()
         if key not in ("tx_pos", "rx_pos"):
             np.savez(file, **{key: np.concatenate([array[3:], array[:3]])})

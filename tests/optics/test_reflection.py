@@ -1,5 +1,6 @@
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,6 +85,16 @@ def test_a_fit_survives_pickling():
     arguments = link.rx + MOVES, link.tx + MOVES, [0, 1e8]
     copy = pickle.loads(pickle.dumps(fit))
     np.testing.assert_array_equal(copy.response(*arguments), fit.response(*arguments))
+
+
+def test_what_release_0_2_0_pickled_opens():
+    stored = (Path(__file__).parent / "link_and_fit_0.2.0.pickle").read_bytes()
+    link, fit, trees = pickle.loads(stored)
+    arguments = link.rx + MOVES, link.tx + MOVES, [0, 1e8]
+    expected = rm.fit_routes(Corridor(3).link(edges=True)).response(*arguments)
+    for model in (fit, rm.fit_routes(link)):
+        np.testing.assert_allclose(model.response(*arguments), expected, rtol=1e-6)
+    assert trees == rm.Foliage([0, 0, 0], [1, 2, 3])
 
 
 def test_bad_arguments_are_named():

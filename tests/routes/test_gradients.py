@@ -7,7 +7,7 @@ import mitsuba as mi
 import numpy as np
 import pytest
 import sionna.rt as rt
-from support import equip, python
+from support import equip, python, write_scene
 
 import sionna_rm as rm
 
@@ -187,6 +187,30 @@ def test_the_gradient_by_an_objects_pose_is_sionnas():
         return dr.grad(height)[0]
 
     assert gradient(rm.NearFieldSolver()) == pytest.approx(gradient(rt.PathSolver()), rel=1e-3)
+
+
+def test_the_backward_gradient_by_a_plates_angle_includes_its_rims(tmp_path):
+    plate = [(0, -0.4, -0.3), (0, 0.4, -0.3), (0, 0.4, 0.3), (0, -0.4, 0.3)]
+    file = write_scene(tmp_path, [plate], "mat-itu_metal")
+    scene = equip(rm.load_scene(file, merge_shapes=False), [3, -2, 0.05], [4, 2, -0.1], (1, 2), 0.2)
+    [reflector] = scene.objects.values()
+
+    def power(yaw, **edges):
+        reflector.orientation = mi.Point3f(yaw, 0, 0)
+        paths = rm.NearFieldSolver()(scene, max_depth=1, los=False, **edges, **RAYS)
+        real, imaginary = paths.cfr([0.0], normalize_delays=False)
+        return dr.sum(real * real + imaginary * imaginary, axis=None).array * 1e8
+
+    def slope(**edges):
+        return (power(-0.049, **edges)[0] - power(-0.051, **edges)[0]) / 2e-3
+
+    rims = {"diffraction": True, "edge_diffraction": True}
+    expected = slope(**rims)
+    assert abs(slope() - expected) > 0.5 * abs(expected)
+    yaw = mi.Float(-0.05)
+    dr.enable_grad(yaw)
+    dr.backward(power(yaw, **rims))
+    assert dr.grad(yaw)[0] == pytest.approx(expected, rel=0.01)
 
 
 def reflection(solver, permittivity):

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import pytest
 from commands import prepare, run
+from support import list_files
 
 from sionna_rm.studies.dataset import study
 
@@ -16,7 +17,7 @@ def system_error(code):
 
 
 def contents(folder):
-    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+    return {file: file.read_bytes() for file in list_files(folder, "**/*") if file.is_file()}
 
 
 def failing(function, pattern, error):

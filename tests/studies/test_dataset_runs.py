@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from commands import prepare, run
 from matplotlib.image import imread
-from support import GROUND, ROOT, relative_error, wall, write_scene
+from support import GROUND, ROOT, list_files, relative_error, wall, write_scene
 
 from sionna_rm.studies.dataset import study, tracing
 
@@ -92,7 +92,7 @@ def test_one_launch_one_copy_and_no_second_computation(tmp_path, monkeypatch):
     )
     assert "[5, 6, 4, 1024]: about 984.1 kB" in run(*command)
     assert len(launches) == 1
-    assert sum(file.stat().st_size for file in out.glob("jobs/**/*.*")) < 10_000
+    assert sum(file.stat().st_size for file in list_files(out, "jobs/**/*.*")) < 10_000
     assert (np.ptp(imread(out / "dataset.png")[..., :3], axis=2) > 0.3).any()
     assert "0 jobs computed" in run(*command)
 

@@ -1,7 +1,7 @@
 import shutil
 
 from commands import prepare, run
-from support import GROUND, ROOT, wall, write_scene
+from support import GROUND, ROOT, list_files, wall, write_scene
 
 from sionna_rm.studies.jobs import code_digest
 
@@ -27,7 +27,7 @@ def test_a_changed_setting_or_scene_is_never_reused(tmp_path):
 def test_keys_follow_the_code_that_computes_and_not_the_code_that_presents(tmp_path):
     package = shutil.copytree(ROOT / "sionna_rm", tmp_path / "sionna_rm")
     before = code_digest(package)
-    for file in (*package.glob("studies/*/report.py"), package / "cli.py"):
+    for file in (*list_files(package, "studies/*/report.py"), package / "cli.py"):
         file.write_text("")
     assert code_digest(package) == before
     (package / "studies" / "capacity" / "study.py").write_text("")

@@ -12,6 +12,7 @@ from support import (
     canyon,
     equip,
     exhaustive,
+    list_files,
     needs_data,
     python,
     relative_error,
@@ -149,7 +150,7 @@ def test_one_reflection_from_nearly_coplanar_and_repeated_triangles(tmp_path):
 
 @needs_data
 def test_other_peoples_rooms_against_the_reference():
-    for file in sorted((DATA / "scenes").glob("*/*/*.xml")):
+    for file in list_files(DATA / "scenes", "*/*/*.xml"):
         scene = equip(
             rm.load_scene(file, frequency=28e9),
             [2.4, 0.8, 1.4],
