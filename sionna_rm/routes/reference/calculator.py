@@ -1,10 +1,11 @@
 """Sionna's field calculator, with our coefficient at edges."""
 
-from typing import Any
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
 from sionna.rt.path_solvers.field_calculator import FieldCalculator
+from sionna.rt.path_solvers.paths_buffer import PathsBuffer
 
 from ...optics.steps import Interaction
 from ..context import Context
@@ -13,66 +14,52 @@ from ..solving.materials import Incidence, scatter, transmits
 from ..solving.utd import EdgeRay
 
 
-def make_field_calculator(context: Context) -> FieldCalculator:
-    """The one for the option `edge_coefficient`."""
-    return _UtdCalculator(context) if context.options.uses_utd else FieldCalculator()
+class UtdFieldCalculator(FieldCalculator):
+    """Diffracts by `solving.utd`, and leaves every other interaction to Sionna."""
 
-
-class _UtdCalculator(FieldCalculator):
     def __init__(self, context: Context) -> None:
         super().__init__()
         self._context = context
 
     def _update_field(
         self,
-        shape: Any,
-        paths: Any,
-        depth: Any,
+        shape: mi.ShapePtr,
+        paths: PathsBuffer,
+        depth: mi.UInt32,
         diffraction_enabled: bool,
-        interaction_type: Any,
-        ki_world: Any,
-        ko_world: Any,
-        e_fields: list[Any],
-        solid_angle: Any,
-        s: Any,
-        s_prime: Any,
-        active: Any,
-    ) -> tuple[list[Any], Any]:
-        """The arguments are Sionna's: s' is the length up to the edge, and s that after it."""
-        at_edge = active & (interaction_type == int(Interaction.DIFFRACTION))
-        others, solid_angle = super()._update_field(
-            *(shape, paths, depth, False, interaction_type, ki_world, ko_world),
-            *(e_fields, solid_angle, s, s_prime, active & ~at_edge),
-        )
-        meshes = self._context.snapshot.meshes
-        edge = self._edge_ray(paths, ki_world, ko_world, s_prime, s)
-        meeting = Incidence(
-            interaction_type,
-            meshes.number(shape, paths.get_primitive(depth, at_edge), at_edge),
-            paths.get_vertex(depth, at_edge),
-            mi.Normal3f(edge.first_normal),
-            ki_world,
-            ko_world,
-        )
-        diffracted = scatter(self._context, meeting, edge, e_fields, at_edge)
-        fields = [dr.select(at_edge, a, b) for a, b in zip(diffracted, others, strict=True)]
-        return fields, solid_angle
+        kind: mi.UInt32,
+        incoming: mi.Vector3f,
+        outgoing: mi.Vector3f,
+        fields: list[mi.Vector4f],
+        solid_angle: mi.Float,
+        after: mi.Float,
+        before: mi.Float,
+        active: mi.Bool,
+    ) -> tuple[list[mi.Vector4f], mi.Float]:
+        """The fields and the ray tube's solid angle after the interaction at `depth`.
 
-    def _edge_ray(
-        self, paths: Any, incoming: Any, outgoing: Any, before: Any, after: Any
-    ) -> EdgeRay:
+        The arguments are Sionna's, in its order. `before` and `after` are the lengths [m] on the
+        two sides of the edge, which the UTD calls s' and s.
+        """
+        at_edge = active & (kind == int(Interaction.DIFFRACTION))
+        by_sionna = partial(super()._update_field, shape, paths, depth, False, kind, incoming)
+        others, solid_angle = by_sionna(
+            outgoing, fields, solid_angle, after, before, active & ~at_edge
+        )
+
         wedge = paths.diffracting_wedges
         free = wedge.prim0 == wedge.primn
         kinds = [paths.get_interaction_type(k + 1, True) for k in range(paths.max_depth)]
-        interactions = sum(dr.minimum(kind, 1) for kind in kinds)
-        return EdgeRay(
-            Vector(wedge.e_hat),
-            Vector(wedge.n0),
-            Vector(wedge.nn),
-            free,
-            to_source=-Vector(incoming),
-            to_target=Vector(outgoing),
-            before=before,
-            after=after,
-            transmits=transmits(self._context.options, free, interactions),
-        )
+        interactions = sum(dr.minimum(each, 1) for each in kinds)
+        passes = transmits(self._context.options, free, interactions)
+        along, first, second = map(Vector, (wedge.e_hat, wedge.n0, wedge.nn))
+        to_source = -Vector(incoming)
+        to_target = Vector(outgoing)
+        edge = EdgeRay(along, first, second, free, to_source, to_target, before, after, passes)
+        primitive = paths.get_primitive(depth, at_edge)
+        triangle = self._context.snapshot.meshes.number_on_device(shape, primitive, at_edge)
+        point = paths.get_vertex(depth, at_edge)
+        incidence = Incidence(kind, triangle, point, mi.Normal3f(first), incoming, outgoing)
+        diffracted = scatter(self._context, incidence, edge, fields, at_edge)
+        fields = [dr.select(at_edge, *choice) for choice in zip(diffracted, others, strict=True)]
+        return fields, solid_angle

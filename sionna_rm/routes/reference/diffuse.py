@@ -2,80 +2,56 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
 
-from ...channel.backend import download, make_lanes, take, upload_table
-from ...channel.routed import compute_drifts
+from ...channel.backend import make_lanes, take, upload_table
 from ...channel.terminals import Links
 from ...channel.terms import Terms, count_slots
-from ...optics.geometry import dot, polarisation_angles, spherical_basis
-from ...optics.wavefronts import Shape, Wavefronts
+from ...optics.geometry import polarisation_angles, spherical_basis, unit
+from ...optics.steps import Step
+from ...optics.wavefronts import Shape
 from ..centres import apply_antennas, compute_amplitudes, download_field
 from ..context import Context
 from ..paths import CentrePaths
 from ..solving.fields import compute_antenna_fields
 from .search import search, warn_if_far
+from .solving import SolvedPaths, solve_candidates, split_doppler
+from .stages import Antenna, Pattern
+
+_Field = tuple[mi.Complex2f, mi.Complex2f]  # Along the zenith's and the azimuth's unit vectors.
 
 
 def trace_diffuse(context: Context, links: Links) -> CentrePaths:
-    """Those between the devices' centres, exact for the transmit antennas as they are now."""
+    """The diffuse paths between the devices' centres, exact for the present transmit antennas.
+
+    Sionna's diffuse gain is not linear in the field. So the paths are traced for the transmit
+    antennas' own polarisations, and for the orthogonal one if they have only one.
+    """
     polarisations = links.rx.polarisations, links.tx.polarisations
-    found = [CentrePaths.none(context.options.depth, polarisations)]
+    parts = [CentrePaths.none(context.options.depth, polarisations)]
     if not context.options.diffuse_reflection:
-        return found[0]
+        return parts[0]
     warn_if_far(context, links.tx.positions, "diffuse paths")
-    sent = [partial(_normalised, pattern) for pattern in context.snapshot.patterns("tx")]
-    sent += [partial(_crossed, sent[0])] * (2 - len(sent))
-    upright = rt.PolarizedAntennaPattern(
-        v_pattern=rt.antenna_pattern.v_iso_pattern, polarization="VH"
-    )
-    for tx, (source, orientation) in enumerate(
-        zip(links.tx.positions, links.tx.orientations, strict=True)
-    ):
-        for targets, fan, route, target in search(context, source, links.rx.positions):
-            diffuse = fan.routes.is_diffuse[route]
-            antennas = (orientation, sent), (np.zeros(3), upright.patterns)
-            paths, jones, doppler = fan.solve(route[diffuse], target[diffuse], *antennas)
-            if count := len(paths):
-                departure, arrival = paths.end_directions()
-                [row] = make_lanes(count)
-                pose, way = (
-                    links.tx.pose(row * 0 + dr.opaque(mi.UInt32, tx)),
-                    take(upload_table(mi.Vector3f, departure), row),
-                )
-                launched = np.stack(
-                    [download_field(f, count) for f in compute_antenna_fields(sent, pose, way)],
-                    axis=1,
-                )
-                arrived = spherical_basis(*polarisation_angles(arrival)).mT @ jones
-                fronts, steps = fan.wavefronts(paths), fan.steps(paths)
-                found.append(
-                    CentrePaths(
-                        (targets.start + paths.target) * len(links.tx) + tx,
-                        fronts,
-                        arrived @ np.linalg.pinv(launched.mT, rtol=1e-4),
-                        np.zeros((count, *polarisations), complex),
-                        *motion(context, steps, fronts, doppler),
-                        steps,
-                        paths.lines,
-                        launched,
-                    )
-                )
-    every = CentrePaths.concatenate(found).sorted()
-    if not len(every):
-        return every
-    gain = (
-        compute_amplitudes(context, links, every)
-        .numpy()
-        .view(np.complex64)
-        .reshape(every.gain.shape)
-    )
-    return replace(every, gain=gain / every.wavefronts.length[:, None, None])
+    sent: list[Pattern] = [partial(_normalise, own) for own in context.snapshot.patterns("tx")]
+    if len(sent) == 1:
+        sent.append(partial(_cross_polarise, sent[0]))
+    isotropic = rt.antenna_pattern.v_iso_pattern
+    probe = rt.PolarizedAntennaPattern(v_pattern=isotropic, polarization="VH")
+    for tx, source in enumerate(links.tx.positions):
+        antennas = Antenna(links.tx.orientations[tx], sent), Antenna(np.zeros(3), probe.patterns)
+        for candidates in search(context, source, links.rx.positions):
+            if solved := solve_candidates(context, candidates.keep_diffuse(), *antennas):
+                parts.append(_make_centre_paths(context, links, tx, sent, solved))
+    paths = CentrePaths.concatenate(parts).sorted()
+    if not len(paths):
+        return paths
+    amplitudes = compute_amplitudes(context, links, paths).numpy().view(np.complex64)
+    lengths = paths.wavefronts.length[:, None, None]
+    return replace(paths, gain=amplitudes.reshape(paths.gain.shape) / lengths)
 
 
 def add_diffuse(
@@ -89,7 +65,9 @@ def add_diffuse(
     used = count_slots(parts, len(links))
     parts = parts + apply_antennas(context, links, diffuse, shape, first_slots=used)
     used += np.bincount(diffuse.link, minlength=len(links))
-    if (most := int(used.max())) <= (room := context.options.max_num_paths_per_src):
+    most = int(used.max())
+    room = context.options.max_num_paths_per_src
+    if most <= room:
         return parts
     context.note_caution(
         "paths dropped",
@@ -101,30 +79,42 @@ def add_diffuse(
     return [terms.keep(terms.patches.slot < room) for terms in parts]
 
 
-def motion(
-    context: Context, steps: np.ndarray, fronts: Wavefronts, doppler: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `drifts` and `doppler` of paths to which Sionna gives `doppler` [Hz] from objects."""
-    if context.velocities is None or not len(steps):
-        return np.zeros((len(steps), 2, 3)), np.zeros(len(steps))
-    surfaces = context.geometry.look_up(
-        [take(upload_table(mi.UInt32, x), make_lanes(len(steps))[0]) for x in steps.T]
+def _make_centre_paths(
+    context: Context, links: Links, tx: int, sent: list[Pattern], paths: SolvedPaths
+) -> CentrePaths:
+    """The `paths` of one transmitter with their transfer matrices, and with zero for their gains.
+
+    A transfer matrix T turns the two launched fields into those that arrive. With the fields as
+    columns, T = E_arrived · pinv(E_launched).
+    """
+    count = len(paths)
+    # The directions come from the float32 vertices, as Sionna's field calculator sees them.
+    last_vertex = paths.lines[np.arange(count), Step.unpack(paths.steps).exists.sum(axis=1)]
+    departure = unit((paths.lines[:, 1] - paths.lines[:, 0]).astype(float))
+    arrival = unit((last_vertex - paths.lines[:, -1]).astype(float))
+    [row] = make_lanes(count)
+    pose = links.tx.pose(row * 0 + dr.opaque(mi.UInt32, tx))
+    fields = compute_antenna_fields(sent, pose, take(upload_table(mi.Vector3f, departure), row))
+    launched = np.stack([download_field(field, count) for field in fields], axis=1)
+    arrived = spherical_basis(*polarisation_angles(arrival)).mT @ paths.gain
+    transfer = arrived @ np.linalg.pinv(launched.mT, rtol=1e-4)
+    link = paths.target * len(links.tx) + tx
+    gain = np.zeros((count, links.rx.polarisations, links.tx.polarisations), complex)
+    drifts, doppler = split_doppler(context, paths)
+    return CentrePaths(
+        link, paths.wavefronts, transfer, gain, drifts, doppler, paths.steps, paths.lines, launched
     )
-    found = download(
-        list(compute_drifts(context.geometry, surfaces, context.velocities)), len(steps)
-    ).mT
-    closing = dot(found[:, 0], fronts.arrival) + dot(found[:, 1], fronts.departure)
-    return found, doppler - closing / context.snapshot.wavelength
 
 
-def _normalised(pattern: Any, zenith: Any, azimuth: Any) -> tuple[Any, Any]:
-    """The pattern's polarisation alone; vertical in its nulls."""
+def _normalise(pattern: Pattern, zenith: mi.Float, azimuth: mi.Float) -> _Field:
+    """The pattern's polarisation alone, as a unit field. It is vertical in the pattern's nulls."""
     down, across = map(mi.Complex2f, pattern(zenith, azimuth))
     size = dr.sqrt(dr.square(dr.abs(down)) + dr.square(dr.abs(across)))
     scale = dr.select(size > 0, 1 / size, 0.0)
     return down * scale + dr.select(size > 0, 0.0, 1.0), across * scale
 
 
-def _crossed(pattern: Any, zenith: Any, azimuth: Any) -> tuple[Any, Any]:
+def _cross_polarise(pattern: Pattern, zenith: mi.Float, azimuth: mi.Float) -> _Field:
+    """The field (−E_φ*, E_θ*), which is orthogonal to the pattern's (E_θ, E_φ)."""
     down, across = pattern(zenith, azimuth)
     return -dr.conj(across), dr.conj(down)

@@ -2,107 +2,89 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import mitsuba as mi
 import numpy as np
+from jaxtyping import Int
 
 from ...channel.backend import upload_table
 from ...channel.fronts import StoredPaths
 from ...channel.terminals import Links
 from ...channel.terms import Blocks, Gains, Patches, Terms, rank_within_groups
-from ...optics.wavefronts import Wavefronts
+from ...optics.steps import Step
 from ..context import Context
-from .diffuse import motion
+from .candidates import Indices
 from .search import search
+from .solving import SolvedPaths, solve_candidates, split_doppler
+from .stages import Antenna
 
 
 def trace_pairs(
     context: Context,
     links: Links,
     link: int,
-    pairs: np.ndarray,
-    advance: Callable[[int], Any] = lambda _: None,
+    pairs: Int[np.ndarray, "pairs 2"],
+    advance: Callable[[int], object] = lambda _: None,
 ) -> list[Terms]:
-    """Trace the element pairs [n, (rx, tx)] of one link, telling `advance` of each one done."""
+    """The paths of some (rx, tx) element `pairs` of one link, each pair traced on its own.
+
+    After each launch, `advance` is told how many more pairs are done.
+    """
     rx, tx = divmod(link, len(links.tx))
-    targets, sources = links.rx[rx : rx + 1].points[0], links.tx[tx : tx + 1].points[0]
-    snapshot, shelf, terms = context.snapshot, _Shelf(context), []
-    antennas = (
-        (links.tx.orientations[tx], snapshot.patterns("tx")),
-        (links.rx.orientations[rx], snapshot.patterns("rx")),
-    )
+    [targets] = links.rx[rx : rx + 1].points
+    [sources] = links.tx[tx : tx + 1].points
+    tx_antenna = Antenna(links.tx.orientations[tx], context.snapshot.patterns("tx"))
+    rx_antenna = Antenna(links.rx.orientations[rx], context.snapshot.patterns("rx"))
+    table = _WavefrontTable()
+    terms = []
     for column in np.unique(pairs[:, 1]):
         rows = pairs[pairs[:, 1] == column, 0]
-        for batch, fan, route, target in search(context, sources[column], targets[rows]):
-            paths, gain, doppler = fan.solve(route, target, *antennas)
-            if len(paths):
-                fronts = fan.wavefronts(paths)
-                shelved = shelf.add(
-                    fan.steps(paths),
-                    fronts,
-                    paths.lines,
-                    doppler,
-                    fan.routes.is_diffuse[paths.route],
-                )
-                amplitude = (gain * fronts.length[:, None, None]).astype(np.complex64)
-                terms.append(
-                    (rows[batch][paths.target], np.full(len(paths), column), shelved, amplitude)
-                )
-            advance(len(fan.targets))
+        for candidates in search(context, sources[column], targets[rows]):
+            if paths := solve_candidates(context, candidates, tx_antenna, rx_antenna):
+                columns = np.full(len(paths), column)
+                scaled = (paths.gain * paths.wavefronts.length[:, None, None]).astype(np.complex64)
+                terms.append((rows[paths.target], columns, table.add(paths), scaled))
+            advance(len(candidates.targets))
     if not terms:
         return []
+
+    # Each term is a patch of one path at one pair of elements.
     row, column, path, amplitude = map(np.concatenate, zip(*terms, strict=True))
     numbers = np.arange(len(path))
     patches = Patches(np.full(len(path), link), row, column, numbers, path, numbers).sorted()
     patches = replace(patches, slot=rank_within_groups(np.cumsum(patches.begins)))
-    at_rx, at_tx = (Blocks.of(np.arange(count), 1) for count in links.size)
-    return [
-        Terms(
-            patches,
-            shelf.stored(),
-            at_rx,
-            at_tx,
-            [Gains(upload_table(mi.Float, amplitude.ravel().view("f")))],
-        )
-    ]
+    rx_blocks, tx_blocks = (Blocks.of(np.arange(count), 1) for count in links.size)
+    gains = Gains(upload_table(mi.Float, amplitude.ravel().view(np.float32)))
+    return [Terms(patches, table.upload(context), rx_blocks, tx_blocks, [gains])]
 
 
-class _Shelf:
-    """Wavefronts. Paths over the same triangles share one, whichever pair they belong to."""
+class _WavefrontTable:
+    """Specular paths with the same steps share a row, whichever pair they belong to."""
 
-    def __init__(self, context: Context) -> None:
-        self.context, self.count = context, 0
-        self.known: dict[bytes, int] = {}
-        self.parts: list[tuple[Any, ...]] = []
+    def __init__(self) -> None:
+        self._count = 0
+        self._row_of_steps: dict[bytes, int] = {}
+        self._parts: list[SolvedPaths] = []
 
-    def add(
-        self,
-        steps: np.ndarray,
-        fronts: Wavefronts,
-        lines: np.ndarray,
-        doppler: np.ndarray,
-        diffuse: np.ndarray,
-    ) -> np.ndarray:
-        """The rows of these paths."""
-        rows, new = np.empty(len(steps), np.int64), diffuse.copy()
-        plain = np.flatnonzero(~diffuse)
-        for path, name in zip(plain.tolist(), map(bytes, steps[plain]), strict=True):
-            new[path] = name not in self.known
-            rows[path] = self.known.setdefault(name, self.count)
-            self.count += int(new[path])
-        rows[diffuse] = self.count + np.arange(diffuse.sum())
-        self.count += int(diffuse.sum())
-        own = np.concatenate([np.flatnonzero(new & ~diffuse), np.flatnonzero(diffuse)])
-        self.parts.append((fronts[own], steps[own], lines[own, 1:-1], doppler[own]))
+    def add(self, paths: SolvedPaths) -> Indices:
+        """Store the `paths` that are new, and return the rows of all."""
+        is_diffuse = Step.unpack(paths.steps).is_diffuse.any(axis=1)
+        rows = np.empty(len(paths), np.int64)
+        new: list[int] = []
+        specular = np.flatnonzero(~is_diffuse)
+        for path, key in zip(specular.tolist(), map(bytes, paths.steps[specular]), strict=True):
+            if key not in self._row_of_steps:
+                self._row_of_steps[key] = self._count + len(new)
+                new.append(path)
+            rows[path] = self._row_of_steps[key]
+        stored = np.append(np.array(new, int), np.flatnonzero(is_diffuse))
+        rows[stored] = self._count + np.arange(len(stored))
+        self._count += len(stored)
+        self._parts.append(paths[stored])
         return rows
 
-    def stored(self) -> StoredPaths:
-        fronts, *columns = zip(*self.parts, strict=True)
-        joined, (steps, vertices, doppler) = (
-            Wavefronts.concatenate(list(fronts)),
-            map(np.concatenate, columns),
-        )
-        return StoredPaths.of(
-            joined, steps, vertices, *motion(self.context, steps, joined, doppler)
-        )
+    def upload(self, context: Context) -> StoredPaths:
+        paths = SolvedPaths.concatenate(self._parts)
+        vertices = paths.lines[:, 1:-1]
+        drifts, doppler = split_doppler(context, paths)
+        return StoredPaths.of(paths.wavefronts, paths.steps, vertices, drifts, doppler)

@@ -4,71 +4,89 @@ This repeats `channel.images` on purpose, so that the reference takes no length 
 """
 
 import numpy as np
+from jaxtyping import Float64, Integer
 
 from ...optics.geometry import apply, dot, householder, mirror_between, norm, unit
 from ...optics.steps import Interaction
 from ...optics.wavefronts import Shape, Wavefronts
 
+_Vectors = Float64[np.ndarray, "paths 3"]
+_Ends = Float64[np.ndarray, "2 paths 3"]  # The source and the target.
+_PerStep = Float64[np.ndarray, "paths depth 3"]
+_Matrices = Float64[np.ndarray, "paths 3 3"]
+_Kinds = Integer[np.ndarray, "paths depth"]
+
 
 def unfold(
-    tx: np.ndarray, rx: np.ndarray, kinds: np.ndarray, points: np.ndarray, axes: np.ndarray
+    tx: _Vectors, rx: _Vectors, kinds: _Kinds, points: _PerStep, axes: _PerStep
 ) -> Wavefronts:
-    """The wavefronts of routes from `tx` to `rx`, both [paths, 3] in m.
+    """The wavefronts of paths from `tx` to `rx` [m], by the image method.
 
-    `kinds` [paths, depth] holds the interactions. `points` and `axes`, [paths, depth, 3], hold a
-    point and the unit normal of each mirror, a point and the unit direction of an edge, or the
-    vertex of a diffuse reflection. Between two diffuse reflections, `points` are the vertices.
-    A route has one edge at most, and then no diffuse reflection.
+    A pivot is an edge or a diffuse vertex. `tx` is mirrored in the planes before the first pivot,
+    and `rx` in those after the last. Then the length is |first pivot − image of tx| + the way
+    between the pivots + |image of rx − last pivot|. Without a pivot, the middle of the straight
+    line stands in for one. A path has one edge at most, and then no diffuse reflection.
+
+    Args:
+        kinds: Each step's `Interaction`.
+        points: A point [m] of each mirror or edge. From the first diffuse reflection to the last,
+            they are the path's vertices.
+        axes: The unit normal of each mirror, or the unit direction of an edge.
     """
     count, depth = kinds.shape
-    every, steps = np.arange(count), np.arange(depth)
+    paths = np.arange(count)
+    steps = np.arange(depth)
     pivots = (kinds == Interaction.DIFFUSE) | (kinds == Interaction.DIFFRACTION)
     has_pivot = pivots.any(axis=1)
-    first, last = pivots.argmax(axis=1), depth - 1 - pivots[:, ::-1].argmax(axis=1)
+    first = pivots.argmax(axis=1)
+    last = depth - 1 - pivots[:, ::-1].argmax(axis=1)
     mirrors = kinds == Interaction.REFLECTION
     before = mirrors & ((steps < first[:, None]) | ~has_pivot[:, None])
     after = mirrors & (steps > last[:, None])
-    source, turn_before = _image(tx, points, axes * before[..., None])
-    target, unturn_after = _image(rx, points[:, ::-1], (axes * after[..., None])[:, ::-1])
+    source, tx_mirrors = _mirror(tx, points, axes * before[..., None])
+    target, rx_mirrors = _mirror(rx, points[:, ::-1], (axes * after[..., None])[:, ::-1])
 
-    is_edge = kinds[every, first] == Interaction.DIFFRACTION
-    edge = axes[every, first] * is_edge[:, None]
-    entry = np.where(has_pivot[:, None], points[every, first], (source + target) / 2)
-    entry[is_edge] = _keller_point(source[is_edge], target[is_edge], entry[is_edge], edge[is_edge])
-    leaving = np.where((has_pivot & ~is_edge)[:, None], points[every, last], entry)
+    is_edge = kinds[paths, first] == Interaction.DIFFRACTION
+    edge = axes[paths, first] * is_edge[:, None]
+    ends = np.stack([source, target])
+    entry = np.where(has_pivot[:, None], points[paths, first], ends.mean(axis=0))
+    entry[is_edge] = _find_keller_point(ends[:, is_edge], entry[is_edge], edge[is_edge])
+    leaving = np.where((has_pivot & ~is_edge)[:, None], points[paths, last], entry)
     between = (steps[1:] > first[:, None]) & (steps[1:] <= last[:, None]) & has_pivot[:, None]
     middle = (norm(np.diff(points, axis=1)) * between).sum(axis=1)
 
-    incoming, outgoing = unit(entry - source), unit(target - leaving)
-    tx_reach, rx_reach = norm(entry - source), norm(target - leaving)
+    incoming = entry - source
+    outgoing = target - leaving
     return Wavefronts(
         tx=tx,
         rx=rx,
-        length=tx_reach + middle + rx_reach,
-        departure=apply(turn_before.mT, incoming),
-        rotation=unturn_after.mT @ mirror_between(incoming, outgoing) @ turn_before,
+        length=norm(incoming) + middle + norm(outgoing),
+        departure=apply(tx_mirrors.mT, unit(incoming)),
+        rotation=rx_mirrors.mT @ mirror_between(unit(incoming), unit(outgoing)) @ tx_mirrors,
         shape=np.select([is_edge, has_pivot], [Shape.EDGE, Shape.POINT]).astype(np.uint8),
-        tx_reach=tx_reach,
-        rx_reach=rx_reach,
-        edge=apply(turn_before.mT, edge),
+        tx_reach=norm(incoming),
+        rx_reach=norm(outgoing),
+        edge=apply(tx_mirrors.mT, edge),
     )
 
 
-def _image(
-    start: np.ndarray, points: np.ndarray, normals: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`start` mirrored in each plane in turn, and the product of the mirrors."""
-    image, turn = start, np.broadcast_to(np.eye(3), (len(start), 3, 3))
+def _mirror(image: _Vectors, points: _PerStep, normals: _PerStep) -> tuple[_Vectors, _Matrices]:
+    """A point mirrored in each plane in turn, and the product of the matrices I − 2nnᵀ.
+
+    The plane through p with normal n maps x to x − 2((x − p)·n)n. A zero normal changes nothing.
+    """
+    product = np.broadcast_to(np.eye(3), (len(image), 3, 3))
     for point, normal in zip(points.swapaxes(0, 1), normals.swapaxes(0, 1), strict=True):
         image = image - 2 * dot(image - point, normal)[:, None] * normal
-        turn = householder(normal) @ turn
-    return image, turn
+        product = householder(normal) @ product
+    return image, product
 
 
-def _keller_point(
-    source: np.ndarray, target: np.ndarray, origin: np.ndarray, edge: np.ndarray
-) -> np.ndarray:
-    """The point of each edge's line that makes the way from source to target shortest."""
-    along_s, along_t = dot(source - origin, edge), dot(target - origin, edge)
-    away_s, away_t = norm(np.cross(source - origin, edge)), norm(np.cross(target - origin, edge))
-    return origin + edge * ((along_s * away_t + along_t * away_s) / (away_s + away_t))[:, None]
+def _find_keller_point(ends: _Ends, origin: _Vectors, edge: _Vectors) -> _Vectors:
+    """The point of each edge's line that makes the way between the two `ends` shortest.
+
+    With z along the edge and ρ away from it, it lies at z = (z_s·ρ_t + z_t·ρ_s) / (ρ_s + ρ_t).
+    """
+    z_s, z_t = dot(ends - origin, edge)
+    rho_s, rho_t = norm(np.cross(ends - origin, edge))
+    return origin + edge * ((z_s * rho_t + z_t * rho_s) / (rho_s + rho_t))[:, None]
