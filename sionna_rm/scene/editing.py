@@ -9,9 +9,9 @@ from scipy.constants import speed_of_light
 from .materials import set_frequency
 from .snapshot import Snapshot
 
-Vector = Sequence[float]
+_Point = Sequence[float]  # m
 _OBSTACLE = "sionna-rm-obstacle-"
-_DEEPEST_GROUND = 1e3
+_DEEPEST_GROUND = 1e3  # m
 
 
 def planar_array(
@@ -35,25 +35,26 @@ def planar_array(
 
 
 def place_devices(
-    scene: rt.Scene, tx: Vector, receivers: Sequence[Vector], facing: bool = True
+    scene: rt.Scene, tx: _Point, receivers: Sequence[_Point], facing: bool = True
 ) -> None:
     """Replace the scene's devices by "tx" and "rx", "rx-1", ...
 
     With `facing`, each receiver looks at the transmitter, and that at the first receiver.
     """
     scene.remove([*scene.transmitters, *scene.receivers])
-    transmitter = rt.Transmitter("tx", [float(x) for x in tx])
+    transmitter = rt.Transmitter("tx", list(map(float, tx)))
     devices = [
-        rt.Receiver(f"rx-{index}" if index else "rx", [float(x) for x in position])
+        rt.Receiver(f"rx-{index}" if index else "rx", list(map(float, position)))
         for index, position in enumerate(receivers)
     ]
-    for looker, target in [(transmitter, devices[0]), *((rx, transmitter) for rx in devices)]:
-        if facing and (looker.position.numpy() != target.position.numpy()).any():
-            looker.look_at(target)
+    for device, target in [(transmitter, devices[0]), *((rx, transmitter) for rx in devices)]:
+        if facing and (device.position.numpy() != target.position.numpy()).any():
+            device.look_at(target)
     scene.add([transmitter, *devices])
 
 
 def clear_obstacles(scene: rt.Scene) -> None:
+    """Remove the objects and materials that `add_obstacle` made."""
     scene.remove([name for name in scene.objects if name.startswith(_OBSTACLE)])
     scene.remove([name for name in scene.radio_materials if name.startswith(_OBSTACLE)])
 
@@ -62,14 +63,15 @@ def add_obstacle(
     scene: rt.Scene,
     mesh: str,
     itu_type: str,
-    position: Vector,
+    position: _Point,
     yaw: float,
     grounded: bool = False,
     extend: Sequence[str] = (),
 ) -> None:
     """Add a mesh file with its bounding box centred on `position` [m], turned by `yaw` [rad].
 
-    If `grounded`, it is lowered until it stands on the surface below, if there is one.
+    If `grounded`, it is lowered until it stands on the surface below, if there is one. It is
+    made of the ITU material `itu_type`, and `extend` is the `extend_materials` of `set_frequency`.
     """
     name = f"{_OBSTACLE}{len(scene.objects)}"
     material = rt.ITURadioMaterial(f"{name}-material", itu_type)
@@ -81,8 +83,8 @@ def add_obstacle(
     )
     obstacle.orientation = [float(yaw), 0.0, 0.0]
     centre = np.array([position], float)
-    drop = Snapshot(scene).cast(centre, centre - [0, 0, _DEEPEST_GROUND])[0][0]
-    if grounded and np.isfinite(drop):
-        centre[0, 2] += obstacle.mi_mesh.bbox().extents().z / 2 - drop
+    [height], _ = Snapshot(scene).cast(centre, centre - [0, 0, _DEEPEST_GROUND])
+    if grounded and np.isfinite(height):
+        centre[0, 2] += obstacle.mi_mesh.bbox().extents().z / 2 - height
     obstacle.position = centre[0].tolist()
     scene.edit(add=obstacle)

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -15,9 +14,9 @@ import sionna.rt as rt
 from ..channel.backend import get_array_types
 from ..formats.scene_files import find_scene
 from ..optics import checks
-from .material_names import MaterialChoice, make_material, unknown_materials
-from .materials import new_scene
-from .scene_xml import SceneXml, material_name
+from .material_names import MaterialChoice, explain_unknown, make_material
+from .materials import make_scene
+from .scene_xml import SceneXml, strip_prefix
 
 # Mitsuba's search path and Sionna's counter of nameless objects are shared by all threads.
 _one_at_a_time = threading.RLock()
@@ -34,17 +33,28 @@ def load_scene(
     materials: Mapping[str, MaterialChoice] | None = None,
     filename: str | os.PathLike[str] | None = None,
 ) -> rt.Scene:
-    """Open a plain `sionna.rt.Scene` at `frequency` [Hz].
-
-    The arguments not listed here are those of `sionna.rt.load_scene`.
+    """Open a plain `sionna.rt.Scene` at any carrier, whatever its materials are called.
 
     Args:
         scene: The name of one of Sionna's scenes ("munich"), a Mitsuba XML file, or None for
-            empty space. `filename` is Sionna's name for it.
-        extend_materials: See `set_frequency`.
+            empty space.
+        merge_shapes: Whether shapes of the same radio material become one object, as in Sionna.
+        merge_shapes_exclude_regex: A pattern for the names of shapes that are not to be merged.
+        remove_duplicate_vertices: Whether each object's equal vertices are joined, as in Sionna.
+        frequency: The carrier [Hz].
+        extend_materials: Names or ITU types of materials to use outside the frequencies that they
+            are defined for. See `set_frequency`.
         materials: What to use for materials that the file names, with or without "mat-". Each is
             an ITU type ("concrete"), "absorber", a radio material, or a dict of the arguments of
             `sionna.rt.RadioMaterial` or, with "itu_type", of `sionna.rt.ITURadioMaterial`.
+        filename: Sionna's name for `scene`. Give one of the two at most.
+
+    Returns:
+        The scene, without devices or arrays.
+
+    Raises:
+        ValueError: If Mitsuba cannot load the file, or a material is unknown, or is undefined at
+            `frequency`.
     """
     if scene is not None and filename is not None:
         raise TypeError("Give either scene or filename, not both")
@@ -52,8 +62,9 @@ def load_scene(
         raise TypeError(f"The second argument is merge_shapes. Write frequency={merge_shapes:g}.")
     if not isinstance(materials, Mapping | None):
         raise TypeError(f"materials must be a dict from names to materials, not {materials!r}")
-    source, frequency = filename if scene is None else scene, checks.carrier(frequency)
-    choices = {material_name(str(name)): choice for name, choice in (materials or {}).items()}
+    source = filename if scene is None else scene
+    frequency = checks.carrier(frequency)
+    choices = {strip_prefix(str(name)): choice for name, choice in (materials or {}).items()}
     if source is None and choices:
         raise ValueError(f"materials names {sorted(choices)}, but an empty scene has none")
     with _one_at_a_time:
@@ -61,11 +72,11 @@ def load_scene(
         mi_scene = None
         if source is not None:
             mi_scene = _load(find_scene(source), choices, merge_shapes, merge_shapes_exclude_regex)
-        return new_scene(mi_scene, remove_duplicate_vertices, frequency, extend_materials)
+        return make_scene(mi_scene, remove_duplicate_vertices, frequency, extend_materials)
 
 
 def describe_backend() -> str:
-    """Mitsuba's variant, which every kernel runs on."""
+    """Mitsuba's variant, which every kernel runs on, and its kind of processor."""
     if mi.variant().startswith("cuda"):
         return f"{mi.variant()} (GPU)"
     return f"{mi.variant()} (CPU, LLVM {'.'.join(map(str, dr.detail.llvm_version()))})"
@@ -73,20 +84,23 @@ def describe_backend() -> str:
 
 def _load(
     path: Path, choices: Mapping[str, MaterialChoice], merge_shapes: bool, exclude: str | None
-) -> Any:
+) -> mi.Scene:
+    """The file as Mitsuba's scene, with the chosen materials in place of their stand-ins."""
     xml = SceneXml(path, choices)
-    chosen = {name: make_material(name, c, xml.stand_ins.get(name)) for name, c in choices.items()}
-    searching = _searching(path.parent) if xml.needs_resolver else nullcontext()
-    with TemporaryDirectory() as scratch, searching:
+    chosen = {name: make_material(name, choices[name], xml.stand_ins.get(name)) for name in choices}
+    search_path = _search_in(path.parent) if xml.needs_resolver else nullcontext()
+    with TemporaryDirectory() as scratch, search_path:
         try:
-            text = xml.text(Path(scratch), merge_shapes, exclude)
+            text = xml.write(Path(scratch), merge_shapes, exclude)
             mi_scene = mi.load_string(text, optimize=False)
         except RuntimeError as error:
             raise ValueError(f"{path} could not be loaded: {error}") from None
-    used, unknown = set(), set()
+    used = set()
+    unknown = set()
     for shape in mi_scene.shapes():
         bsdf = shape.bsdf()
-        used.add(name := material_name(bsdf.id()))
+        name = strip_prefix(bsdf.id())
+        used.add(name)
         if name in chosen:
             shape.set_bsdf(chosen[name])
         elif name in xml.stand_ins or not isinstance(bsdf, rt.RadioMaterialBase):
@@ -94,12 +108,13 @@ def _load(
     if absent := chosen.keys() - used - xml.stand_ins.keys():
         raise ValueError(f"materials names {sorted(absent)}, but {path} uses {sorted(used)}")
     if unknown:
-        raise unknown_materials(path, unknown)
+        raise explain_unknown(path, unknown)
     return mi_scene
 
 
 @contextmanager
-def _searching(folder: Path) -> Iterator[None]:
+def _search_in(folder: Path) -> Iterator[None]:
+    """Put `folder` first on Mitsuba's search path for a while."""
     previous = mi.file_resolver()
     resolver = mi.FileResolver(previous)
     resolver.prepend(str(folder))

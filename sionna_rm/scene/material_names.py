@@ -12,22 +12,21 @@ from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES
 from ..optics import checks
 from .materials import check_itu_type
 
+_Arguments = dict[str, Any]  # Of a material's constructor, as a user wrote them.
 MaterialChoice = str | rt.RadioMaterialBase | Mapping[str, Any]
 ABSORBER = "absorber"
-_NUMBERS = (
-    "thickness",
-    "relative_permittivity",
-    "conductivity",
-    "scattering_coefficient",
-    "xpd_coefficient",
-)
-_NEAR = 0.8
+_ELECTRICAL = ("relative_permittivity", "conductivity")
+_NUMBERS = ("thickness", *_ELECTRICAL, "scattering_coefficient", "xpd_coefficient")
+_LEAST_LIKENESS = 0.8  # Of a misspelt name to an ITU type.
 
 
 def make_material(
     name: str, choice: MaterialChoice, thickness: str | None = None
 ) -> rt.RadioMaterialBase:
-    """The material that `load_scene` describes for `materials`. `thickness` [m] is the default."""
+    """The material for one entry of `load_scene`'s `materials`.
+
+    `thickness` [m] is the one that the scene file gave, which holds unless `choice` has its own.
+    """
     if isinstance(choice, rt.RadioMaterialBase):
         if choice.scene is not None:
             raise ValueError(f"materials[{name!r}] belongs to another scene. Make a new one.")
@@ -39,14 +38,14 @@ def make_material(
         )
     if choice == ABSORBER:
         return rt.AbsorberRadioMaterial(name)
-    given: dict[str, Any] = {"itu_type": choice} if isinstance(choice, str) else dict(choice)
+    given: _Arguments = {"itu_type": choice} if isinstance(choice, str) else dict(choice)
     if thickness is not None:
         given.setdefault("thickness", thickness)
     try:
         given |= {key: checks.number(key, given[key]) for key in _NUMBERS if key in given}
         if "itu_type" not in given:
             return rt.RadioMaterial(name, **given)
-        if given.keys() & {"relative_permittivity", "conductivity"}:
+        if given.keys() & _ELECTRICAL:
             raise ValueError("an ITU type sets the permittivity and conductivity itself")
         itu_type = check_itu_type(str(given.pop("itu_type")).removeprefix("itu_"))
         if itu_type not in rt.ITURadioMaterial.ITU_MATERIAL_COLORS:
@@ -62,8 +61,9 @@ def make_material(
         ) from None
 
 
-def unknown_materials(path: Path, identifiers: Collection[str]) -> ValueError:
-    guesses = {name: _guess(name) for name in sorted(identifiers)}
+def explain_unknown(path: Path, identifiers: Collection[str]) -> ValueError:
+    """The error for a file with unknown materials, which guesses what each was meant to be."""
+    guesses = {name: _guess_type(name) for name in sorted(identifiers)}
     hints = "".join(
         f" {name} looks like {guess if guess == ABSORBER else 'itu_' + guess}."
         for name, guess in guesses.items()
@@ -77,11 +77,11 @@ def unknown_materials(path: Path, identifiers: Collection[str]) -> ValueError:
     )
 
 
-def _guess(identifier: str) -> str | None:
+def _guess_type(identifier: str) -> str | None:
     """The one type that a name spells, nearly or among other words."""
-    words = [w for w in re.findall(r"[a-z]+", identifier.lower()) if w not in ("mat", "itu")]
-    known, name = [*ITU_MATERIALS_PROPERTIES, ABSORBER], "_".join(words)
-    found = get_close_matches(name, known, 1, _NEAR) or [
-        k for k in known if f"_{k}_" in f"_{name}_"
-    ]
-    return max(found, key=len, default=None)
+    words = re.findall(r"[a-z]+", identifier.lower())
+    name = "_".join(word for word in words if word not in ("mat", "itu"))
+    types = [*ITU_MATERIALS_PROPERTIES, ABSORBER]
+    similar = get_close_matches(name, types, 1, _LEAST_LIKENESS)
+    contained = [each for each in types if f"_{each}_" in f"_{name}_"]
+    return max(similar or contained, key=len, default=None)

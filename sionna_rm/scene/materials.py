@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard
 
 import drjit as dr
 import mitsuba as mi
@@ -20,23 +20,27 @@ _ALWAYS_EXTENDED = {"metal"}
 
 @dataclass(frozen=True)
 class _ItuLaw:
-    """A material's permittivity and conductivity as a function of frequency."""
+    """A material's relative permittivity and conductivity [S/m] as a function of frequency [Hz].
+
+    In ITU-R P.2040 they are a·f^b and c·f^d, with f in GHz and a, b, c, d for each range of f. An
+    `extended` law follows its nearest range elsewhere. Fingerprints may hold this class's name.
+    """
 
     name: str
     itu_type: str
     extended: bool
 
-    def __call__(self, frequency: Any) -> tuple[Any, Any]:
+    def __call__(self, frequency: mi.Float) -> tuple[mi.Float | float, mi.Float | float]:
         gigahertz = mi.Float(frequency)[0] / 1e9
         self.require_defined(gigahertz)
         try:
             return itu_material(self.itu_type, frequency)
         except ValueError:
-            a, b, c, d = ITU_MATERIALS_PROPERTIES[self.itu_type][self._nearest(gigahertz)]
+            a, b, c, d = ITU_MATERIALS_PROPERTIES[self.itu_type][self._find_range(gigahertz)]
             return max(1.0, a * gigahertz**b), c * gigahertz**d
 
     def require_defined(self, gigahertz: float) -> None:
-        low, high = self._nearest(gigahertz)
+        low, high = self._find_range(gigahertz)
         # float32 can round a frequency at the very end of a range out of it.
         if self.extended or low * 0.999999 <= gigahertz <= high * 1.000001:
             return
@@ -49,7 +53,7 @@ class _ItuLaw:
             "sionna_rm.set_frequency."
         )
 
-    def _nearest(self, gigahertz: float) -> tuple[float, float]:
+    def _find_range(self, gigahertz: float) -> tuple[float, float]:
         spans = ITU_MATERIALS_PROPERTIES[self.itu_type]
         return min(spans, key=lambda span: max(span[0] / gigahertz, gigahertz / span[1]))
 
@@ -66,37 +70,44 @@ class _Add:
         self.extended = extended
         self.__doc__ = type(scene).add.__doc__
 
-    def __call__(self, item: Any) -> None:
+    def __call__(self, item: object) -> None:
         scene = self._scene()
         if scene is None:
             return
         for material in item if isinstance(item, list | tuple) else [item]:
             if _follows_itu(material) and material.scene is None:
-                law = _law(material, self.extended)
+                law = _make_law(material, self.extended)
                 if law.extended:
                     material.frequency_update_callback = law
                 law.require_defined(scene.frequency[0] / 1e9)
-        type(scene).add(scene, item)
+        type(scene).add(scene, item)  # type: ignore[arg-type]
 
 
 def set_frequency(
     scene: rt.Scene, frequency: float, *, extend_materials: Iterable[str] = ()
 ) -> None:
-    """Set the carrier [Hz] of any Sionna scene, or raise and leave the scene unchanged.
+    """Set the carrier of any Sionna scene, or raise and leave the scene unchanged.
 
-    ITU metal is extended to all frequencies, and so is each material whose name or ITU type is in
-    `extend_materials`: it follows the law of its nearest range. This lasts, for this scene alone,
-    and holds for materials that are added later.
+    Sionna's ITU materials are defined for some ranges of frequency only. An extended material
+    follows the law of its nearest range elsewhere. ITU metal is always extended. Extending lasts,
+    for this scene alone, and holds for materials that are added later.
+
+    Args:
+        scene: The `sionna.rt.Scene`, which is changed in place.
+        frequency: The carrier [Hz].
+        extend_materials: The names or ITU types of further materials to extend.
+
+    Raises:
+        ValueError: If a material that is not extended is undefined at `frequency`, or if
+            `extend_materials` names one that is neither in the scene nor an ITU type.
     """
     frequency = checks.carrier(frequency)
     wanted = {extend_materials} if isinstance(extend_materials, str) else set(extend_materials)
     # What an earlier frequency kept from being added can be added at this one.
     waiting = {
         material.name: material
-        for material in _unregistered(scene)
-        if _follows_itu(material)
-        and material.scene in (None, scene)
-        and scene.get(material.name) is None
+        for material in filter(_follows_itu, _list_unregistered(scene))
+        if material.scene in (None, scene) and scene.get(material.name) is None
     }
     materials = scene.radio_materials | waiting
     if unknown := wanted - materials.keys() - ITU_MATERIALS_PROPERTIES.keys():
@@ -109,31 +120,35 @@ def set_frequency(
     for name, material in materials.items():
         law = getattr(material, "frequency_update_callback", None)
         if _follows_itu(material):
-            law = _law(material, extended)
+            law = _make_law(material, extended)
         if law is not None:
-            law(mi.Float(frequency))
+            law(mi.Float(frequency))  # Raises before anything has changed.
             laws[name] = law
     for name in laws:
         materials[name].frequency_update_callback = None
-    _tune(scene, frequency)
+    _assign_frequency(scene, frequency)
     for name, law in laws.items():
         materials[name].frequency_update_callback = law
     vars(scene)["add"] = _Add(scene, extended)
-    if waiting and len(_unregistered(scene)) == len(waiting):
+    if waiting and len(_list_unregistered(scene)) == len(waiting):
         scene.edit()
 
 
-def new_scene(
-    mi_scene: Any, remove_duplicate_vertices: bool, frequency: float, extend: Iterable[str]
+def make_scene(
+    mi_scene: mi.Scene | None,
+    remove_duplicate_vertices: bool,
+    frequency: float,
+    extend: Iterable[str],
 ) -> rt.Scene:
     """A scene whose materials never meet Sionna's default of 3.5 GHz, where some are undefined."""
-    materials = {id(s.bsdf()): s.bsdf() for s in (mi_scene.shapes() if mi_scene else ())}.values()
-    laws = [(m, m.frequency_update_callback) for m in materials if isinstance(m, rt.RadioMaterial)]
-    for material, _ in laws:
+    materials = _list_materials(mi_scene) if mi_scene else []
+    with_laws = [material for material in materials if isinstance(material, rt.RadioMaterial)]
+    laws = [(material, material.frequency_update_callback) for material in with_laws]
+    for material in with_laws:
         material.frequency_update_callback = None
     try:
         scene = rt.Scene(mi_scene, remove_duplicate_vertices)
-        _tune(scene, frequency)
+        _assign_frequency(scene, frequency)
     finally:
         for material, law in laws:
             # Sionna keeps a law that fails, and `set_frequency` then extends it or says why not.
@@ -143,7 +158,7 @@ def new_scene(
     return scene
 
 
-def _tune(scene: rt.Scene, frequency: float) -> None:
+def _assign_frequency(scene: rt.Scene, frequency: float) -> None:
     for material in scene.radio_materials.values():
         # Sionna's setter calls this on every material, although its absorber has none.
         if not hasattr(material, "frequency_update"):
@@ -152,18 +167,19 @@ def _tune(scene: rt.Scene, frequency: float) -> None:
 
 
 def check_itu_type(name: str) -> str:
+    """`name`, if it is in Sionna's table of ITU materials."""
     if name not in ITU_MATERIALS_PROPERTIES:
         raise ValueError(f"{name!r} is none of {', '.join(ITU_MATERIALS_PROPERTIES)}")
     return name
 
 
-def _law(material: rt.ITURadioMaterial, extended: set[str]) -> _ItuLaw:
+def _make_law(material: rt.ITURadioMaterial, extended: set[str]) -> _ItuLaw:
     already = getattr(material.frequency_update_callback, "extended", False)
     named = bool({material.name, material.itu_type} & extended)
     return _ItuLaw(material.name, material.itu_type, already or named)
 
 
-def _follows_itu(material: Any) -> bool:
+def _follows_itu(material: object) -> TypeGuard[rt.ITURadioMaterial]:
     """Whether this is an ITU material whose law the user has not replaced or removed."""
     if not isinstance(material, rt.ITURadioMaterial):
         return False
@@ -171,11 +187,15 @@ def _follows_itu(material: Any) -> bool:
     return isinstance(law, _ItuLaw) or getattr(law, "__module__", "").startswith("sionna.rt")
 
 
-def _unregistered(scene: rt.Scene) -> list[Any]:
+def _list_materials(mi_scene: mi.Scene) -> list[mi.BSDF]:
+    """The materials of all shapes, each once."""
+    return list({id(shape.bsdf()): shape.bsdf() for shape in mi_scene.shapes()}.values())
+
+
+def _list_unregistered(scene: rt.Scene) -> list[mi.BSDF]:
     """The materials of the scene's shapes that the scene does not keep at its frequency."""
     known = {id(material) for material in scene.radio_materials.values()}
-    used = {id(bsdf): bsdf for shape in scene.mi_scene.shapes() for bsdf in [shape.bsdf()]}
-    return [material for key, material in used.items() if key not in known]
+    return [material for material in _list_materials(scene.mi_scene) if id(material) not in known]
 
 
 def require_defined(scene: rt.Scene) -> None:
@@ -185,16 +205,15 @@ def require_defined(scene: rt.Scene) -> None:
     keeps an object whose material it has refused, and traces it as empty space.
     """
     gigahertz = scene.frequency[0] / 1e9
-    for material in scene.radio_materials.values():
-        if _follows_itu(material):
-            _law(material, set()).require_defined(gigahertz)
+    for material in filter(_follows_itu, scene.radio_materials.values()):
+        _make_law(material, set()).require_defined(gigahertz)
     shapes = scene.mi_scene.shapes()
-    for material in _unregistered(scene):
+    for material in _list_unregistered(scene):
         shape = next(shape.id() for shape in shapes if shape.bsdf() is material)
         cause = ""
         try:
             if _follows_itu(material):
-                _law(material, set()).require_defined(gigahertz)
+                _make_law(material, set()).require_defined(gigahertz)
         except ValueError as error:
             cause = f" {error}"
         raise ValueError(
@@ -206,8 +225,12 @@ def require_defined(scene: rt.Scene) -> None:
         raise ValueError("An edit of the scene failed halfway. Call scene.edit() to complete it.")
 
 
-def describe(item: Any, within: tuple[Any, ...] = ()) -> str:
-    """A material's numbers as text, to six digits so that backends agree on it."""
+def describe(item: object, within: tuple[object, ...] = ()) -> str:
+    """A material's numbers as text, to six digits so that backends agree on it.
+
+    Saved traces hold a hash of this text, so it must not change. `within` lists the objects that
+    hold `item`, which stops the recursion at patterns that refer to each other.
+    """
     parts = [type(item).__name__]
     for name, value in sorted(vars(item).items()):
         # A user's attribute may hold anything, such as a value left over from a recorded loop.
@@ -217,6 +240,6 @@ def describe(item: Any, within: tuple[Any, ...] = ()) -> str:
                 parts += [name, *(f"{number:.5e}" for number in numbers)]
             elif isinstance(value, int | float):
                 parts += [name, f"{value:.5e}"]
-            elif isinstance(value, rt.ScatteringPattern) and not any(value is w for w in within):
+            elif isinstance(value, rt.ScatteringPattern) and id(value) not in map(id, within):
                 parts += [name, describe(value, (*within, item))]
     return " ".join(parts)

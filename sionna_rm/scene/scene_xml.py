@@ -15,7 +15,7 @@ _VISUAL |= {"conductor", "roughconductor", "dielectric", "roughdielectric", "thi
 _VISUAL |= {"twosided", "blendbsdf", "bumpmap", "normalmap"}
 
 
-def material_name(identifier: str) -> str:
+def strip_prefix(identifier: str) -> str:
     """What Sionna calls the material with this id."""
     return identifier.removeprefix("mat-")
 
@@ -29,23 +29,27 @@ class SceneXml:
     """
 
     def __init__(self, path: Path, mapped: Collection[str]) -> None:
-        self._path, self._mapped = path, mapped
+        """Read the file `path`. `mapped` names the materials for which the user chose others."""
+        self._path = path
+        self._mapped = mapped
         self._parts = scene_parts(path)
-        self._roots = list(self._parts.values())
         self.stand_ins: dict[str, str | None] = {}
         self.needs_resolver = False
-        for holder in self._holders():
+        for holder in self._list_holders():
             for bsdf in holder.findall("bsdf"):
                 self._unwrap(holder, bsdf)
-        for number, holder in enumerate(self._holders()):
+        for number, holder in enumerate(self._list_holders()):
             self._name_material(holder, number)
             for bsdf in holder.findall("bsdf"):
-                if not self._is_usable(bsdf) or _name(bsdf) in mapped:
-                    self._stand_in(bsdf)
-        self._anchor_files()
+                if not self._is_usable(bsdf) or _get_name(bsdf) in mapped:
+                    self._replace_by_stand_in(bsdf)
+        self._make_files_absolute()
 
-    def text(self, scratch: Path, merge_shapes: bool, exclude: str | None) -> str:
-        """XML for Mitsuba. The included files that it names are written to `scratch`."""
+    def write(self, scratch: Path, merge_shapes: bool, exclude: str | None) -> str:
+        """Write all files to `scratch`, and return the main one's XML for Mitsuba.
+
+        `merge_shapes` and the pattern `exclude` are as in `load_scene`.
+        """
         copies = {file: scratch / f"{n}-{file.name}" for n, file in enumerate(self._parts)}
         for file, root in self._parts.items():
             for node in root.iter("include"):
@@ -57,45 +61,48 @@ class SceneXml:
             copies[file].write_text(xml, "utf-8")
         return copies[self._path].read_text("utf-8")
 
-    def _holders(self) -> list[ET.Element]:
+    def _find_all(self, tag: str) -> list[ET.Element]:
+        return [node for root in self._parts.values() for node in root.iter(tag)]
+
+    def _list_holders(self) -> list[ET.Element]:
         """The elements whose BSDFs are whole materials."""
-        scenes = [root for root in self._roots if root.tag == "scene"]
-        return [*scenes, *(shape for root in self._roots for shape in root.iter("shape"))]
+        scenes = [root for root in self._parts.values() if root.tag == "scene"]
+        return scenes + self._find_all("shape")
 
     def _is_usable(self, bsdf: ET.Element) -> bool:
         """Whether Sionna makes a radio material of it, as far as the XML tells."""
-        name, kind = _name(bsdf), bsdf.get("type")
-        by_name = name.startswith(("itu_", "itu-"))
-        if by_name or kind == "itu-radio-material":
+        name = _get_name(bsdf)
+        if name.startswith(("itu_", "itu-")) or bsdf.get("type") == "itu-radio-material":
             given = bsdf.find("string[@name='type']")
             itu_type = name[4:] if given is None else given.get("value", "")
             return itu_type in ITU_MATERIALS_PROPERTIES or "$" in itu_type
-        return kind not in _VISUAL and name not in ITU_MATERIALS_PROPERTIES
+        return bsdf.get("type") not in _VISUAL and name not in ITU_MATERIALS_PROPERTIES
+
+    def _is_usable_or_mapped(self, bsdf: ET.Element) -> bool:
+        return self._is_usable(bsdf) or _get_name(bsdf) in self._mapped
 
     def _unwrap(self, holder: ET.Element, bsdf: ET.Element) -> None:
         """Put the material inside a wrapper, such as `twosided`, in the wrapper's place."""
-        if self._is_usable(bsdf) or _name(bsdf) in self._mapped:
+        if self._is_usable_or_mapped(bsdf):
             return
-        inside = [e for e in bsdf.iter() if e is not bsdf and e.tag in ("bsdf", "ref")]
-        defined = {e.get("id"): e for root in self._roots for e in root.iter("bsdf") if _name(e)}
-        candidates = [
-            (node, material)
-            for node in inside
-            if (material := node if node.tag == "bsdf" else defined.get(node.get("id"))) is not None
-            and (
-                self._is_usable(material)
-                or _name(material) in self._mapped
-                or (_name(material) and not _name(bsdf))
-            )
-        ]
-        if len({id(material) for _, material in candidates}) != 1:
+        defined = {node.get("id"): node for node in self._find_all("bsdf") if _get_name(node)}
+        # Each material inside, with the first node that defines it or refers to it.
+        inside: dict[ET.Element, ET.Element] = {}
+        for node in bsdf.iterfind(".//*"):
+            material = defined.get(node.get("id")) if node.tag == "ref" else node
+            if material is not None and material.tag == "bsdf":
+                gives_name = _get_name(material) and not _get_name(bsdf)
+                if gives_name or self._is_usable_or_mapped(material):
+                    inside.setdefault(material, node)
+        if len(inside) != 1:
             return
-        (node, material), outer = candidates[0], bsdf.get("id")
-        if not _name(material) and outer:
-            material.set("id", outer)
-        for ref in (ref for root in self._roots for ref in root.iter("ref")):
-            if outer and ref.get("id") == outer:
-                ref.set("id", material.get("id", ""))
+        [(material, node)] = inside.items()
+        if wrapper_id := bsdf.get("id"):
+            if not _get_name(material):
+                material.set("id", wrapper_id)
+            for ref in self._find_all("ref"):
+                if ref.get("id") == wrapper_id:
+                    ref.set("id", material.get("id", ""))
         place = list(holder).index(bsdf)
         node.attrib.pop("name", None)
         holder[place : place + 1] = [node] if node.tag == "bsdf" or holder.tag == "shape" else []
@@ -105,21 +112,23 @@ class SceneXml:
         bare = holder.find("bsdf") is None and holder.find("ref") is None
         if bare and holder.get("type") in ("ply", "obj") and holder.find("include") is None:
             ET.SubElement(holder, "bsdf", type="diffuse")
-        for bsdf in (bsdf for bsdf in holder.findall("bsdf") if not _name(bsdf)):
+        for bsdf in (bsdf for bsdf in holder.findall("bsdf") if not _get_name(bsdf)):
             if holder.tag == "shape":
                 shape = holder.get("id", f"shape-{number}").removeprefix("mesh-")
                 bsdf.set("id", f"{shape}-material")
             else:
                 holder.remove(bsdf)
 
-    def _stand_in(self, bsdf: ET.Element) -> None:
-        thickness, identifier = bsdf.find("float[@name='thickness']"), bsdf.get("id", "")
-        self.stand_ins[_name(bsdf)] = None if thickness is None else thickness.get("value")
+    def _replace_by_stand_in(self, bsdf: ET.Element) -> None:
+        """Make it concrete, which loads. `load_scene` then replaces it or reports it."""
+        identifier = bsdf.get("id", "")
+        thickness = bsdf.find("float[@name='thickness']")
+        self.stand_ins[_get_name(bsdf)] = None if thickness is None else thickness.get("value")
         bsdf.clear()
         bsdf.attrib.update(type="itu-radio-material", id=identifier)
         ET.SubElement(bsdf, "string", name="type", value="concrete")
 
-    def _anchor_files(self) -> None:
+    def _make_files_absolute(self) -> None:
         """Make file names absolute: Mitsuba has one search path, shared by all threads."""
         for file, root in self._parts.items():
             for node in root.iterfind(".//string[@name='filename']"):
@@ -129,11 +138,12 @@ class SceneXml:
                 else:
                     self.needs_resolver = True
             for node in root.iter("path"):
-                if (folder := file.parent / node.get("value", "")).is_dir():
+                folder = file.parent / node.get("value", "")
+                if folder.is_dir():
                     node.set("value", str(folder))
             includes = (included_file(node, file, self._path) for node in root.iter("include"))
             self.needs_resolver |= not all(includes)
 
 
-def _name(bsdf: ET.Element) -> str:
-    return material_name(bsdf.get("id", ""))
+def _get_name(bsdf: ET.Element) -> str:
+    return strip_prefix(bsdf.get("id", ""))
