@@ -1,12 +1,15 @@
 """Estimating a model's error from a sample of element pairs."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Float64, Int
 
 from .. import routes
-from ..channel.backend import get_array_types
+from ..channel.backend import jit
 from ..channel.channel import Channel
 from ..channel.pairs import draw_pairs, list_all_pairs
 from ..optics.geometry import norm
@@ -15,20 +18,28 @@ from ..optics.steps import Interaction
 from ..routes.records import Routes
 from .plain_geometry import Obstacles
 
+_Grid = dict[str, Any]  # The arguments of `Channel.cfr` that give its frequencies and times.
+_PerPair = Float[np.ndarray, " pairs"]
+
 _RESAMPLES = 2000
 _SAME_LENGTH = 1e-4  # m
 
 
 @dataclass(frozen=True)
 class Check:
-    """The NMSE against exhaustive tracing, estimated from `pairs` element pairs.
-
-    `low` and `high` bound a 90% bootstrap interval. It reflects the pairs drawn, and cannot know
-    of an error confined to pairs that were not.
+    """A channel's NMSE against exhaustive tracing, estimated from a sample. See `Trace.check`.
 
     The reference knows only the routes that its own rays found. A path that it lacks and the model
     has is tested against the scene's triangles by plain geometry. If it is real, it is added to the
-    reference, and `reference_lacks` is the share of the power in such paths.
+    reference.
+
+    Attributes:
+        nmse: Σ|h − h_ref|² / Σ|h_ref|² over the sample, as a ratio and not in dB.
+        low: The lower end of a 90% bootstrap interval for `nmse`. The interval reflects the pairs
+            drawn, and cannot know of an error confined to pairs that were not.
+        high: The upper end of that interval.
+        pairs: The number of element pairs in the sample.
+        reference_lacks: The share of the power that is in paths added to the reference.
     """
 
     nmse: float
@@ -46,47 +57,41 @@ class Check:
 
 
 def check_channel(
-    context: "routes.Context",
+    context: routes.Context,
     channel: Channel,
     known: Routes | None,
     count: int,
     seed: int,
-    grid: dict[str, Any],
+    grid: _Grid,
 ) -> Check:
-    """Compare `channel`, made from the routes `known`, at `count` pairs. `grid` is for `cfr`."""
+    """Compare `channel`, made from the routes `known`, with the reference at `count` pairs."""
     links = channel._links
     errors, powers, lacking = np.zeros((3, min(count, links.pairs)))
     drawn = draw_pairs((len(links.rx), len(links.tx), *links.size), count, seed)
     obstacles = Obstacles(context.snapshot.meshes.all_corners)
+    grid = {**grid, "normalize_delays": False, "out_type": "numpy"}
     for k, (rx, tx, row, column) in enumerate(drawn):
         ours = channel._one_pair(rx * len(links.tx) + tx, row, column)
-        alone = ours._links
-        reference = replace(
-            ours, _parts=routes.trace_pairs(context, alone, 0, list_all_pairs((1, 1)))
-        )
+        traced = routes.trace_pairs(context, ours._links, 0, list_all_pairs((1, 1)))
+        reference = replace(ours, _parts=traced)
         added = replace(ours, _parts=[])
         if known is not None:
-            own = known[known.transmitter == tx]
-            added = _find_lacking(context, obstacles, ours, reference, own)
-        h, truth, missed = (
-            x.cfr(**grid, normalize_delays=False, out_type="numpy").astype(complex)
-            for x in (ours, reference, added)
-        )
-        errors[k], powers[k], lacking[k] = (
-            (np.abs(x) ** 2).sum() for x in (h - truth - missed, truth + missed, missed)
-        )
-    return replace(
-        estimate(errors, powers, seed), reference_lacks=_ratio(lacking.sum(), powers.sum())
-    )
+            from_tx = known[known.transmitter == tx]
+            added = _find_lacking(context, obstacles, ours, reference, from_tx)
+        h, h_traced, h_added = (c.cfr(**grid).astype(complex) for c in (ours, reference, added))
+        errors[k] = np.sum(np.abs(h - h_traced - h_added) ** 2)
+        powers[k] = np.sum(np.abs(h_traced + h_added) ** 2)
+        lacking[k] = np.sum(np.abs(h_added) ** 2)
+    return replace(estimate(errors, powers, seed), reference_lacks=_divide_sums(lacking, powers))
 
 
 def _find_lacking(
-    context: "routes.Context", obstacles: Obstacles, ours: Channel, reference: Channel, own: Routes
+    context: routes.Context, obstacles: Obstacles, ours: Channel, reference: Channel, known: Routes
 ) -> Channel:
     """The real paths that one pair has in `ours` and not in `reference`, with their true gains."""
-    alone = replace(own, transmitter=0 * own.transmitter)
+    known = replace(known, transmitter=np.zeros_like(known.transmitter))
     # Replay only proposes them. It is what the model rests on, so it cannot vouch for them.
-    parts = routes.replay_links(context, alone, ours._links, np.ones(1, bool))
+    parts = routes.replay_links(context, known, ours._links, np.ones(1, bool))
     proposed = replace(ours, _parts=parts)
     paths, modelled, traced = (
         lengths_and_powers(channel).mean(axis=0) for channel in (proposed, ours, reference)
@@ -98,25 +103,23 @@ def _find_lacking(
 
 
 def _confirm(
-    context: "routes.Context", obstacles: Obstacles, pair: Channel, slots: np.ndarray
+    context: routes.Context, obstacles: Obstacles, pair: Channel, slots: Int[np.ndarray, " slots"]
 ) -> list[bool]:
     """Which `slots` of one pair's channel hold a real path, with the length that it claims."""
-    meshes = context.snapshot.meshes
-    vertices = routes.list_vertices(
-        meshes, context.geometry, pair, get_array_types().Float64
-    ).numpy()
-    vertices = vertices.reshape(pair._depth, -1, pair.shape[4], 3)[:, 0]
-    interactions = pair.interactions.numpy().reshape(pair._depth, -1, pair.shape[4])[:, 0]
+    # The polarisations share their geometry, so the first stands for all.
+    shape = pair._depth, -1, pair.shape[4]
+    vertices = routes.list_vertices(context.snapshot.meshes, context.geometry, pair, jit.Float64)
+    vertices = vertices.numpy().reshape(*shape, 3)[:, 0]
+    interactions = pair.interactions.numpy().reshape(shape)[:, 0]
     lengths = pair.lengths.reshape(-1, pair.shape[4])[0]
-    options = context.options
-    allowed = [Interaction.DIFFRACTION] * options.diffraction
-    allowed += [Interaction.REFLECTION] * options.specular_reflection
-    allowed += [Interaction.REFRACTION] * options.refraction
+    allowed = [Interaction.DIFFRACTION] * context.options.diffraction
+    allowed += [Interaction.REFLECTION] * context.options.specular_reflection
+    allowed += [Interaction.REFRACTION] * context.options.refraction
 
     def is_real(slot: int) -> bool:
         used = interactions[:, slot] != Interaction.NONE
         kinds = interactions[used, slot]
-        if not (np.isin(kinds, allowed).all() if len(kinds) else options.los):
+        if not (np.isin(kinds, allowed).all() if len(kinds) else context.options.los):
             return False
         points = np.vstack([pair.tx_positions[0], vertices[used, slot], pair.rx_positions[0]])
         length = norm(np.diff(points, axis=0)).sum()
@@ -125,21 +128,26 @@ def _confirm(
     return [is_real(slot) for slot in slots]
 
 
-def lengths_and_powers(channel: Channel) -> np.ndarray:
-    """[pairs of antennas, (length [m], power), slots], over all links."""
-    powers = sum(np.reshape(x.numpy(), channel.shape).astype(float) ** 2 for x in channel.a)
+def lengths_and_powers(channel: Channel) -> Float64[np.ndarray, "antenna_pairs 2 slots"]:
+    """Each path's length [m] and power gain, for the pairs of antennas of all links."""
+    powers = sum(np.reshape(part.numpy(), channel.shape).astype(float) ** 2 for part in channel.a)
     both = np.stack([channel.lengths, powers], axis=-2)
     return both.reshape(np.prod(channel.shape[:-1]), 2, channel.shape[-1])
 
 
-def estimate(errors: np.ndarray, powers: np.ndarray, seed: int = 0) -> Check:
-    """From each sampled pair's squared error and reference power, both [pairs]."""
+def estimate(errors: _PerPair, powers: _PerPair, seed: int = 0) -> Check:
+    """The NMSE Σ errors / Σ powers, from each sampled pair's squared error and reference power.
+
+    Its interval is the percentile bootstrap's: from 5% to 95% of the NMSEs of resampled pairs.
+    """
     generator = np.random.default_rng(seed)
     draws = (generator.integers(len(errors), size=len(errors)) for _ in range(_RESAMPLES))
-    ratios = np.sort([_ratio(errors[draw].sum(), powers[draw].sum()) for draw in draws])
+    ratios = np.sort([_divide_sums(errors[draw], powers[draw]) for draw in draws])
     low, high = ratios[[_RESAMPLES // 20, -_RESAMPLES // 20]]
-    return Check(_ratio(errors.sum(), powers.sum()), float(low), float(high), len(errors))
+    return Check(_divide_sums(errors, powers), float(low), float(high), len(errors))
 
 
-def _ratio(error: float, power: float) -> float:
-    return float(error / power) if power else (np.inf if error else 0.0)
+def _divide_sums(errors: _PerPair, powers: _PerPair) -> float:
+    if powers.sum():
+        return float(errors.sum() / powers.sum())
+    return np.inf if errors.sum() else 0.0

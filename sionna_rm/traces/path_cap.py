@@ -1,42 +1,34 @@
 """Sionna's `max_num_paths_per_src` bounds all paths of a source. Ours bounds each link's."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from .. import routes
 from ..channel.channel import Channel
 from ..channel.members import count_paths_per_tx_element
 from ..channel.terms import count_slots
 
-if TYPE_CHECKING:
-    from ..routes.context import Context
 
+def warn_if_over_cap(context: "routes.Context", channel: Channel) -> None:
+    """Caution if a source has more paths than Sionna would have returned.
 
-def warn_if_over_cap(context: "Context", channel: Channel) -> None:
-    """Caution if a source has more paths than Sionna would have returned."""
+    Sionna's sources are the transmitters' centres with synthetic arrays, and else their elements.
+    """
+    links = channel._links
     cap = context.options.max_num_paths_per_src
-    counts = _count_paths(channel, by_element=not context.options.synthetic_array, cap=cap)
-    if not (exceeding := np.count_nonzero(counts > cap)):
+    by_element = not context.options.synthetic_array
+    counts = count_slots(channel._parts, len(links)).reshape(len(links.rx), -1).sum(axis=0)
+    # Counting by element is costly, so it is done only where it can matter.
+    if by_element and counts.max() * links.rx.elements > cap:
+        counts = count_paths_per_tx_element(channel._parts, links).max(axis=1)
+    if counts.max() <= cap:
         return
-    source = channel._links.tx.label(counts.argmax())
-    if not context.options.synthetic_array:
-        source = f"An element of {source}"
+    source = ("An element of " if by_element else "") + links.tx.label(counts.argmax())
     context.note_caution(
         "source over cap",
         f"{source} has {counts.max():,} paths to all receivers, which exceeds "
         f"max_num_paths_per_src={cap:,}. Sionna would drop some. Here the cap holds for each link, "
         "so they are kept. Raise it or leave it out to avoid this warning.",
         severity=float(counts.max()),
-        count=int(exceeding),
+        count=int(np.count_nonzero(counts > cap)),
         things="transmitters",
     )
-
-
-def _count_paths(channel: Channel, by_element: bool, cap: int) -> np.ndarray:
-    """Per transmitter, the paths of its centre, or the most of any element if that can matter."""
-    links = channel._links
-    slots = count_slots(channel._parts, len(links))
-    counts = slots.reshape(len(links.rx), len(links.tx)).sum(axis=0)
-    if by_element and counts.max() * links.rx.elements > cap:
-        return count_paths_per_tx_element(channel._parts, links).max(axis=1)
-    return counts

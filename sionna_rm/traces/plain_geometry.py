@@ -4,9 +4,14 @@ This shares nothing with the code that finds paths: no rays, no images, no mirro
 """
 
 import numpy as np
+from jaxtyping import Float, Float64, Real
 
 from ..optics.geometry import dot, norm, unit
 from ..optics.steps import Interaction
+
+_Vector = Float64[np.ndarray, "3"]
+_Triples = Float64[np.ndarray, "triangles 3"]  # A vector, or a number for each side.
+_Corners = Float[np.ndarray, "triangles 3 3"]  # m
 
 # A wall may be this uneven, in m and in rad, and still count as one.
 _THICKNESS = 6e-3
@@ -15,54 +20,55 @@ _ROUNDING = 1e-6  # m
 
 
 class Obstacles:
-    """A scene's triangles, from their `corners` [triangles, 3, 3] in m."""
+    """A scene's triangles."""
 
-    def __init__(self, corners: np.ndarray) -> None:
+    def __init__(self, corners: _Corners) -> None:
         self._corners = corners.astype(float)
         self._low = self._corners.min(axis=1) - _THICKNESS
         self._high = self._corners.max(axis=1) + _THICKNESS
 
-    def admit(self, points: np.ndarray, kinds: np.ndarray) -> bool:
-        """Whether a ray can follow `points` [n + 2, 3] in m, with the interactions `kinds` [n]."""
-        ways = unit(np.diff(points, axis=0))
-        turns = zip(points[1:], kinds, ways, ways[1:], strict=False)
-        if not all(self._allows_turn(*turn) for turn in turns):
+    def admit(
+        self, points: Float64[np.ndarray, "steps+2 3"], kinds: Real[np.ndarray, " steps"]
+    ) -> bool:
+        """Whether a ray can follow `points` [m], with the interactions `kinds` between the ends."""
+        directions = unit(np.diff(points, axis=0))
+        if not all(map(self._allows_turn, points[1:], kinds, directions, directions[1:])):
             return False
         # A wall's second skin is no obstacle, but anything in front of an antenna is.
         margins = [_ROUNDING, *[_THICKNESS] * len(kinds), _ROUNDING]
-        segments = zip(points, points[1:], margins, margins[1:], strict=False)
-        return not any(self._blocks(*segment) for segment in segments)
+        return not any(map(self._blocks, points, points[1:], margins, margins[1:]))
 
-    def _allows_turn(
-        self, point: np.ndarray, kind: int, incoming: np.ndarray, outgoing: np.ndarray
-    ) -> bool:
-        corners, normal = self._near(point, point)
-        inset = _insets(corners, normal, point)
-        on_it = np.abs(dot(point - corners[:, 0], normal)) < _THICKNESS
-        on_it &= inset.min(axis=1) > -_ROUNDING
+    def _allows_turn(self, point: _Vector, kind: int, incoming: _Vector, outgoing: _Vector) -> bool:
+        """Whether `point` is on a triangle that turns the ray so.
+
+        A reflection gives k_out = k_in − 2(n·k_in)n, and a refraction k_out = k_in. On a side
+        with direction e, Keller's law asks for e·k_out = e·k_in.
+        """
+        corners, normal = self._find_near(point, point)
+        inset = _measure_insets(corners, normal, point)
+        on_triangle = np.abs(dot(point - corners[:, 0], normal)) < _THICKNESS
+        on_triangle &= inset.min(axis=1) > -_ROUNDING
         if kind == Interaction.DIFFRACTION:
-            # Keller's law, on a side that the point lies on.
             sides = unit(np.roll(corners, -1, axis=1) - corners)
-            on_side = on_it[:, None] & (inset < _ROUNDING)
+            on_side = on_triangle[:, None] & (inset < _ROUNDING)
             return bool((np.abs(sides[on_side] @ (outgoing - incoming)) < _BEND).any())
-        lawful = np.broadcast_to(incoming, normal.shape)
+        expected = incoming
         if kind == Interaction.REFLECTION:
-            lawful = incoming - 2 * (normal @ incoming)[:, None] * normal
-        return bool((on_it & (norm(outgoing - lawful) < _BEND)).any())
+            expected = incoming - 2 * (normal @ incoming)[:, None] * normal
+        return bool((on_triangle & (norm(outgoing - expected) < _BEND)).any())
 
-    def _blocks(
-        self, start: np.ndarray, end: np.ndarray, start_margin: float, end_margin: float
-    ) -> bool:
-        corners, normal = self._near(start, end)
+    def _blocks(self, start: _Vector, end: _Vector, start_margin: float, end_margin: float) -> bool:
+        """Whether the segment crosses a triangle whose plane is beyond each end's margin [m]."""
+        corners, normal = self._find_near(start, end)
         above = dot(start - corners[:, 0], normal)
         below = dot(end - corners[:, 0], normal)
         between = (above * below < 0) & (abs(above) > start_margin) & (abs(below) > end_margin)
         share = above[between] / (above - below)[between]
         crossing = start + share[:, None] * (end - start)
-        inset = _insets(corners[between], normal[between], crossing[:, None])
+        inset = _measure_insets(corners[between], normal[between], crossing)
         return bool((inset.min(axis=1) >= 0).any())
 
-    def _near(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _find_near(self, start: _Vector, end: _Vector) -> tuple[_Corners, _Triples]:
         """The corners and unit normals of the triangles near the box between two points."""
         overlaps = (self._low <= np.maximum(start, end)) & (self._high >= np.minimum(start, end))
         corners = self._corners[overlaps.all(axis=1)]
@@ -71,7 +77,7 @@ class Obstacles:
         return corners[has_area], unit(across[has_area])
 
 
-def _insets(corners: np.ndarray, normal: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """How far [m] `point` lies inside each side of each triangle, [triangles, 3]."""
+def _measure_insets(corners: _Corners, normal: _Triples, point: _Vector | _Triples) -> _Triples:
+    """How far [m] one `point`, or each triangle's own, lies inside each of its sides."""
     inward = unit(np.cross(normal[:, None], np.roll(corners, -1, axis=1) - corners))
-    return dot(point - corners, inward)
+    return dot(point[..., None, :] - corners, inward)

@@ -1,9 +1,10 @@
-"""Records as the header and arrays of an archive. docs/formats.md lists them."""
+"""Traces and surveys as the header and arrays of an archive. docs/formats.md lists them."""
 
 from dataclasses import asdict, dataclass, fields, is_dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Shaped
 
 from ..channel.terminals import Links, Terminals
 from ..formats.archive import damaged, read_archive, write_archive
@@ -17,11 +18,16 @@ from ..routes.anchors import Regions
 from ..routes.options import Options
 from ..routes.paths import CentrePaths
 from ..routes.records import RoughRoutes, Routes, TracedPaths
-from .version_1 import upgraded
+from .version_1 import Arrays, Header, upgrade
+
+_Group = TypeVar("_Group", bound=Batch | Terminals)  # What is saved under one prefix.
+_ROUTE_KINDS = (Interaction.NONE, Interaction.REFLECTION, Interaction.DIFFRACTION)
 
 
 @dataclass(frozen=True, eq=False)
 class SurveyRecord:
+    """All that a `Survey` holds."""
+
     options: Options
     fingerprint: dict[str, str]
     transmitters: Terminals
@@ -36,128 +42,126 @@ TraceRecord = tuple[Model, float, Options, TracedPaths]
 def write_trace(
     path: Destination, model: str, frequency: float, options: Options, traced: TracedPaths
 ) -> None:
-    header = {"model": model, "frequency": frequency, "cut_links": traced.cut_links}
+    """Save what the model of this name kept of a launch at `frequency` [Hz]."""
+    header: Header = {"kind": "trace", "scene": traced.fingerprint, "model": model}
+    header |= {"frequency": frequency, "cut_links": traced.cut_links}
     groups: dict[str, object] = {"rx": traced.links.rx, "tx": traced.links.tx}
     groups |= {"paths": traced.paths, "routes": traced.routes}
-    groups |= dict(zip(("regions/rx", "regions/tx"), traced.regions or (), strict=False))
-    _write(path, options, {"kind": "trace", "scene": traced.fingerprint, **header}, groups)
+    if traced.regions:
+        groups["regions/rx"], groups["regions/tx"] = traced.regions
+    _write(path, options, header, groups)
 
 
 def write_survey(path: Destination, record: SurveyRecord) -> None:
+    """Save a survey's record."""
     groups = {"tx": record.transmitters, "routes": record.routes, "regions/tx": record.regions}
     _write(path, record.options, {"kind": "survey", "scene": record.fingerprint}, groups)
 
 
 def read_record(path: Destination) -> TraceRecord | SurveyRecord:
+    """What a file of any format version holds, once it is sure that its parts fit together."""
     header, arrays = read_archive(path)
     try:
         if header["version"] == 1:
-            header, arrays = upgraded(header, arrays)
+            header, arrays = upgrade(header, arrays)
         if header["version"] <= 2:
             # Those releases had no other, and a centre model's stored gains rest on it.
             header["options"] = {**header["options"], "edge_coefficient": "sionna"}
-        return _Reader(header, arrays).record()
+        return _parse_record(header, arrays)
     except KeyError as error:
         raise damaged(path, f"it lacks {error}") from None
     except (TypeError, ValueError, IndexError) as error:
         raise damaged(path, str(error)) from None
 
 
-def _write(
-    path: Destination, options: Options, header: dict[str, Any], groups: dict[str, Any]
-) -> None:
+def _write(path: Destination, options: Options, header: Header, groups: dict[str, object]) -> None:
+    """Save the dataclasses `groups`: arrays as "prefix/field", and other fields in the header."""
     header["options"] = asdict(options) | {"displacements": options.displacements.tolist()}
-    arrays: dict[str, np.ndarray] = {}
+    arrays: Arrays = {}
 
-    def put(prefix: str, item: Any) -> None:
-        for field in fields(item):
-            value = getattr(item, field.name)
-            if is_dataclass(value):
-                put(f"{prefix}/{field.name}", value)
-            elif isinstance(value, np.ndarray):
-                arrays[f"{prefix}/{field.name}"] = value
-            else:
-                header.setdefault(prefix, {})[field.name] = value
+    def put(key: str, value: object) -> None:
+        if is_dataclass(value):
+            for field in fields(value):
+                put(f"{key}/{field.name}", getattr(value, field.name))
+        elif isinstance(value, np.ndarray):
+            arrays[key] = value
+        else:
+            prefix, name = key.rsplit("/", 1)
+            header.setdefault(prefix, {})[name] = value
 
-    for name, item in groups.items():
-        if item is not None:
-            put(name, item)
+    for prefix, group in groups.items():
+        if group is not None:
+            put(prefix, group)
     write_archive(path, header, arrays)
 
 
-class _Reader:
-    def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        self.header, self.arrays = header, arrays
-        options = dict(header["options"])
-        options["foliage"] = [Foliage(**box) for box in options["foliage"]]
-        self.options = Options(**options)
+def _parse_record(header: Header, arrays: Arrays) -> TraceRecord | SurveyRecord:
+    given = dict(header["options"])
+    given["foliage"] = [Foliage(**box) for box in given["foliage"]]
+    options = Options(**given)
+    tx = _parse_terminals(header, arrays, "tx")
+    if header["kind"] == "survey":
+        fingerprint = dict(header["scene"])
+        routes = _parse_routes(arrays, tx, options.depth)
+        return SurveyRecord(options, fingerprint, tx, routes, _parse_regions(arrays, "tx", tx))
 
-    def record(self) -> TraceRecord | SurveyRecord:
-        header, tx = self.header, self._terminals("tx")
-        if header["kind"] == "survey":
-            return SurveyRecord(
-                self.options, dict(header["scene"]), tx, self._routes(tx), self._regions("tx", tx)
-            )
-        model, links = make_model(header["model"]), Links(self._terminals("rx"), tx)
-        paths = self._get(
-            "paths", CentrePaths, wavefronts=self._get("paths/wavefronts", Wavefronts)
-        )
-        _require(
-            _among(paths.link, len(links)) and (np.diff(paths.link) >= 0).all(), "the paths' links"
-        )
-        _require(
-            paths.gain.shape[1:] == (links.rx.polarisations, tx.polarisations), "the paths' gains"
-        )
-        needs_routes = not model.keeps_gains
-        traced = TracedPaths(
-            links,
-            paths,
-            self._routes(tx) if needs_routes or "routes/steps" in self.arrays else None,
-            (self._regions("rx", links.rx), self._regions("tx", tx)) if needs_routes else None,
-            tuple(map(int, header["cut_links"])),
-            dict(header["scene"]),
-        )
-        return model, float(header["frequency"]), self.options, traced
-
-    def _terminals(self, end: str) -> Terminals:
-        found = self._get(end, Terminals, **self.header[end])
-        poses = found.positions, found.orientations, found.velocities
-        _require(all(x.shape == (len(found.names), 3) for x in poses), f"the poses under {end}")
-        _require(found.layouts.shape[::2] in ((1, 3), (len(found), 3)), f"the layouts under {end}")
-        return found
-
-    def _routes(self, tx: Terminals) -> Routes:
-        found = self._get("routes", RoughRoutes if "routes/edge_middles" in self.arrays else Routes)
-        kinds = np.isin(
-            Step.unpack(found.steps).kind,
-            [Interaction.NONE, Interaction.REFLECTION, Interaction.DIFFRACTION],
-        )
-        _require(
-            _among(found.transmitter, len(tx)) and _among(found.steps, 2**32) and kinds.all(),
-            "the routes",
-        )
-        _require(found.steps.shape[1:] == (self.options.depth,), "the routes")
-        return found
-
-    def _regions(self, end: str, devices: Terminals) -> Regions:
-        found = self._get(f"regions/{end}", Regions)
-        _require(len(found) == len(devices), "the regions")
-        return found
-
-    def _get(self, prefix: str, kind: Any, **given: Any) -> Any:
-        wanted = [field.name for field in fields(kind) if field.name not in given]
-        values = {name: self.arrays[f"{prefix}/{name}"] for name in wanted}
-        if not all(np.isfinite(value).all() for value in values.values()):
-            raise ValueError(f"{prefix} holds NaN or infinity")
-        if issubclass(kind, Batch) and len(set(map(len, (given | values).values()))) > 1:
-            raise ValueError(f"the arrays of {prefix} differ in length")
-        return kind(**given, **values)
+    model = make_model(header["model"])
+    rx = _parse_terminals(header, arrays, "rx")
+    links = Links(rx, tx)
+    wavefronts = _parse_group(arrays, "paths/wavefronts", Wavefronts)
+    paths = _parse_group(arrays, "paths", CentrePaths, wavefronts=wavefronts)
+    are_sorted = _are_indices(paths.link, len(links)) and (np.diff(paths.link) >= 0).all()
+    _require(are_sorted, "the paths' links")
+    _require(paths.gain.shape[1:] == (rx.polarisations, tx.polarisations), "the paths' gains")
+    has_routes = "routes/steps" in arrays or not model.keeps_gains
+    known = _parse_routes(arrays, tx, options.depth) if has_routes else None
+    regions = None
+    if not model.keeps_gains:
+        regions = _parse_regions(arrays, "rx", rx), _parse_regions(arrays, "tx", tx)
+    cut_links = tuple(map(int, header["cut_links"]))
+    traced = TracedPaths(links, paths, known, regions, cut_links, dict(header["scene"]))
+    return model, float(header["frequency"]), options, traced
 
 
-def _among(numbers: np.ndarray, count: int) -> bool:
+def _parse_terminals(header: Header, arrays: Arrays, end: str) -> Terminals:
+    devices = _parse_group(arrays, end, Terminals, **header[end])
+    shapes = {devices.positions.shape, devices.orientations.shape, devices.velocities.shape}
+    _require(shapes == {(len(header[end]["names"]), 3)}, f"the poses under {end}")
+    _require(devices.layouts.shape[::2] in ((1, 3), (len(devices), 3)), f"the layouts under {end}")
+    return devices
+
+
+def _parse_routes(arrays: Arrays, tx: Terminals, depth: int) -> Routes:
+    kind = RoughRoutes if "routes/edge_middles" in arrays else Routes
+    routes = _parse_group(arrays, "routes", kind)
+    known_kinds = np.isin(Step.unpack(routes.steps).kind, _ROUTE_KINDS).all()
+    in_range = _are_indices(routes.transmitter, len(tx)) and _are_indices(routes.steps, 2**32)
+    _require(known_kinds and in_range and routes.steps.shape[1:] == (depth,), "the routes")
+    return routes
+
+
+def _parse_regions(arrays: Arrays, end: str, devices: Terminals) -> Regions:
+    regions = _parse_group(arrays, f"regions/{end}", Regions)
+    _require(len(regions) == len(devices), "the regions")
+    return regions
+
+
+def _parse_group(arrays: Arrays, prefix: str, kind: type[_Group], **given: object) -> _Group:
+    """A `kind` whose fields, apart from those `given`, are the arrays under `prefix`."""
+    wanted = [field.name for field in fields(kind) if field.name not in given]
+    values = {name: arrays[f"{prefix}/{name}"] for name in wanted}
+    if not all(np.isfinite(value).all() for value in values.values()):
+        raise ValueError(f"{prefix} holds NaN or infinity")
+    group = kind(**given, **values)  # type: ignore[arg-type]
+    if isinstance(group, Batch) and len(set(map(len, group.columns()))) > 1:
+        raise ValueError(f"the arrays of {prefix} differ in length")
+    return group  # type: ignore[return-value]
+
+
+def _are_indices(numbers: Shaped[np.ndarray, "..."], count: int) -> bool:
     return numbers.dtype.kind in "iu" and bool(((numbers >= 0) & (numbers < count)).all())
 
 
-def _require(condition: Any, what: str) -> None:
+def _require(condition: bool | np.bool, what: str) -> None:
     if not condition:
         raise ValueError(f"{what} do not fit the rest")

@@ -1,21 +1,24 @@
 """The channel by way of a reconfigurable surface."""
 
+from __future__ import annotations
+
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Complex64, Float64
 from numpy.typing import ArrayLike
 
 from ... import routes
-from ...channel.backend import get_array_types, upload
+from ...channel.backend import jit, upload
 from ...channel.budget import require_room
 from ...channel.exporting import check_out_type, export_complex, tensorflow
 from ...channel.terminals import Links, Terminals
 from ...models import make_model, make_options
 from ...optics import checks
 from ...optics.cautions import warn_inaccurate
-from .coefficients import in_phase, passive_rows, passive_tensor
-from .product import SMALLER, Product, sampled
+from .coefficients import align_phases, flatten_batch, read_coefficients, read_tf_coefficients
+from .product import SMALLER, Array, SampledLegs, sample_leg
 from .ris import RIS
 from .surface_survey import SurfaceSurvey
 
@@ -26,20 +29,26 @@ _MOST_BITS = 16
 
 
 def cascade(
-    scene: "Scene",
+    scene: Scene,
     ris: RIS,
     positions: ArrayLike | None = None,
     orientations: ArrayLike | None = None,
     velocities: ArrayLike | None = None,
-    **options: Any,
-) -> "Cascade":
+    **options: object,
+) -> Cascade:
     """Launch rays from `ris` once, and solve both legs with each cell's own paths.
 
     Args:
         scene: A `sionna.rt.Scene` with arrays and transmitters. It is left unchanged.
-        positions: Receivers [m], [n, 3], in place of the scene's. They, `orientations` and
-            `velocities` are as in `Survey.channel`.
+        ris: The surface.
+        positions: Receivers [m], [n, 3], in place of the scene's. Each has `scene.rx_array`.
+        orientations: Their (α, β, γ) [rad], [n, 3] or one for all. By default zero.
+        velocities: Their velocities [m/s], [n, 3] or one for all. By default zero.
         **options: Those of `survey`, but for `region`. They hold for each leg on its own.
+
+    Returns:
+        The legs from the transmitters to the cells and from the cells to the receivers.
+        `Cascade.cfr` joins them for any coefficients.
     """
     if not isinstance(ris, RIS):
         raise TypeError(f"ris must be a sionna_rm.RIS, not {type(ris).__name__}")
@@ -48,14 +57,12 @@ def cascade(
     if positions is None and not (orientations is None and velocities is None):
         raise TypeError("orientations and velocities belong to positions, which are missing")
     with routes.Context(scene, make_options(make_model("replay"), **options)) as context:
-        snapshot = context.snapshot
-        rx = (
-            snapshot.receivers
-            if positions is None
-            else context.users(positions, orientations, velocities)
-        )
-        links = Links(rx, snapshot.transmitters)
-        return Cascade(context, SurfaceSurvey.made(context, ris), links)
+        if positions is None:
+            rx = context.snapshot.receivers
+        else:
+            rx = context.users(positions, orientations, velocities)
+        links = Links(rx, context.snapshot.transmitters)
+        return Cascade(context, SurfaceSurvey.from_launch(context, ris), links)
 
 
 class Cascade:
@@ -68,13 +75,14 @@ class Cascade:
         frequency: Carrier [Hz].
     """
 
-    def __init__(self, context: "routes.Context", survey: SurfaceSurvey, links: Links) -> None:
+    def __init__(self, context: routes.Context, survey: SurfaceSurvey, links: Links) -> None:
         self.frequency: float = context.snapshot.frequency
-        self._survey, self._links = survey, links
-        self._outgoing = survey.leg(context, "rx", links.rx)
-        self._incoming = survey.leg(context, "tx", links.tx)
+        self._survey = survey
+        self._links = links
+        self._outgoing = survey.solve_leg(context, "rx", links.rx)
+        self._incoming = survey.solve_leg(context, "tx", links.tx)
         # The last grid of `cfr` and that of `focus`, which are often called in turn.
-        self._products: dict[str, tuple[Any, Product]] = {}
+        self._sampled: dict[str, tuple[tuple[bytes, float, int], SampledLegs]] = {}
 
     def __repr__(self) -> str:
         rows, columns = self._survey.grid
@@ -84,21 +92,28 @@ class Cascade:
         )
 
     @property
-    def cell_positions(self) -> np.ndarray:
+    def cell_positions(self) -> Float64[np.ndarray, "num_rows num_cols 3"]:
         """The cells' centres [m], float64 [num_rows, num_cols, 3]."""
         return self._survey.cells.points.reshape(*self._survey.grid, 3)
 
     def at(
         self,
-        scene: "Scene",
+        scene: Scene,
         positions: ArrayLike,
         orientations: ArrayLike | None = None,
         velocities: ArrayLike | None = None,
-    ) -> "Cascade":
-        """The cascade to other receivers, given as in `Survey.channel`, without a new launch.
+    ) -> Cascade:
+        """The cascade to other receivers, without a new launch.
 
-        Transmitters, arrays and materials are the scene's as they are now. Its geometry and
-        carrier must be unchanged.
+        Args:
+            scene: Its geometry and carrier must be unchanged. Its transmitters, arrays and
+                materials are taken as they are now.
+            positions: The receivers [m], [n, 3]. Each has `scene.rx_array`.
+            orientations: Their (α, β, γ) [rad], [n, 3] or one for all. By default zero.
+            velocities: Their velocities [m/s], [n, 3] or one for all. By default zero.
+
+        Returns:
+            A new cascade with num_rx = n.
         """
         with routes.Context(scene, self._survey.options) as context:
             self._survey.require_fit(context)
@@ -108,41 +123,49 @@ class Cascade:
     def cfr(
         self,
         frequencies: ArrayLike,
-        coefficients: Any,
+        coefficients: ArrayLike,
         *,
         sampling_frequency: float = 1.0,
         num_time_steps: int = 1,
         out_type: str | None = None,
-    ) -> Any:
-        """The response by way of the surface, at offsets `frequencies` [Hz] from the carrier.
+    ) -> Array:
+        """The frequency response by way of the surface.
 
-        Its shape is [..., num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps,
-        num_frequencies], where the leading axes are those of `coefficients`. Delays are absolute:
-        add it to a `cfr` with `normalize_delays=False`. The other arguments are those of
-        `Channel.cfr`. `out_type` is by default "tf" for TensorFlow coefficients, to which
-        gradients then flow, and otherwise "drjit".
+        Delays are absolute: add it to a `Channel.cfr` with `normalize_delays=False`.
+
+        Args:
+            frequencies: Offsets from the carrier [Hz], [num_frequencies].
+            coefficients: The cells' complex reflection coefficients, at most 1 in magnitude,
+                [..., num_rows, num_cols] or [..., cells].
+            sampling_frequency: The rate [Hz] of the time steps.
+            num_time_steps: The number of times at which the Doppler shifts are sampled.
+            out_type: "drjit", "numpy", "tf", "torch" or "jax". By default it is "tf" for
+                TensorFlow coefficients, to which gradients then flow, and otherwise "drjit".
+
+        Returns:
+            complex64 [..., num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps,
+            num_frequencies], where the leading axes are those of `coefficients`. For "drjit" it
+            is a pair of tensors, the real and the imaginary part.
         """
-        tensors = checks.is_tensorflows(coefficients)
+        is_tensor = checks.is_tensorflows(coefficients)
         if out_type is None:
-            out_type = "tf" if tensors else "drjit"
+            out_type = "tf" if is_tensor else "drjit"
         check_out_type(out_type)
-        grid = frequencies, sampling_frequency, num_time_steps
-        if tensors and out_type == "tf":
+        sampling = frequencies, sampling_frequency, num_time_steps
+        if is_tensor and out_type == "tf":
             # AutoGraph would otherwise rewrite the Dr.Jit code that samples the legs.
-            plain = tensorflow().autograph.experimental.do_not_convert
-            return plain(self._tensor_response)(coefficients, grid)
-        rows, batch = passive_rows(coefficients, self._survey.grid)
-        product, shape = self._product("cfr", *grid)
-        shape = (*batch, *shape)
+            unconverted = tensorflow().autograph.experimental.do_not_convert(self._compute_tf_cfr)
+            return unconverted(coefficients, sampling)
+        settings = read_coefficients(coefficients, self._survey.grid)
+        legs, shape = self._sample("cfr", *sampling)
+        shape = (*settings.shape[:-1], *shape)
         if out_type != "numpy":
             # The product is made on the host, but other libraries get it by way of the device.
             require_room(f"A response of shape {list(shape)}", prod(shape), 8, SMALLER)
-        h = np.ascontiguousarray(product.of_arrays(rows)).reshape(shape)
+        h = np.ascontiguousarray(legs.multiply(np, flatten_batch(settings))).reshape(shape)
         if out_type == "numpy":
             return h
-        return export_complex(
-            upload(get_array_types().Float, h.view(np.float32)), h.shape, out_type
-        )
+        return export_complex(upload(jit.Float, h.view(np.float32)), h.shape, out_type)
 
     def focus(
         self,
@@ -152,14 +175,18 @@ class Cascade:
         antennas: tuple[int, int] = (0, 0),
         frequency: float = 0.0,
         bits: int | None = None,
-    ) -> np.ndarray:
-        """The unit coefficients that add all cells in phase, complex64 [num_rows, num_cols].
+    ) -> Complex64[np.ndarray, "num_rows num_cols"]:
+        """Choose the coefficients that add all cells in phase at one pair of antennas.
 
         Args:
-            rx, tx: The link's devices, by number or name.
-            antennas: Its (receive, transmit) antennas, numbered as in `cfr`.
+            rx: The receiver, by number or name.
+            tx: The transmitter, by number or name.
+            antennas: Their (receive, transmit) antennas, numbered as in `cfr`.
             frequency: The offset from the carrier [Hz].
-            bits: If given, the best of all choices among the phases 2πk / 2**bits.
+            bits: If given, the best of all choices among the phases 2πk / 2**bits. At most 16.
+
+        Returns:
+            Coefficients of magnitude 1, complex64 [num_rows, num_cols].
         """
         bits = None if bits is None else checks.whole_number("bits", bits)
         if bits is not None and bits > _MOST_BITS:
@@ -167,9 +194,10 @@ class Cascade:
         pair = checks.on_host(antennas)
         if np.shape(pair) != (2,):
             raise ValueError(f"antennas must be a pair (receive, transmit), not {antennas!r}")
-        row = _antenna("rx", self._links.rx, rx, pair[0])
-        column = _antenna("tx", self._links.tx, tx, pair[1])
-        outgoing, incoming = self._product("focus", [checks.number("frequency", frequency)])[0].legs
+        row = _find_antenna("rx", self._links.rx, rx, pair[0])
+        column = _find_antenna("tx", self._links.tx, tx, pair[1])
+        legs, _ = self._sample("focus", [checks.number("frequency", frequency)])
+        outgoing, incoming = legs.arrays
         terms = (outgoing[0, row].astype(complex) * incoming[0, column]).sum(axis=0)
         if not terms.any():
             warn_inaccurate(
@@ -177,35 +205,33 @@ class Cascade:
                 f"No path joins transmitter {tx!r} and receiver {rx!r} by way of the surface's "
                 "front, so there is nothing to focus. An unturned surface faces +x.",
             )
-        return in_phase(terms, bits).astype(np.complex64).reshape(self._survey.grid)
+        return align_phases(terms, bits).astype(np.complex64).reshape(self._survey.grid)
 
-    def _tensor_response(self, coefficients: Any, grid: tuple[Any, ...]) -> Any:
+    def _compute_tf_cfr(self, coefficients: Array, sampling: tuple[ArrayLike, float, int]) -> Array:
         tf = tensorflow()
-        rows, batch = passive_tensor(tf, coefficients, self._survey.grid)
-        product, shape = self._product("cfr", *grid)
-        return tf.reshape(product.of_tensors(rows), tf.concat([batch, shape], 0))
+        settings, batch = read_tf_coefficients(coefficients, self._survey.grid)
+        legs, shape = self._sample("cfr", *sampling)
+        return tf.reshape(legs.multiply(tf, settings), tf.concat([batch, shape], 0))
 
-    def _product(
-        self, purpose: str, frequencies: Any, rate: float = 1.0, steps: int = 1
-    ) -> tuple[Product, tuple[int, ...]]:
-        """The legs on a grid, and the shape of one response."""
+    def _sample(
+        self, purpose: str, frequencies: ArrayLike, rate: float = 1.0, steps: int = 1
+    ) -> tuple[SampledLegs, tuple[int, ...]]:
+        """The legs on a grid of frequencies and times, and the shape of one response."""
         offsets = checks.frequency_offsets(frequencies, self.frequency)
         rate, steps = checks.time_sampling(rate, steps)
         key = offsets.tobytes(), rate, steps
-        known = self._products.get(purpose)
-        if known is None or known[0] != key:
-            outgoing, incoming = (
-                sampled(leg, offsets, rate, steps) for leg in (self._outgoing, self._incoming)
-            )
-            product = Product(outgoing, incoming * self._survey.coupling)
-            known = self._products[purpose] = key, product
-        return known[1], (*self._outgoing.shape[:2], *self._incoming.shape[:2], steps, len(offsets))
+        last_key, legs = self._sampled.get(purpose, (None, None))
+        if legs is None or last_key != key:
+            outgoing = sample_leg(self._outgoing, offsets, rate, steps)
+            incoming = sample_leg(self._incoming, offsets, rate, steps)
+            legs = SampledLegs(outgoing, incoming * self._survey.coupling)
+            self._sampled[purpose] = key, legs
+        return legs, (*self._outgoing.shape[:2], *self._incoming.shape[:2], steps, len(offsets))
 
 
-def _antenna(end: str, devices: Terminals, device: int | str, antenna: int) -> int:
+def _find_antenna(end: str, devices: Terminals, device: int | str, antenna: int) -> int:
     """The index of an antenna among those of all `devices`."""
-    if checks.whole_number("An antenna", antenna, least=0) >= devices.antennas:
-        raise ValueError(
-            f"There is no antenna {antenna} among the {devices.antennas} of {end}_array"
-        )
-    return devices.index(checks.on_host(device)) * devices.antennas + antenna
+    count = devices.antennas
+    if checks.whole_number("An antenna", antenna, least=0) >= count:
+        raise ValueError(f"There is no antenna {antenna} among the {count} of {end}_array")
+    return devices.index(checks.on_host(device)) * count + antenna

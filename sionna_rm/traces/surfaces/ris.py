@@ -1,9 +1,9 @@
 """A reconfigurable surface: where it is, and how it is divided into cells."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...channel.budget import require_room
 from ...channel.terminals import Terminals
@@ -16,19 +16,23 @@ class RIS:
 
     Unturned it faces +x, like a Sionna array: row 0 is at the top, and columns run along +y.
 
-    Attributes:
+    The arguments are checked, and kept as attributes of the same names.
+
+    Args:
         position: Its centre [m], [3].
         orientation: Sionna's (α, β, γ) [rad], [3].
-        num_rows, num_cols: The numbers of cells.
-        spacing: A cell's side in wavelengths, or its (vertical, horizontal) sides.
+        num_rows: The number of cells from top to bottom.
+        num_cols: The number of cells from side to side.
+        spacing: A cell's side in wavelengths, or its (vertical, horizontal) sides. The attribute
+            is always such a pair.
     """
 
-    position: Any
-    orientation: Any = (0.0, 0.0, 0.0)
+    position: ArrayLike
+    orientation: ArrayLike = (0.0, 0.0, 0.0)
     _: KW_ONLY
     num_rows: int
     num_cols: int
-    spacing: Any = 0.5
+    spacing: ArrayLike = 0.5
 
     def __post_init__(self) -> None:
         spacing = checks.on_host(self.spacing)
@@ -42,14 +46,13 @@ class RIS:
             spacing=tuple(checks.positive("spacing", side) for side in sides),
         )
 
-    def _cells(self, wavelength: float) -> Terminals:
-        """As one device with two polarisations, whose elements go row by row."""
+    def _make_cells(self, wavelength: float) -> Terminals:
+        """The cells as one device with two polarisations, whose elements go row by row."""
         cells = self.num_rows * self.num_cols
         require_room("The surface", cells, 400, "Use fewer cells.", host_only=True)
-        down, across = (
-            (np.arange(count) - (count - 1) / 2) * side * wavelength
-            for count, side in zip((self.num_rows, self.num_cols), self.spacing, strict=True)
-        )
+        height, width = np.asarray(self.spacing)
+        down = (np.arange(self.num_rows) - (self.num_rows - 1) / 2) * height * wavelength
+        across = (np.arange(self.num_cols) - (self.num_cols - 1) / 2) * width * wavelength
         layout = np.stack(np.broadcast_arrays(0.0, across, -down[:, None]), axis=-1)
-        pose = np.array([[self.position], [self.orientation], [np.zeros(3)]])
-        return Terminals(["surface"], pose[0], pose[1], pose[2], layout.reshape(1, -1, 3), 2)
+        centre, angles = np.array([[self.position], [self.orientation]])
+        return Terminals(["surface"], centre, angles, np.zeros((1, 3)), layout.reshape(1, -1, 3), 2)

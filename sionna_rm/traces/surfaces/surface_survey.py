@@ -1,7 +1,8 @@
 """A surface's survey: the one launch from which both legs to any devices are served."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from math import prod
 from typing import Self
 
 import numpy as np
@@ -23,21 +24,22 @@ _BYTES_PER_PAIR = 8 * 4
 
 @dataclass(frozen=True, eq=False)
 class SurfaceSurvey:
+    """The routes from a surface. A leg is the channel between its cells and some devices."""
+
     ris: RIS
     options: Options
     fingerprint: dict[str, str]
     cells: Terminals
     exposed: Terminals  # The cells as rays see them: clear of the wall that they are mounted on.
-    found: Routes
+    known: Routes
 
     @classmethod
-    def made(cls, context: "routes.Context", ris: RIS) -> Self:
-        snapshot, options = context.snapshot, context.options
-        cells = ris._cells(snapshot.wavelength)
-        snapshot.require_local_coordinates(cells.positions)
+    def from_launch(cls, context: routes.Context, ris: RIS) -> Self:
+        cells = ris._make_cells(context.snapshot.wavelength)
+        context.snapshot.require_local_coordinates(cells.positions)
         exposed = routes.legs.lift_off_wall(context, cells)
-        found = routes.launch(context, Replay.cover(context, exposed).sources())
-        return cls(ris, options, snapshot.fingerprint, cells, exposed, found)
+        known = routes.launch(context, Replay.cover(context, exposed).sources())
+        return cls(ris, context.options, context.snapshot.fingerprint, cells, exposed, known)
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -45,17 +47,20 @@ class SurfaceSurvey:
 
     @property
     def coupling(self) -> complex:
-        """Turns the legs' two factors λ/4πd into physical optics' jA/(4π·d1·d2)."""
-        return 4j * np.pi * prod(self.ris.spacing)
+        """j·4πA/λ² for cells of area A.
 
-    def require_fit(self, context: "routes.Context") -> None:
-        """The carrier matters as well as the geometry, since it sets the cells' size."""
+        It turns the legs' two factors λ/4πd into physical optics' jA/(4π·d1·d2).
+        """
+        return 4j * np.pi * np.asarray(self.ris.spacing).prod().item()
+
+    def require_fit(self, context: routes.Context) -> None:
+        """Refuse another geometry, and another carrier too, since it sets the cells' size."""
         context.snapshot.require_unchanged(self.fingerprint, ["geometry", "frequency"])
 
-    def leg(
-        self, context: "routes.Context", end: End, devices: Terminals, model: Model | None = None
+    def solve_leg(
+        self, context: routes.Context, end: End, devices: Terminals, model: Model | None = None
     ) -> Channel:
-        """From the cells to `devices`, which carry the scene's array of `end`."""
+        """The channel from the cells to `devices`, which carry the scene's array of `end`."""
         require_room(
             f"The paths from {self.cells.elements:,} cells to {len(devices):,} devices",
             len(devices) * devices.polarisations * self.cells.antennas,
@@ -63,8 +68,7 @@ class SurfaceSurvey:
             "Serve fewer at a time with cascade.at(scene, positions), or use focus_map.",
         )
         context = routes.legs.make_leg_context(context, end, self.options)
-        channel = compute_channel(
-            context, model or make_model("replay"), Links(devices, self.exposed), self.found
-        )
+        links = Links(devices, self.exposed)
+        channel = compute_channel(context, model or make_model("replay"), links, self.known)
         # Lengths follow from the elements' positions, so this restores the true phases.
         return replace(channel, _links=Links(devices, self.cells))
