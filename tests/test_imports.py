@@ -101,6 +101,14 @@ def test_imports_run_one_way_without_cycles():
     TopologicalSorter(graph).prepare()
 
 
+def test_the_judges_take_no_geometry_from_what_they_judge():
+    judged = {"sionna_rm.channel.images", "sionna_rm.routes.solving.visibility"}
+    judges = [name for name in SOURCES if ".reference." in name or name.endswith("plain_geometry")]
+    assert len(judges) > 5
+    for name in judges:
+        assert not used_at_run_time(SOURCES[name])[0] & judged, name
+
+
 def test_a_lazy_name_counts_as_an_import_of_its_home():
     assert "sionna_rm.studies.compare.command" in used_at_run_time(SOURCES["sionna_rm.cli"])[0]
 

@@ -25,7 +25,7 @@ def test_it_fails_where_directions_have_twenty_bits(monkeypatch):
         bits = dr.reinterpret_array(mi.UInt64, 1 / dr.norm(vector))
         return vector * dr.reinterpret_array(mi.Float64, bits >> 32 << 32)
 
-    monkeypatch.setattr(routed, "normalised", coarse)
+    monkeypatch.setattr(routed, "normalise", coarse)
     done = CliRunner().invoke(app, ["selftest"])
     assert done.exit_code == 1
     assert "WRONG" in next(line for line in done.output.splitlines() if "Diffracted" in line)

@@ -66,7 +66,9 @@ class Survey:
         with routes.Context(scene, self._record.options.replace(**changes)) as context:
             receivers = context.users(positions, orientations, velocities)
             links = Links(receivers, context.snapshot.transmitters)
-            return compute_channel(context, chosen, links, self._check_routes(context, links.tx, chosen))
+            return compute_channel(
+                context, chosen, links, self._check_routes(context, links.tx, chosen)
+            )
 
     def save(self, path: Destination) -> None:
         """Write the survey to one file, atomically. `sionna_rm.load` reads it.

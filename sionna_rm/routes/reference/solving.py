@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Complex64, Float, Float32, Float64, Int, UInt8, UInt32
 
-from ...channel.backend import download, look_up, make_lanes, take, upload_table
-from ...channel.images import Surfaces, Unfolded
+from ...channel.backend import download, look_up, make_lanes
 from ...channel.routed import compute_drifts
 from ...optics.batch import Batch
 from ...optics.foliage import transmission
@@ -15,10 +14,9 @@ from ...optics.steps import Interaction, Step
 from ...optics.wavefronts import Wavefronts
 from ...scene.meshes import Meshes
 from ..context import Context
-from ..geometry import Vector, upload_vector
-from .candidates import CandidatePaths, Indices, Point, Points
+from .candidates import CandidatePaths, Indices
 from .stages import Antenna, CandidateBuffer
-from .unfolding import unfold
+from .unfolding import PathGeometry, place_vertices, unfold
 
 _Codes = UInt32[np.ndarray, "paths depth"]  # of `Step`
 _Lines = Float32[np.ndarray, "paths depth+2 3"]  # m: source, vertices, then the target repeated
@@ -66,7 +64,7 @@ def solve_candidates(
         return None
     paths = paths[~_find_repeats(paths)]
     steps = _encode_steps(context.snapshot.meshes, paths)
-    _refine_vertices(context, candidates, paths, steps)
+    _refine_vertices(context.snapshot.meshes, candidates, paths)
     gain, doppler = buffer.compute_fields(paths.row, paths.lines[:, 1:-1], tx, rx)
 
     carries = np.abs(gain).max(axis=(1, 2)) > 0
@@ -76,8 +74,7 @@ def solve_candidates(
     gain = gain[carries]
     if foliage := context.options.foliage:
         gain *= transmission(foliage, paths.lines, context.snapshot.frequency)[:, None, None]
-    targets = candidates.targets[paths.target]
-    fronts = _compute_wavefronts(context.snapshot.meshes, candidates.source, targets, paths)
+    fronts = unfold(*_describe_paths(context.snapshot.meshes, candidates, paths))
     target = candidates.first_target + paths.target
     return SolvedPaths(target, steps[carries], paths.lines, fronts, gain, doppler[carries])
 
@@ -91,7 +88,8 @@ def split_doppler(
     """
     if context.velocities is None:
         return np.zeros((len(paths), 2, 3)), np.zeros(len(paths))
-    surfaces = _look_up_surfaces(context, paths.steps)
+    [row] = make_lanes(len(paths))
+    surfaces = context.geometry.look_up([look_up(codes, row) for codes in paths.steps.T])
     on_device = compute_drifts(context.geometry, surfaces, context.velocities)
     drifts = download(list(on_device), len(paths)).mT
     fronts = paths.wavefronts
@@ -154,34 +152,22 @@ def _encode_steps(meshes: Meshes, paths: _ValidPaths) -> _Codes:
     return Step(paths.kinds, numbers).code.astype(np.uint32)
 
 
-def _look_up_surfaces(context: Context, steps: _Codes) -> Surfaces:
-    [row] = make_lanes(len(steps))
-    return context.geometry.look_up([look_up(codes, row) for codes in steps.T])
-
-
-def _refine_vertices(
-    context: Context, candidates: CandidatePaths, paths: _ValidPaths, steps: _Codes
-) -> None:
+def _refine_vertices(meshes: Meshes, candidates: CandidatePaths, paths: _ValidPaths) -> None:
     """Put the vertices where they belong, in place. Sionna's rays land a fraction of a mm off."""
-    [row] = make_lanes(len(paths))
     vertices = paths.lines[:, 1:-1]
-    spots = [take(upload_table(Vector, at_depth), row) for at_depth in vertices.swapaxes(0, 1)]
-    source = upload_vector(candidates.source)
-    target = take(upload_table(Vector, candidates.targets[paths.target]), row)
-    unfolded = Unfolded(_look_up_surfaces(context, steps), source, target, spots)
-    exact = download(unfolded.vertices, len(paths)).mT
+    exact = place_vertices(*_describe_paths(meshes, candidates, paths))
     near = (norm(exact - vertices) < _SAME_PATH).all(axis=1)
     vertices[near] = exact[near]
 
 
-def _compute_wavefronts(meshes: Meshes, tx: Point, rx: Points, paths: _ValidPaths) -> Wavefronts:
-    """Each path's exact geometry, from the planes and edges of the triangles that it hits."""
+def _describe_paths(meshes: Meshes, candidates: CandidatePaths, paths: _ValidPaths) -> PathGeometry:
+    """Each path's exact planes and edges, from the triangles that it hits."""
     points = paths.lines[:, 1:-1].astype(float)
     axes = np.zeros_like(points)
-    reflects = paths.kinds == Interaction.REFLECTION
-    a, b, c = meshes.all_corners[paths.triangles[reflects]].astype(float).swapaxes(0, 1)
-    normal = axes[reflects] = unit(np.cross(b - a, c - a))
-    points[reflects] -= dot(points[reflects] - a, normal)[:, None] * normal
+    crosses = np.isin(paths.kinds, [Interaction.REFLECTION, Interaction.REFRACTION])
+    a, b, c = meshes.all_corners[paths.triangles[crosses]].astype(float).swapaxes(0, 1)
+    normal = axes[crosses] = unit(np.cross(b - a, c - a))
+    points[crosses] -= dot(points[crosses] - a, normal)[:, None] * normal
 
     # Sionna's edges are rounded, so each end is replaced by the triangle's nearest corner.
     at_edge = paths.kinds == Interaction.DIFFRACTION
@@ -190,4 +176,5 @@ def _compute_wavefronts(meshes: Meshes, tx: Point, rx: Points, paths: _ValidPath
     start, end = np.take_along_axis(corners, nearest[..., None], axis=1).swapaxes(0, 1)
     points[at_edge] = start
     axes[at_edge] = unit(end - start)
-    return unfold(np.tile(tx, (len(paths), 1)), rx, paths.kinds, points, axes)
+    sources = np.tile(candidates.source, (len(paths), 1))
+    return PathGeometry(sources, candidates.targets[paths.target], paths.kinds, points, axes)

@@ -3,6 +3,8 @@
 This repeats `channel.images` on purpose, so that the reference takes no length from what it judges.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float64, Integer
 
@@ -15,6 +17,16 @@ _Ends = Float64[np.ndarray, "2 paths 3"]  # The source and the target.
 _PerStep = Float64[np.ndarray, "paths depth 3"]
 _Matrices = Float64[np.ndarray, "paths 3 3"]
 _Kinds = Integer[np.ndarray, "paths depth"]
+
+
+class PathGeometry(NamedTuple):
+    """The arguments of `unfold` and `place_vertices`."""
+
+    tx: _Vectors
+    rx: _Vectors
+    kinds: _Kinds
+    points: _PerStep
+    axes: _PerStep
 
 
 def unfold(
@@ -31,7 +43,7 @@ def unfold(
         kinds: Each step's `Interaction`.
         points: A point [m] of each mirror or edge. From the first diffuse reflection to the last,
             they are the path's vertices.
-        axes: The unit normal of each mirror, or the unit direction of an edge.
+        axes: The unit normal of each mirror or wall, or the unit direction of an edge.
     """
     count, depth = kinds.shape
     paths = np.arange(count)
@@ -68,6 +80,40 @@ def unfold(
         rx_reach=norm(outgoing),
         edge=apply(tx_mirrors.mT, edge),
     )
+
+
+def place_vertices(
+    tx: _Vectors, rx: _Vectors, kinds: _Kinds, points: _PerStep, axes: _PerStep
+) -> _PerStep:
+    """Each step's vertex [m], for the arguments of `unfold`.
+
+    A segment lies on the line between the images of the pivots or ends on its two sides.
+    """
+    mirrors = axes * (kinds == Interaction.REFLECTION)[..., None]
+    at_edge = kinds == Interaction.DIFFRACTION
+    is_pivot = at_edge | (kinds == Interaction.DIFFUSE)
+
+    def list_images(image: _Vectors, steps: range) -> _PerStep:
+        """What each step sees of `image`."""
+        images = np.empty_like(points)
+        for k in steps:
+            images[:, k] = image
+            image = _mirror(image, points[:, k, None], mirrors[:, k, None])[0]
+            image = np.where(is_pivot[:, k, None], points[:, k], image)
+        return images
+
+    steps = range(kinds.shape[1])
+    ends = np.stack([list_images(tx, steps)[at_edge], list_images(rx, steps[::-1])[at_edge]])
+    points = points.copy()
+    points[at_edge] = _find_keller_point(ends, points[at_edge], axes[at_edge])
+    start = list_images(tx, steps)
+    end = list_images(rx, steps[::-1])
+    end -= 2 * dot(end - points, mirrors)[..., None] * mirrors
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = dot(points - start, axes) / dot(end - start, axes)
+        crossing = start + (end - start) * share[..., None]
+    is_crossed = (kinds == Interaction.REFLECTION) | (kinds == Interaction.REFRACTION)
+    return np.where(is_crossed[..., None], crossing, points)
 
 
 def _mirror(image: _Vectors, points: _PerStep, normals: _PerStep) -> tuple[_Vectors, _Matrices]:
