@@ -1,19 +1,38 @@
-"""The Dr.Jit backend that kernels run on, and the few moves that all our kernels are made of."""
+"""The Dr.Jit backend that kernels run on, and the few operations that all our kernels are made of.
+
+Arithmetic on Dr.Jit's arrays is recorded, not run. `dr.eval` compiles the record into one *kernel*
+and runs it on the *device* (a GPU, or the CPU's vector units), while NumPy works on the *host*.
+
+A *lane* is one entry of those arrays, and so one of the kernel's parallel threads. The code reads
+as if it handled a single lane: a `jit.Float64` holds one number for each lane, and a
+`jit.Array3f64` one vector. Lanes take the place of nested loops:
+
+    path, element = make_lanes(num_paths, num_elements)  # Each lane's two loop indices.
+    length = take(lengths, path)  # lengths[path], in each lane.
+
+A Python number in such code is compiled into the kernel, so that another value compiles another
+kernel. Sizes and physical constants are therefore made *opaque*: the kernel reads them as inputs.
+"""
+
+from __future__ import annotations
 
 import sys
 from dataclasses import fields, is_dataclass
 from math import prod
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import drjit as dr
 import numpy as np
+from jaxtyping import Int64, Integer, Shaped
 
 from .._llvm import require_working_llvm
 
-_ALIGNMENT = 256
+Arrays = Any  # One of Dr.Jit's arrays, which are untyped, or a list or dataclass of them.
+_ALIGNMENT = 256  # bytes
 
 
-def get_array_types() -> Any:
+def get_array_types() -> ModuleType:
     """The module of array types on Sionna's backend; without Sionna, on CUDA if there is one."""
     mitsuba = sys.modules.get("mitsuba")
     variant = mitsuba.variant() if mitsuba else None
@@ -36,8 +55,8 @@ else:
     jit = _ArrayTypes()
 
 
-def upload(kind: Any, values: np.ndarray) -> Any:
-    """`values`, flattened, as an array of `kind` that kernels read as an input.
+def upload(kind: type, values: Shaped[np.ndarray, "*shape"]) -> dr.ArrayBase:
+    """`values`, flattened, as a device array of the type `kind` that kernels read as an input.
 
     Dr.Jit maps host memory in place and compiles its alignment into each kernel, so arrays that
     land anywhere would cause a recompilation every few calls.
@@ -50,13 +69,13 @@ def upload(kind: Any, values: np.ndarray) -> Any:
     size = values.size * dtype.itemsize
     raw = np.empty(size + 2 * _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
-    host = raw[start : start + size].view(dtype)
-    np.copyto(host.reshape(values.shape), values, casting="unsafe")
-    return kind(host)
+    aligned = raw[start : start + size].view(dtype)
+    np.copyto(aligned.reshape(values.shape), values, casting="unsafe")
+    return kind(aligned)
 
 
-def upload_table(kind: Any, values: np.ndarray) -> Any:
-    """An upload to gather from. Rows [n, k] give a vector `kind`.
+def upload_table(kind: type, values: Shaped[np.ndarray, "*shape"]) -> dr.ArrayBase:
+    """An upload to `take` from. For a `kind` of vector, `values` is [entries, components].
 
     It has two entries at least, since a gather from fewer compiles a kernel of its own.
     """
@@ -65,42 +84,49 @@ def upload_table(kind: Any, values: np.ndarray) -> Any:
     return upload(kind, values if values.size > 1 else np.resize(values, 2))
 
 
-def upload_indices(values: np.ndarray) -> Any:
-    return upload(get_array_types().UInt32, values)
+def upload_indices(values: Integer[np.ndarray, "*shape"]) -> jit.UInt32:
+    """One lane for each of `values`."""
+    return upload(jit.UInt32, values)
 
 
-def take(source: Any, index: Any) -> Any:
-    """Entries `index` of a device array, or of every array in a list or dataclass."""
+def take(source: Arrays, index: jit.UInt32) -> Arrays:
+    """`source[index]` in each lane, of a device array or of every array in a list or dataclass."""
+    kind = type(source)
     if isinstance(source, list):
-        return [take(item, index) for item in source]
+        return kind(take(item, index) for item in source)
     if is_dataclass(source):
-        kind: Any = type(source)
         return kind(*(take(getattr(source, field.name), index) for field in fields(source)))
-    return dr.gather(type(source), source, index)
+    return dr.gather(kind, source, index)
 
 
-def look_up(values: np.ndarray, index: Any) -> Any:
-    """Entries `index` of a host array of whole numbers."""
+def look_up(values: Shaped[np.ndarray, "*shape"], index: jit.UInt32) -> jit.UInt32:
+    """`values.flat[index]` in each lane, for a host array of whole numbers."""
     return take(upload_table(type(index), values), index)
 
 
-def download(values: Any, count: int) -> np.ndarray:
-    """A device array as [count] or [count, k]. Dr.Jit may hold equal entries as one."""
+def download(values: dr.ArrayBase | list, count: int) -> Shaped[np.ndarray, "count ..."]:
+    """The first `count` lanes on the host. The components of vectors and lists come last."""
     if isinstance(values, list) or dr.depth_v(values) > 1:
         dr.eval(values)
         return np.stack([download(column, count) for column in values], axis=-1)
     host = values.numpy()
+    # Dr.Jit may hold equal entries as one.
     return host[:count] if len(host) >= count else np.repeat(host, count)
 
 
-def divmod_indices(dividend: Any, divisor: int) -> tuple[Any, Any]:
+def divmod_indices(dividend: jit.UInt32, divisor: int) -> tuple[jit.UInt32, jit.UInt32]:
     """Quotient and remainder. CPUs have no vector division of integers, so it goes by float64."""
     real = dr.float64_array_t(type(dividend))
     quotient = type(dividend)((real(dividend) + 0.5) * dr.opaque(real, 1 / divisor))
-    return quotient, dividend - quotient * dr.opaque(type(dividend), divisor)
+    return quotient, dividend - multiply_index(quotient, divisor)
 
 
-def divide_vector(vector: Any, divisor: Any) -> Any:
+def multiply_index(index: jit.UInt32, factor: int) -> jit.UInt32:
+    """`index` × `factor`, without compiling the factor into the kernel."""
+    return index * dr.opaque(type(index), factor)
+
+
+def divide_vector(vector: dr.ArrayBase, divisor: dr.ArrayBase) -> dr.ArrayBase:
     """`vector` / `divisor`, to the last bit.
 
     On CUDA, Dr.Jit's `rcp`, `normalize` and vector / scalar all use a reciprocal that has only 20
@@ -109,56 +135,52 @@ def divide_vector(vector: Any, divisor: Any) -> Any:
     return vector * (1 / divisor)
 
 
-def normalise(vector: Any) -> Any:
-    """`vector` at unit length, to the last bit: see `divided`."""
+def normalise(vector: dr.ArrayBase) -> dr.ArrayBase:
+    """`vector` at unit length, to the last bit: see `divide_vector`."""
     return divide_vector(vector, dr.norm(vector))
 
 
-def unravel(flat: Any, *counts: int) -> list[Any]:
+def unravel(flat: jit.UInt32, *counts: int) -> list[jit.UInt32]:
     """The indices into an array [any, *counts] that the flat index stands for."""
-    rest = []
+    indices: list[jit.UInt32] = []
     for count in reversed(counts):
         flat, remainder = divmod_indices(flat, count)
-        rest.append(remainder)
-    return [flat, *rest[::-1]]
+        indices.insert(0, remainder)
+    return [flat, *indices]
 
 
-def make_lanes(*counts: int) -> list[Any]:
-    """One lane for each entry of an array of shape `counts`, as its indices."""
-    return unravel(dr.arange(get_array_types().UInt32, prod(counts)), *counts[1:])
+def make_lanes(*counts: int) -> list[jit.UInt32]:
+    """One lane for each entry of an array of shape `counts`, as its index along each axis."""
+    return unravel(dr.arange(jit.UInt32, prod(counts)), *counts[1:])
 
 
-def multiply_index(index: Any, factor: int) -> Any:
-    """`index` × `factor`, without compiling the factor into the kernel."""
-    return index * dr.opaque(type(index), factor)
-
-
-def interleave(pairs: list[Any], count: int) -> Any:
-    """`count` lanes of each of some `Array2f` as one flat array [count, len(pairs), 2]."""
-    jit = get_array_types()
-    output, lane = dr.empty(jit.Float, 2 * count * len(pairs)), dr.arange(jit.UInt32, count)
+def interleave(pairs: list[jit.Array2f], count: int) -> jit.Float:
+    """The `count` lanes of all `pairs` as one flat array [count, len(pairs), 2]."""
+    output = dr.empty(jit.Float, 2 * count * len(pairs))
+    [lane] = make_lanes(count)
     for k, pair in enumerate(pairs):
         dr.scatter(output, pair, lane * len(pairs) + k, mode=dr.ReduceMode.Permute)
     dr.eval(output)
     return output
 
 
-def find_distinct(keys: Any) -> tuple[np.ndarray, Any]:
-    """The first lane of each distinct key, in the order of the keys, and each lane's number.
+def find_distinct(keys: dr.ArrayBase) -> tuple[Int64[np.ndarray, " distinct"], jit.UInt32]:
+    """The first lane of each distinct key, in the order of the keys, and each lane's key's number.
 
     Neighbouring lanes mostly agree, so only the starts of their runs visit the host.
     """
     dr.eval(keys)
-    lane = dr.arange(get_array_types().UInt32, dr.width(keys))
+    [lane] = make_lanes(dr.width(keys))
     begins = (lane == 0) | (keys != take(keys, dr.maximum(lane, 1) - 1))
     dr.eval(begins)
     starts = dr.compress(begins)
-    found = download(take(keys, starts), dr.width(starts))
-    _, first, numbers = np.unique(found, return_index=True, return_inverse=True)
-    run = dr.prefix_reduce(dr.ReduceOp.Add, type(lane)(begins), exclusive=False) - 1
+    run_keys = download(take(keys, starts), dr.width(starts))
+    _, first, numbers = np.unique(run_keys, return_index=True, return_inverse=True)
+    run = dr.prefix_reduce(dr.ReduceOp.Add, jit.UInt32(begins), exclusive=False) - 1
     return starts.numpy()[first].astype(np.int64), look_up(numbers, run)
 
 
 def make_slices(count: int, step: int) -> list[slice]:
+    """Consecutive slices that cover `count` items, with `step` in each but at least one."""
     step = max(1, step)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]

@@ -12,7 +12,7 @@ import psutil
 _MOST_VALUES = 2**30
 # Leaves room for one working copy.
 _USABLE_SHARE = 0.5
-_ALWAYS_FITS = 2**24
+_ALWAYS_FITS = 2**24  # bytes
 _MANY_PAIRS = 2**22
 _PROCESS = Path("/proc/self")
 # By file system: the limit, the usage, and the part of it that the kernel can drop.
@@ -27,16 +27,22 @@ def require_room(
 ) -> None:
     """Raise MemoryError if `values` entries of `bytes_each` would not fit.
 
-    What is `host_only` never becomes one device array, so neither the GPU nor Dr.Jit limits it.
+    Args:
+        what: What the message calls the result.
+        values: The number of its entries.
+        bytes_each: The size of one.
+        alternative: The sentence that tells the user what to do instead.
+        host_only: Whether it never becomes one device array, so that neither the GPU nor Dr.Jit
+            limits it.
     """
     size = min(int(values), 10**100) * bytes_each
     if size < _ALWAYS_FITS:
         return
-    room, limit = _room(bytes_each, host_only)
-    if size > room and (drjit := sys.modules.get("drjit")):
+    room, limit = _measure_room(bytes_each, host_only)
+    if size > room:
         # Dr.Jit keeps freed memory for reuse, which looks taken from outside.
-        drjit.flush_malloc_cache()
-        room, limit = _room(bytes_each, host_only)
+        _flush_drjit()
+        room, limit = _measure_room(bytes_each, host_only)
     if size > room:
         raise MemoryError(
             f"{what} would take {size / 1e9:,.2f} GB ({values:,} values), and there is room for "
@@ -49,23 +55,30 @@ def release_memory(pairs: int) -> None:
 
     It reuses a block only for one of the same size, so the peaks of all stages would add up.
     """
-    if pairs >= _MANY_PAIRS and (drjit := sys.modules.get("drjit")):
+    if pairs >= _MANY_PAIRS:
+        _flush_drjit()
+
+
+def _flush_drjit() -> None:
+    if drjit := sys.modules.get("drjit"):
         drjit.flush_malloc_cache()
 
 
-def _room(bytes_each: float, host_only: bool) -> tuple[float, str]:
+def _measure_room(bytes_each: float, host_only: bool) -> tuple[float, str]:
     """The bytes that a result may take, and what limits them."""
     free = [(psutil.virtual_memory().available, "the free memory")]
-    free += [*_process_limits(), *_container_limits()]
-    if not host_only:
-        free += _gpu_limits()
+    free += [*_read_process_limits(), *_container_limits()]
+    if not host_only and _runs_on_cuda():
+        with suppress(OSError):
+            free.append((_free_on_gpu(), "the GPU's free memory"))
     rooms = [(max(0, size) * _USABLE_SHARE, limit) for size, limit in free]
     if not host_only:
         rooms.append((_MOST_VALUES * bytes_each, "one array"))
     return min(rooms)
 
 
-def _process_limits() -> Iterator[tuple[int, str]]:
+def _read_process_limits() -> Iterator[tuple[int, str]]:
+    """The bytes left under each `ulimit` of this process, and its name."""
     if not hasattr(psutil, "RLIMIT_AS"):
         return
     process = psutil.Process()
@@ -77,9 +90,10 @@ def _process_limits() -> Iterator[tuple[int, str]]:
 
 
 def _container_limits() -> Iterator[tuple[int, str]]:
+    """The bytes left under each cgroup's limit, and its name."""
     # Unreadable or absent files, and the limit "max", all mean that there is none to honour.
     with suppress(OSError, ValueError):
-        for folder, (limit, usage, droppable) in _cgroups():
+        for folder, (limit, usage, droppable) in _find_cgroups():
             with suppress(OSError, ValueError):
                 free = int((folder / limit).read_text()) - int((folder / usage).read_text())
                 with suppress(OSError, ValueError):
@@ -88,7 +102,7 @@ def _container_limits() -> Iterator[tuple[int, str]]:
                 yield free, "the container's or job's limit (cgroup)"
 
 
-def _cgroups() -> Iterator[tuple[Path, tuple[str, str, str]]]:
+def _find_cgroups() -> Iterator[tuple[Path, tuple[str, str, str]]]:
     """The folders of this process's memory cgroup and of its ancestors, with their file names."""
     groups = {}
     for line in (_PROCESS / "cgroup").read_text().splitlines():
@@ -96,25 +110,21 @@ def _cgroups() -> Iterator[tuple[Path, tuple[str, str, str]]]:
         if not controllers or "memory" in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = Path(group)
     for line in (_PROCESS / "mountinfo").read_text().splitlines():
-        fields = line.split()
-        root, mount, kind = fields[3], fields[4], fields[fields.index("-") + 1]
-        if kind in groups and (kind == "cgroup2" or "memory" in fields[-1].split(",")):
+        _, _, _, root, mount, *rest = line.split()
+        kind = rest[rest.index("-") + 1]
+        if kind in groups and (kind == "cgroup2" or "memory" in rest[-1].split(",")):
             # A container may see its own group alone, mounted as the top.
             inside = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else Path()
             yield from ((mount / part, _CGROUP_FILES[kind]) for part in (inside, *inside.parents))
 
 
-def _gpu_limits() -> Iterator[tuple[int, str]]:
-    if _runs_on_cuda():
-        with suppress(OSError):
-            yield _free_on_gpu(), "the GPU's free memory"
-
-
 def _runs_on_cuda() -> bool:
-    mitsuba, drjit = sys.modules.get("mitsuba"), sys.modules.get("drjit")
-    if variant := mitsuba and mitsuba.variant():
-        return variant.startswith("cuda")
-    return bool(drjit and drjit.has_backend(drjit.JitBackend.CUDA))
+    """Whether kernels run on a GPU, found without importing Mitsuba or Dr.Jit."""
+    mitsuba = sys.modules.get("mitsuba")
+    if mitsuba and mitsuba.variant():
+        return mitsuba.variant().startswith("cuda")
+    drjit = sys.modules.get("drjit")
+    return drjit is not None and drjit.has_backend(drjit.JitBackend.CUDA)
 
 
 def _free_on_gpu() -> int:
@@ -125,13 +135,14 @@ def _free_on_gpu() -> int:
         if status := getattr(driver, name)(*arguments):
             raise OSError(f"{name} gave {status}")
 
-    device, context = ctypes.c_int(), ctypes.c_void_p()
-    free, total = ctypes.c_size_t(), ctypes.c_size_t()
+    device = ctypes.c_int()
+    context = ctypes.c_void_p()
+    free = ctypes.c_size_t()
     call("cuDeviceGet", ctypes.pointer(device), 0)
     call("cuDevicePrimaryCtxRetain", ctypes.pointer(context), device)
     with ExitStack() as undo:
         undo.callback(call, "cuDevicePrimaryCtxRelease", device)
         call("cuCtxPushCurrent_v2", context)
         undo.callback(call, "cuCtxPopCurrent_v2", ctypes.pointer(context))
-        call("cuMemGetInfo_v2", ctypes.pointer(free), ctypes.pointer(total))
+        call("cuMemGetInfo_v2", ctypes.pointer(free), ctypes.pointer(ctypes.c_size_t()))
     return free.value

@@ -1,35 +1,34 @@
-"""The channel between all antennas of a scene's devices, with the interface of Sionna's `Paths`."""
+"""The channel between all antennas of a scene's devices, with the interface of Sionna's `Paths`.
+
+This file checks arguments and shapes results. `kernel` sums the responses, `members` works out the
+values of single paths, and `terms` says how paths are stored.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import Any, Self
+from typing import Self
 
 import drjit as dr
 import numpy as np
+from jaxtyping import Float64
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
 from ..optics import checks
-from ..optics.geometry import POLE
 from ..optics.steps import Step
 from ..optics.wavefronts import End
 from . import members
-from .backend import (
-    divmod_indices,
-    get_array_types,
-    make_slices,
-    multiply_index,
-    take,
-    upload_table,
-)
+from .backend import jit, make_slices, multiply_index, take, upload_table
 from .budget import require_room
-from .columns import Columns, Taps, Tones
-from .exporting import check_out_type, export_complex, export_real
-from .kernel import Request, synthesise
+from .columns import Taps, Tones
+from .exporting import Exported, check_out_type, export_complex, export_real
+from .kernel import LinkLengths, Request, scale_to_power, synthesise
 from .members import PairTerms
-from .outline import Outline
+from .outline import Outline, draw_outline
 from .pruning import merge_patches, prune
 from .terminals import Links
 from .terms import Terms
@@ -39,24 +38,29 @@ _IN_BLOCKS = "Work through channel.blocks(rx_elements, tx_elements)"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Channel:
-    """What `PathSolver`, `Trace.channel` and `Survey.channel` return.
+    """The paths between all antennas, as `PathSolver`, `Trace.channel` and `Survey.channel` give.
 
     Its members follow `sionna.rt.Paths` under `synthetic_array=False`, and are computed when
-    asked for. Antenna index = polarisation × elements + element.
+    asked for. `cfr` and `taps` sum the paths on the fly. `cir` and the properties such as `a` and
+    `tau` hold a value for every antenna pair and path, and raise `MemoryError` if that cannot fit:
+    see `blocks` and `pruned`.
+
+    Along an antenna axis, index = polarisation × elements + element. Where a pair lacks a path,
+    `valid` is false, `tau` and `lengths` are −1, and the other properties are zero.
 
     Attributes:
-        model: The model's name.
-        frequency: Carrier [Hz].
+        model: The name of the model that gave the paths, such as "rm-rt".
+        frequency: The carrier [Hz].
     """
 
     model: str
     frequency: float
     _links: Links
-    _parts: Sequence[Terms]
-    _depth: int = 1
+    _parts: Sequence[Terms]  # All paths, in groups that each have one size of block.
+    _depth: int = 1  # The most interactions on a path.
     _outline: Outline | None = None  # By default it is drawn from the terms.
-    # A block or a pruned copy normalises its delays as the channel that it came from does.
-    _whole: "Channel | None" = None
+    # The channel that this is a block or a pruned copy of. It sets zero delay, and `paths`.
+    _whole: Channel | None = None
     _slots_by_pair: bool = False  # Otherwise a slot is one route for all pairs of a link.
 
     def __repr__(self) -> str:
@@ -69,89 +73,88 @@ class Channel:
     @cached_property
     def paths(self) -> Outline:
         """The paths between the devices' centres, for `scene.preview` and `scene.render`."""
-        return self._outline or (self._whole or self)._at_centres._draw_outline()
+        return self._outline or draw_outline((self._whole or self)._at_centres)
 
     @property
     def vertices(self) -> None:
-        # The first thing that Sionna's viewers ask of `paths=`.
+        """Not offered. Sionna's viewers ask for it first, so its error points them to `paths`."""
         raise AttributeError("To show a channel's paths, pass paths=channel.paths")
 
     @cached_property
     def shape(self) -> tuple[int, int, int, int, int]:
-        """[num_rx, num_rx_ant, num_tx, num_tx_ant, num_paths], the shape of `tau`."""
+        """[num_rx, num_rx_ant, num_tx, num_tx_ant, num_paths], the shape of `a` and `tau`."""
+        links = self._links
         slots = max((int(terms.patches.slot.max(initial=-1)) for terms in self._parts), default=-1)
-        rx, tx = self._links.rx, self._links.tx
-        return len(rx), rx.antennas, len(tx), tx.antennas, slots + 1
+        return len(links.rx), links.rx.antennas, len(links.tx), links.tx.antennas, slots + 1
 
     @property
-    def rx_positions(self) -> np.ndarray:
-        """The receivers' elements [m], float64 [num_rx, elements, 3]."""
+    def rx_positions(self) -> Float64[np.ndarray, "num_rx elements 3"]:
+        """The positions [m] of the receivers' elements, float64 [num_rx, elements, 3]."""
         return self._links.rx.points
 
     @property
-    def tx_positions(self) -> np.ndarray:
-        """The transmitters' elements [m], float64 [num_tx, elements, 3]."""
+    def tx_positions(self) -> Float64[np.ndarray, "num_tx elements 3"]:
+        """The positions [m] of the transmitters' elements, float64 [num_tx, elements, 3]."""
         return self._links.tx.points
 
     @cached_property
-    def a(self) -> tuple[Any, Any]:
+    def a(self) -> tuple[jit.TensorXf, jit.TensorXf]:
         """Real and imaginary path gains without propagation phase, Dr.Jit tensors of `shape`."""
-        return export_complex(self._per_path("a", 0.0, PairTerms.gain, 2), self.shape, "drjit")
+        gains = self._per_path("a", 0.0, PairTerms.compute_gain, 2)
+        return export_complex(gains, self.shape, "drjit")
 
     @cached_property
-    def tau(self) -> Any:
-        """Delays [s], a float32 Dr.Jit tensor of `shape`; −1 where there is no path."""
-        return export_real(self._delays(normalize=False), self.shape, "drjit")
+    def tau(self) -> jit.TensorXf:
+        """Absolute delays [s], a float32 Dr.Jit tensor of `shape`; −1 where there is no path."""
+        return export_real(self._compute_delays(normalize=False), self.shape, "drjit")
 
     @cached_property
-    def valid(self) -> Any:
-        """Whether each slot holds a path, a Dr.Jit tensor of `shape`."""
-        present = self._per_path("valid", False, lambda *_: [True], kind=get_array_types().Bool)
+    def valid(self) -> jit.TensorXb:
+        """Whether each antenna pair has each path, a Boolean Dr.Jit tensor of `shape`."""
+        present = self._per_path("valid", False, lambda *_: [True], kind=jit.Bool)
         return export_real(present, self.shape, "drjit")
 
     @property
-    def lengths(self) -> np.ndarray:
+    def lengths(self) -> Float64[np.ndarray, "num_rx num_rx_ant num_tx num_tx_ant num_paths"]:
         """Path lengths [m], a float64 NumPy array of `shape`; −1 where there is no path."""
-        real = get_array_types().Float64
-        lengths = self._per_path("lengths", -1.0, lambda each, _: [each.length], kind=real)
+        lengths = self._per_path("lengths", -1.0, lambda pairs, _: [pairs.length], kind=jit.Float64)
         return export_real(lengths, self.shape, "numpy")
 
     @cached_property
-    def doppler(self) -> Any:
-        """Doppler shifts [Hz], a Dr.Jit tensor of `shape`."""
-        shifts = self._per_path("doppler", 0.0, lambda each, _: [each.doppler(self.frequency)])
+    def doppler(self) -> jit.TensorXf:
+        """Doppler shifts [Hz], a Dr.Jit tensor of `shape`; positive where a path shortens."""
+        shifts = self._per_path("doppler", 0.0, lambda x, _: [x.compute_doppler(self.frequency)])
         return export_real(shifts, self.shape, "drjit")
 
     @cached_property
-    def theta_t(self) -> Any:
-        """Zenith angles of departure [rad], a Dr.Jit tensor of `shape`."""
-        return self._angles("theta_t", "tx", 0)
+    def theta_t(self) -> jit.TensorXf:
+        """Zenith angles of departure [rad] in the scene's axes, a Dr.Jit tensor of `shape`."""
+        return self._compute_angles("theta", "tx")
 
     @cached_property
-    def phi_t(self) -> Any:
-        """Azimuth angles of departure [rad], a Dr.Jit tensor of `shape`."""
-        return self._angles("phi_t", "tx", 1)
+    def phi_t(self) -> jit.TensorXf:
+        """Azimuth angles of departure [rad] in the scene's axes, a Dr.Jit tensor of `shape`."""
+        return self._compute_angles("phi", "tx")
 
     @cached_property
-    def theta_r(self) -> Any:
-        """Zenith angles of arrival [rad], a Dr.Jit tensor of `shape`."""
-        return self._angles("theta_r", "rx", 0)
+    def theta_r(self) -> jit.TensorXf:
+        """Zenith angles of arrival [rad] in the scene's axes, a Dr.Jit tensor of `shape`."""
+        return self._compute_angles("theta", "rx")
 
     @cached_property
-    def phi_r(self) -> Any:
-        """Azimuth angles of arrival [rad], a Dr.Jit tensor of `shape`."""
-        return self._angles("phi_r", "rx", 1)
+    def phi_r(self) -> jit.TensorXf:
+        """Azimuth angles of arrival [rad] in the scene's axes, a Dr.Jit tensor of `shape`."""
+        return self._compute_angles("phi", "rx")
 
     @cached_property
-    def interactions(self) -> Any:
+    def interactions(self) -> jit.TensorXu:
         """Each path's `sionna.rt.InteractionType`s, a Dr.Jit tensor [max_depth, *shape]."""
 
-        def kinds(each: PairTerms, _: int) -> list[Any]:
-            return [Step.unpack(code).kind for code in each.steps]
+        def list_kinds(pairs: PairTerms, _: int) -> list[jit.UInt32]:
+            return [Step.unpack(code).kind for code in pairs.steps]
 
-        whole = get_array_types().UInt32
-        found = self._per_path("interactions", 0, kinds, self._depth, whole, leading=True)
-        return export_real(found, (self._depth, *self.shape), "drjit")
+        kinds = self._per_path("interactions", 0, list_kinds, self._depth, jit.UInt32, leading=True)
+        return export_real(kinds, (self._depth, *self.shape), "drjit")
 
     def cir(
         self,
@@ -161,25 +164,38 @@ class Channel:
         normalize_delays: bool = True,
         reverse_direction: bool = False,
         out_type: str = "drjit",
-    ) -> tuple[Any, Any]:
-        """Baseband gains [*shape, num_time_steps] and delays [s] of `shape`.
+    ) -> tuple[Exported, Exported]:
+        """The baseband channel impulse response: each path's gain and delay.
 
-        `sampling_frequency` [Hz] spaces the time steps over which Doppler shifts act, and is
-        ignored if there is only one.
-        `normalize_delays` puts the first path of each pair of devices at zero delay.
-        `reverse_direction` swaps transmitters and receivers. `out_type` is "drjit" (a tuple of
-        real and imaginary parts), "numpy", "tf", "torch" or "jax".
+        At the time t, the gain is a·exp(−j2π·frequency·τ)·exp(j2π·doppler·t).
+
+        Args:
+            sampling_frequency: The rate [Hz] of the time steps, over which Doppler shifts act.
+                It is ignored if there is only one.
+            num_time_steps: The number of time steps, of which the first is at t = 0.
+            normalize_delays: Whether to count the delays τ of each pair of devices from the
+                shortest one between any of their elements.
+            reverse_direction: Whether to swap transmitters and receivers, and so their axes.
+            out_type: "drjit", "numpy", "tf", "torch" or "jax". With "drjit", a complex result is
+                a tuple of its real and imaginary parts.
+
+        Returns:
+            The gains, complex64 [num_rx, num_rx_ant, num_tx, num_tx_ant, num_paths,
+            num_time_steps], and the delays [s], float32 [num_rx, num_rx_ant, num_tx, num_tx_ant,
+            num_paths]. Where there is no path, the gain is 0 and the delay −1.
+
+        Raises:
+            MemoryError: If the result cannot fit.
         """
         check_out_type(out_type)
         rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
         self._require_room("cir", 2 * steps + 1, 4)
         origins = self._reference_lengths(normalize_delays)
         gains = self._baseband(origins, steps, 1 / rate, reverse_direction)
-        delays = self._delays(normalize_delays, reverse_direction)
-        shape = (*self._antennas(reverse_direction), self.shape[4])
-        return export_complex(gains, (*shape, steps), out_type), export_real(
-            delays, shape, out_type
-        )
+        delays = self._compute_delays(normalize_delays, reverse_direction)
+        shape = (*self._get_antenna_axes(reverse_direction), self.shape[4])
+        a = export_complex(gains, (*shape, steps), out_type)
+        return a, export_real(delays, shape, out_type)
 
     def cfr(
         self,
@@ -190,23 +206,33 @@ class Channel:
         normalize: bool = False,
         reverse_direction: bool = False,
         out_type: str = "drjit",
-    ) -> Any:
-        """The frequency response at offsets `frequencies` [Hz] from the carrier.
+    ) -> Exported:
+        """The channel frequency response: Σ gain·exp(−j2πfτ) over the paths of `cir`.
 
-        Its shape is [num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps, num_frequencies].
-        `normalize` scales each pair of devices to unit mean power. The other arguments are
-        those of `cir`.
+        Args:
+            frequencies: The offsets f from the carrier [Hz], [num_frequencies].
+            sampling_frequency: The rate [Hz] of the time steps, over which Doppler shifts act.
+                It is ignored if there is only one.
+            num_time_steps: The number of time steps, of which the first is at t = 0.
+            normalize_delays: Whether to count the delays τ of each pair of devices from the
+                shortest one between any of their elements.
+            normalize: Whether to scale each pair of devices to unit mean power over its antennas,
+                time steps and frequencies.
+            reverse_direction: Whether to swap transmitters and receivers, and so their axes.
+            out_type: "drjit", "numpy", "tf", "torch" or "jax". With "drjit", the result is a
+                tuple of its real and imaginary parts.
+
+        Returns:
+            Complex64 [num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps, num_frequencies].
+
+        Raises:
+            MemoryError: If the result cannot fit.
         """
         tones = Tones(checks.frequency_offsets(frequencies, self.frequency))
-        return self._respond(
-            tones,
-            sampling_frequency,
-            num_time_steps,
-            normalize_delays,
-            1.0 if normalize else None,
-            reverse_direction,
-            out_type,
-        )
+        check_out_type(out_type)
+        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
+        request = Request(self.frequency, tones, rate, steps, reverse_direction)
+        return self._respond(request, normalize_delays, 1.0 if normalize else None, out_type)
 
     def taps(
         self,
@@ -219,161 +245,131 @@ class Channel:
         normalize_delays: bool = True,
         reverse_direction: bool = False,
         out_type: str = "drjit",
-    ) -> Any:
-        """Taps `l_min` to `l_max` of the channel limited to `bandwidth` [Hz].
+    ) -> Exported:
+        """The band-limited channel's taps: Σ gain·sinc(l − bandwidth·τ) over the paths of `cir`.
 
-        The shape is [num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps, l_max − l_min + 1].
-        `sampling_frequency` defaults to the bandwidth. `normalize` scales each pair of devices
-        so that its taps hold unit energy on average. The other arguments are those of `cir`.
+        Args:
+            bandwidth: The bandwidth [Hz]. Taps are 1 / bandwidth apart.
+            l_min: The first lag l, which may be negative.
+            l_max: The last lag, which is included.
+            sampling_frequency: The rate [Hz] of the time steps, over which Doppler shifts act.
+                By default it is the bandwidth.
+            num_time_steps: The number of time steps, of which the first is at t = 0.
+            normalize: Whether to scale each pair of devices so that its taps hold unit energy, on
+                average over its antennas and time steps.
+            normalize_delays: Whether to count the delays τ of each pair of devices from the
+                shortest one between any of their elements.
+            reverse_direction: Whether to swap transmitters and receivers, and so their axes.
+            out_type: "drjit", "numpy", "tf", "torch" or "jax". With "drjit", the result is a
+                tuple of its real and imaginary parts.
+
+        Returns:
+            Complex64 [num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps, l_max − l_min + 1].
+
+        Raises:
+            MemoryError: If the result cannot fit.
         """
         first = checks.whole_number("l_min", l_min, least=None)
         lags = range(first, checks.whole_number("l_max", l_max, least=first) + 1)
         bandwidth = checks.tap_bandwidth(bandwidth, self._has_paths)
-        return self._respond(
-            Taps(bandwidth, lags),
-            bandwidth if sampling_frequency is None else sampling_frequency,
-            num_time_steps,
-            normalize_delays,
-            1 / len(lags) if normalize else None,
-            reverse_direction,
-            out_type,
-        )
+        check_out_type(out_type)
+        rate = bandwidth if sampling_frequency is None else sampling_frequency
+        rate, steps = checks.time_sampling(rate, num_time_steps, self._has_paths)
+        request = Request(self.frequency, Taps(bandwidth, lags), rate, steps, reverse_direction)
+        mean_power = 1 / len(lags) if normalize else None
+        return self._respond(request, normalize_delays, mean_power, out_type)
 
     def blocks(self, rx_elements: int, tx_elements: int) -> Iterator[tuple[slice, slice, Self]]:
-        """The channel in pieces of at most so many elements, for results too large to hold.
+        """Cut the channel into pieces, for results too large to hold at once.
 
-        Yields the slice of receive elements, that of transmit elements, and their `Channel`.
         Delays are normalised as in the whole channel; `normalize=True` acts on a piece alone.
+
+        Args:
+            rx_elements: The most elements of each receiver in a piece.
+            tx_elements: The most elements of each transmitter in a piece.
+
+        Returns:
+            An iterator over the slice of receive elements, that of transmit elements, and the
+            `Channel` between them, which has all devices and polarisations.
         """
-        rows = make_slices(self._links.size[0], checks.whole_number("rx_elements", rx_elements))
-        columns = make_slices(self._links.size[1], checks.whole_number("tx_elements", tx_elements))
-        return ((rx, tx, self._block(rx, tx)) for rx in rows for tx in columns)
+        rx_count, tx_count = self._links.size
+        rows = make_slices(rx_count, checks.whole_number("rx_elements", rx_elements))
+        columns = make_slices(tx_count, checks.whole_number("tx_elements", tx_elements))
+        return ((rx, tx, self._select_elements(rx, tx)) for rx in rows for tx in columns)
 
     def pruned(self, power_share: float) -> Self:
-        """The channel without the weakest paths that together hold `power_share` of a link."""
+        """Drop the weakest paths, so that `cir` and the tensors with a path axis take less memory.
+
+        Args:
+            power_share: The most of each link's power that the dropped paths may hold together,
+                at least 0 and below 1.
+
+        Returns:
+            A new `Channel`, whose delays are normalised as in this one.
+        """
         share = checks.number("power_share", power_share)
         if not 0 <= share < 1:
             raise ValueError(f"power_share must be at least 0 and below 1, not {power_share}")
-        parts = prune(self._parts, self._links, share, by_pair=self._slots_by_pair)
-        return replace(self, _parts=parts, _whole=self._whole or self)
+        groups = prune(self._parts, self._links, share, by_pair=self._slots_by_pair)
+        return replace(self, _parts=groups, _whole=self._whole or self)
+
+    # Smaller channels that are made from this one.
+
+    def _select_elements(self, rx: slice, tx: slice) -> Self:
+        links = Links(self._links.rx.with_elements(rx), self._links.tx.with_elements(tx))
+        groups = [terms.restrict(rx, tx) for terms in self._parts]
+        return replace(self, _links=links, _parts=groups, _whole=self._whole or self)
+
+    def _one_pair(self, link: int, rx: int, tx: int) -> Self:
+        """The channel of one link between its elements `rx` and `tx` alone."""
+        return self._select_link(link)._select_elements(slice(rx, rx + 1), slice(tx, tx + 1))
+
+    def _select_link(self, link: int) -> Self:
+        rx, tx = divmod(link, len(self._links.tx))
+        links = Links(self._links.rx[rx : rx + 1], self._links.tx[tx : tx + 1])
+        groups = [terms.keep(terms.patches.link == link) for terms in self._parts]
+        groups = [replace(t, patches=replace(t.patches, link=0 * t.patches.link)) for t in groups]
+        return type(self)(self.model, self.frequency, links, groups, self._depth)
+
+    @cached_property
+    def _at_centres(self) -> Channel:
+        """The same slots between the devices' centres. There, (a × length)² is a slot's power."""
+        ends = self._links.rx, self._links.tx
+        centres = (replace(end, layouts=np.zeros((1, 1, 3)), polarisations=1) for end in ends)
+        groups = merge_patches(self._parts, self._links)
+        return Channel(self.model, self.frequency, Links(*centres), groups, self._depth)
+
+    # Responses, which sum over the paths.
+
+    def _respond(
+        self, request: Request, normalize_delays: bool, mean_power: float | None, out_type: str
+    ) -> Exported:
+        """The result of `cfr` or `taps`, with each link scaled to `mean_power` if that is given."""
+        shape = (*self._get_antenna_axes(request.reverse), request.time_steps, len(request.columns))
+        way_out = f"{_IN_BLOCKS}, or through fewer receivers at a time."
+        require_room(f"A response of shape {list(shape)}", prod(shape), 8, way_out)
+        origins = self._reference_lengths(normalize_delays)
+        response = synthesise(self._parts, self._links, request, origins)
+        if mean_power is not None:
+            response = scale_to_power(response, shape, mean_power)
+        return export_complex(response, shape, out_type)
 
     @property
     def _has_paths(self) -> bool:
         return self.shape[4] > 0
 
-    def _block(self, rx: slice, tx: slice) -> Self:
-        links = Links(self._links.rx.with_elements(rx), self._links.tx.with_elements(tx))
-        parts = [terms.within(rx, tx) for terms in self._parts]
-        return replace(self, _links=links, _parts=parts, _whole=self._whole or self)
-
-    def _one_pair(self, link: int, rx: int, tx: int) -> Self:
-        """One element pair of one link, with absolute delays."""
-        return self._one_link(link)._block(slice(rx, rx + 1), slice(tx, tx + 1))
-
-    def _one_link(self, link: int) -> Self:
-        i, j = divmod(link, len(self._links.tx))
-        parts = [terms.keep(terms.patches.link == link) for terms in self._parts]
-        parts = [replace(t, patches=replace(t.patches, link=0 * t.patches.link)) for t in parts]
-        links = Links(self._links.rx[i : i + 1], self._links.tx[j : j + 1])
-        return type(self)(self.model, self.frequency, links, parts, self._depth)
-
-    @cached_property
-    def _at_centres(self) -> "Channel":
-        """The same slots between the devices' centres, each with its power as its only gain."""
-        ends = self._links.rx, self._links.tx
-        links = Links(*(replace(x, layouts=np.zeros((1, 1, 3)), polarisations=1) for x in ends))
-        parts = merge_patches(self._parts, self._links)
-        return Channel(self.model, self.frequency, links, parts, self._depth)
-
-    def _draw_outline(self) -> Outline:
-        """For a channel between centres."""
-        shape = self._depth, len(self._links), self.shape[4]
-        valid = self.valid.numpy().reshape(shape[1:])
-        kinds = self.interactions.numpy().reshape(shape)[:, valid].T
-        points = self._per_path("vertices", 0.0, PairTerms.coordinates, 3 * self._depth).numpy()
-        points = points.reshape(*shape[1:], self._depth, 3)[valid]
-        link = np.nonzero(valid)[0]
-        rx = self._links.rx.positions[link // len(self._links.tx), None]
-        tx = self._links.tx.positions[link % len(self._links.tx), None]
-        lines = np.hstack([tx, np.where(kinds[..., None] > 0, points, rx), rx]).astype(np.float32)
-        power = (self.a[0].numpy() * self.lengths).reshape(valid.shape)[valid] ** 2
-        return Outline(
-            self._links.rx.positions, self._links.tx.positions, link, kinds, lines, power
-        )
-
-    def _antennas(self, reverse: bool) -> tuple[int, ...]:
+    def _get_antenna_axes(self, reverse: bool) -> tuple[int, ...]:
         return self.shape[2:4] + self.shape[:2] if reverse else self.shape[:4]
 
     @cached_property
-    def _shortest(self) -> np.ndarray:
+    def _shortest_lengths(self) -> LinkLengths:
         return members.find_shortest_lengths(self._parts, self._links)
 
-    def _reference_lengths(self, normalize: bool) -> np.ndarray:
-        return (self._whole or self)._shortest if normalize else np.zeros(len(self._links))
+    def _reference_lengths(self, normalize: bool) -> LinkLengths:
+        """Each link's length of zero delay: its shortest if delays are normalised, or else 0."""
+        return (self._whole or self)._shortest_lengths if normalize else np.zeros(len(self._links))
 
-    def _delays(self, normalize: bool, reverse: bool = False) -> Any:
-        self._require_room("tau", 1, 4)
-        origins = upload_table(get_array_types().Float64, self._reference_lengths(normalize))
-
-        def delay(each: PairTerms, _: int) -> list[Any]:
-            beyond = each.length - take(origins, each.link)
-            # The first path has exactly zero delay, however its length was rounded.
-            return [dr.select(beyond < 1e-9, 0.0, beyond / speed_of_light)]
-
-        return self._per_path("tau", -1.0, delay, reverse=reverse)
-
-    def _baseband(self, origins: np.ndarray, steps: int, interval: float, reverse: bool) -> Any:
-        """The gains of `cir`, with `origins` [links] as the lengths [m] of zero delay."""
-        real = get_array_types().Float64
-        lengths, per_metre = (
-            upload_table(real, origins),
-            dr.opaque(real, -self.frequency / speed_of_light),
-        )
-
-        def baseband(each: PairTerms, polarisation: int) -> list[Any]:
-            return each.gain(polarisation, (each.length - take(lengths, each.link)) * per_metre)
-
-        def turn(each: PairTerms, _: int) -> list[Any]:
-            return [each.doppler(self.frequency) * dr.opaque(real, interval)]
-
-        gains = self._per_path("cir", 0.0, baseband, 2, reverse=reverse)
-        if steps == 1 or not self._has_paths:
-            return gains
-        turns = self._per_path("cir", 0.0, turn, kind=real, reverse=reverse)
-        return members.apply_doppler(gains, turns, steps)
-
-    def _steered(self, centres: "Channel") -> tuple[Any, Any]:
-        """`a`, turned by the carrier phase of each pair's length beyond that of `centres`."""
-        real, slots = get_array_types().Float64, self.shape[4]
-        lengths, per_metre = (
-            upload_table(real, centres.lengths),
-            dr.opaque(real, -self.frequency / speed_of_light),
-        )
-
-        def steered(each: PairTerms, polarisation: int) -> list[Any]:
-            own = take(
-                lengths, multiply_index(each.link, slots) + each.batch.column("slot", each.patch)
-            )
-            return each.gain(polarisation, (each.length - own) * per_metre)
-
-        return export_complex(self._per_path("a", 0.0, steered, 2), self.shape, "drjit")
-
-    def _angles(self, name: str, end: End, which: int) -> Any:
-        def angle(each: PairTerms, _: int) -> list[Any]:
-            x, y, z = get_array_types().Array3f(each.direction(end))
-            level = dr.sqrt(x * x + y * y)
-            return [dr.select(level < POLE, 0.0, dr.atan2(y, x)) if which else dr.atan2(level, z)]
-
-        return export_real(self._per_path(name, 0.0, angle), self.shape, "drjit")
-
-    def _require_room(self, name: str, count: int, bytes_each: int) -> None:
-        require_room(
-            f"`{name}` of shape {list(self.shape)}",
-            prod(self.shape) * -(-count // 2),
-            4 * bytes_each if count > 1 else 2 * bytes_each,
-            f"cfr and taps do not need it. {_IN_BLOCKS}, or drop weak paths with "
-            "channel.pruned(power_share).",
-        )
+    # Tensors with a path axis.
 
     def _per_path(
         self,
@@ -381,48 +377,89 @@ class Channel:
         absent: float,
         values: members.Values,
         count: int = 1,
-        kind: Any = None,
-        **layout: bool,
-    ) -> Any:
-        """A flat device array [*shape, count]. `layout` is that of `members.tabulate`."""
-        kind = kind or get_array_types().Float
+        kind: type | None = None,
+        reverse: bool = False,
+        leading: bool = False,
+    ) -> dr.ArrayBase:
+        """Tabulate values for every antenna pair and path, as a flat device array [*shape, count].
+
+        Args:
+            name: What a `MemoryError` calls the result.
+            absent: The value where a pair lacks the path.
+            values: The function that gives each term's values.
+            count: How many it gives.
+            kind: The result's Dr.Jit type; by default float32.
+            reverse: Whether the transmitters' axes come first.
+            leading: Whether the result is [count, *shape] instead.
+        """
+        kind = kind or jit.Float
         self._require_room(name, count, dr.itemsize_v(kind))
         output = dr.full(kind, absent, prod(self.shape) * count)
-        return members.tabulate(self._parts, self._links, self.shape[4], output, values, **layout)
+        for pairs in members.iterate_terms(self._parts, self._links):
+            members.scatter_values(output, pairs, values, self.shape[4], reverse, leading)
+        return output
 
-    def _respond(
-        self,
-        columns: Columns,
-        sampling_frequency: float,
-        time_steps: int,
-        normalize_delays: bool,
-        mean_power: float | None,
-        reverse: bool,
-        out_type: str,
-    ) -> Any:
-        check_out_type(out_type)
-        rate, steps = checks.time_sampling(sampling_frequency, time_steps, self._has_paths)
-        shape = (*self._antennas(reverse), steps, len(columns))
-        way_out = f"{_IN_BLOCKS}, or through fewer receivers at a time."
-        require_room(f"A response of shape {list(shape)}", prod(shape), 8, way_out)
-        origins = self._reference_lengths(normalize_delays)
-        request = Request(self.frequency, origins, columns, steps, 1 / rate, bool(reverse))
-        values = synthesise(self._parts, self._links, request)
-        if mean_power is not None:
-            values = _normalised(values, shape, mean_power)
-        return export_complex(values, shape, out_type)
+    def _require_room(self, name: str, count: int, bytes_each: int) -> None:
+        """Raise MemoryError unless `count` numbers fit for every antenna pair and path."""
+        what = f"`{name}` of shape {list(self.shape)}"
+        way_out = f"{_IN_BLOCKS}, or drop weak paths with channel.pruned(power_share)."
+        # The budget counts complex values, and here also a working copy.
+        values = prod(self.shape) * ((count + 1) // 2)
+        size = 2 * bytes_each * min(count, 2)
+        require_room(what, values, size, f"cfr and taps do not need it. {way_out}")
 
+    def _compute_angles(self, angle: str, end: End) -> jit.TensorXf:
+        name = f"{angle}_{end[0]}"
+        angles = self._per_path(name, 0.0, lambda pairs, _: [pairs.compute_angles(end)[angle]])
+        return export_real(angles, self.shape, "drjit")
 
-def _normalised(values: Any, shape: tuple[int, ...], mean_power: float) -> Any:
-    """A response in which every pair of devices has `mean_power`."""
-    jit, run = get_array_types(), 2 * prod(shape[3:])
-    # In float64, since the squares of very weak gains underflow in float32.
-    sums = dr.block_sum(dr.square(jit.Float64(values)), run).numpy().reshape(shape[:3])
-    power = sums.mean(axis=1, keepdims=True) * 2 / run
-    scale = np.sqrt(mean_power / np.where(power > 0, power, np.inf))
-    row, _ = divmod_indices(dr.arange(jit.UInt32, dr.width(values)), run)
-    scaled = jit.Float(
-        values * take(upload_table(jit.Float64, np.broadcast_to(scale, shape[:3])), row)
-    )
-    dr.eval(scaled)
-    return scaled
+    def _compute_delays(self, normalize: bool, reverse: bool = False) -> jit.Float:
+        """The delays [s] of `cir`, flat."""
+        self._require_room("tau", 1, 4)
+        origins = upload_table(jit.Float64, self._reference_lengths(normalize))
+
+        def compute_delay(pairs: PairTerms, _: int) -> list[jit.Float64]:
+            beyond = pairs.length - take(origins, pairs.link)
+            # The first path has exactly zero delay, however its length was rounded.
+            return [dr.select(beyond < 1e-9, 0.0, beyond / speed_of_light)]
+
+        return self._per_path("tau", -1.0, compute_delay, reverse=reverse)
+
+    def _compute_phased_gains(
+        self, name: str, origins: Float64[np.ndarray, "*origins"], reverse: bool = False
+    ) -> jit.Float:
+        """a·exp(−j2π·frequency·(length − origin)/c), flat [*shape, 2].
+
+        `origins` [m] is a vector with one length for each link, or else has one for each slot too.
+        """
+        table = upload_table(jit.Float64, origins)
+        per_metre = dr.opaque(jit.Float64, -self.frequency / speed_of_light)
+
+        def compute_gain(pairs: PairTerms, polarisation: int) -> list[jit.Float]:
+            row = pairs.link
+            if origins.ndim > 1:
+                row = multiply_index(row, self.shape[4]) + pairs.batch.column("slot", pairs.patch)
+            return pairs.compute_gain(polarisation, (pairs.length - take(table, row)) * per_metre)
+
+        return self._per_path(name, 0.0, compute_gain, 2, reverse=reverse)
+
+    def _baseband(
+        self, origins: LinkLengths, steps: int, interval: float, reverse: bool
+    ) -> jit.Float:
+        """The gains of `cir`, flat, at `steps` times that are `interval` [s] apart."""
+        gains = self._compute_phased_gains("cir", origins, reverse)
+        if steps == 1 or not self._has_paths:
+            return gains
+
+        def compute_turn(pairs: PairTerms, _: int) -> list[jit.Float64]:
+            return [pairs.compute_doppler(self.frequency) * dr.opaque(jit.Float64, interval)]
+
+        turns = self._per_path("cir", 0.0, compute_turn, kind=jit.Float64, reverse=reverse)
+        return members.apply_doppler(gains, turns, steps)
+
+    def _steered(self, centres: Channel) -> tuple[jit.TensorXf, jit.TensorXf]:
+        """`a` as Sionna's synthetic arrays give it, for use with the delays of the `centres`.
+
+        Each pair's gain takes on the carrier phase of its length beyond that between the centres.
+        """
+        return export_complex(self._compute_phased_gains("a", centres.lengths), self.shape, "drjit")

@@ -1,23 +1,29 @@
 """Handing results to NumPy, TensorFlow, PyTorch or JAX, without leaving the device."""
 
+from __future__ import annotations
+
 import os
 from math import prod
+from types import ModuleType
 from typing import Any
 
 import drjit as dr
 import numpy as np
 
-from .backend import get_array_types
+from .backend import jit
 
+Exported = Any  # An array of the library that `out_type` names.
 OUT_TYPES = ("drjit", "numpy", "tf", "torch", "jax")
 
 
 def check_out_type(out_type: str) -> None:
+    """Raise ValueError unless `out_type` names a library that results can go to."""
     if out_type not in OUT_TYPES:
         raise ValueError(f"out_type must be one of {', '.join(OUT_TYPES)}, not {out_type!r}")
 
 
-def tensorflow() -> Any:
+def tensorflow() -> ModuleType:
+    """Import TensorFlow, or say how to install it."""
     # By default TensorFlow claims the whole GPU, which it shares with Sionna.
     # Not `setdefault`: inside `tf.function`, AutoGraph fails on it and logs the whole environment.
     if "TF_FORCE_GPU_ALLOW_GROWTH" not in os.environ:
@@ -31,8 +37,11 @@ def tensorflow() -> Any:
     return tf
 
 
-def export_real(values: Any, shape: tuple[int, ...], out_type: str) -> Any:
-    """A flat Dr.Jit array as an `out_type` of `shape`."""
+def export_real(values: dr.ArrayBase, shape: tuple[int, ...], out_type: str) -> Exported:
+    """A flat Dr.Jit array as an `out_type` of `shape`.
+
+    The two share their memory, unless it is empty or on a GPU that the other library cannot use.
+    """
     if out_type == "drjit":
         return dr.tensor_t(type(values))(values, shape)
     if out_type == "numpy":
@@ -40,29 +49,27 @@ def export_real(values: Any, shape: tuple[int, ...], out_type: str) -> Any:
     on_gpu = dr.backend_v(values) == dr.JitBackend.CUDA
     if out_type == "tf":
         tf = tensorflow()
-        shared = prod(shape) and (not on_gpu or tf.config.list_logical_devices("GPU"))
+        can_share = prod(shape) > 0 and (not on_gpu or bool(tf.config.list_logical_devices("GPU")))
         dr.eval(values)
         dr.sync_thread()
-        return tf.reshape(
-            tf.experimental.dlpack.from_dlpack(values.__dlpack__()) if shared else values.numpy(),
-            shape,
-        )
+        if can_share:
+            return tf.reshape(tf.experimental.dlpack.from_dlpack(values.__dlpack__()), shape)
+        return tf.reshape(values.numpy(), shape)
     if out_type == "torch":
         import torch
 
-        shared = prod(shape) and (not on_gpu or torch.cuda.is_available())
-        return (values.torch() if shared else torch.from_numpy(values.numpy())).reshape(shape)
+        can_share = prod(shape) > 0 and (not on_gpu or torch.cuda.is_available())
+        return (values.torch() if can_share else torch.from_numpy(values.numpy())).reshape(shape)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax
 
-    shared = prod(shape) and (not on_gpu or jax.default_backend() == "gpu")
-    return (values.jax() if shared else jax.numpy.asarray(values.numpy())).reshape(shape)
+    can_share = prod(shape) > 0 and (not on_gpu or jax.default_backend() == "gpu")
+    return (values.jax() if can_share else jax.numpy.asarray(values.numpy())).reshape(shape)
 
 
-def export_complex(values: Any, shape: tuple[int, ...], out_type: str) -> Any:
+def export_complex(values: jit.Float, shape: tuple[int, ...], out_type: str) -> Exported:
     """Interleaved real and imaginary parts as complex64; for Dr.Jit, as a pair of tensors."""
     if out_type == "drjit":
-        jit = get_array_types()
         if not prod(shape):
             return dr.zeros(jit.TensorXf, shape), dr.zeros(jit.TensorXf, shape)
         parts = dr.gather(jit.Array2f, values, dr.arange(jit.UInt32, prod(shape)))

@@ -1,164 +1,177 @@
 """Wavefronts on the device: each path's length, direction and Doppler shift at any elements.
 
-This is `model.wavefronts` for kernels, with motion added. docs/method.md derives both.
+This is `optics.wavefronts` for kernels, with motion added. docs/method.md derives both.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import drjit as dr
 import numpy as np
+from jaxtyping import Float, Integer
 
 from ..optics.geometry import dot
 from ..optics.wavefronts import End, Shape, Wavefronts
-from .backend import download, get_array_types, take, upload_table
+from .backend import download, jit, take, upload_table
 
+Drifts = Float[np.ndarray, "paths 2 3"]  # m/s, the `Side.drift` of the rx and of the tx
 # The step [m or s] of the difference quotients. float64 leaves them good to 1e-7.
 _NUDGE = 1e-7
 
 
 @dataclass(frozen=True)
 class Side:
-    """A path as one of its ends sees it."""
+    """One end of a path: the point at which it was traced, and the frame in which it leaves."""
 
-    origin: Any  # m, the reference point
-    axes: list[Any]  # x along the path, and any edge in the xy plane
-    reach: Any  # m, to the edge or the nearest diffuse vertex
+    origin: jit.Array3f64  # m, the reference point
+    axes: list[jit.Array3f64]  # x along the path, and any edge in the xy plane
+    reach: jit.Float64  # m, to the edge or the nearest diffuse vertex
     # m/s. Moving this end so would shift the frequency as the moving objects on the path do.
-    drift: Any
+    drift: jit.Array3f64
 
-    def local(self, vector: Any) -> Any:
+    def project(self, vector: jit.Array3f64) -> jit.Array3f64:
+        """The components of `vector` along `axes`."""
         return type(vector)(*(dr.dot(axis, vector) for axis in self.axes))
 
 
 @dataclass(frozen=True)
 class Fronts:
-    """A batch of paths, in float64. A length is |length·x̂ + offset(rx) + offset(tx)|."""
+    """One path's wavefront in each lane: all that gives its length between any two elements.
+
+    That length is d = |length·x̂ + offset(rx element) + offset(tx element)|.
+    """
 
     rx: Side
     tx: Side
-    length: Any  # m, between the reference points
-    shape: Any  # of `Shape`
-    cosine: Any  # of the angle between path and edge
-    shift: Any  # Hz, the Doppler shift that is the same for all elements
+    length: jit.Float64  # m, between the reference points
+    shape: jit.UInt32  # of `Shape`
+    cosine: jit.Float64  # of the angle β between path and edge
+    shift: jit.Float64  # Hz, the Doppler shift that is the same for all elements
 
     @classmethod
-    def uploaded(cls, fronts: Wavefronts, drifts: np.ndarray, shifts: np.ndarray) -> Self:
-        """`drifts` are [paths, (rx, tx), 3] in m/s, and `shifts` [paths] in Hz."""
-        jit = get_array_types()
+    def from_host(cls, paths: Wavefronts, drifts: Drifts, shifts: Float[np.ndarray, " n"]) -> Self:
+        """A table of `paths`, with their Doppler `shifts` [Hz]."""
 
-        def side(end: End, drift: np.ndarray) -> Side:
-            return Side(
-                upload_table(jit.Array3f64, getattr(fronts, end)),
-                [upload_table(jit.Array3f64, axis) for axis in fronts.frames[end].swapaxes(0, 1)],
-                upload_table(jit.Float64, getattr(fronts, f"{end}_reach")),
-                upload_table(jit.Array3f64, drift),
-            )
+        def upload_side(end: End, drift: Float[np.ndarray, "paths 3"]) -> Side:
+            origin = upload_table(jit.Array3f64, getattr(paths, end))
+            axes = [upload_table(jit.Array3f64, axis) for axis in paths.frames[end].swapaxes(0, 1)]
+            reach = upload_table(jit.Float64, getattr(paths, f"{end}_reach"))
+            return Side(origin, axes, reach, upload_table(jit.Array3f64, drift))
 
         return cls(
-            side("rx", drifts[:, 0]),
-            side("tx", drifts[:, 1]),
-            upload_table(jit.Float64, fronts.length),
-            upload_table(jit.UInt32, fronts.shape),
-            upload_table(jit.Float64, dot(fronts.departure, fronts.edge)),
+            upload_side("rx", drifts[:, 0]),
+            upload_side("tx", drifts[:, 1]),
+            upload_table(jit.Float64, paths.length),
+            upload_table(jit.UInt32, paths.shape),
+            upload_table(jit.Float64, dot(paths.departure, paths.edge)),
             upload_table(jit.Float64, shifts),
         )
 
-    def downloaded(self, count: int) -> tuple[Wavefronts, np.ndarray]:
-        """The wavefronts and drifts that `uploaded` takes."""
+    def downloaded(self, count: int) -> tuple[Wavefronts, Drifts]:
+        """The first `count` lanes, as the wavefronts and drifts that `from_host` takes."""
         dr.eval(self)
-        rx, tx = (download(side.axes, count).mT for side in (self.rx, self.tx))
-        shape, cosine = download(self.shape, count), download(self.cosine, count)[:, None]
-        edge = tx[:, 0] * cosine + tx[:, 1] * np.sqrt(1 - cosine**2)
-        fronts = Wavefronts(
+        rx_axes, tx_axes = (download(side.axes, count).mT for side in (self.rx, self.tx))
+        shape = download(self.shape, count)
+        cosine = download(self.cosine, count)[:, None]
+        edge = tx_axes[:, 0] * cosine + tx_axes[:, 1] * np.sqrt(1 - cosine**2)
+        paths = Wavefronts(
             tx=download(self.tx.origin, count),
             rx=download(self.rx.origin, count),
             length=download(self.length, count),
-            departure=tx[:, 0],
-            rotation=-rx.mT @ tx,
+            departure=tx_axes[:, 0],
+            rotation=-rx_axes.mT @ tx_axes,
             shape=shape.astype(np.uint8),
             tx_reach=download(self.tx.reach, count),
             rx_reach=download(self.rx.reach, count),
             edge=edge * (shape == Shape.EDGE)[:, None],
         )
-        return fronts, download([self.rx.drift, self.tx.drift], count).mT
+        return paths, download([self.rx.drift, self.tx.drift], count).mT
 
-    def offset(self, end: End, point: Any) -> Any:
-        """One end's part of the length [m], for an element at `point`."""
+    def compute_offset(self, end: End, point: jit.Array3f64) -> jit.Array3f64:
+        """One end's part of the unfolded path [m], for an element at `point`."""
         side = getattr(self, end)
-        bent = self._bend(side, side.local(side.origin - point))
-        return dr.select(self._is(Shape.CONSTANT), 0.0, bent)
+        offset = self._bend(side, side.project(side.origin - point))
+        return dr.select(self.shape == int(Shape.CONSTANT), 0.0, offset)
 
-    def rate(self, end: End, point: Any, velocity: Any) -> Any:
-        """How fast [m/s] `offset` changes if the element has `velocity`."""
+    def compute_rate(self, end: End, at: jit.Array3f64, velocity: jit.Array3f64) -> jit.Array3f64:
+        """How fast [m/s] the offset of an element `at` a point changes, by a central difference."""
         side = getattr(self, end)
-        now, move = side.local(side.origin - point), side.local(velocity) * _NUDGE
+        now = side.project(side.origin - at)
+        move = side.project(velocity) * _NUDGE
         return (self._bend(side, now - move) - self._bend(side, now + move)) / (2 * _NUDGE)
 
-    def length_between(self, rx_point: Any, tx_point: Any) -> Any:
-        total = self.offset("rx", rx_point) + self.offset("tx", tx_point)
-        return dr.sqrt(dr.square(total.x + self.length) + dr.square(total.y) + dr.square(total.z))
+    def length_between(self, rx_point: jit.Array3f64, tx_point: jit.Array3f64) -> jit.Float64:
+        """The length d [m] between elements at the two points."""
+        x, y, z = self.compute_offset("rx", rx_point) + self.compute_offset("tx", tx_point)
+        return dr.sqrt(dr.square(x + self.length) + dr.square(y) + dr.square(z))
 
-    def _is(self, shape: Shape) -> Any:
-        return self.shape == int(shape)
+    def _bend(self, side: Side, offset: jit.Array3f64) -> jit.Array3f64:
+        """Turn the offset (x, y, z) that a mirror would give into that of each path's own shape.
 
-    def _bend(self, side: Side, offset: Any) -> Any:
-        """Turn a mirror's offset into that of each path's own shape."""
+        An edge swings it into the plane of path and edge. There the element lies
+        ρ = (reach + x)·sin β − y·cos β from the edge, and z adds the detour δ = √(ρ² + z²) − ρ,
+        which gives (x + δ·sin β, y − δ·cos β, 0). A diffuse vertex has β = 90° and counts y as it
+        does z, which gives (x + δ, 0, 0). A plane wave keeps x alone.
+        """
         x, y, z = offset
-        mirror, edge, point = (self._is(shape) for shape in (Shape.MIRROR, Shape.EDGE, Shape.POINT))
+        mirror = self.shape == int(Shape.MIRROR)
+        edge = self.shape == int(Shape.EDGE)
+        point = self.shape == int(Shape.POINT)
         sine = dr.sqrt(1 - dr.square(self.cosine))
-        beside = (side.reach + x) * sine - y * self.cosine
-        detour = dr.sqrt(dr.square(beside) + dr.square(z) + dr.select(point, y * y, 0.0)) - beside
+        rho = (side.reach + x) * sine - y * self.cosine
+        detour = dr.sqrt(dr.square(rho) + dr.square(z) + dr.select(point, y * y, 0.0)) - rho
         detour = dr.select(edge | point, detour, 0.0)
         across = dr.select(mirror | edge, y - detour * self.cosine, 0.0)
         return type(offset)(x + detour * sine, across, dr.select(mirror, z, 0.0))
 
 
 class PathTable(Protocol):
-    """Where a channel looks up its paths, by row."""
+    """Where a channel looks up its paths, by row: `StoredPaths` or `routed.RoutedPaths`."""
 
     @property
-    def steps(self) -> list[Any]:
-        """For each depth, every row's code."""
+    def steps(self) -> list[jit.UInt32]:
+        """For each depth, every row's `Step.code`."""
 
-    def fronts(self, rows: Any) -> Fronts: ...
+    def fronts(self, rows: jit.UInt32) -> Fronts:
+        """The wavefronts of the paths `rows`."""
 
-    def vertices_at(self, rows: Any, source: Any, target: Any) -> list[Any]:
-        """For each depth, the vertex [m] of the path between about those two points."""
+    def vertices_at(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
+        """For each depth, the vertex [m] of the path between about that source and target."""
 
 
 @dataclass(frozen=True, eq=False)
 class StoredPaths:
-    """Paths whose wavefronts are given outright."""
+    """A `PathTable` whose wavefronts are given outright."""
 
     table: Fronts
-    steps: list[Any]
-    vertices: np.ndarray  # [paths, depth, 3], m, at the reference pair
+    steps: list[jit.UInt32]
+    vertices: Float[np.ndarray, "paths depth 3"]  # m, at the reference pair
 
     @classmethod
     def of(
         cls,
         fronts: Wavefronts,
-        steps: np.ndarray | None = None,
-        vertices: np.ndarray | None = None,
-        drifts: np.ndarray | None = None,
-        shifts: np.ndarray | None = None,
+        steps: Integer[np.ndarray, "paths depth"] | None = None,
+        vertices: Float[np.ndarray, "paths depth 3"] | None = None,
+        drifts: Drifts | None = None,
+        shifts: Float[np.ndarray, " paths"] | None = None,
     ) -> Self:
-        """`steps` [paths, depth] are codes. By default paths meet nothing, and nothing moves."""
+        """Upload paths. By default they meet nothing, and nothing moves.
+
+        `steps` holds `Step.code`s, `vertices` is in m, and the Doppler `shifts` are in Hz.
+        """
         count = len(fronts)
         steps = np.zeros((count, 1), int) if steps is None else steps
+        vertices = np.zeros((*steps.shape, 3), np.float32) if vertices is None else vertices
         drifts = np.zeros((count, 2, 3)) if drifts is None else drifts
-        return cls(
-            Fronts.uploaded(fronts, drifts, np.zeros(count) if shifts is None else shifts),
-            [upload_table(get_array_types().UInt32, column) for column in steps.T],
-            np.zeros((*steps.shape, 3), np.float32) if vertices is None else vertices,
-        )
+        table = Fronts.from_host(fronts, drifts, np.zeros(count) if shifts is None else shifts)
+        return cls(table, [upload_table(jit.UInt32, codes) for codes in steps.T], vertices)
 
-    def fronts(self, rows: Any) -> Fronts:
+    def fronts(self, rows: jit.UInt32) -> Fronts:
         return take(self.table, rows)
 
-    def vertices_at(self, rows: Any, source: Any, target: Any) -> list[Any]:
-        return [
-            take(upload_table(get_array_types().Array3f64, x), rows)
-            for x in self.vertices.swapaxes(0, 1)
-        ]
+    def vertices_at(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
+        by_depth = self.vertices.swapaxes(0, 1)
+        return [take(upload_table(jit.Array3f64, vertices), rows) for vertices in by_depth]

@@ -1,34 +1,40 @@
-"""The fused kernel: one Dr.Jit loop over paths, with no tensor of pairs × paths × columns.
+"""The fused kernel: the sum over paths, with no tensor of pairs × paths × frequencies in between.
 
-A lane owns a tile of rx elements × tx elements × columns of one link, and keeps its sums in
-registers. Gathers cost more than the arithmetic of a term, and a tile shares each among many
-terms. All sizes and constants are opaque to the compiler, so a new pose or carrier compiles
-nothing.
+Between the elements r and t, at the offset f from the carrier f₀ and at the time s, it computes
+
+    H(r, t, s, f) = Σ_paths (A / d) · exp(−j2π(f₀ + f)(d − d₀)/c) · exp(j2πνs).
+
+A is the path's gain times its length (`terms.Gains`), ν its Doppler shift, and d₀ the length that
+counts as zero delay. The length d = |(x, y, z)| is that of the unfolded path, whose vector is the
+sum of one offset for r and one for t (see `fronts`). For taps, a sinc takes the place of the
+factor that depends on f (`columns.Taps`).
+
+A lane owns a *tile* of outputs of one link: a run of rx elements × a run of tx elements × a run of
+columns. It loops over the paths and keeps its sums in registers. Gathers cost more than the
+arithmetic of a term, and a tile shares each among many terms. All sizes and constants are opaque
+to the compiler, so a new pose or carrier compiles nothing.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import prod
-from typing import Any
+from itertools import product
+from math import ceil, prod
+from operator import add
 
 import drjit as dr
 import numpy as np
+from jaxtyping import Float64
 from scipy.constants import speed_of_light
 
 from ..optics.wavefronts import End
-from .backend import (
-    divmod_indices,
-    get_array_types,
-    look_up,
-    make_lanes,
-    multiply_index,
-    take,
-    upload_table,
-)
-from .columns import Columns, to_float32
-from .terminals import Links
-from .terms import BlockElement, PatchBatch, Terms
+from .backend import divmod_indices, jit, look_up, make_lanes, multiply_index, take, upload_table
+from .columns import Real, Taps, Tones, to_float32
+from .terminals import ENDS, Links
+from .terms import Elements, PatchBatch, Terms, split_into_batches
 
+LinkLengths = Float64[np.ndarray, " links"]  # m
 _OUTPUTS_PER_LANE = 32
 # Dr.Jit hands each CPU thread 16384 lanes at a time.
 _FEWEST_LANES = 2 * 16384
@@ -38,14 +44,13 @@ _FLOAT32_CYCLES = 256.0
 
 @dataclass(frozen=True)
 class Request:
-    """What to compute."""
+    """The frequencies or taps, and the times, at which a response is wanted."""
 
     carrier: float  # Hz
-    reference_lengths: np.ndarray  # [links], m: the length that counts as zero delay
-    columns: Columns
-    time_steps: int = 1
-    time_step: float = 1.0  # s
-    reverse: bool = False  # Whether the transmitters' axes come first.
+    columns: Tones | Taps
+    sampling_frequency: float  # Hz
+    time_steps: int
+    reverse: bool  # Whether the transmitters' axes come first.
 
     @property
     def wavenumber(self) -> float:
@@ -53,212 +58,232 @@ class Request:
         return (self.carrier + self.columns.centre) / speed_of_light
 
 
-def synthesise(parts: Sequence[Terms], links: Links, request: Request) -> Any:
-    """The sum of all terms: flat [rx, rx antennas, tx, tx antennas, time, columns, 2]."""
-    size = len(links) * links.rx.antennas * links.tx.antennas
-    output = dr.zeros(get_array_types().Float, 2 * size * request.time_steps * len(request.columns))
+def synthesise(
+    groups: Sequence[Terms], links: Links, request: Request, origins: LinkLengths
+) -> jit.Float:
+    """H, flat [rx, rx antennas, tx, tx antennas, time steps, columns, (real, imaginary)].
+
+    `origins` holds each link's d₀.
+    """
+    outputs = links.pairs * links.polarisations * request.time_steps * len(request.columns)
+    response = dr.zeros(jit.Float, 2 * outputs)
     written = np.zeros(len(links), bool)
-    for terms in parts:
-        for batch in terms.batches(links):
-            touched = batch.terms.patches.link
-            _add_batch(output, batch, request, bool(written[touched].any()))
-            written[touched] = True
-    return output
+    for batch in split_into_batches(groups, links):
+        touched = batch.terms.patches.link
+        _Kernel(batch, request, origins).run(response, accumulate=written[touched].any())
+        written[touched] = True
+    return response
 
 
-def index_antenna_pair(
-    links: Links, link: Any, polarisation: Any, rx: Any, tx: Any, reverse: bool
-) -> Any:
-    """The flat index into [rx, rx antennas, tx, tx antennas] of the elements `rx` and `tx`."""
-    devices, own = (
-        divmod_indices(link, len(links.tx)),
-        divmod_indices(polarisation, links.tx.polarisations),
-    )
-    row, column = (
-        multiply_index(device, end.antennas) + multiply_index(which, end.elements) + element
-        for end, device, which, element in zip(
-            (links.rx, links.tx), devices, own, (rx, tx), strict=True
+def scale_to_power(response: jit.Float, shape: tuple[int, ...], mean_power: float) -> jit.Float:
+    """A flat `response` of `shape`, scaled so that the mean |H|² of every link is `mean_power`."""
+    row_size = 2 * prod(shape[3:])
+    # In float64, since the squares of very weak gains underflow in float32.
+    sums = dr.block_sum(dr.square(jit.Float64(response)), row_size).numpy().reshape(shape[:3])
+    power = sums.mean(axis=1, keepdims=True) * 2 / row_size
+    scales = np.broadcast_to(np.sqrt(mean_power / np.where(power > 0, power, np.inf)), shape[:3])
+    row, _ = divmod_indices(dr.arange(jit.UInt32, dr.width(response)), row_size)
+    scaled = jit.Float(response * take(upload_table(jit.Float64, scales), row))
+    dr.eval(scaled)
+    return scaled
+
+
+class _Kernel:
+    """The sum over one batch of patches. `real` is the precision of its lengths and phases.
+
+    It splits a length as d = x + (y² + z²)/(d + x). The part x along the path is a sum over the
+    two ends, so `_Run` turns it into phase beforehand, in float64. The loop only has to resolve
+    the small remainder, the *bulge*, for which float32 mostly suffices.
+    """
+
+    def __init__(self, batch: PatchBatch, request: Request, origins: LinkLengths) -> None:
+        self.batch = batch
+        self.request = request
+        self.origins = origins
+        self.longest, self.real = _choose_precision(batch, request)
+        self.cycles_per_metre = dr.opaque(self.real, -request.wavenumber)
+        # Each patch's row of the detours, and its first entry of the gains.
+        self.rows = upload_table(jit.UInt32, batch.terms.patches.row)
+        self.entries = upload_table(jit.UInt32, batch.terms.patches.row * batch.links.polarisations)
+
+    def run(self, response: jit.Float, accumulate: bool) -> None:
+        """Write the batch's sums into `response`, or with `accumulate` add them to it."""
+        request = self.request
+        terms = self.batch.terms
+        links = self.batch.links
+
+        # Lay out the lanes. The patches of a stack share link and blocks, and so their outputs.
+        starts = np.append(np.flatnonzero(terms.patches.begins), len(terms))
+        columns = len(request.columns)
+        width = min(_OUTPUTS_PER_LANE, 1 << (columns - 1).bit_length())
+        outer = len(starts) - 1, links.polarisations
+        inner = request.time_steps, ceil(columns / width)
+        tile = _choose_tile(terms, prod(outer + inner), _OUTPUTS_PER_LANE // width)
+        shape = *outer, ceil(terms.rx.size / tile["rx"]), ceil(terms.tx.size / tile["tx"]), *inner
+        stack, polarisation, rx_run, tx_run, time_step, column_run = make_lanes(*shape)
+        first = look_up(starts, stack)
+        stop = look_up(starts, stack + 1)
+        link = self.batch.column("link", first)
+        column = column_run * width
+        rx = _Run(self, "rx", first, rx_run, tile["rx"])
+        tx = _Run(self, "tx", first, tx_run, tile["tx"])
+
+        # Sum each lane's stack.
+        origin = take(upload_table(self.real, self.origins), link)
+        time = self.real(time_step) * dr.opaque(self.real, 1 / request.sampling_frequency)
+        spread = request.columns.make_spreader(self.real, column, width, self.longest)
+
+        def add_patch(patch: jit.UInt32, sums: list[jit.Array2f]) -> tuple[jit.UInt32, list]:
+            earlier = iter(sums)
+            return patch + 1, [
+                dr.fma(weight, jit.Array2f(*value), next(earlier))
+                for gain, cycles, length in self._read_terms(patch, polarisation, rx, tx, time)
+                for weight, value in spread(gain, cycles, length - origin)
+            ]
+
+        outputs_per_lane = rx.size * tx.size * width
+        state = first, [dr.zeros(jit.Array2f, prod(shape)) for _ in range(outputs_per_lane)]
+        # There is nothing to hoist, and looking for it would record the loop twice.
+        with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
+            _, sums = dr.while_loop(state, lambda at, _: at < stop, add_patch, mode="symbolic")
+
+        # Store the sums. An output's index is linear in both elements, so three pairs give all.
+        per_pair = request.time_steps * columns
+        corner, below, beside = (
+            multiply_index(links.index_pair(link, polarisation, pair, request.reverse), per_pair)
+            for pair in ((0, 0), (1, 0), (0, 1))
         )
-    )
-    strides = (
-        (1, len(links.rx) * links.rx.antennas)
-        if reverse
-        else (len(links.tx) * links.tx.antennas, 1)
-    )
-    return multiply_index(row, strides[0]) + multiply_index(column, strides[1])
-
-
-def _add_batch(output: Any, batch: PatchBatch, request: Request, accumulate: bool) -> None:
-    jit, terms, links = get_array_types(), batch.terms, batch.links
-    starts = np.append(np.flatnonzero(terms.patches.begins), len(terms))
-    size, columns = (terms.rx.size, terms.tx.size), len(request.columns)
-    width = min(_OUTPUTS_PER_LANE, 1 << (columns - 1).bit_length())
-    outer, inner = (
-        (len(starts) - 1, links.polarisations),
-        (request.time_steps, -(-columns // width)),
-    )
-    tile = _tile(size, prod(outer + inner), _OUTPUTS_PER_LANE // width)
-    counts = *outer, -(-size[0] // tile[0]), -(-size[1] // tile[1]), *inner
-    group, polarisation, rx_run, tx_run, time_step, column = make_lanes(*counts)
-    first, end, column = look_up(starts, group), look_up(starts, group + 1), column * width
-    rx, tx = (
-        [blocks.member(batch.column(name, first), run * step + k) for k in range(step)]
-        for blocks, name, run, step in (
-            (terms.rx, "rx_block", rx_run, tile[0]),
-            (terms.tx, "tx_block", tx_run, tile[1]),
-        )
-    )
-    link = batch.column("link", first)
-    reader = _Reader(batch, request, tile)
-    origin = take(upload_table(reader.real, request.reference_lengths), link)
-    time = reader.real(time_step) * dr.opaque(reader.real, request.time_step)
-    spread = request.columns.make_adder(reader.real, column, width, reader.longest)
-
-    def add_patch(patch: Any, sums: list[Any]) -> tuple[Any, list[Any]]:
-        earlier, later = iter(sums), []
-        for gain, cycles, length in reader.read(
-            patch, polarisation, (rx_run, tx_run), rx, tx, time
-        ):
-            for weight, x, y in spread(gain, cycles, length - origin):
-                later += [dr.fma(weight, x, next(earlier)), dr.fma(weight, y, next(earlier))]
-        return patch + 1, later
-
-    zeros = [dr.zeros(jit.Float, prod(counts)) for _ in range(2 * prod(tile) * width)]
-    # There is nothing to hoist, and looking for it would record the loop twice.
-    with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
-        _, sums = dr.while_loop((first, zeros), lambda at, _: at < end, add_patch, mode="symbolic")
-
-    zero, room = jit.UInt32(0), dr.opaque(jit.UInt32, columns) - column
-    corner, below, beside = (
-        multiply_index(
-            index_antenna_pair(links, link, polarisation, *at, request.reverse),
-            request.time_steps * columns,
-        )
-        for at in ((zero, zero), (zero + 1, zero), (zero, zero + 1))
-    )
-    start, values = corner + multiply_index(time_step, columns) + column, iter(sums)
-    for row in rx:
-        for entry in tx:
-            place = start + row.element * (below - corner) + entry.element * (beside - corner)
+        start = corner + multiply_index(time_step, columns) + column
+        columns_left = dr.opaque(jit.UInt32, columns) - column
+        # Unless told that no two writes collide, Dr.Jit runs the whole loop again for each.
+        store = dr.scatter_add if accumulate else dr.scatter
+        mode = dr.ReduceMode.NoConflicts if accumulate else dr.ReduceMode.Permute
+        totals = iter(sums)
+        for at_rx, at_tx in product(rx.members, tx.members):
+            place = start + at_rx.element * (below - corner) + at_tx.element * (beside - corner)
             for k in range(width):
-                value, inside = jit.Array2f(next(values), next(values)), row.real & entry.real
-                # Unless told that no two writes collide, Dr.Jit runs the whole loop again for each.
-                if accumulate:
-                    mode = dr.ReduceMode.NoConflicts
-                    dr.scatter_add(output, value, place + k, inside & (room > k), mode=mode)
-                else:
-                    mode = dr.ReduceMode.Permute
-                    dr.scatter(output, value, place + k, inside & (room > k), mode=mode)
-    dr.eval(output)
+                inside = at_rx.exists & at_tx.exists & (columns_left > k)
+                store(response, next(totals), place + k, inside, mode=mode)
+        dr.eval(response)
+
+    def _read_terms(
+        self, patch: jit.UInt32, polarisation: jit.UInt32, rx: _Run, tx: _Run, time: Real
+    ) -> Iterator[tuple[jit.Array2f, Real, Real]]:
+        """A / d, the phase [cycles] and d [m] of one patch, for each element pair of the tile."""
+        terms = self.batch.terms
+        entry = take(self.entries, patch) + polarisation
+        amplitudes = terms.amplitudes(entry, rx.places, tx.places)
+        for (i, at_rx), (j, at_tx) in product(enumerate(rx.read(patch)), enumerate(tx.read(patch))):
+            x, y, z, phase, *motion = map(add, at_rx, at_tx)
+            across_squared = dr.fma(y, y, z * z)
+            length = dr.sqrt(dr.fma(x, x, across_squared))
+            if dr.type_v(self.real) == dr.VarType.Float32:
+                # One division yields both 1/d and the bulge, free of cancellation.
+                reciprocal = 1.0 / (length * (length + x))
+                bulge = across_squared * length * reciprocal
+                spreading = (length + x) * reciprocal
+            else:
+                bulge = length - x
+                spreading = 1.0 / dr.maximum(length, 1e-9)
+            if terms.detours is not None:
+                detour = terms.read_detour(take(self.rows, patch), rx.places[i], tx.places[j])
+                bulge = bulge + detour
+                length = length + detour
+            cycles = dr.fma(bulge, self.cycles_per_metre, phase)
+            if motion:
+                rate_x, rate_y, rate_z, shift = motion
+                doppler = (x * rate_x + y * rate_y + z * rate_z) * spreading + shift
+                cycles = dr.fma(doppler, time, cycles)
+            yield amplitudes[i][j] * to_float32(spreading), cycles, length
 
 
-def _tile(size: tuple[int, int], other_lanes: int, most_pairs: int) -> tuple[int, int]:
-    """The largest tile of elements that leaves enough lanes to occupy the machine."""
-    tile = [1, 1]
-    while 2 * prod(tile) <= min(most_pairs, prod(size) * other_lanes // _FEWEST_LANES):
-        growable = [end for end in (1, 0) if 2 * tile[end] <= size[end]]
+class _Run:
+    """One side of each lane's tile: `size` adjacent elements of a block, and their table.
+
+    For each patch and element, the table holds that end's share of x, y and z [m] and of the phase
+    [cycles]. With several time steps, its share of −(f₀/c)·(ẋ, ẏ, ż) and of the path's own Doppler
+    shift [Hz] follow. A term is the sum of the two ends' shares.
+
+    Args:
+        kernel: The kernel whose lanes these are.
+        end: "rx" or "tx".
+        first: Each lane's first patch, which names its block.
+        number: Which of the block's runs each lane has.
+        size: The number of elements in a run. A block's last run may overhang it.
+    """
+
+    def __init__(
+        self, kernel: _Kernel, end: End, first: jit.UInt32, number: jit.UInt32, size: int
+    ) -> None:
+        batch = kernel.batch
+        request = kernel.request
+        self.number = number
+        self.size = size
+        self.runs_per_block = ceil(getattr(batch.terms, end).size / size)
+        self.members = [batch.get_member(end, first, number * size + k) for k in range(size)]
+        self.places = [member.place for member in self.members]
+
+        elements = Elements(batch, end, self.runs_per_block * size)
+        offset, phase = elements.compute_offset()
+        along = offset.x
+        if end == "rx":
+            link = batch.column("link", elements.patch)
+            along = along - take(upload_table(jit.Float64, kernel.origins), link)
+        phase = phase - along * dr.opaque(jit.Float64, request.wavenumber)
+        shares = [*offset, phase - dr.round(phase)]
+        if request.time_steps > 1:
+            per_metre = dr.opaque(jit.Float64, -request.carrier / speed_of_light)
+            shift = elements.wavefronts.shift if end == "rx" else 0.0
+            shares += [*(elements.compute_rate() * per_metre), shift]
+
+        self.row_size = len(shares)
+        self.packet = dr.replace_type_t(jit.ArrayXf, dr.type_v(kernel.real))
+        [row] = make_lanes(len(batch.terms) * self.runs_per_block * size)
+        self.table = dr.empty(kernel.real, len(row) * self.row_size)
+        values = self.packet(*map(kernel.real, shares))
+        dr.scatter(self.table, values, row, mode=dr.ReduceMode.Permute)
+        dr.eval(self.table)
+
+    def read(self, patch: jit.UInt32) -> list[list[Real]]:
+        """The table's row for each element of the run, all fetched by one gather."""
+        index = multiply_index(patch, self.runs_per_block) + self.number
+        shape = self.row_size * self.size, dr.width(index)
+        flat = list(dr.gather(self.packet, self.table, index, shape=shape))
+        return [flat[at : at + self.row_size] for at in range(0, len(flat), self.row_size)]
+
+
+def _choose_tile(terms: Terms, other_lanes: int, most_pairs: int) -> dict[End, int]:
+    """The largest runs of elements at both ends that leave enough lanes to occupy the machine."""
+    tile = dict.fromkeys(ENDS, 1)
+    most_pairs = min(most_pairs, terms.pairs * other_lanes // _FEWEST_LANES)
+    while 2 * prod(tile.values()) <= most_pairs:
+        growable = [end for end in reversed(ENDS) if 2 * tile[end] <= getattr(terms, end).size]
         if not growable:
             break
         tile[min(growable, key=tile.__getitem__)] *= 2
-    return tile[0], tile[1]
+    return tile
 
 
-class _Reader:
-    """How a lane reads its terms, from a table of offsets for each end.
+def _choose_precision(batch: PatchBatch, request: Request) -> tuple[float, type]:
+    """A bound on the lengths [m], and the narrowest float that resolves the loop's phases.
 
-    A length is its part along the path, which splits between the two ends and so is turned into
-    phase beforehand in float64, plus a small bulge, which is all that the kernel needs to resolve.
+    If the elements stray by at most R in all from the ends of a path of length L, the bulge is
+    below R²/(2(L − R)). The band and the Doppler shift add phase of their own.
     """
-
-    def __init__(self, batch: PatchBatch, request: Request, tile: tuple[int, int]) -> None:
-        jit = get_array_types()
-        self.batch, self.request = batch, request
-        self.longest, self.narrow = _extent(batch, request)
-        self.real = jit.Float if self.narrow else jit.Float64
-        self.rows = upload_table(jit.UInt32, batch.terms.patches.row * batch.links.polarisations)
-        self.plain_rows = upload_table(jit.UInt32, batch.terms.patches.row)
-        self.cycles_per_metre = dr.opaque(self.real, -request.wavenumber)
-        self.ends = self._end("rx", tile[0]), self._end("tx", tile[1])
-
-    def read(
-        self,
-        patch: Any,
-        polarisation: Any,
-        runs: tuple[Any, Any],
-        rx: list[BlockElement],
-        tx: list[BlockElement],
-        time: Any,
-    ) -> Iterator[tuple[Any, Any, Any]]:
-        """Gain, phase [cycles] and length [m] for each element pair of the tile."""
-        terms = self.batch.terms
-        places = [member.place for member in rx], [member.place for member in tx]
-        amplitudes = terms.amplitudes(take(self.rows, patch) + polarisation, *places)
-        at_rx, at_tx = (fetch(patch, run) for fetch, run in zip(self.ends, runs, strict=True))
-        for i, j in np.ndindex(len(rx), len(tx)):
-            x, y, z, phase, *motion = (a + b for a, b in zip(at_rx[i], at_tx[j], strict=True))
-            square = dr.fma(y, y, z * z)
-            length = dr.sqrt(dr.fma(x, x, square))
-            if self.narrow:
-                # One division yields both 1/length and the bulge, free of cancellation.
-                shared = 1.0 / (length * (length + x))
-                bulge, inverse = square * length * shared, (length + x) * shared
-            else:
-                bulge, inverse = length - x, 1.0 / dr.maximum(length, 1e-9)
-            if terms.detours is not None:
-                detour = terms.detour(take(self.plain_rows, patch), places[0][i], places[1][j])
-                bulge, length = bulge + detour, length + detour
-            cycles = dr.fma(bulge, self.cycles_per_metre, phase)
-            if motion:
-                doppler = (x * motion[0] + y * motion[1] + z * motion[2]) * inverse + motion[3]
-                cycles = dr.fma(doppler, time, cycles)
-            yield amplitudes[i][j] * to_float32(inverse), cycles, length
-
-    def _end(self, end: End, run: int) -> Callable[[Any, Any], list[list[Any]]]:
-        """Tabulate one end, so that one gather fetches a whole run of elements."""
-        jit, batch, request = get_array_types(), self.batch, self.request
-        runs = -(-getattr(batch.terms, end).size // run)
-        elements = batch.elements(end, runs * run)
-        offset, phase = elements.offset()
-        travel = offset.x
-        if end == "rx":
-            origins = upload_table(jit.Float64, request.reference_lengths)
-            travel = travel - take(origins, batch.column("link", elements.patch))
-        phase = phase - travel * dr.opaque(jit.Float64, request.wavenumber)
-        values = [*offset, phase - dr.round(phase)]
-        if request.time_steps > 1:
-            rate = elements.rate() * dr.opaque(jit.Float64, -request.carrier / speed_of_light)
-            values += [*rate, elements.fronts.shift if end == "rx" else 0.0]
-        packet, each = jit.ArrayXf if self.narrow else jit.ArrayXf64, len(values)
-        count = len(batch.terms) * runs * run
-        buffer = dr.empty(self.real, count * each)
-        entries = packet(*(self.real(value) for value in values))
-        dr.scatter(buffer, entries, dr.arange(jit.UInt32, count), mode=dr.ReduceMode.Permute)
-        dr.eval(buffer)
-
-        def fetch(patch: Any, which: Any) -> list[list[Any]]:
-            index = multiply_index(patch, runs) + which
-            flat = list(dr.gather(packet, buffer, index, shape=(each * run, dr.width(index))))
-            return [flat[at : at + each] for at in range(0, len(flat), each)]
-
-        return fetch
-
-
-def _extent(batch: PatchBatch, request: Request) -> tuple[float, bool]:
-    """A bound on the lengths [m], and whether float32 can resolve what is left to the kernel."""
-    jit, fronts = get_array_types(), batch.fronts
+    paths = batch.wavefronts
     [patch] = make_lanes(len(batch.terms))
-    span, speed = dr.opaque(jit.Float64, batch.links.rx.radius + batch.links.tx.radius), 0.0
-    end: End
-    for end in ("rx", "tx"):
-        side, pose = getattr(fronts, end), getattr(batch.links, end).pose(batch.device(end, patch))
-        span += dr.norm(side.origin - pose.position)
-        speed += dr.norm(side.drift + pose.velocity)
-    duration = (request.time_steps - 1) * request.time_step
-    constants = request.wavenumber, request.columns.cycles_per_metre, duration
-    wavenumber, per_metre, seconds = (dr.opaque(jit.Float64, value) for value in constants)
-    longest = fronts.length + span
-    cycles = wavenumber * dr.square(span) / (2 * (fronts.length - span)) + longest * per_metre
-    cycles += (speed * wavenumber + dr.abs(fronts.shift)) * seconds
-    cycles = dr.select(2 * span < fronts.length, cycles, _FLOAT32_CYCLES)
+    span = dr.opaque(jit.Float64, sum(batch.links.radii))
+    speed = 0.0
+    for end in ENDS:
+        pose = getattr(batch.links, end).pose(batch.get_device(end, patch))
+        span += dr.norm(getattr(paths, end).origin - pose.position)
+        speed += dr.norm(getattr(paths, end).drift + pose.velocity)
+    wavenumber = dr.opaque(jit.Float64, request.wavenumber)
+    per_metre = dr.opaque(jit.Float64, request.columns.cycles_per_metre)
+    duration = dr.opaque(jit.Float64, (request.time_steps - 1) / request.sampling_frequency)
+    longest = paths.length + span
+    cycles = wavenumber * dr.square(span) / (2 * (paths.length - span)) + longest * per_metre
+    cycles += (speed * wavenumber + dr.abs(paths.shift)) * duration
+    cycles = dr.select(2 * span < paths.length, cycles, _FLOAT32_CYCLES)
     dr.eval(longest, cycles)
-    return dr.max(longest)[0], dr.max(cycles)[0] < _FLOAT32_CYCLES
+    return dr.max(longest)[0], jit.Float if dr.max(cycles)[0] < _FLOAT32_CYCLES else jit.Float64

@@ -1,256 +1,264 @@
-"""A channel's terms one by one: the tensors with a path axis, and the first delay of each link."""
+"""A channel's terms one by one: for its tensors with a path axis, its powers and its first delays.
 
-from collections.abc import Callable, Sequence
+`kernel` sums the terms without ever storing them. Here each has a lane of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import drjit as dr
 import numpy as np
+from jaxtyping import Float64, Int, UInt32
 from scipy.constants import speed_of_light
 
+from ..optics.geometry import POLE
 from ..optics.wavefronts import End
-from .backend import (
-    download,
-    get_array_types,
-    interleave,
-    look_up,
-    make_lanes,
-    multiply_index,
-    normalise,
-    take,
-)
+from . import backend
+from .backend import Arrays, download, jit, make_lanes, multiply_index, normalise, take
 from .columns import shift_phase, to_float32
-from .kernel import index_antenna_pair
-from .terminals import Links
-from .terms import PatchBatch, Terms
+from .terminals import ENDS, Links
+from .terms import Elements, PatchBatch, Terms, split_into_batches
+
+PerPatch = Float64[np.ndarray, " patches"]
+# Lengths are written out before they are reduced, so only so many go at a time.
+_LENGTHS_PER_BATCH = 2**22
 
 
 class PairTerms:
-    """One lane for every element pair of every patch in a batch."""
+    """The terms of a batch, with one lane for every element pair of every patch."""
 
     def __init__(self, batch: PatchBatch) -> None:
-        self.batch, self.terms = batch, batch.terms
-        sizes = self.terms.rx.size, self.terms.tx.size
-        self.patch, *positions = make_lanes(len(self.terms), *sizes)
+        self.batch = batch
+        self.terms = terms = batch.terms
+        self.patch, rx_position, tx_position = make_lanes(len(terms), terms.rx.size, terms.tx.size)
         self.link = batch.column("link", self.patch)
-        self.rx = self.terms.rx.member(batch.column("rx_block", self.patch), positions[0])
-        self.tx = self.terms.tx.member(batch.column("tx_block", self.patch), positions[1])
-        self._entries = {
-            end: multiply_index(self.patch, size) + position
-            for end, size, position in zip(("rx", "tx"), sizes, positions, strict=True)
+        self.rx = batch.get_member("rx", self.patch, rx_position)
+        self.tx = batch.get_member("tx", self.patch, tx_position)
+        self._elements = {end: Elements(batch, end) for end in ENDS}
+        self._element_lanes = {
+            "rx": multiply_index(self.patch, terms.rx.size) + rx_position,
+            "tx": multiply_index(self.patch, terms.tx.size) + tx_position,
         }
-        self._elements = {"rx": batch.elements("rx"), "tx": batch.elements("tx")}
 
     @cached_property
-    def present(self) -> Any:
-        present = self.rx.real & self.tx.real
+    def present(self) -> jit.Bool:
+        """Whether the pair has the path: it is neither padding nor in a gap."""
+        present = self.rx.exists & self.tx.exists
         if self.terms.has_gaps:
-            lit = [dr.any(value != 0) for value in self._amplitudes]
-            present &= dr.any(lit)
+            present &= dr.any([dr.any(value != 0) for value in self._amplitudes])
         return present
 
     @cached_property
-    def length(self) -> Any:
-        """[m]"""
-        length = dr.norm(self._unfolded[0])
+    def length(self) -> jit.Float64:
+        """The path's length [m] between the two elements."""
+        length = dr.norm(self._unfolded)
         if self.terms.detours is None:
             return length
         row = self.batch.column("row", self.patch)
-        return length + self.terms.detour(row, self.rx.place, self.tx.place)
+        return length + self.terms.read_detour(row, self.rx.place, self.tx.place)
 
-    def gain(self, polarisation: int, cycles: Any = None) -> list[Any]:
-        """Real and imaginary part without the propagation phase, turned by `cycles`."""
-        gain = self._amplitudes[polarisation] / to_float32(dr.norm(self._unfolded[0]))
+    @property
+    def steps(self) -> list[jit.UInt32]:
+        """The `Step.code` at each depth."""
+        return take(self.terms.paths.steps, self.batch.column("path", self.patch))
+
+    def compute_gain(self, polarisation: int, cycles: jit.Float64 | None = None) -> list[jit.Float]:
+        """The real and imaginary parts of amplitude / length, turned by `cycles` if given."""
+        gain = self._amplitudes[polarisation] / to_float32(dr.norm(self._unfolded))
         if cycles is None and self.terms.steering_wavelength is None:
             return list(gain)
-        return list(shift_phase(gain, self._unfolded[1] + (0.0 if cycles is None else cycles)))
+        _, steering = self._offset_sums
+        return list(shift_phase(gain, steering if cycles is None else steering + cycles))
 
-    def doppler(self, frequency: float) -> Any:
-        """[Hz]"""
-        rate = sum(self._broadcast(end, at.rate()) for end, at in self._elements.items())
-        closing = -dr.dot(normalise(self._unfolded[0]), rate)
-        per_metre = dr.opaque(type(closing), frequency / speed_of_light)
-        return closing * per_metre + take(self.batch.fronts.shift, self.patch)
+    def compute_doppler(self, frequency: float) -> jit.Float64:
+        """The Doppler shift [Hz] at the carrier f: −(f/c)·ḋ, plus the path's own shift."""
+        rate = sum(self._broadcast(end, self._elements[end].compute_rate()) for end in ENDS)
+        closing_speed = -dr.dot(normalise(self._unfolded), rate)
+        per_metre = dr.opaque(jit.Float64, frequency / speed_of_light)
+        return closing_speed * per_metre + take(self.batch.wavefronts.shift, self.patch)
 
-    def direction(self, end: End) -> Any:
-        """The unit vector from the element at `end` along the path: the way that shortens it."""
-        way, vector = normalise(self._unfolded[0]), get_array_types().Array3f64
-        rates = [self._elements[end].rate(vector(*axis)) for axis in np.eye(3).tolist()]
-        return vector(*(-dr.dot(way, rate) for rate in self._broadcast(end, rates)))
+    def compute_angles(self, end: End) -> dict[str, jit.Float]:
+        """The zenith angle "theta" and the azimuth "phi" [rad] of the path at one element.
 
-    def point(self, end: End) -> Any:
-        return self._broadcast(end, self._elements[end].point)
+        Its direction is −∇d, the one in which moving the element shortens the path fastest.
+        """
+        along = normalise(self._unfolded)
+        rates = [self._elements[end].compute_rate(jit.Array3f64(*x)) for x in np.eye(3).tolist()]
+        x, y, z = (jit.Float(-dr.dot(along, rate)) for rate in self._broadcast(end, rates))
+        level = dr.sqrt(x * x + y * y)
+        return {"theta": dr.atan2(level, z), "phi": dr.select(level < POLE, 0.0, dr.atan2(y, x))}
 
-    def coordinates(self, _polarisation: int) -> list[Any]:
-        """Of each vertex in turn [m]."""
+    def point(self, end: End) -> jit.Array3f64:
+        """The position [m] of the element at `end`."""
+        return self._broadcast(end, self._elements[end].position)
+
+    def list_coordinates(self, _polarisation: int) -> list[jit.Float64]:
+        """x, y and z [m] of each vertex in turn."""
         row = self.batch.column("path", self.patch)
         vertices = self.terms.paths.vertices_at(row, self.point("tx"), self.point("rx"))
         return [coordinate for vertex in vertices for coordinate in vertex]
 
+    def reduce(self, operation: dr.ReduceOp, values: jit.Float64) -> PerPatch:
+        """Combine `values` over the element pairs of each patch."""
+        return download(dr.block_reduce(operation, values, self.terms.pairs), len(self.terms))
+
     @property
-    def steps(self) -> list[Any]:
-        return take(self.terms.paths.steps, self.batch.column("path", self.patch))
+    def _unfolded(self) -> jit.Array3f64:
+        """The straightened path [m]."""
+        return self._offset_sums[0]
 
     @cached_property
-    def _unfolded(self) -> tuple[Any, Any]:
-        """The straightened path [m] and the steering phase [cycles]."""
-        rx, tx = (self._broadcast(end, list(at.offset())) for end, at in self._elements.items())
+    def _offset_sums(self) -> tuple[jit.Array3f64, jit.Float64]:
+        """`Elements.compute_offset`, summed over both ends."""
+        rx, tx = (self._broadcast(end, [*self._elements[end].compute_offset()]) for end in ENDS)
         return rx[0] + tx[0], rx[1] + tx[1]
 
     @cached_property
-    def _amplitudes(self) -> list[Any]:
+    def _amplitudes(self) -> list[jit.Array2f]:
+        """One for each pair of polarisations."""
         count = self.batch.links.polarisations
         first = multiply_index(self.batch.column("row", self.patch), count)
         places = [self.rx.place], [self.tx.place]
         return [self.terms.amplitudes(first + k, *places)[0][0] for k in range(count)]
 
-    def _broadcast(self, end: str, values: Any) -> Any:
-        """Values of one end's elements, for each pair that they are part of."""
+    def _broadcast(self, end: End, values: Arrays) -> Arrays:
+        """Values of one end's `Elements`, for each pair that they are part of."""
         dr.eval(values)
-        return take(values, self._entries[end])
+        return take(values, self._element_lanes[end])
 
 
 # For a batch's terms and a pair of polarisations, the values along a tensor's last axis.
-Values = Callable[[PairTerms, int], list[Any]]
+Values = Callable[[PairTerms, int], list[dr.ArrayBase]]
 
 
-def tabulate(
-    parts: Sequence[Terms],
-    links: Links,
-    slots: int,
-    output: Any,
-    values: Values,
-    reverse: bool = False,
-    leading: bool = False,
-) -> Any:
-    """Fill in `output`, flat [rx, rx antennas, tx, tx antennas, slots, values].
+def iterate_terms(groups: Sequence[Terms], links: Links) -> Iterator[PairTerms]:
+    """All terms, a batch at a time."""
+    return map(PairTerms, split_into_batches(groups, links))
 
-    With `leading`, the values' axis comes first instead.
+
+def scatter_values(
+    output: dr.ArrayBase, pairs: PairTerms, values: Values, slots: int, reverse: bool, leading: bool
+) -> None:
+    """Write a batch's `values` into `output`, flat [rx, rx antennas, tx, tx antennas, slots, n].
+
+    With `reverse` the transmitters' axes come first, and with `leading` the axis of the n values.
     """
-    entries = len(links) * links.rx.antennas * links.tx.antennas * slots
-    for batch in (batch for terms in parts for batch in terms.batches(links)):
-        each = PairTerms(batch)
-        found = [values(each, polarisation) for polarisation in range(links.polarisations)]
-        present, slot = each.present, batch.column("slot", each.patch)
-        for polarisation, own in enumerate(found):
-            which = type(slot)(polarisation)
-            pair = index_antenna_pair(
-                links, each.link, which, each.rx.element, each.tx.element, reverse
-            )
-            place = multiply_index(pair, slots) + slot
-            for k, value in enumerate(own):
-                at = (
-                    place + dr.opaque(type(place), k * entries) if leading else place * len(own) + k
-                )
-                dr.scatter(output, type(output)(value), at, present, mode=dr.ReduceMode.Permute)
-        dr.eval(output)
-    return output
+    links = pairs.batch.links
+    entries = links.pairs * links.polarisations * slots
+    by_polarisation = [values(pairs, k) for k in range(links.polarisations)]
+    present = pairs.present
+    slot = pairs.batch.column("slot", pairs.patch)
+    elements = pairs.rx.element, pairs.tx.element
+    for polarisation, row in enumerate(by_polarisation):
+        pair = links.index_pair(pairs.link, jit.UInt32(polarisation), elements, reverse)
+        entry = multiply_index(pair, slots) + slot
+        for k, value in enumerate(row):
+            index = entry + dr.opaque(jit.UInt32, k * entries) if leading else entry * len(row) + k
+            dr.scatter(output, type(output)(value), index, present, mode=dr.ReduceMode.Permute)
+    dr.eval(output)
 
 
-def apply_doppler(gains: Any, turns: Any, steps: int) -> Any:
-    """Interleaved `gains` [n, 2] as [n, steps, 2], turned by `turns` [n] cycles at each step."""
-    jit, count = get_array_types(), dr.width(turns)
-    entry, step = make_lanes(count, steps)
-    value = shift_phase(
-        dr.gather(jit.Array2f, gains, entry), take(turns, entry) * jit.Float64(step)
-    )
-    return interleave([jit.Array2f(*value)], count * steps)
+def apply_doppler(gains: jit.Float, turns: jit.Float64, steps: int) -> jit.Float:
+    """gain·exp(j2π·turn·step), flat [n, steps, 2], from flat `gains` [n, 2] and `turns` [n]."""
+    entry, step = make_lanes(dr.width(turns), steps)
+    gain = dr.gather(jit.Array2f, gains, entry)
+    turned = jit.Array2f(*shift_phase(gain, take(turns, entry) * jit.Float64(step)))
+    return backend.interleave([turned], dr.width(turns) * steps)
 
 
-def sum_patch_powers(terms: Terms, links: Links) -> np.ndarray:
-    """Each patch's power, summed over its element pairs and polarisations."""
+def sum_patch_powers(groups: Sequence[Terms], links: Links) -> PerPatch:
+    """Each patch's Σ|gain|² over its element pairs and polarisations, one group after another."""
     powers = [np.zeros(0)]
-    for batch in terms.batches(links):
-        each, real = PairTerms(batch), get_array_types().Float64
-        parts = (part for k in range(links.polarisations) for part in each.gain(k))
-        power = dr.select(each.present, sum(dr.square(real(part)) for part in parts), 0.0)
-        powers.append(_by_patch(dr.ReduceOp.Add, power, batch))
+    for pairs in iterate_terms(groups, links):
+        parts = (part for k in range(links.polarisations) for part in pairs.compute_gain(k))
+        power = dr.select(pairs.present, sum(dr.square(jit.Float64(part)) for part in parts), 0.0)
+        powers.append(pairs.reduce(dr.ReduceOp.Add, power))
     return np.concatenate(powers)
 
 
 def count_visible_pairs(
-    parts: Sequence[Terms], links: Links, slots: np.ndarray, end: End
-) -> np.ndarray:
-    """[slots, elements at `end`]: with how many elements of the other end each has that path."""
-    elements, whole = getattr(links, end).elements, get_array_types().UInt32
-    counts, order = dr.zeros(whole, len(slots) * elements), np.argsort(slots)
-    for terms in parts:
-        for batch in terms.keep(np.isin(terms.patches.slot, slots)).batches(links):
-            each = PairTerms(batch)
-            rows = order[np.searchsorted(slots, batch.terms.patches.slot, sorter=order)]
-            place = multiply_index(look_up(rows, each.patch), elements) + getattr(each, end).element
-            dr.scatter_add(counts, 1, place, each.present)
-            dr.eval(counts)
+    groups: Sequence[Terms], links: Links, slots: Int[np.ndarray, " slots"], end: End
+) -> UInt32[np.ndarray, "slots elements"]:
+    """With how many elements of the other end each element at `end` has each of those paths."""
+    elements = getattr(links, end).elements
+    counts = dr.zeros(jit.UInt32, len(slots) * elements)
+    order = np.argsort(slots)
+    chosen = [terms.keep(np.isin(terms.patches.slot, slots)) for terms in groups]
+    for pairs in iterate_terms(chosen, links):
+        rows = order[np.searchsorted(slots, pairs.terms.patches.slot, sorter=order)]
+        first = multiply_index(backend.look_up(rows, pairs.patch), elements)
+        dr.scatter_add(counts, 1, first + getattr(pairs, end).element, pairs.present)
+        dr.eval(counts)
     return counts.numpy().reshape(len(slots), elements)
 
 
-def count_paths_per_tx_element(parts: Sequence[Terms], links: Links) -> np.ndarray:
-    """[transmitters, elements]: each one's paths to all receive elements."""
-    counts = dr.zeros(get_array_types().UInt32, len(links.tx) * links.tx.elements)
-    for batch in (batch for terms in parts for batch in terms.batches(links)):
-        each = PairTerms(batch)
-        place = multiply_index(batch.device("tx", each.patch), links.tx.elements) + each.tx.element
-        dr.scatter_add(counts, 1, place, each.present)
+def count_paths_per_tx_element(groups: Sequence[Terms], links: Links) -> UInt32[np.ndarray, "tx n"]:
+    """For each of the n elements of each transmitter, its paths to all receive elements."""
+    counts = dr.zeros(jit.UInt32, len(links.tx) * links.tx.elements)
+    for pairs in iterate_terms(groups, links):
+        first = multiply_index(pairs.batch.get_device("tx", pairs.patch), links.tx.elements)
+        dr.scatter_add(counts, 1, first + pairs.tx.element, pairs.present)
         dr.eval(counts)
     return counts.numpy().reshape(len(links.tx), -1)
 
 
-def find_shortest_lengths(parts: Sequence[Terms], links: Links) -> np.ndarray:
-    """For each link, the least length [m] of any path between any two elements; 0 without one."""
-    ceiling, best = np.full((2, len(links)), np.inf)
+def find_shortest_lengths(groups: Sequence[Terms], links: Links) -> Float64[np.ndarray, " links"]:
+    """For each link, the least length [m] of any path between any two elements; 0 without one.
+
+    Cheap bounds rule out most patches, and only the others are searched pair by pair.
+    """
+    ceiling, shortest = np.full((2, len(links)), np.inf)
     floors = []
-    for terms in parts:
-        low, high = np.concatenate(
-            [_bounds(b) for b in terms.batches(links)] or [np.zeros((0, 2))]
-        ).T
+    for terms in groups:
+        bounds = map(_bound_shortest, split_into_batches([terms], links))
+        low, high = np.hstack([np.zeros((2, 0)), *bounds])
         floors.append(low)
+        # The pair that an upper bound holds for may lie in a gap.
         if not terms.has_gaps:
             np.minimum.at(ceiling, terms.patches.link, high)
-    for terms, low in zip(parts, floors, strict=True):
-        near = terms.keep(low <= np.minimum(ceiling, best)[terms.patches.link])
-        # Lengths are written out before they are reduced, so they go a few at a time.
-        step = max(1, 2**22 // (terms.rx.size * terms.tx.size))
-        for first in range(0, len(near), step):
-            for batch in near.keep(slice(first, first + step)).batches(links):
-                np.minimum.at(best, batch.terms.patches.link, _least(batch))
-    return np.where(np.isfinite(best), best, 0.0)
+    for terms, low in zip(groups, floors, strict=True):
+        near = terms.keep(low <= np.minimum(ceiling, shortest)[terms.patches.link])
+        pieces = backend.make_slices(len(near), _LENGTHS_PER_BATCH // terms.pairs)
+        for batch in split_into_batches([near.keep(piece) for piece in pieces], links):
+            np.minimum.at(shortest, batch.terms.patches.link, _measure_shortest(batch))
+    return np.where(np.isfinite(shortest), shortest, 0.0)
 
 
-def _bounds(batch: PatchBatch) -> np.ndarray:
-    """[patches, 2] in m: what the least length of each patch lies between."""
-    along, across, count = 0.0, 0.0, len(batch.terms)
-    end: End
-    for end in ("rx", "tx"):
-        (x, y, z), size = batch.elements(end).offset()[0], getattr(batch.terms, end).size
-        spread = dr.zeros(type(x), count * size)
-        along += download(dr.block_reduce(dr.ReduceOp.Min, x + spread, size), count)
-        square = dr.block_reduce(dr.ReduceOp.Max, y * y + z * z + spread, size)
-        across += np.sqrt(download(square, count))
+def _bound_shortest(batch: PatchBatch) -> Float64[np.ndarray, "2 patches"]:
+    """Bounds [m] on each patch's least length: min x ≤ min d ≤ √((min x)² + max(y² + z²))."""
+    count = len(batch.terms)
+    along, across = np.zeros((2, count))
+    for end in ENDS:
+        (x, y, z), _ = Elements(batch, end).compute_offset()
+        size = getattr(batch.terms, end).size
+        # Adding these gives a constant one entry for each lane.
+        zeros = dr.zeros(jit.Float64, count * size)
+        along += download(dr.block_reduce(dr.ReduceOp.Min, x + zeros, size), count)
+        widest = dr.block_reduce(dr.ReduceOp.Max, y * y + z * z + zeros, size)
+        across += np.sqrt(download(widest, count))
     slack = 1e-9 if batch.terms.detours is None else 0.1
-    return np.column_stack([along - slack, np.hypot(along, across) + slack])
+    return np.stack([along - slack, np.hypot(along, across) + slack])
 
 
-def _least(batch: PatchBatch) -> np.ndarray:
-    terms, jit = batch.terms, get_array_types()
+def _measure_shortest(batch: PatchBatch) -> PerPatch:
+    """Each patch's least length [m] over its element pairs."""
+    terms = batch.terms
     if terms.has_gaps:
-        each = PairTerms(batch)
-        return _by_patch(dr.ReduceOp.Min, dr.select(each.present, each.length, dr.inf), batch)
-    rx, tx = batch.elements("rx"), batch.elements("tx")
-    ours, theirs = rx.offset()[0], tx.offset()[0]
-    dr.eval(ours, theirs)
-    first, end = (
-        multiply_index(rx.patch, terms.tx.size),
-        multiply_index(rx.patch + 1, terms.tx.size),
-    )
+        pairs = PairTerms(batch)
+        return pairs.reduce(dr.ReduceOp.Min, dr.select(pairs.present, pairs.length, dr.inf))
+    # Each receive element loops over the transmit elements, so that no pair is stored.
+    rx = Elements(batch, "rx")
+    rx_offset, _ = rx.compute_offset()
+    tx_offsets, _ = Elements(batch, "tx").compute_offset()
+    dr.eval(rx_offset, tx_offsets)
+    first = multiply_index(rx.patch, terms.tx.size)
+    stop = multiply_index(rx.patch + 1, terms.tx.size)
 
-    def nearer(at: Any, least: Any) -> tuple[Any, Any]:
-        return at + 1, dr.minimum(least, dr.squared_norm(ours + take(theirs, at)))
+    def try_element(at: jit.UInt32, least: jit.Float64) -> tuple[jit.UInt32, jit.Float64]:
+        return at + 1, dr.minimum(least, dr.squared_norm(rx_offset + take(tx_offsets, at)))
 
     start = first, dr.full(jit.Float64, dr.inf, dr.width(first))
-    _, least = dr.while_loop(start, lambda at, _: at < end, nearer, mode="symbolic")
+    _, least = dr.while_loop(start, lambda at, _: at < stop, try_element, mode="symbolic")
     return np.sqrt(download(dr.block_reduce(dr.ReduceOp.Min, least, terms.rx.size), len(terms)))
-
-
-def _by_patch(operation: Any, values: Any, batch: PatchBatch) -> np.ndarray:
-    pairs = batch.terms.rx.size * batch.terms.tx.size
-    return download(dr.block_reduce(operation, values, pairs), len(batch.terms))

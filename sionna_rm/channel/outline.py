@@ -1,30 +1,41 @@
 """Paths in the shapes that Sionna's viewers and our plots read."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Integer, Shaped
 
+from .members import PairTerms
 from .terms import rank_within_groups
+
+if TYPE_CHECKING:
+    from .channel import Channel
 
 
 class _Tensor(NamedTuple):
-    values: np.ndarray
+    """A NumPy array with the one method of a Dr.Jit tensor that Sionna's viewers call."""
 
-    def numpy(self) -> np.ndarray:
+    values: Shaped[np.ndarray, "*shape"]
+
+    def numpy(self) -> Shaped[np.ndarray, "*shape"]:
         return self.values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Outline:
-    """Pass this as `paths=` to `scene.preview`, `scene.render` or `scene.render_to_file`."""
+    """The paths between the devices' centres, as lines to draw.
 
-    _rx: np.ndarray  # [receivers, 3], m
-    _tx: np.ndarray
-    _link: np.ndarray  # [paths], sorted
-    _kinds: np.ndarray  # [paths, depth]
-    _lines: np.ndarray  # [paths, depth + 2, 3], m
-    _power: np.ndarray  # [paths]
+    Pass this as `paths=` to `scene.preview`, `scene.render` or `scene.render_to_file`. Its members
+    are those of `sionna.rt.Paths` that they read, and each gives its array through `.numpy()`.
+    """
+
+    _rx: Float[np.ndarray, "receivers 3"]  # m
+    _tx: Float[np.ndarray, "transmitters 3"]  # m
+    _link: Integer[np.ndarray, " paths"]  # Sorted.
+    _kinds: Integer[np.ndarray, "paths depth"]  # of `Interaction`
+    _lines: Float[np.ndarray, "paths depth+2 3"]  # m, from the transmitter to the receiver
+    _power: Float[np.ndarray, " paths"]
     synthetic_array = True
 
     def __repr__(self) -> str:
@@ -32,27 +43,50 @@ class Outline:
 
     @property
     def sources(self) -> _Tensor:
+        """The transmitters' positions [m], [3, num_tx]."""
         return _Tensor(self._tx.T)
 
     @property
     def targets(self) -> _Tensor:
+        """The receivers' positions [m], [3, num_rx]."""
         return _Tensor(self._rx.T)
 
     @property
     def valid(self) -> _Tensor:
-        return _Tensor(self._by_link(np.ones(len(self._link), bool)))
+        """Whether each slot holds a path, [num_rx, num_tx, num_paths]."""
+        return _Tensor(self._spread(np.ones(len(self._link), bool)))
 
     @property
     def interactions(self) -> _Tensor:
-        return _Tensor(np.moveaxis(self._by_link(self._kinds.astype(np.uint32)), 3, 0))
+        """Each path's `sionna.rt.InteractionType`s, [depth, num_rx, num_tx, num_paths]."""
+        return _Tensor(np.moveaxis(self._spread(self._kinds.astype(np.uint32)), 3, 0))
 
     @property
     def vertices(self) -> _Tensor:
-        return _Tensor(np.moveaxis(self._by_link(self._lines[:, 1:-1]), 3, 0))
+        """The points [m] of those interactions, [depth, num_rx, num_tx, num_paths, 3]."""
+        return _Tensor(np.moveaxis(self._spread(self._lines[:, 1:-1]), 3, 0))
 
-    def _by_link(self, values: np.ndarray) -> np.ndarray:
+    def _spread(self, values: Shaped[np.ndarray, "paths ..."]) -> Shaped[np.ndarray, "rx tx ..."]:
+        """`values` with their first axis spread over [num_rx, num_tx, num_paths], zero-padded."""
         slot = rank_within_groups(self._link)
         shape = len(self._rx), len(self._tx), slot.max(initial=-1) + 1, *values.shape[1:]
         spread = np.zeros(shape, values.dtype)
         spread[*np.divmod(self._link, len(self._tx)), slot] = values
         return spread
+
+
+def draw_outline(centres: "Channel") -> Outline:
+    """The paths of a channel between the devices' centres, as `Channel._at_centres` makes it."""
+    depth = centres._depth
+    valid = centres.valid.numpy().ravel()
+    kinds = centres.interactions.numpy().reshape(depth, len(valid)).T[valid]
+    points = centres._per_path("vertices", 0.0, PairTerms.list_coordinates, 3 * depth).numpy()
+    points = points.reshape(len(valid), depth, 3)[valid]
+    power = (centres.a[0].numpy() * centres.lengths).ravel()[valid] ** 2
+    link = np.flatnonzero(valid) // centres.shape[4]
+    receivers = centres._links.rx.positions
+    transmitters = centres._links.tx.positions
+    rx = receivers[link // len(transmitters), None]
+    tx = transmitters[link % len(transmitters), None]
+    lines = np.hstack([tx, np.where(kinds[..., None] > 0, points, rx), rx]).astype(np.float32)
+    return Outline(receivers, transmitters, link, kinds, lines, power)

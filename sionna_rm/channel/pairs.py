@@ -1,29 +1,32 @@
-"""Choosing element pairs, [n, (rx, tx)], and laying responses out by pair.
+"""Choosing pairs of a receive and a transmit element, and laying responses out by pair.
 
-`size` is the number of receive and of transmit elements. A response by pair has the shape
-[n, rx polarisations, tx polarisations, frequencies].
+Throughout, `size` is the number of receive and of transmit elements.
 """
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Complex, Float64, Int
+from numpy.typing import ArrayLike
 
 from ..optics import checks
 
+Pairs = Int[np.ndarray, "pairs 2"]  # (rx element, tx element)
+Matrices = Complex[np.ndarray, "rx_antennas tx_antennas frequencies"]
+ByPair = Complex[np.ndarray, "pairs rx_polarisations tx_polarisations frequencies"]
 
-def list_all_pairs(size: tuple[int, int]) -> np.ndarray:
+
+def list_all_pairs(size: tuple[int, int]) -> Pairs:
     """Every pair, with each transmit element's pairs together, to share launches."""
     return np.argwhere(np.ones(size[::-1], bool))[:, ::-1]
 
 
-def draw_pairs(shape: tuple[int, ...], count: int, seed: int) -> np.ndarray:
-    """Up to `count` distinct indices into an array of `shape`, as rows."""
+def draw_pairs(shape: tuple[int, ...], count: int, seed: int) -> Int[np.ndarray, "drawn axes"]:
+    """Up to `count` distinct random indices into an array of `shape`, as rows."""
     total = int(np.prod(shape, dtype=object))
     drawn = np.random.default_rng(seed).choice(total, min(count, total), replace=False)
     return np.column_stack(np.unravel_index(np.sort(drawn), shape))
 
 
-def check_pairs(pairs: Any, size: tuple[int, int]) -> np.ndarray:
+def check_pairs(pairs: ArrayLike | None, size: tuple[int, int]) -> Pairs:
     """The distinct pairs that the option `pairs` names; by default all."""
     if pairs is None:
         return list_all_pairs(size)
@@ -39,19 +42,19 @@ def check_pairs(pairs: Any, size: tuple[int, int]) -> np.ndarray:
     return np.unique(chosen.astype(np.int64), axis=0)
 
 
-def pick_pairs(h: np.ndarray, size: tuple[int, int], pairs: np.ndarray) -> np.ndarray:
-    """A response [rx antennas, tx antennas, frequencies], by pair."""
+def pick_pairs(h: Matrices, size: tuple[int, int], pairs: Pairs) -> ByPair:
+    """The entries of `h` that belong to each of the `pairs`."""
     split = h.reshape(-1, size[0], h.shape[1] // size[1], size[1], h.shape[2])
     return split[:, pairs[:, 0], :, pairs[:, 1]]
 
 
-def as_matrix(responses: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+def as_matrix(responses: ByPair, size: tuple[int, int]) -> Matrices:
     """The inverse of `pick_pairs` for `list_all_pairs`."""
     _, rx_count, tx_count, frequencies = responses.shape
     split = responses.reshape(*size[::-1], rx_count, tx_count, frequencies).transpose(2, 1, 3, 0, 4)
     return split.reshape(rx_count * size[0], tx_count * size[1], frequencies)
 
 
-def sum_pair_powers(responses: np.ndarray) -> np.ndarray:
-    """Each pair's power over polarisations and frequencies, float64 [n]."""
+def sum_pair_powers(responses: ByPair) -> Float64[np.ndarray, " pairs"]:
+    """Each pair's Σ|h|² over polarisations and frequencies."""
     return (np.abs(responses.astype(complex)) ** 2).sum(axis=(1, 2, 3))

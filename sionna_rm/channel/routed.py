@@ -27,10 +27,8 @@ class RoutedPaths:
     target: jit.UInt32
     shape: Shape | None = None  # For all paths, in place of their own.
 
-    def vertices_at(
-        self, rows: jit.UInt32, source: jit.Array3f64, target: jit.Array3f64
-    ) -> list[jit.Array3f64]:
-        return Unfolded(self.geometry.look_up(take(self.steps, rows)), source, target).vertices
+    def vertices_at(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
+        return Unfolded(self.geometry.look_up(take(self.steps, rows)), *ends).vertices
 
     def fronts(self, rows: jit.UInt32) -> Fronts:
         """The paper's second form (its equation dnlos), with Q(s)·Rx(γ) in the receiver's axes."""

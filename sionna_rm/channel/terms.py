@@ -1,48 +1,66 @@
-"""How a channel holds its paths: in patches, each one path over a block of elements at both ends.
+"""How a channel stores its paths.
 
-Lengths always come from the path's wavefront. Gains follow Sionna and carry no propagation phase.
+A *term* is one path between one receive and one transmit element: one summand of the response.
+Wide arrays have too many terms to store, but neighbouring elements share their paths. So:
+
+- Each array's elements are grouped into *blocks* (`Blocks`).
+- A *patch* is one path between a receive block and a transmit block (`Patches`). It stands for
+  the terms of all their element pairs, whose lengths follow from the path's wavefront.
+- `Terms` is a group of patches whose blocks have the same size, with their paths and gains.
+
+The centre models need one block at each end, and so one patch for each path. "replay" cuts smaller
+blocks where a path is shadowed or its gain varies, and "exhaustive" has blocks of one element.
+
+A *slot* is an index along the path axis of `Channel.a` and `Channel.tau`. Gains follow Sionna and
+carry no propagation phase.
 """
+
+from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from operator import add
+from typing import Self
 
 import drjit as dr
 import numpy as np
+from jaxtyping import Bool, Int, Integer
 
 from ..optics.batch import Batch
 from ..optics.wavefronts import End, Shape
-from .backend import (
-    divmod_indices,
-    get_array_types,
-    look_up,
-    make_lanes,
-    make_slices,
-    multiply_index,
-    take,
-    upload_indices,
-    upload_table,
-)
-from .fronts import Fronts, PathTable
+from . import backend
+from .backend import jit, make_lanes, multiply_index, take, upload_table
+from .fronts import PathTable
 from .terminals import Links
 
+Places = Sequence["jit.UInt32"]  # Of some elements at one end: see `Blocks.places`.
+Amplitudes = list[list["jit.Array2f"]]  # [rx places][tx places], gain × length [m]
 # Bounds the working memory of a batch of patches.
 _ELEMENTS_PER_BATCH = 2**20
 _TERMS_PER_BATCH = 2**30
 
 
+@dataclass(frozen=True)
+class BlockElement:
+    """Each lane's element of a block."""
+
+    element: jit.UInt32  # Its index in the array.
+    place: jit.UInt32  # Its index in the tables of gains.
+    exists: jit.Bool  # False for the padding of a block.
+
+
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """An array's elements in groups. A group with room to spare repeats an element."""
+    """An array's elements in groups of one size. A block is padded by repeating an element."""
 
-    elements: np.ndarray  # [blocks, size]
-    counts: np.ndarray  # [blocks], how many of those are real
-    places: np.ndarray  # [blocks, size], each element's place in the tables of gains
+    elements: Integer[np.ndarray, "blocks size"]
+    counts: Int[np.ndarray, " blocks"]  # How many of those are not padding.
+    places: Int[np.ndarray, "blocks size"]  # Each element's index in the tables of gains.
 
     @classmethod
-    def of(cls, order: np.ndarray, size: int) -> Self:
-        """The elements `order`, cut into runs of `size`."""
+    def of(cls, order: Integer[np.ndarray, " elements"], size: int) -> Self:
+        """The elements `order`, cut into blocks of `size`."""
         starts = np.arange(0, len(order), size)
         places = np.tile(np.arange(size), (len(starts), 1))
         elements = order[np.minimum(starts[:, None] + places, len(order) - 1)]
@@ -50,111 +68,108 @@ class Blocks:
 
     @classmethod
     def whole(cls, count: int) -> Self:
+        """A single block with all `count` elements."""
         return cls.of(np.arange(count), count)
 
     @property
     def size(self) -> int:
         return self.elements.shape[1]
 
-    def within(self, chosen: slice) -> Self:
-        """The elements in a range, numbered from its start."""
+    def restrict(self, chosen: slice) -> Self:
+        """The same blocks with only the `chosen` elements, numbered from the slice's start."""
         inside = (self.elements >= chosen.start) & (self.elements < chosen.stop)
         inside &= np.arange(self.size) < self.counts[:, None]
         counts = inside.sum(axis=1)
         order = np.argsort(~inside, axis=1, kind="stable")[:, : counts.max()]
         order = np.where(np.arange(counts.max()) < counts[:, None], order, order[:, :1])
-        elements, places = (np.take_along_axis(x, order, 1) for x in (self.elements, self.places))
-        return type(self)(elements - chosen.start, counts, places)
+        elements = np.take_along_axis(self.elements, order, axis=1) - chosen.start
+        return type(self)(elements, counts, np.take_along_axis(self.places, order, axis=1))
 
-    def member(self, block: Any, position: Any) -> "BlockElement":
-        """What stands at `position` of `block`, on the device. Positions may overhang."""
+    def member(self, block: jit.UInt32, position: jit.UInt32) -> BlockElement:
+        """The element at `position` of `block`. A position past the block's end is padding."""
         elements, places, counts = self._tables
-        last = dr.opaque(type(block), self.size - 1)
+        last = dr.opaque(jit.UInt32, self.size - 1)
         entry = multiply_index(block, self.size) + dr.minimum(position, last)
-        return BlockElement(
-            take(elements, entry), take(places, entry), position < take(counts, block)
-        )
+        exists = position < take(counts, block)
+        return BlockElement(take(elements, entry), take(places, entry), exists)
 
     @cached_property
-    def _tables(self) -> list[Any]:
-        return [
-            upload_table(get_array_types().UInt32, x)
-            for x in (self.elements, self.places, self.counts)
-        ]
-
-
-@dataclass(frozen=True)
-class BlockElement:
-    element: Any
-    place: Any
-    real: Any
+    def _tables(self) -> list[jit.UInt32]:
+        return [upload_table(jit.UInt32, x) for x in (self.elements, self.places, self.counts)]
 
 
 @dataclass(frozen=True, eq=False)
 class Patches(Batch):
-    """Sorted by link, then by receive block, then by transmit block."""
+    """A table whose rows each say: on this link, this path joins these two blocks of elements.
 
-    link: np.ndarray
-    rx_block: np.ndarray
-    tx_block: np.ndarray
-    slot: np.ndarray  # Along the last axis of `a` and `tau`.
-    path: np.ndarray  # The row of the `PathTable`.
-    row: np.ndarray  # The row of the gains.
+    It is sorted by link, then by receive block, then by transmit block.
+    """
+
+    link: Integer[np.ndarray, " patches"]
+    rx_block: Integer[np.ndarray, " patches"]
+    tx_block: Integer[np.ndarray, " patches"]
+    slot: Integer[np.ndarray, " patches"]  # Along the last axis of `a` and `tau`.
+    path: Integer[np.ndarray, " patches"]  # The row of the `PathTable`.
+    row: Integer[np.ndarray, " patches"]  # The row of the `Gains`.
 
     @classmethod
-    def shared(cls, link: np.ndarray, first_slots: np.ndarray | None = None) -> Self:
-        """One patch for each path, over all elements. `link` [paths] must be sorted."""
-        rows, zeros = np.arange(len(link), dtype=np.int32), np.zeros(len(link), np.int32)
+    def shared(
+        cls, link: Integer[np.ndarray, " paths"], first_slots: Int[np.ndarray, " n"] | None = None
+    ) -> Self:
+        """One patch for each path, which all elements share.
+
+        Args:
+            link: Each path's link, sorted.
+            first_slots: For each link, the slot of its first path; by default 0.
+        """
+        rows = np.arange(len(link), dtype=np.int32)
+        blocks = np.zeros_like(rows)
         slots = rank_within_groups(link) + (0 if first_slots is None else first_slots[link])
-        return cls(link, zeros, zeros, slots.astype(np.int32), rows, rows)
+        return cls(link, blocks, blocks, slots.astype(np.int32), rows, rows)
 
     def sorted(self) -> Self:
         return self[np.lexsort((self.tx_block, self.rx_block, self.link))]
 
     @property
-    def begins(self) -> np.ndarray:
+    def begins(self) -> Bool[np.ndarray, " patches"]:
         """Which patches differ in link or blocks from the one before."""
         changes = np.diff(self.link) | np.diff(self.rx_block) | np.diff(self.tx_block)
         return np.append(True, changes != 0)[: len(self)]
 
 
-def rank_within_groups(groups: np.ndarray) -> np.ndarray:
-    """Each entry's place within its run of a sorted array."""
+def rank_within_groups(groups: Integer[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """Each entry's place among its equals in a sorted array: [4, 4, 7, 7] gives [0, 1, 0, 1]."""
     return np.arange(len(groups)) - np.searchsorted(groups, groups)
 
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """Gain × length [m]: a flat device array [rows, polarisations, rx, tx, (real, imaginary)]."""
+    """A table of *amplitudes*: complex gain × length [m], which is the gain without spreading."""
 
-    values: Any
-    # Places at each end. With one, all elements of the block share the value.
+    values: jit.Float  # Flat [rows, polarisations, rx, tx, (real, imaginary)].
+    # The number of places at each end. With one, all elements of the block share the value.
     rx: int = 1
     tx: int = 1
 
-    def read(self, entry: Any, rx: Sequence[Any], tx: Sequence[Any]) -> list[list[Any]]:
+    def read(self, entry: jit.UInt32, rx: Places, tx: Places) -> Amplitudes:
         """The values at the places `rx` and `tx`. `entry` is row × polarisations + polarisation."""
         first = multiply_index(entry, self.rx * self.tx)
         rows = [first + multiply_index(place, self.tx) for place in rx] if self.rx > 1 else [first]
         columns = tx if self.tx > 1 else [0]
-        pair = get_array_types().Array2f
-        found = [[dr.gather(pair, self.values, row + at) for at in columns] for row in rows]
-        return [
-            [found[i % len(rows)][j % len(columns)] for j in range(len(tx))] for i in range(len(rx))
-        ]
+        stored = [[dr.gather(jit.Array2f, self.values, row + at) for at in columns] for row in rows]
+        # A value that an end's elements share is gathered once, and repeated.
+        return [row * (len(tx) // len(columns)) for row in stored] * (len(rx) // len(rows))
 
 
 @dataclass(frozen=True, eq=False)
 class Shadows:
-    """Which pairs have a path: [rows, polarisations, rx] words, with a bit for each tx place."""
+    """Which element pairs of each patch have the path, as one bit for each."""
 
-    words: Any
-    rx: int
+    words: jit.UInt32  # Flat [rows, polarisations, rx]. Bit k is set if the tx place k is lit.
+    rx: int  # The number of receive places.
 
-    def cast(
-        self, values: list[list[Any]], entry: Any, rx: Sequence[Any], tx: Sequence[Any]
-    ) -> list[list[Any]]:
-        """`values` of `Gains.read`, with zeros in the shadows."""
+    def cast(self, values: Amplitudes, entry: jit.UInt32, rx: Places, tx: Places) -> Amplitudes:
+        """The `values` of `Gains.read`, with zeros in the shadows."""
         words = [take(self.words, multiply_index(entry, self.rx) + place) for place in rx]
         return [
             [dr.select((word >> place) & 1 != 0, x, 0.0) for x, place in zip(row, tx, strict=True)]
@@ -164,19 +179,28 @@ class Shadows:
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Patches whose blocks have the same size."""
+    """Summands of a channel: patches whose blocks have one size, and the tables they point into.
+
+    Attributes:
+        patches: Which path joins which blocks.
+        paths: The paths' geometry.
+        rx, tx: The blocks of the receive and of the transmit array.
+        gains: Tables whose values add up. Replay has one for each end, to interpolate.
+        has_gaps: Whether a pair whose gains are all zero lacks the path.
+        detours: Lengths [m] on top of the wavefront's where a wall is not quite flat, flat
+            [rows, rx places, tx places].
+        steering_wavelength: If set, as in Sionna's synthetic arrays, all elements share one delay
+            per path, and their offsets only turn the gain's phase at this wavelength [m].
+        shadows: The pairs whose gains are zero, whatever the tables say.
+    """
 
     patches: Patches
     paths: PathTable
     rx: Blocks
     tx: Blocks
-    gains: Sequence[Gains]  # They add up.
-    # Whether a pair whose gains are all zero lacks the path.
+    gains: Sequence[Gains]
     has_gaps: bool = False
-    # [rows, rx, tx] in m, on top of the wavefront's length, where a wall is not quite flat.
-    detours: Any = None
-    # If set, as in Sionna's synthetic arrays, all elements share one delay per path, and their
-    # offsets only turn the gain's phase at this wavelength [m].
+    detours: jit.Float | None = None
     steering_wavelength: float | None = None
     shadows: Shadows | None = None
 
@@ -186,104 +210,120 @@ class Terms:
         patches: Patches,
         paths: PathTable,
         links: Links,
-        amplitudes: Any,
+        amplitudes: jit.Float,
         shape: Shape | None = None,
         wavelength: float | None = None,
     ) -> Self:
-        """Paths that all elements have, one strength each. Planes are steered at `wavelength`."""
-        steering_wavelength = wavelength if shape == Shape.PLANE else None
+        """Paths that all elements share, with `amplitudes` as the `Gains.values` of single places.
+
+        If their `shape` is that of plane waves, they are steered at `wavelength` [m].
+        """
+        steering = wavelength if shape == Shape.PLANE else None
         rx, tx = map(Blocks.whole, links.size)
-        return cls(patches, paths, rx, tx, [Gains(amplitudes)], False, None, steering_wavelength)
+        return cls(patches, paths, rx, tx, [Gains(amplitudes)], steering_wavelength=steering)
 
     def __len__(self) -> int:
         return len(self.patches)
 
-    def keep(self, patches: np.ndarray | slice) -> Self:
+    @property
+    def pairs(self) -> int:
+        """The number of element pairs in a patch, padding included."""
+        return self.rx.size * self.tx.size
+
+    def keep(self, patches: Bool[np.ndarray, " patches"] | Int[np.ndarray, " n"] | slice) -> Self:
+        """Only the chosen `patches`."""
         return replace(self, patches=self.patches[patches])
 
-    def within(self, rx: slice, tx: slice) -> Self:
-        rows, columns, patches = self.rx.within(rx), self.tx.within(tx), self.patches
-        used = (rows.counts[patches.rx_block] > 0) & (columns.counts[patches.tx_block] > 0)
-        return replace(self, patches=patches[used], rx=rows, tx=columns)
+    def restrict(self, rx: slice, tx: slice) -> Self:
+        """Only the terms between the elements `rx` and `tx`, which are numbered anew."""
+        rx_blocks = self.rx.restrict(rx)
+        tx_blocks = self.tx.restrict(tx)
+        pairs = rx_blocks.counts[self.patches.rx_block] * tx_blocks.counts[self.patches.tx_block]
+        return replace(self, patches=self.patches[pairs > 0], rx=rx_blocks, tx=tx_blocks)
 
-    def batches(self, links: Links) -> Iterator["PatchBatch"]:
-        sizes = self.rx.size, self.tx.size
-        step = min(_ELEMENTS_PER_BATCH // sum(sizes), _TERMS_PER_BATCH // (sizes[0] * sizes[1]))
-        return (PatchBatch(self.keep(rows), links) for rows in make_slices(len(self), step))
-
-    def amplitudes(self, entry: Any, rx: Sequence[Any], tx: Sequence[Any]) -> list[list[Any]]:
-        """The sum of `Gains.read`."""
-        total, *rest = (gains.read(entry, rx, tx) for gains in self.gains)
-        for more in rest:
-            total = [
-                [a + b for a, b in zip(*rows, strict=True)]
-                for rows in zip(total, more, strict=True)
-            ]
+    def amplitudes(self, entry: jit.UInt32, rx: Places, tx: Places) -> Amplitudes:
+        """The sum of `Gains.read` over all tables, with zeros in the shadows."""
+        total, *others = (gains.read(entry, rx, tx) for gains in self.gains)
+        for other in others:
+            total = [list(map(add, *rows)) for rows in zip(total, other, strict=True)]
         return self.shadows.cast(total, entry, rx, tx) if self.shadows else total
 
-    def detour(self, row: Any, rx_place: Any, tx_place: Any) -> Any:
-        rx, tx = self.gains[0].rx, self.gains[0].tx
-        return take(self.detours, multiply_index(multiply_index(row, rx) + rx_place, tx) + tx_place)
+    def read_detour(self, row: jit.UInt32, rx_place: jit.UInt32, tx_place: jit.UInt32) -> jit.Float:
+        """An element pair's entry of `detours` [m]."""
+        rx_row = multiply_index(row, self.gains[0].rx) + rx_place
+        return take(self.detours, multiply_index(rx_row, self.gains[0].tx) + tx_place)
 
 
-def count_slots(parts: Sequence[Terms], links: int) -> np.ndarray:
+def count_slots(groups: Sequence[Terms], links: int) -> Int[np.ndarray, " links"]:
     """How many slots each link uses."""
     used = np.zeros(links, np.int64)
-    for terms in parts:
+    for terms in groups:
         np.maximum.at(used, terms.patches.link, terms.patches.slot + 1)
     return used
 
 
+def split_into_batches(groups: Sequence[Terms], links: Links) -> Iterator[PatchBatch]:
+    """All patches in order, as many at a time as one kernel can take."""
+    for terms in groups:
+        elements = terms.rx.size + terms.tx.size
+        step = min(_ELEMENTS_PER_BATCH // elements, _TERMS_PER_BATCH // terms.pairs)
+        for rows in backend.make_slices(len(terms), step):
+            yield PatchBatch(terms.keep(rows), links)
+
+
 class PatchBatch:
-    """A batch of patches on the device, with their wavefronts worked out."""
+    """Patches that go into one kernel, with their `wavefronts` worked out on the device."""
 
     def __init__(self, terms: Terms, links: Links) -> None:
-        self.terms, self.links = terms, links
-        self.fronts = terms.paths.fronts(upload_indices(terms.patches.path))
-        dr.eval(self.fronts)
+        self.terms = terms
+        self.links = links
+        self.wavefronts = terms.paths.fronts(backend.upload_indices(terms.patches.path))
+        dr.eval(self.wavefronts)
 
-    def column(self, name: str, patch: Any) -> Any:
-        """A field of `Patches`."""
-        return look_up(getattr(self.terms.patches, name), patch)
+    def column(self, name: str, patch: jit.UInt32) -> jit.UInt32:
+        """The field `name` of `Patches`, for each lane's `patch`."""
+        return backend.look_up(getattr(self.terms.patches, name), patch)
 
-    def device(self, end: End, patch: Any) -> Any:
-        return divmod_indices(self.column("link", patch), len(self.links.tx))[end == "tx"]
+    def get_device(self, end: End, patch: jit.UInt32) -> jit.UInt32:
+        """The number of each lane's receiver or transmitter."""
+        rx, tx = backend.divmod_indices(self.column("link", patch), len(self.links.tx))
+        return rx if end == "rx" else tx
 
-    def elements(self, end: End, size: int | None = None) -> "Elements":
-        """One lane for each patch and each of `size` positions in its block at `end`."""
-        blocks, terminals = getattr(self.terms, end), getattr(self.links, end)
-        patch, position = make_lanes(len(self.terms), size or blocks.size)
-        device = self.device(end, patch)
-        member = blocks.member(self.column(f"{end}_block", patch), position)
-        point, velocity = terminals.point(device, member.element), terminals.pose(device).velocity
-        wavelength = self.terms.steering_wavelength
-        return Elements(end, patch, take(self.fronts, patch), point, velocity, wavelength)
+    def get_member(self, end: End, patch: jit.UInt32, position: jit.UInt32) -> BlockElement:
+        """The element at `position` of the block that `patch` has at `end`."""
+        return getattr(self.terms, end).member(self.column(f"{end}_block", patch), position)
 
 
-@dataclass(frozen=True)
 class Elements:
-    """What the elements at one end add to their patches' terms."""
+    """What the elements at one end add to their terms, with a lane for each patch and element.
 
-    end: End
-    patch: Any
-    fronts: Fronts
-    point: Any
-    velocity: Any
-    steering_wavelength: float | None
+    The unfolded path between two elements is the sum of their offsets. So the costly geometry is
+    done here once for each element, and not for each pair. A `size` pads the blocks further.
+    """
 
-    def offset(self) -> tuple[Any, Any]:
-        """The offset [m] and a phase [cycles]. The receiver's includes the path's own length."""
-        offset = self.fronts.offset(self.end, self.point)
-        phase = type(offset.x)(0)
+    def __init__(self, batch: PatchBatch, end: End, size: int | None = None) -> None:
+        self.end = end
+        self.patch, position = make_lanes(len(batch.terms), size or getattr(batch.terms, end).size)
+        terminals = getattr(batch.links, end)
+        device = batch.get_device(end, self.patch)
+        self.position = terminals.point(device, batch.get_member(end, self.patch, position).element)
+        self.velocity = terminals.pose(device).velocity
+        self.wavefronts = take(batch.wavefronts, self.patch)
+        self.steering_wavelength = batch.terms.steering_wavelength
+
+    def compute_offset(self) -> tuple[jit.Array3f64, jit.Float64]:
+        """The offset [m] and the steering phase [cycles]. A receiver's includes the path itself."""
+        offset = self.wavefronts.compute_offset(self.end, self.position)
+        phase = jit.Float64(0)
         if self.steering_wavelength is not None:
-            phase = offset.x * dr.opaque(type(phase), -1 / self.steering_wavelength)
-            offset = type(offset)(0)
+            phase = offset.x * dr.opaque(jit.Float64, -1 / self.steering_wavelength)
+            offset = jit.Array3f64(0)
         if self.end == "rx":
-            offset.x += self.fronts.length
+            offset.x += self.wavefronts.length
         return offset, phase
 
-    def rate(self, velocity: Any = None) -> Any:
-        """The offset's rate of change at `velocity`; by default with all that really moves."""
+    def compute_rate(self, velocity: jit.Array3f64 | None = None) -> jit.Array3f64:
+        """The offset's rate of change [m/s] at `velocity`; by default with the real motion."""
         if velocity is None:
-            velocity = self.velocity + getattr(self.fronts, self.end).drift
-        return self.fronts.rate(self.end, self.point, velocity)
+            velocity = self.velocity + getattr(self.wavefronts, self.end).drift
+        return self.wavefronts.compute_rate(self.end, self.position, velocity)
