@@ -1,21 +1,24 @@
 """A focus map, drawn with the walls that its plane cuts."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from ..optics import checks
-from .plots import given_or_new, literal
-from .scenery import triangles_near
+from .plots import ensure_axes, literal
+from .scenery import Triangles, triangles_near
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
 
     from ..traces.surfaces.cascade import Cascade
 
+Vector = Float[np.ndarray, " 3"]
 # The colours end below the few brightest points, which lie right beside an antenna.
 _TOP_PERCENTILE = 99.9
 
@@ -27,55 +30,63 @@ def plot_focus_map(
     *,
     cascade: "Cascade | None" = None,
     range_db: float = 30.0,
-    ax: Any = None,
-) -> Any:
-    """`power` [W], [rows, columns], in dB over the plane of `points` [m], [rows, columns, 3].
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw received power in dB over a plane, seen along the axis nearest to its normal.
 
-    The view is along the axis nearest the plane's normal. It shows the walls of `scene` that the
-    plane cuts, its devices, and the surface of `cascade`. The colours span `range_db`. Draws on
-    the Matplotlib axes given, or on new ones, and returns them.
+    Args:
+        points: The grid [m] that was given to `focus_map`, [rows, columns, 3].
+        power: The power [W] that it returned, [rows, columns].
+        scene: If given, its devices are axes, and the walls that the plane cuts.
+        cascade: If given, its surface is axes.
+        range_db: The span of the colours [dB].
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    places = checks.finite_array("points", points, None, None, 3)
-    values = checks.finite_array("power", power, *places.shape[:2])
+    grid = checks.finite_array("points", points, None, None, 3)
+    values = checks.finite_array("power", power, *grid.shape[:2])
     span = checks.positive("range_db", range_db)
     if (values < 0).any():
         raise ValueError("power must be in W, as focus_map gives it, and not in dB")
-    origin = places[0, 0]
-    normal = np.cross(places[-1, 0] - origin, places[0, -1] - origin)
+    origin = grid[0, 0]
+    normal = np.cross(grid[-1, 0] - origin, grid[0, -1] - origin)
     size = np.linalg.norm(normal)
-    if not size or np.abs((places - origin) @ normal).max() > 1e-3 * size**1.5:
+    if not size or np.abs((grid - origin) @ normal).max() > 1e-3 * size**1.5:
         raise ValueError("points must be a grid that spans a plane, [rows, columns, 3]")
-    shown = np.delete(np.arange(3), np.abs(normal).argmax())
+    axes = np.delete(np.arange(3), np.abs(normal).argmax())
 
-    ax, decibels = given_or_new(ax), 10 * np.log10(np.maximum(values, 1e-30))
+    ax = ensure_axes(ax)
+    decibels = 10 * np.log10(np.maximum(values, 1e-30))
     top = np.percentile(decibels[values > 0], _TOP_PERCENTILE) if values.any() else 0.0
-    x, y = np.moveaxis(places[..., shown], 2, 0)
+    x, y = np.moveaxis(grid[..., axes], 2, 0)
     mesh = ax.pcolormesh(x, y, decibels, cmap="inferno", vmin=top - span, vmax=top, rasterized=True)
     bar = ax.inset_axes((1.02, 0, 0.025, 1))
     ax.figure.colorbar(mesh, cax=bar, label="Received power [dBW]")
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim(), aspect="equal")
-    ax.set(xlabel=f"{'xyz'[shown[0]]} [m]", ylabel=f"{'xyz'[shown[1]]} [m]")
+    ax.set(xlabel=f"{'xyz'[axes[0]]} [m]", ylabel=f"{'xyz'[axes[1]]} [m]")
     if scene is not None:
-        cuts = _section(triangles_near(scene, places.reshape(-1, 3)), origin, normal)
-        ax.add_collection(LineCollection(list(cuts[..., shown]), colors="0.85", linewidths=2))
+        cuts = _intersect(triangles_near(scene, grid.reshape(-1, 3)), origin, normal)
+        ax.add_collection(LineCollection(list(cuts[..., axes]), colors="0.85", linewidths=2))
         for devices, marker in ((scene.transmitters, "^"), (scene.receivers, "o")):
             for name, device in devices.items():
-                position = checks.points(name, device.position)[0, shown]
+                position = checks.points(name, device.position)[0, axes]
                 ax.plot(*position, marker, color="white", fillstyle="none", markersize=9)
-                _label(ax, name, position)
+                _add_label(ax, name, position)
     if cascade is not None:
-        rim = cascade.cell_positions[[0, 0, -1, -1, 0], [0, -1, -1, 0, 0]][:, shown]
+        rim = cascade.cell_positions[[0, 0, -1, -1, 0], [0, -1, -1, 0, 0]][:, axes]
         ax.plot(*rim.T, color="cyan", linewidth=4)
-        _label(ax, "surface", rim[:4].mean(axis=0))
+        _add_label(ax, "surface", rim[:4].mean(axis=0))
     return ax
 
 
-def _label(ax: Any, text: str, position: np.ndarray) -> None:
-    """Beside `position`, on the side where the picture has more room."""
+def _add_label(ax: Axes, text: str, position: Float[np.ndarray, " 2"]) -> None:
+    """Write `text` beside `position`, on the side where the picture has more room."""
     right, up = position < np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
     ax.annotate(
         literal(text),
-        position,
+        tuple(position),
         (8 if right else -8, 8 if up else -8),
         textcoords="offset points",
         ha="left" if right else "right",
@@ -85,11 +96,12 @@ def _label(ax: Any, text: str, position: np.ndarray) -> None:
     )
 
 
-def _section(triangles: np.ndarray, origin: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """The segments [n, 2, 3] in which a plane cuts `triangles` [m, 3, 3]."""
-    heights = (triangles - origin) @ normal
-    ends, end_heights = np.roll(triangles, 1, axis=1), np.roll(heights, 1, axis=1)
-    # A triangle has two such sides, or none.
+def _intersect(corners: Triangles, origin: Vector, normal: Vector) -> Float[np.ndarray, "n 2 3"]:
+    """The segments [m] in which the plane through `origin` cuts triangles."""
+    heights = (corners - origin) @ normal
+    ends = np.roll(corners, 1, axis=1)
+    end_heights = np.roll(heights, 1, axis=1)
+    # Two of a triangle's sides cross the plane, or none.
     crossing = (heights > 0) != (end_heights > 0)
     share = heights[crossing] / (heights - end_heights)[crossing]
-    return (triangles[crossing] + share[:, None] * (ends - triangles)[crossing]).reshape(-1, 2, 3)
+    return (corners[crossing] + share[:, None] * (ends - corners)[crossing]).reshape(-1, 2, 3)

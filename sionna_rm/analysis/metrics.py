@@ -10,9 +10,11 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..optics import checks
 
+Array = Any  # NumPy's, or TensorFlow's, which is optional and has no type hints.
 _TINY = 1e-100
 _SHARED = ("abs", "cumsum", "exp", "maximum", "minimum")
 _NUMPY = SimpleNamespace(
@@ -22,7 +24,8 @@ _NUMPY = SimpleNamespace(
 )
 
 
-def _library(*arrays: Any) -> SimpleNamespace:
+def _choose_library(*arrays: ArrayLike) -> SimpleNamespace:
+    """TensorFlow's functions under NumPy's names if any array is its own, and else NumPy's."""
     if not any(checks.is_tensorflows(array) for array in arrays):
         return _NUMPY
     tf = sys.modules["tensorflow"]
@@ -37,54 +40,86 @@ def _library(*arrays: Any) -> SimpleNamespace:
     )
 
 
-def squared_errors(estimate: Any, reference: Any) -> Any:
+def squared_errors(estimate: ArrayLike, reference: ArrayLike) -> Array:
     """|estimate − reference|², entry by entry."""
-    xp = _library(estimate, reference)
-    estimate, reference = xp.complex(estimate), xp.complex(reference)
-    if tuple(estimate.shape) != tuple(reference.shape):
-        raise ValueError(f"The shapes differ: {list(estimate.shape)} and {list(reference.shape)}")
-    return xp.abs(estimate - reference) ** 2
+    xp = _choose_library(estimate, reference)
+    ours, truth = map(xp.complex, (estimate, reference))
+    if tuple(ours.shape) != tuple(truth.shape):
+        raise ValueError(f"The shapes differ: {list(ours.shape)} and {list(truth.shape)}")
+    return xp.abs(ours - truth) ** 2
 
 
-def nmse(estimate: Any, reference: Any) -> Any:
-    """Σ|estimate − reference|² / Σ|reference|² over all entries of two arrays of one shape."""
-    xp = _library(estimate, reference)
+def nmse(estimate: ArrayLike, reference: ArrayLike) -> Array:
+    """The normalised mean squared error Σ|estimate − reference|² / Σ|reference|², over all entries.
+
+    Args:
+        estimate: A complex array of any shape, from any library.
+        reference: The true values, of the same shape. They must not all be zero.
+
+    Returns:
+        One number, as a plain ratio.
+        It is float64: a differentiable tensor for TensorFlow's input, and else NumPy's.
+    """
+    xp = _choose_library(estimate, reference)
     power = xp.sum(xp.abs(xp.complex(reference)) ** 2)
     if xp is _NUMPY and power == 0:
         raise ValueError("The reference channel is zero, so an error relative to it is undefined")
     return xp.sum(squared_errors(estimate, reference)) / power
 
 
-def singular_values(h: Any) -> Any:
-    """[..., min(rx, tx)], largest first."""
-    xp = _library(h)
-    h = xp.complex(h)
-    if len(h.shape) < 2:
-        raise ValueError(f"h must have shape [..., rx, tx], not {list(h.shape)}")
-    if xp is _NUMPY and not np.isfinite(h).all():
+def singular_values(h: ArrayLike) -> Array:
+    """The singular values [..., min(rx, tx)] of matrices [..., rx, tx], largest first."""
+    xp = _choose_library(h)
+    matrices = xp.complex(h)
+    if len(matrices.shape) < 2:
+        raise ValueError(f"h must have shape [..., rx, tx], not {list(matrices.shape)}")
+    if xp is _NUMPY and not np.isfinite(matrices).all():
         raise ValueError("h contains NaN or infinity")
-    return xp.svdvals(h)
+    return xp.svdvals(matrices)
 
 
-def spectral_efficiency(h: Any, snr: float, *, alpha: float = 0.6, ceiling: float = 4.8) -> Any:
-    """The paper's spectral efficiency [bit/s/Hz], shape [...].
+def spectral_efficiency(
+    h: ArrayLike, snr: float, *, alpha: float = 0.6, ceiling: float = 4.8
+) -> Array:
+    """The paper's spectral efficiency, with the power split evenly over the best number of streams.
 
-    `snr` is total transmit power over noise power, as a plain ratio. The power is split evenly over
-    the best number of streams, and each carries min(alpha·log2(1 + its SNR), ceiling).
+    With the singular values σ, it is max_k Σ_(i ≤ k) min(alpha·log2(1 + snr·σ_i²/k), ceiling).
+
+    Args:
+        h: Complex channel matrices [..., rx, tx], as any library's array.
+        snr: Total transmit power over noise power, as a plain ratio.
+        alpha: The share of Shannon's rate that a stream achieves.
+        ceiling: The most that one stream carries [bit/s/Hz].
+
+    Returns:
+        The spectral efficiency [bit/s/Hz] of each matrix, [...].
+        It is float64: a differentiable tensor for TensorFlow's input, and else NumPy's.
     """
-    xp = _library(h)
+    xp = _choose_library(h)
     gains = singular_values(h) ** 2 * checks.positive("snr", snr)
     alpha = checks.from_drjit(checks.on_host(alpha, keep=checks.is_tensorflows))
     ceiling = checks.from_drjit(checks.on_host(ceiling))
     count = gains.shape[-1]
+    # Row k − 1 gives each of the first k streams 1/k of the power.
     shares = np.tri(count) / np.arange(1, count + 1)[:, None]
     rates = alpha * xp.log(1 + gains[..., None, :] * shares) / np.log(2)
     return xp.max(xp.sum(xp.minimum(rates, np.asarray(ceiling, float)), axis=-1), axis=-1)
 
 
-def shannon_capacity(h: Any, snr: float) -> Any:
-    """The capacity with water-filling [bit/s/Hz], shape [...]. `snr` is as above."""
-    xp = _library(h)
+def shannon_capacity(h: ArrayLike, snr: float) -> Array:
+    """The capacity with water-filling: Σ log2 max(μ·snr·σ², 1) over the singular values σ.
+
+    The water level μ makes the streams' powers max(μ − 1/(snr·σ²), 0) add up to one.
+
+    Args:
+        h: Complex channel matrices [..., rx, tx], as any library's array.
+        snr: Total transmit power over noise power, as a plain ratio.
+
+    Returns:
+        The capacity [bit/s/Hz] of each matrix, [...].
+        It is float64: a differentiable tensor for TensorFlow's input, and else NumPy's.
+    """
+    xp = _choose_library(h)
     gains = singular_values(h) ** 2 * checks.positive("snr", snr) + _TINY
     # Filling too few or too many streams both overestimate the water level.
     levels = (1 + xp.cumsum(1 / gains, axis=-1)) / np.arange(1.0, gains.shape[-1] + 1)
@@ -92,12 +127,17 @@ def shannon_capacity(h: Any, snr: float) -> Any:
     return xp.sum(xp.log(xp.maximum(filled, np.float64(1))), axis=-1) / np.log(2)
 
 
-def effective_rank(h: Any) -> Any:
-    """Roy and Vetterli's effective rank, shape [...]; zero for a zero channel.
+def effective_rank(h: ArrayLike) -> Array:
+    """Roy and Vetterli's effective rank: exp(−Σ p·ln p), with p = σ / Σσ for the singular values σ.
 
-    It is the exponential of the entropy of the singular values, scaled to sum to one.
+    Args:
+        h: Complex channel matrices [..., rx, tx], as any library's array.
+
+    Returns:
+        The effective rank of each matrix, [...]; zero for a zero channel.
+        It is float64: a differentiable tensor for TensorFlow's input, and else NumPy's.
     """
-    xp = _library(h)
+    xp = _choose_library(h)
     values = singular_values(h)
     shares = values / (xp.sum(values, axis=-1)[..., None] + _TINY)
     return xp.exp(-xp.sum(shares * xp.log(shares + _TINY), axis=-1)) * xp.sum(shares, axis=-1)

@@ -1,28 +1,36 @@
 """Plot helpers. Each draws on the Matplotlib axes given, or on new ones, and returns them."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from numpy.typing import ArrayLike
 
 from ..channel.channel import Channel
 from ..optics import checks
 from ..optics.wavefronts import End
 from . import metrics
 from .scenery import Scenery, scenery
-from .visibility import Visibility, visibility
+from .visibility import Visibility, compute_visibility
 
 if TYPE_CHECKING:
     from sionna.rt import Paths, Scene
 
     from ..traces.trace import Trace
 
-_STYLES: dict[str, dict[str, Any]] = {
+Style = dict[str, Any]  # Keywords of Matplotlib's `plot`.
+_STYLES: dict[str, Style] = {
     "constant": {"color": "0.55", "linestyle": ":"},
     "pwa": {"color": "tab:red", "linestyle": "--"},
     "rm-rt": {"color": "tab:blue", "linewidth": 4, "alpha": 0.55},
@@ -32,11 +40,12 @@ _STYLES: dict[str, dict[str, Any]] = {
     "exhaustive": {"color": "black", "linestyle": "", "marker": "o", "fillstyle": "none"},
 }
 _DYNAMIC_RANGE_DB = 40
-_SEEN = LinearSegmentedColormap.from_list("seen", ["0.85", "tab:cyan", "navy"])
+_VISIBILITY_COLOURS = LinearSegmentedColormap.from_list("seen", ["0.85", "tab:cyan", "navy"])
 _LINE_THICKNESS = 0.08
 
 
-def style(model: str) -> dict[str, Any]:
+def style(model: str) -> Style:
+    """The label and the line that a model has in all figures."""
     return {"label": literal(model), **_STYLES.get(model, {})}
 
 
@@ -46,26 +55,32 @@ def literal(text: str) -> str:
 
 
 def plot_paths(
-    result: "Trace | Channel | Paths", scene: "Scene | None" = None, *, ax: Any = None
-) -> Any:
-    """The strongest paths of a `Trace`, a `Channel` or `NearFieldSolver`, among `scene`'s shapes.
+    result: Trace | Channel | Paths, scene: Scene | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the strongest paths from above, or in perspective if `ax` is three-dimensional.
 
-    The view is from above, or in perspective if `ax` is three-dimensional.
+    Args:
+        result: A `Trace`, a `Channel`, or what `NearFieldSolver` returned.
+        scene: If given, its shapes around the paths are drawn too.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    outline = result.paths if hasattr(result, "paths") else _channel_of(result).paths
-    return draw_scenery(given_or_new(ax), scenery(outline, scene))
+    outline = result.paths if hasattr(result, "paths") else _get_channel(result).paths
+    return draw_scenery(ensure_axes(ax), scenery(outline, scene))
 
 
 def plot_visibility(
-    result: "Channel | Paths",
+    result: Channel | Paths,
     end: End = "rx",
     *,
     rx: int = 0,
     tx: int = 0,
     max_paths: int = 6,
-    ax: Any = None,
-) -> Any:
-    """Which elements of an array see each of a link's strongest paths, strongest first.
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw which elements of an array see each of a link's strongest paths, strongest first.
 
     Each path gets a picture of the array, seen from the front. An element's colour is the share
     of the other end's elements with which it has that path. Above it stand the path's
@@ -76,34 +91,56 @@ def plot_visibility(
         result: A `Channel`, or what `NearFieldSolver` returned. Under "replay" every element has
             its own visibility; the centre models lend it the centre's.
         end: The array to show, "rx" or "tx".
-        rx, tx: The indices of the link's receiver and transmitter.
+        rx: The index of the link's receiver.
+        tx: The index of its transmitter.
         max_paths: The most paths to show.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    most = checks.whole_number("max_paths", max_paths)
-    view = visibility(_channel_of(result), end, rx, tx, most)
-    return draw_visibility(given_or_new(ax), view)
+    max_paths = checks.whole_number("max_paths", max_paths)
+    view = compute_visibility(_get_channel(result), end, rx, tx, max_paths)
+    return draw_visibility(ensure_axes(ax), view)
 
 
-def plot_singular_values(channels: Mapping[str, Any], *, ax: Any = None) -> Any:
-    """The singular values [dB] of named channel matrices [rx, tx]."""
+def plot_singular_values(channels: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
+    """Draw the singular values [dB] of channel matrices, as one line for each.
+
+    Args:
+        channels: Complex matrices [rx, tx], by the name that the legend gives them.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     values = {name: np.asarray(metrics.singular_values(h)) for name, h in channels.items()}
     if any(spectrum.ndim != 1 for spectrum in values.values()):
         raise ValueError("Each channel must be one matrix [rx, tx], such as h[0, :, 0, :, 0, 0]")
-    return draw_spectra(given_or_new(ax), values)
+    return draw_spectra(ensure_axes(ax), values)
 
 
-def plot_pair_errors(estimate: Any, reference: Any, *, ax: Any = None) -> Any:
-    """Each antenna pair's squared error over the mean power, for channels [rx, tx, ...]."""
+def plot_pair_errors(estimate: ArrayLike, reference: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """Draw each antenna pair's squared error, over the reference's mean power, as an image.
+
+    Args:
+        estimate: A complex channel [rx, tx, ...]. Errors are averaged over the further axes.
+        reference: The true channel, of the same shape.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     reference = checks.on_host(reference)
     errors = np.asarray(metrics.squared_errors(estimate, reference))
     errors = errors.reshape(*errors.shape[:2], -1).mean(axis=-1)
-    ax = given_or_new(ax)
+    ax = ensure_axes(ax)
     image = draw_pair_errors(ax, errors / np.mean(np.abs(np.asarray(reference, complex)) ** 2))
     ax.figure.colorbar(image, ax=ax, label="Squared error / mean power")
     return ax
 
 
-def _channel_of(result: Any) -> Channel:
+def _get_channel(result: object) -> Channel:
     if isinstance(result, Channel):
         return result
     if not hasattr(result, "_as_channel"):
@@ -113,7 +150,8 @@ def _channel_of(result: Any) -> Channel:
     return result._as_channel()
 
 
-def given_or_new(ax: Any) -> Any:
+def ensure_axes(ax: Axes | None) -> Axes:
+    """`ax`, or else the axes of a new figure. Only then is pyplot loaded."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -121,11 +159,12 @@ def given_or_new(ax: Any) -> Any:
     return plt.subplots()[1]
 
 
-def draw_spectra(ax: Any, spectra: Mapping[str, Any]) -> Any:
+def draw_spectra(ax: Axes, spectra: Mapping[str, Float[np.ndarray, " n"] | list[float]]) -> Axes:
+    """Draw each model's singular values in dB, down to 70 dB below the largest."""
     for name, values in spectra.items():
         decibels = 20 * np.log10(np.maximum(values, 1e-30))
         ax.plot(np.arange(1, len(values) + 1), decibels, **style(name))
-    top = max(line.get_ydata().max() for line in ax.lines)
+    top = max(np.max(line.get_ydata()) for line in ax.lines)
     ax.set(xlabel="Index", ylabel="Singular value [dB]", ylim=(top - 70, top + 5))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(alpha=0.3)
@@ -133,8 +172,8 @@ def draw_spectra(ax: Any, spectra: Mapping[str, Any]) -> Any:
     return ax
 
 
-def draw_pair_errors(ax: Any, errors: np.ndarray) -> Any:
-    """Returns the image, for a colour bar."""
+def draw_pair_errors(ax: Axes, errors: Float[np.ndarray, "rx tx"]) -> AxesImage:
+    """Draw relative errors on a logarithmic scale, and return the image for a colour bar."""
     ax.set(xlabel="Transmit element", ylabel="Receive element")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(5, integer=True))
@@ -142,7 +181,8 @@ def draw_pair_errors(ax: Any, errors: np.ndarray) -> Any:
     return ax.imshow(shown, norm=LogNorm(1e-8, 10), aspect="auto", interpolation="nearest")
 
 
-def draw_visibility(ax: Any, view: Visibility) -> Any:
+def draw_visibility(ax: Axes, view: Visibility) -> Axes:
+    """Draw a grid with one picture of the array for each path."""
     ax.set_title(literal(view.title))
     ax.set_axis_off()
     if not view.labels:
@@ -166,30 +206,33 @@ def draw_visibility(ax: Any, view: Visibility) -> Any:
         offsets=(middles[:, None] + view.points).reshape(-1, 2),
         offset_transform=ax.transData,
         array=view.shares.ravel(),
-        cmap=_SEEN,
+        cmap=_VISIBILITY_COLOURS,
         clim=(0, 1),
         linewidths=0,
     )
     ax.add_collection(dots)
     for (x, y), label in zip(middles, view.labels, strict=True):
         ax.text(x, y + height / 2 + room / 20, label, ha="center", va="bottom", size="small")
-    low, high = middles.min(axis=0) - cell / 2, middles.max(axis=0) + cell / 2
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1] + room / 2, high[1] + room / 2), aspect="equal")
+    left, bottom = middles.min(axis=0) - cell / 2
+    right, top = middles.max(axis=0) + cell / 2
+    ax.set(xlim=(left, right), ylim=(bottom + room / 2, top + room / 2), aspect="equal")
     ax.figure.colorbar(dots, ax=ax, label="Share of the other end's elements seen")
     return ax
 
 
-def draw_scenery(ax: Any, view: Scenery) -> Any:
+def draw_scenery(ax: Axes | Axes3D, view: Scenery) -> Axes:
+    """Draw paths among a scene's shapes. The stronger a path, the darker and wider its line."""
     points = np.vstack([view.lines.reshape(-1, 3), view.tx, view.rx])
     middle = (points.min(axis=0) + points.max(axis=0)) / 2
     half = 0.6 * max(np.ptp(points[:, :2], axis=0).max(), 1.0)
-    low, high = middle[:2] - half, middle[:2] + half
+    low = middle[:2] - half
+    high = middle[:2] + half
     triangles = view.triangles[np.argsort(view.triangles[..., 2].mean(axis=1))]
-    axes = 3 if ax.name == "3d" else 2
+    ndim = 3 if isinstance(ax, Axes3D) else 2
     # The ground is left out: it would cover everything.
     if len(triangles):
         triangles = triangles[triangles[..., 2].max(axis=1) > triangles[..., 2].min() + 0.2]
-    if axes == 3:
+    if isinstance(ax, Axes3D):
         ax.computed_zorder = False
         inside = ((triangles[..., :2] > low) & (triangles[..., :2] < high)).all(axis=(1, 2))
         top = max(triangles[inside, :, 2].max(initial=0), points[:, 2].max(), half / 4)
@@ -207,9 +250,9 @@ def draw_scenery(ax: Any, view: Scenery) -> Any:
     for line, power in zip(view.lines, view.power, strict=True):
         strength = 1 + 10 * np.log10(power / view.power.max()) / _DYNAMIC_RANGE_DB
         colour = colormaps["Blues"](0.35 + 0.65 * strength)
-        ax.plot(*line.T[:axes], color=colour, linewidth=0.5 + 1.2 * strength, zorder=3)
+        ax.plot(*line.T[:ndim], color=colour, linewidth=0.5 + 1.2 * strength, zorder=3)
     for ends, colour, label in ((view.tx, "tab:red", "tx"), (view.rx, "tab:green", "rx")):
-        ax.plot(*ends.T[:axes], "o", color=colour, zorder=4)
-        ax.text(*ends[0, :axes], f"  {label}", color=colour, weight="bold", va="top", zorder=5)
+        ax.plot(*ends.T[:ndim], "o", color=colour, zorder=4)
+        ax.text(*ends[0, :ndim], f"  {label}", color=colour, weight="bold", va="top", zorder=5)  # type: ignore[call-arg]
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x [m]", ylabel="y [m]")
     return ax

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .. import scene
 from ..channel.outline import Outline
@@ -10,32 +11,35 @@ from ..channel.outline import Outline
 if TYPE_CHECKING:
     from sionna.rt import Scene
 
+Triangles = Float[np.ndarray, "triangles 3 3"]  # m
 _MOST_SHOWN = 40
-_WEAKEST_SHOWN = 1e-4
+_WEAKEST_SHOWN = 1e-4  # Of the strongest path's power.
 
 
 class Scenery(NamedTuple):
-    lines: np.ndarray  # [paths, vertices, 3], m, weakest first
-    power: np.ndarray  # [paths]
-    tx: np.ndarray  # [transmitters, 3], m
-    rx: np.ndarray
-    triangles: np.ndarray  # [n, 3, 3], m
+    """All that `plots.draw_scenery` needs, as plain arrays."""
+
+    lines: Float[np.ndarray, "paths vertices 3"]  # m, weakest first
+    power: Float[np.ndarray, " paths"]
+    tx: Float[np.ndarray, "transmitters 3"]  # m
+    rx: Float[np.ndarray, "receivers 3"]  # m
+    triangles: Triangles
 
 
 def scenery(outline: Outline, around: "Scene | None" = None) -> Scenery:
     """The strongest paths, and the scene's triangles that reach into their surroundings."""
-    lines, power, tx, rx = outline._lines, outline._power, outline._tx, outline._rx
-    shown = np.argsort(power)[-_MOST_SHOWN:]
-    shown = shown[power[shown] > _WEAKEST_SHOWN * power.max(initial=0)]
-    triangles = np.zeros((0, 3, 3))
-    if around is not None:
-        triangles = triangles_near(around, np.vstack([lines[shown].reshape(-1, 3), tx, rx]))
-    return Scenery(lines[shown], power[shown], tx, rx, triangles)
+    shown = np.argsort(outline._power)[-_MOST_SHOWN:]
+    shown = shown[outline._power[shown] > _WEAKEST_SHOWN * outline._power.max(initial=0)]
+    lines = outline._lines[shown]
+    points = np.vstack([lines.reshape(-1, 3), outline._tx, outline._rx])
+    triangles = np.zeros((0, 3, 3)) if around is None else triangles_near(around, points)
+    return Scenery(lines, outline._power[shown], outline._tx, outline._rx, triangles)
 
 
-def triangles_near(around: "Scene", points: np.ndarray) -> np.ndarray:
-    """[n, 3, 3] in m: those that come near `points` [n, 3], seen from above."""
-    triangles, margin = scene.Meshes.of(around).all_corners, np.ptp(points[:, :2], axis=0).max()
-    low, high = points[:, :2].min(axis=0) - margin, points[:, :2].max(axis=0) + margin
-    near = (triangles[..., :2].max(axis=1) > low) & (triangles[..., :2].min(axis=1) < high)
+def triangles_near(around: "Scene", points: Float[np.ndarray, "points 3"]) -> Triangles:
+    """The scene's triangles that, seen from above, come within the extent of `points` of them."""
+    triangles = scene.Meshes.of(around).all_corners
+    margin = np.ptp(points[:, :2], axis=0).max()
+    near = triangles[..., :2].max(axis=1) > points[:, :2].min(axis=0) - margin
+    near &= triangles[..., :2].min(axis=1) < points[:, :2].max(axis=0) + margin
     return triangles[near.all(axis=1)]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from ..channel.channel import Channel
@@ -18,52 +19,52 @@ _LEAST_SPACING = 0.005
 
 
 class Visibility(NamedTuple):
+    """All that `plots.draw_visibility` needs."""
+
     title: str
-    labels: list[str]  # [paths], strongest first
-    shares: np.ndarray  # [paths, elements], of the elements at the other end
-    points: np.ndarray  # [elements, 2], in a picture of unit size around the origin
+    labels: list[str]  # One for each path, strongest first.
+    shares: Float[np.ndarray, "paths elements"]  # Of the elements at the other end.
+    points: Float[np.ndarray, "elements 2"]  # In a picture of unit size around the origin.
     spacing: float  # Between neighbouring points.
 
 
-def visibility(channel: Channel, end: End, rx: int, tx: int, max_paths: int) -> Visibility:
+def compute_visibility(channel: Channel, end: End, rx: int, tx: int, max_paths: int) -> Visibility:
     """The strongest paths from transmitter `tx` to receiver `rx`, across the array at `end`."""
     if end not in ("rx", "tx"):
         raise ValueError(f"end must be 'rx' or 'tx', not {end!r}")
     if channel._slots_by_pair:
         raise ValueError("'exhaustive' does not follow a path across an array. Use 'replay'.")
-    rx, tx = _device("rx", rx, channel.shape[0]), _device("tx", tx, channel.shape[2])
-    link = rx * channel.shape[2] + tx
+    num_rx, _, num_tx, _, _ = channel.shape
+    link = _check_index("rx", rx, num_rx) * num_tx + _check_index("tx", tx, num_tx)
     title = f"{channel._links.label(link)}, at the {'receiver' if end == 'rx' else 'transmitter'}"
-    channel = channel._one_link(link)
-    links, centres = channel._links, channel._at_centres
-    points, spacing = _picture(getattr(links, end).layouts[0])
+    channel = channel._select_link(link)
+    links = channel._links
+    centres = channel._at_centres
+    points, spacing = _project(getattr(links, end).layouts[0])
     if not channel.shape[4]:
         return Visibility(title, [], np.zeros((0, len(points))), points, spacing)
     lengths = centres.lengths.ravel()
     powers = (centres.a[0].numpy().ravel() * lengths) ** 2
     slots = np.argsort(-powers, kind="stable")[: min(max_paths, np.count_nonzero(powers))]
     kinds = centres.interactions.numpy().reshape(-1, len(powers)).T
-    labels = [
-        f"{_route(kinds[slot])}\n{lengths[slot]:.1f} m, "
-        f"{10 * np.log10(powers[slot] / powers.sum()):z.1f} dB"
-        for slot in slots
-    ]
+    labels = []
+    for slot in slots:
+        route = "-".join(CODES[kind] for kind in kinds[slot] if kind) or "direct"
+        decibels = 10 * np.log10(powers[slot] / powers.sum())
+        labels.append(f"{route}\n{lengths[slot]:.1f} m, {decibels:z.1f} dB")
     shares = count_visible_pairs(channel._parts, links, slots, end) * len(points) / links.pairs
     return Visibility(title, labels, shares, points, spacing)
 
 
-def _device(name: str, index: int, count: int) -> int:
-    if (index := checks.whole_number(name, index, least=0)) >= count:
+def _check_index(name: str, index: int, count: int) -> int:
+    index = checks.whole_number(name, index, least=0)
+    if index >= count:
         raise ValueError(f"{name} must be an index below {count}, not {index}")
     return index
 
 
-def _route(kinds: np.ndarray) -> str:
-    return "-".join(CODES[kind] for kind in kinds if kind) or "direct"
-
-
-def _picture(layout: np.ndarray) -> tuple[np.ndarray, float]:
-    """Elements [n, 3] in their device's frame, seen along the axis in which they spread least."""
+def _project(layout: Float[np.ndarray, "n 3"]) -> tuple[Float[np.ndarray, "n 2"], float]:
+    """An array's `Visibility.points` and `spacing`, seen along the axis of its least extent."""
     depth = int(np.ptp(layout, axis=0).argmin())
     points = np.delete(layout, depth, axis=1) + np.outer(layout[:, depth], _OBLIQUE)
     points -= (points.min(axis=0) + points.max(axis=0)) / 2
