@@ -2,22 +2,23 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+from jaxtyping import Complex, Integer
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
 from ..channel.backend import divmod_indices, download, interleave, make_lanes, take, upload_table
 from ..channel.routed import RoutedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
+from ..optics.steps import Step
 from ..optics.wavefronts import Shape
 from .context import Context
 from .finding.cull import Candidates, cull
 from .finding.trees import find_lanes
-from .geometry import Vector
+from .geometry import Vector, count_steps, upload_rows
 from .paths import CentrePaths
 from .records import Routes
 from .solving.batches import PathBatch, compute_gains, trace_visibility
@@ -32,38 +33,35 @@ from .solving.fields import (
 )
 
 # A transmit field may differ by this share of its power from those that diffuse paths hold for.
-_OTHER_POLARISATION = 1e-3
+_POLARISATION_TOLERANCE = 1e-3
 # A move [m] that no corner lines up with.
-_BESIDE = (0.0113, 0.0231, 0.0047)
+_OFF_CORNER = (0.0113, 0.0231, 0.0047)
 
 
 def solve_centre_terms(
     context: Context, candidates: Candidates, shape: Shape | None
 ) -> list[Terms]:
-    """The paths of one batch, in their own shapes or in `shape`. They never leave the device."""
-    links, found = (
-        candidates.links,
-        find_centre_paths(context, candidates, keep_corners=shape is None),
-    )
-    if found is None:
+    """Solve one batch between the centres, as terms of a channel that never leave the device.
+
+    Args:
+        context: The scene and the options.
+        candidates: The routes to try, each with its link.
+        shape: The shape to give every wavefront, or None for each path's own.
+    """
+    links = candidates.links
+    paths = find_centre_paths(context, candidates, keep_corners=shape is None)
+    if paths is None:
         return []
-    count, solution = dr.width(found.link), compute_gains(context, links, found)
-    link, depth = (
-        download(found.link, count),
-        download(sum(dr.minimum(s, 1) for s in found.steps), count),
-    )
-    rows = np.flatnonzero(download(solution.carries, count))
+    count = dr.width(paths.link)
+    gains = compute_gains(context, links, paths)
+    link = download(paths.link, count)
+    depth = download(count_steps(map(Step.unpack, paths.steps)), count)
+    rows = np.flatnonzero(download(gains.has_power, count))
     rows = rows[np.lexsort((depth[rows], link[rows]))].astype(np.int32)
-    return [
-        Terms.shared(
-            replace(Patches.shared(link[rows].astype(np.int32)), path=rows, row=rows),
-            _routed(context, links, found, shape),
-            links,
-            interleave(solution.amplitudes, count),
-            shape,
-            context.snapshot.wavelength,
-        )
-    ]
+    patches = replace(Patches.shared(link[rows].astype(np.int32)), path=rows, row=rows)
+    routed = _make_routed_paths(context, links, paths, shape)
+    amplitudes = interleave(gains.amplitudes, count)
+    return [Terms.shared(patches, routed, links, amplitudes, shape, context.snapshot.wavelength)]
 
 
 def solve_centre_paths(
@@ -71,9 +69,12 @@ def solve_centre_paths(
     routes: Routes,
     links: Links,
     keep_corners: bool = True,
-    receivers: np.ndarray | None = None,
+    receivers: Integer[np.ndarray, " receivers"] | None = None,
 ) -> CentrePaths:
-    """The paths of all links, or of those of some `receivers`. See `find_centre_paths`."""
+    """Solve `routes` between the centres of all links, or of those of some `receivers`.
+
+    `keep_corners` is that of `find_centre_paths`.
+    """
     batches = cull(context, routes, links, (0.0, 0.0), receivers)
     return download_paths(context, links, batches, keep_corners)
 
@@ -81,14 +82,13 @@ def solve_centre_paths(
 def download_paths(
     context: Context, links: Links, batches: Iterable[Candidates], keep_corners: bool
 ) -> CentrePaths:
-    """The paths among `batches` on the host, with gains for the scene's antennas."""
-    paths = [
-        CentrePaths.none(context.options.depth, (links.rx.polarisations, links.tx.polarisations))
-    ]
+    """Bring the paths among `batches` to the host, sorted, with gains for the scene's antennas."""
+    polarisations = (links.rx.polarisations, links.tx.polarisations)
+    parts = [CentrePaths.none(context.options.depth, polarisations)]
     for batch in batches:
-        if found := find_centre_paths(context, batch, keep_corners):
-            paths.append(_downloaded(context, links, found))
-    return CentrePaths.concatenate(paths).sorted()
+        if paths := find_centre_paths(context, batch, keep_corners):
+            parts.append(_download_batch(context, links, paths))
+    return CentrePaths.concatenate(parts).sorted()
 
 
 def apply_antennas(
@@ -96,10 +96,14 @@ def apply_antennas(
     links: Links,
     paths: CentrePaths,
     shape: Shape | None,
-    first_slots: np.ndarray | None = None,
+    first_slots: Integer[np.ndarray, " links"] | None = None,
     warn: bool = True,
 ) -> list[Terms]:
-    """Stored `paths` as terms, with the antennas and the poses that `links` have now."""
+    """Turn stored `paths` into terms, with the antennas and the poses that `links` have now.
+
+    `shape` and `first_slots` are those of `CentrePaths.terms`, and `warn` that of
+    `compute_amplitudes`.
+    """
     if not len(paths):
         return []
     amplitudes = compute_amplitudes(context, links, paths, warn)
@@ -108,132 +112,138 @@ def apply_antennas(
 
 def compute_amplitudes(
     context: Context, links: Links, paths: CentrePaths, warn: bool = True
-) -> Any:
-    """Gain × length of stored paths for the present antennas, as `Gains` holds it."""
-    [row], fronts = make_lanes(len(paths)), paths.wavefronts
-    scaled = paths.transfer * fronts.length[:, None, None]
+) -> mi.Float:
+    """Compute gain × length [m] of stored paths for the present antennas.
+
+    With `warn`, it is a caution if diffuse paths were traced for another transmit polarisation.
+
+    Returns:
+        A flat array [paths, pairs of polarisations, (real, imaginary)].
+    """
+    fronts = paths.wavefronts
     columns = [
-        Field(*(take(upload_table(mi.Vector3f, x), row) for x in (c.real, c.imag)))
-        for c in np.moveaxis(scaled, 2, 0)
+        Field(upload_rows(mi.Vector3f, column.real), upload_rows(mi.Vector3f, column.imag))
+        for column in np.moveaxis(paths.transfer * fronts.length[:, None, None], 2, 0)
     ]
-    ways = (take(upload_table(mi.Vector3f, way), row) for way in (fronts.departure, fronts.arrival))
-    transfer, (rx, tx) = (
-        Transfer(columns, *ways),
-        divmod_indices(take(upload_table(mi.UInt32, paths.link), row), len(links.tx)),
-    )
-    amplitudes, _ = couple_antennas(context, links, rx, tx, transfer)
+    departure = upload_rows(mi.Vector3f, fronts.departure)
+    transfer = Transfer(columns, departure, upload_rows(mi.Vector3f, fronts.arrival))
+    link = upload_rows(mi.UInt32, paths.link)
+    amplitudes, _ = couple_antennas(context, links, link, transfer)
     require_finite(amplitudes)
     if warn and paths.is_diffuse.any():
-        sent = compute_antenna_fields(
-            context.snapshot.patterns("tx"), links.tx.pose(tx), transfer.departure
-        )
-        _warn_if_repolarised(
-            context, links, paths, np.stack([download_field(f, len(paths)) for f in sent], axis=1)
-        )
+        _, tx = divmod_indices(link, len(links.tx))
+        sent = compute_antenna_fields(context.snapshot.patterns("tx"), links.tx.pose(tx), departure)
+        _warn_if_repolarised(context, links, paths, sent)
     return interleave(amplitudes, len(paths))
 
 
-def sample_patterns(context: Context, links: Links) -> np.ndarray:
-    """Both ends' fields in many directions. Patterns that agree in them count as the same."""
-    ways = np.random.default_rng(0).normal(size=(256, 3))
-    [row] = make_lanes(len(ways))
-    way, patterns = (
-        dr.normalize(take(upload_table(mi.Vector3f, ways), row)),
-        context.snapshot.patterns,
-    )
-    fields = compute_antenna_fields([*patterns("rx"), *patterns("tx")], links.tx.pose(row * 0), way)
-    return np.stack([download_field(field, len(ways)) for field in fields])
+def sample_patterns(context: Context, links: Links) -> Complex[np.ndarray, "patterns directions 3"]:
+    """Sample both ends' fields in many directions. Patterns that agree there count as the same."""
+    vectors = np.random.default_rng(0).normal(size=(256, 3))
+    direction = dr.normalize(upload_rows(mi.Vector3f, vectors))
+    patterns = [*context.snapshot.patterns("rx"), *context.snapshot.patterns("tx")]
+    first_pose = links.tx.pose(dr.zeros(mi.UInt32, len(vectors)))
+    fields = compute_antenna_fields(patterns, first_pose, direction)
+    return np.stack([download_field(field, len(vectors)) for field in fields])
 
 
-def download_field(field: Field, count: int) -> np.ndarray:
+def download_field(field: Field, count: int) -> Complex[np.ndarray, "count 3"]:
+    """Bring `count` lanes of a field to the host."""
     return download(field.real, count) + 1j * download(field.imag, count)
 
 
 def find_centre_paths(
     context: Context, candidates: Candidates, keep_corners: bool
 ) -> PathBatch | None:
-    """The unobstructed paths between the devices' centres, if there are any.
+    """Find the unobstructed paths between the devices' centres; None if there are none.
 
     Sionna drops a path that passes within 1 cm of a corner. Round coordinates often put an array's
     centre, and none of its other points, on such a path. With `keep_corners` it is kept.
     """
     if not len(candidates):
         return None
-    [row], links = make_lanes(len(candidates)), candidates.links
+    links = candidates.links
+    [row] = make_lanes(len(candidates))
     link = candidates.link(row)
     rx, tx = divmod_indices(link, len(links.tx))
     steps = take(candidates.codes, candidates.route)
     paths = PathBatch(steps, link, links.tx.pose(tx).position, links.rx.pose(rx).position)
-    beside, shortest = paths, MIN_SEGMENT_LENGTH
-    if keep_corners and max(links.rx.radius, links.tx.radius) > 2 * MIN_SEGMENT_LENGTH:
-        path, cornered = paths.unfolded(context), mi.Bool(False)
-        mirrors = [step.is_reflection for step in path.steps]
-        for k in range(1, len(mirrors)):
-            close = dr.norm(path.vertices[k] - path.vertices[k - 1]) < 0.95 * MIN_SEGMENT_LENGTH
-            cornered |= mirrors[k - 1] & mirrors[k] & close
-        beside = replace(paths, target=paths.target + dr.select(cornered, Vector(_BESIDE), 0.0))
-        shortest = dr.select(cornered, 0.0, mi.Float(shortest))
-    valid, steps, _ = trace_visibility(context, beside, shortest)
-    if not dr.width(lane := find_lanes(valid)):
+    tested = paths
+    shortest = MIN_SEGMENT_LENGTH
+    if keep_corners and max(links.radii) > 2 * MIN_SEGMENT_LENGTH:
+        path = paths.unfolded(context)
+        in_corner = mi.Bool(False)
+        for k in range(1, len(path.steps)):
+            is_short = dr.norm(path.vertices[k] - path.vertices[k - 1]) < 0.95 * MIN_SEGMENT_LENGTH
+            in_corner |= path.steps[k - 1].is_reflection & path.steps[k].is_reflection & is_short
+        shift = dr.select(in_corner, Vector(_OFF_CORNER), 0.0)
+        tested = replace(paths, target=paths.target + shift)
+        shortest = dr.select(in_corner, 0.0, mi.Float(shortest))
+    valid, steps, _ = trace_visibility(context, tested, shortest)
+    if not dr.width(lanes := find_lanes(valid)):
         return None
-    found = take(replace(paths, steps=steps), lane)
-    dr.make_opaque(found)
-    return found
+    visible = take(replace(paths, steps=steps), lanes)
+    dr.make_opaque(visible)
+    return visible
 
 
-def _routed(
-    context: Context, links: Links, found: PathBatch, shape: Shape | None = None
+def _make_routed_paths(
+    context: Context, links: Links, paths: PathBatch, shape: Shape | None = None
 ) -> RoutedPaths:
-    rx, tx = divmod_indices(found.link, len(links.tx))
+    rx, tx = divmod_indices(paths.link, len(links.tx))
     dr.eval(rx, tx)
-    sources, targets = (upload_table(Vector, end.positions) for end in (links.tx, links.rx))
+    sources = upload_table(Vector, links.tx.positions)
+    targets = upload_table(Vector, links.rx.positions)
     return RoutedPaths(
-        context.geometry, context.velocities, found.steps, sources, tx, targets, rx, shape
+        context.geometry, context.velocities, paths.steps, sources, tx, targets, rx, shape
     )
 
 
-def _downloaded(context: Context, links: Links, found: PathBatch) -> CentrePaths:
-    count, unfolded = dr.width(found.link), found.unfolded(context)
+def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentrePaths:
+    """Solve visible `paths`, and bring those that carry any power to the host."""
+    count = dr.width(paths.link)
+    unfolded = paths.unfolded(context)
     transfer = compute_transfer(context, unfolded)
-    amplitudes, _ = couple_antennas(
-        context, links, *divmod_indices(found.link, len(links.tx)), transfer
-    )
-    lines = [mi.Point3f(x) for x in (found.source, *unfolded.vertices, found.target)]
-    lit = carries_power(transfer.power, unfolded.length)
-    dr.schedule(transfer.columns, lines, lit)
+    amplitudes, _ = couple_antennas(context, links, paths.link, transfer)
+    lines = [mi.Point3f(point) for point in (paths.source, *unfolded.vertices, paths.target)]
+    has_power = carries_power(transfer.power, unfolded.length)
+    dr.schedule(transfer.columns, lines, has_power)
     require_finite(amplitudes)
-    fronts, drifts = _routed(context, links, found).fronts(make_lanes(count)[0]).downloaded(count)
-    gain, scale = download(amplitudes, count), 1 / fronts.length[:, None, None]
+    [row] = make_lanes(count)
+    fronts, drifts = _make_routed_paths(context, links, paths).fronts(row).downloaded(count)
+    real, imaginary = download(amplitudes, count).swapaxes(0, 1)
+    columns = [download_field(column, count) for column in transfer.columns]
+    spreading = 1 / fronts.length[:, None, None]
     return CentrePaths(
-        download(found.link, count).astype(np.int64),
-        fronts,
-        np.stack([download_field(column, count) for column in transfer.columns], axis=-1) * scale,
-        (gain[:, 0] + 1j * gain[:, 1]).reshape(count, links.rx.polarisations, -1) * scale,
-        drifts,
-        np.zeros(count),
-        download(found.steps, count),
-        download(lines, count).mT,
-        np.zeros((count, 2, 3), np.complex64),
-    )[download(lit, count)]
+        link=download(paths.link, count).astype(np.int64),
+        wavefronts=fronts,
+        transfer=np.stack(columns, axis=-1) * spreading,
+        gain=(real + 1j * imaginary).reshape(count, links.rx.polarisations, -1) * spreading,
+        drifts=drifts,
+        doppler=np.zeros(count),
+        steps=download(paths.steps, count),
+        lines=download(lines, count).mT,
+        launched=np.zeros((count, 2, 3), np.complex64),
+    )[download(has_power, count)]
 
 
 def _warn_if_repolarised(
-    context: Context, links: Links, paths: CentrePaths, sent: np.ndarray
+    context: Context, links: Links, paths: CentrePaths, fields: list[Field]
 ) -> None:
-    """Caution if diffuse paths are fed with other fields `sent` [paths, pol., 3] than traced."""
+    """Note a caution if diffuse paths are fed with other transmit `fields` than were traced."""
+    sent = np.stack([download_field(field, len(paths)) for field in fields], axis=1)
     power = (np.abs(sent.astype(complex)) ** 2).sum(axis=-1)
     matched = (np.abs(sent @ paths.launched.conj().mT) ** 2).max(axis=-1)
     weight = paths.power * paths.is_diffuse
-    other, whole = (
-        np.bincount(paths.link, x.sum(axis=1) * weight) for x in (power - matched, power)
-    )
-    share = other / np.where(whole > 0, whole, np.inf)
-    if (share > _OTHER_POLARISATION).any():
+    unmatched = np.bincount(paths.link, (power - matched).sum(axis=1) * weight)
+    total = np.bincount(paths.link, power.sum(axis=1) * weight)
+    share = unmatched / np.where(total > 0, total, np.inf)
+    if (share > _POLARISATION_TOLERANCE).any():
         context.note_caution(
             "diffuse polarisation",
             f"The diffuse paths from {links.label(share.argmax())} were traced for another "
             "transmit polarisation or roll. Sionna's diffuse gain is not linear in the field, so "
             "their power can be 3 dB off. Trace again with the array as it is now.",
             severity=float(share.max()),
-            links=links.split(np.flatnonzero(share > _OTHER_POLARISATION)),
+            links=links.split(np.flatnonzero(share > _POLARISATION_TOLERANCE)),
         )

@@ -1,13 +1,15 @@
 """A `sionna.rt.Paths` whose tensors come from a `Channel`, each when it is first asked for."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from functools import partial
 from math import prod
 from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import sionna.rt as rt
+from numpy.typing import ArrayLike
 
 from ...channel.backend import interleave
 from ...channel.channel import Channel
@@ -17,7 +19,9 @@ from ...optics.cautions import warn_inaccurate
 from ...scene.snapshot import to_device
 from ..context import Context
 from .gradients import attach_gradient
-from .tensors import NAMES, Tensors
+from .tensors import NAMES, ComplexTensor, Tensors
+
+Exported = Any  # An array of the library that `out_type` picks.
 
 
 class NearFieldPaths(rt.Paths):
@@ -26,31 +30,35 @@ class NearFieldPaths(rt.Paths):
     Under `synthetic_array=True`, delays, angles, Doppler shifts and vertices are those between the
     devices' centres, and `a` has each element's own carrier phase, gain and visibility. `cfr` and
     `taps` also keep each element's own delay and Doppler shift, which `cir` has no axis for.
+
+    Once a tensor has been written to or replaced, as by `concat`, the tensors alone count, and
+    `cir`, `cfr` and `taps` follow Sionna's float32 formulas.
     """
 
     _paths_buffer: Any = None
     _paths_components_built = True
 
     def __init__(self, context: Context, channel: Channel) -> None:
-        scene, links = context.snapshot.scene, channel._links
+        scene = context.snapshot.scene
         self._synthetic_array = context.options.synthetic_array
-        self._tx_array, self._rx_array = scene.tx_array, scene.rx_array
-        self._num_tx, self._num_rx = len(links.tx), len(links.rx)
-        self._wavelength, self._frequency = scene.wavelength, scene.frequency
+        self._tx_array = scene.tx_array
+        self._rx_array = scene.rx_array
+        self._wavelength = scene.wavelength
+        self._frequency = scene.frequency
+        self._num_rx, _, self._num_tx, _, self._max_num_paths = channel.shape
         self._src_positions, self._tgt_positions = (
             to_device(end.positions if self._synthetic_array else end.points.reshape(-1, 3))
-            for end in (links.tx, links.rx)
+            for end in (channel._links.tx, channel._links.rx)
         )
-        self._tx_velocities, self._rx_velocities = (
-            mi.Vector3f(to_device(end.velocities)) for end in (links.tx, links.rx)
-        )
-        self._max_num_paths = channel.shape[4]
-        self._source = Tensors(context, channel)
+        self._tx_velocities = mi.Vector3f(to_device(channel._links.tx.velocities))
+        self._rx_velocities = mi.Vector3f(to_device(channel._links.rx.velocities))
+        self._tensors = Tensors(context, channel)
 
     def __getattr__(self, name: str) -> Any:
+        """Compute one of Sionna's private tensors when it is first read."""
         if name not in NAMES:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        vars(self)[name] = self._source.hand_out(name)
+        vars(self)[name] = self._tensors.hand_out(name)
         return vars(self)[name]
 
     def __dir__(self) -> Iterable[str]:
@@ -61,9 +69,9 @@ class NearFieldPaths(rt.Paths):
         return super().__dir__()
 
     def __repr__(self) -> str:
-        if self._edited:
+        if self._is_edited:
             return f"NearFieldPaths(edited, up to {self._max_num_paths} paths)"
-        return repr(self._source.channel).replace("Channel", "NearFieldPaths", 1)
+        return repr(self._tensors.channel).replace("Channel", "NearFieldPaths", 1)
 
     def cir(
         self,
@@ -72,45 +80,84 @@ class NearFieldPaths(rt.Paths):
         num_time_steps: int = 1,
         normalize_delays: bool = True,
         reverse_direction: bool = False,
-        out_type: Any = "drjit",
-    ) -> Any:
-        """As in Sionna, with carrier phases that are exact at any frequency."""
+        out_type: str = "drjit",
+    ) -> tuple[Exported, Exported]:
+        """Compute the baseband impulse response, with carrier phases from float64 lengths.
+
+        A path of gain a, delay τ and Doppler shift ν has the baseband gain
+        a·exp(−j2π·f_c·τ)·exp(j2π·ν·t). Under `synthetic_array=True` the carrier phase is each
+        element pair's own, but ν and the delays returned are the centres'. A sum over these paths
+        is then exact only at the carrier and the first time step; for more, use `cfr` or `taps`.
+
+        Args:
+            sampling_frequency: The rate [Hz] of the time steps. It is ignored if there is only one.
+            num_time_steps: How many time steps to give, from t = 0.
+            normalize_delays: Whether to subtract each pair of devices' least `tau` from its delays.
+            reverse_direction: Whether to swap the axes of the receivers and the transmitters.
+            out_type: "drjit", "numpy", "tf", "torch" or "jax". Gradients flow only into "drjit".
+
+        Returns:
+            The gains, complex64 [num_rx, num_rx_ant, num_tx, num_tx_ant, num_paths,
+            num_time_steps], which for "drjit" are a tuple of the real and the imaginary part. Then
+            the delays [s], −1 where there is no path. They are float32 [num_rx, num_tx, num_paths]
+            under `synthetic_array=True`, and else [num_rx, num_rx_ant, num_tx, num_tx_ant,
+            num_paths].
+
+        Raises:
+            MemoryError: If the result would not fit in memory.
+        """
         self._check_out_type(out_type)
         rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
-        self._source.channel._require_room("cir", 4 * steps + 4, 4)
-        plain = (
-            self if self._edited else self._source.baseband(normalize_delays, self._synthetic_array)
-        )
+        self._tensors.channel._require_room("cir", 4 * steps + 4, 4)
+        paths: rt.Paths = self
+        if not self._is_edited:
+            paths = self._tensors.make_baseband_paths(normalize_delays, self._synthetic_array)
         a, tau = rt.Paths.cir(
-            plain,
+            paths,
             sampling_frequency=rate,
             num_time_steps=steps,
-            normalize_delays=normalize_delays and plain is self,
+            normalize_delays=normalize_delays and paths is self,
             reverse_direction=reverse_direction,
         )
-        return _exported(a, out_type), tau if out_type == "drjit" else export_real(
-            dr.detach(tau.array), tau.shape, out_type
-        )
+        if out_type != "drjit":
+            tau = export_real(dr.detach(tau.array), tau.shape, out_type)
+        return _export_parts(a, out_type), tau
 
     def cfr(
         self,
-        frequencies: Any,
+        frequencies: ArrayLike,
         sampling_frequency: float = 1.0,
         num_time_steps: int = 1,
         normalize_delays: bool = True,
         normalize: bool = False,
         reverse_direction: bool = False,
-        out_type: Any = "drjit",
-    ) -> Any:
-        """As in Sionna, with each element pair's own delays and Doppler shifts."""
-        named = {
-            **self._timing(sampling_frequency, num_time_steps),
-            "normalize": normalize,
-            "reverse_direction": reverse_direction,
-        }
-        return self._respond(
-            "cfr", [checks.on_host(frequencies)], named, normalize_delays, out_type
-        )
+        out_type: str = "drjit",
+    ) -> Exported:
+        """Compute the frequency response, with each element pair's own delays and Doppler shifts.
+
+        It is H(f, t) = Σ a·exp(−j2π·(f_c + f)·τ)·exp(j2π·ν·t), summed over the paths.
+
+        Args:
+            frequencies: The offsets f [Hz] from the carrier f_c, [num_frequencies].
+            sampling_frequency: The rate [Hz] of the time steps. It is ignored if there is only one.
+            num_time_steps: How many time steps to give, from t = 0.
+            normalize_delays: Whether to subtract each pair of devices' least `tau` from its delays.
+            normalize: Whether to scale each pair of devices to unit mean power over its antennas,
+                time steps and frequencies.
+            reverse_direction: Whether to swap the axes of the receivers and the transmitters.
+            out_type: "drjit", "numpy", "tf", "torch" or "jax". Gradients flow only into "drjit".
+
+        Returns:
+            The response, complex64 [num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps,
+            num_frequencies]. For "drjit" it is a tuple of the real and the imaginary part.
+
+        Raises:
+            MemoryError: If the result would not fit in memory.
+        """
+        options = self._check_timing(sampling_frequency, num_time_steps)
+        options.update(normalize=normalize, reverse_direction=reverse_direction)
+        band = [checks.on_host(frequencies)]
+        return self._respond("cfr", band, options, normalize_delays, out_type)
 
     def taps(
         self,
@@ -122,70 +169,83 @@ class NearFieldPaths(rt.Paths):
         normalize: bool = False,
         normalize_delays: bool = True,
         reverse_direction: bool = False,
-        out_type: Any = "drjit",
-    ) -> Any:
-        """As in Sionna, with each element pair's own delays and Doppler shifts."""
-        bandwidth = _keeping_gradient(bandwidth, checks.tap_bandwidth(bandwidth, self._has_paths))
+        out_type: str = "drjit",
+    ) -> Exported:
+        """Compute the channel's taps, with each element pair's own delays and Doppler shifts.
+
+        Tap l is h(l, t) = Σ a·exp(−j2π·f_c·τ)·exp(j2π·ν·t)·sinc(l − W·τ), summed over the paths.
+
+        Args:
+            bandwidth: The bandwidth W [Hz] to which the channel is limited.
+            l_min: The first tap's number.
+            l_max: The last tap's number.
+            sampling_frequency: The rate [Hz] of the time steps; by default the bandwidth.
+            num_time_steps: How many time steps to give, from t = 0.
+            normalize: Whether to scale each pair of devices so that its taps hold unit energy, on
+                average over its antennas and time steps.
+            normalize_delays: Whether to subtract each pair of devices' least `tau` from its delays.
+                Under `synthetic_array=True` that is the centres', so some element pairs' first
+                path arrives before zero. Leave room for it with `l_min`.
+            reverse_direction: Whether to swap the axes of the receivers and the transmitters.
+            out_type: "drjit", "numpy", "tf", "torch" or "jax". Gradients flow only into "drjit".
+
+        Returns:
+            The taps, complex64 [num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps,
+            l_max − l_min + 1]. For "drjit" they are a tuple of the real and the imaginary part.
+
+        Raises:
+            MemoryError: If the result would not fit in memory.
+        """
+        bandwidth = _keep_gradient(bandwidth, checks.tap_bandwidth(bandwidth, self._has_paths))
         rate = bandwidth if sampling_frequency is None else sampling_frequency
-        named = {
-            **self._timing(rate, num_time_steps),
-            "normalize": normalize,
-            "reverse_direction": reverse_direction,
-        }
+        options = self._check_timing(rate, num_time_steps)
+        options.update(normalize=normalize, reverse_direction=reverse_direction)
         first = checks.whole_number("l_min", l_min, least=None)
         last = checks.whole_number("l_max", l_max, least=first)
-        return self._respond("taps", [bandwidth, first, last], named, normalize_delays, out_type)
+        return self._respond("taps", [bandwidth, first, last], options, normalize_delays, out_type)
 
     @property
-    def _edited(self) -> bool:
+    def _is_edited(self) -> bool:
         """Whether a tensor has been replaced, as `concat` does. Then the tensors alone count."""
-        return any(
-            not self._source.gave(name, vars(self)[name]) for name in NAMES if name in vars(self)
-        )
+        names = vars(self).keys() & NAMES
+        return not all(self._tensors.is_unchanged(name, vars(self)[name]) for name in names)
 
     @property
     def _has_paths(self) -> bool:
-        return self.tau.shape[-1] > 0 if self._edited else self._source.channel._has_paths
+        return self.tau.shape[-1] > 0 if self._is_edited else self._tensors.channel._has_paths
 
-    def _timing(self, sampling_frequency: Any, num_time_steps: Any) -> dict[str, Any]:
-        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
-        return {
-            "sampling_frequency": _keeping_gradient(sampling_frequency, rate),
-            "num_time_steps": steps,
-        }
+    def _check_timing(self, rate: float, num_time_steps: int) -> dict[str, float]:
+        """Check the two arguments that set the time steps, and return them as keywords."""
+        checked, steps = checks.time_sampling(rate, num_time_steps, self._has_paths)
+        return {"sampling_frequency": _keep_gradient(rate, checked), "num_time_steps": steps}
 
     def _as_channel(self) -> Channel:
-        if self._edited:
+        if self._is_edited:
             raise ValueError(
                 "These paths were edited or concatenated. Pass those that the solver returned, "
                 "or show these with scene.preview."
             )
-        return self._source.channel
+        return self._tensors.channel
 
     def _respond(
-        self,
-        method: str,
-        leading: list[Any],
-        named: dict[str, Any],
-        normalize_delays: bool,
-        out_type: str,
-    ) -> Any:
+        self, method: str, band: list, options: dict, normalize_delays: bool, out_type: str
+    ) -> Exported:
+        """Call `cfr` or `taps`: the channel's for the values, and Sionna's for any gradient.
+
+        `band` holds the `method`'s leading arguments, and `options` its other keywords.
+        """
         self._check_out_type(out_type)
-        sionnas: Callable[..., Any] = getattr(rt.Paths, method)
-        if self._edited:
-            return _exported(
-                sionnas(self, *leading, **named, normalize_delays=normalize_delays), out_type
-            )
-        source = self._source
-        ours = getattr(source.normalised if normalize_delays else source.channel, method)
-        h = ours(*leading, **named, normalize_delays=normalize_delays, out_type=out_type)
-        if out_type != "drjit" or not (source.derivatives or dr.grad_enabled(leading)):
+        sionnas = partial(getattr(rt.Paths, method), **options)
+        if self._is_edited:
+            return _export_parts(sionnas(self, *band, normalize_delays=normalize_delays), out_type)
+        tensors = self._tensors
+        ours = getattr(tensors.normalised if normalize_delays else tensors.channel, method)
+        h = ours(*band, **options, normalize_delays=normalize_delays, out_type=out_type)
+        if out_type != "drjit" or not (tensors.derivatives or dr.grad_enabled(band)):
             return h
-        source.channel._require_room(f"{method} with gradients", 16 * prod(h[0].shape[4:]), 4)
-        theirs = sionnas(
-            source.baseband(normalize_delays, False), *leading, **named, normalize_delays=False
-        )
-        return attach_gradient(h[0], theirs[0]), attach_gradient(h[1], theirs[1])
+        tensors.channel._require_room(f"{method} with gradients", 16 * prod(h[0].shape[4:]), 4)
+        baseband = tensors.make_baseband_paths(normalize_delays, as_listed=False)
+        return tuple(map(attach_gradient, h, sionnas(baseband, *band, normalize_delays=False)))
 
     def _warn_of_dropped_polarisation(self) -> None:
         arrays = {"transmit": self._tx_array, "receive": self._rx_array}
@@ -199,7 +259,7 @@ class NearFieldPaths(rt.Paths):
 
     def _check_out_type(self, out_type: str) -> None:
         check_out_type(out_type)
-        if self._source.derivatives and out_type not in ("drjit", "numpy"):
+        if self._tensors.derivatives and out_type not in ("drjit", "numpy"):
             warn_inaccurate(
                 "gradients",
                 f"Dr.Jit's gradients cannot flow into out_type={out_type!r}. Keep 'drjit', "
@@ -207,18 +267,17 @@ class NearFieldPaths(rt.Paths):
             )
 
 
-def _keeping_gradient(given: Any, checked: float) -> Any:
-    """The checked number, unless a gradient has to flow through the one given."""
+def _keep_gradient(given: float | mi.Float, checked: float) -> float | mi.Float:
+    """Return the checked number, unless a gradient has to flow through the one given."""
     return given if dr.grad_enabled(given) else checked
 
 
-def _exported(parts: Any, out_type: str) -> Any:
+def _export_parts(parts: ComplexTensor, out_type: str) -> Exported:
+    """Convert a real and an imaginary tensor to one complex array of `out_type`."""
+    real, imaginary = parts
     if out_type == "drjit":
-        return parts[0], parts[1]
-    shape = parts[0].shape
-    values = (
-        interleave([dr.detach(mi.Array2f(parts[0].array, parts[1].array))], prod(shape))
-        if prod(shape)
-        else mi.Float()
-    )
-    return export_complex(values, shape, out_type)
+        return real, imaginary
+    values = mi.Float()
+    if count := prod(real.shape):
+        values = interleave([dr.detach(mi.Array2f(real.array, imaginary.array))], count)
+    return export_complex(values, real.shape, out_type)

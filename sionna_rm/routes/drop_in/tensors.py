@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -13,11 +12,14 @@ from sionna.rt.utils import cpx_mul, r_hat
 
 from ...channel.backend import upload, upload_indices
 from ...channel.channel import Channel
-from ...channel.exporting import export_complex
+from ...channel.exporting import export_complex, export_real
 from ..context import Context
 from ..solving.vertices import list_triangles, list_vertices
 from .gradients import attach_gradient, differentiate, keep_gradient_only
 
+ComplexTensor = tuple[mi.TensorXf, mi.TensorXf]  # The real and the imaginary part.
+
+# `Channel` has these too, without the underscore.
 _PLAIN = ("_valid", "_tau", "_doppler", "_theta_t", "_phi_t", "_theta_r", "_phi_r")
 _GAINS = ("_a_real", "_a_imag")
 _DIRECTIONS = {"_k_tx": ("_theta_t", "_phi_t"), "_k_rx": ("_theta_r", "_phi_r")}
@@ -25,26 +27,36 @@ NAMES = (*_PLAIN, *_GAINS, *_DIRECTIONS, "_interactions", "_shapes", "_primitive
 
 
 class Tensors:
-    """Each is computed when first asked for. Copies of a `NearFieldPaths` share it."""
+    """The tensors of a `NearFieldPaths` and its copies, each computed when first asked for.
+
+    Attributes:
+        channel: The channel between all pairs of elements.
+        listed: The channel whose delays, angles, Doppler shifts and vertices `Paths` lists.
+        derivatives: By name, tensors that hold the gradients of the members of `channel`. There
+            are none unless the scene has gradients enabled.
+        listed_derivatives: The same for `listed`.
+    """
 
     def __init__(self, context: Context, channel: Channel) -> None:
-        self.channel, self.synthetic = channel, context.options.synthetic_array
-        self.meshes, self.geometry = context.snapshot.meshes, context.geometry
-        self.frequency, self.max_depth = context.snapshot.scene.frequency, context.options.max_depth
-        self.tensors: dict[str, Any] = {}
+        self.channel = channel
+        self.synthetic = context.options.synthetic_array
+        self.max_depth = context.options.max_depth
+        self.meshes = context.snapshot.meshes
+        self.geometry = context.geometry
+        self.frequency = context.snapshot.scene.frequency
+        self.computed: dict[str, dr.ArrayBase] = {}
         # They are taken now, since the scene may change before they are asked for.
-        self.derivatives: dict[str, Any] = {}
+        self.derivatives: dict[str, mi.TensorXf] = {}
         self.listed_derivatives = self.derivatives
-        if context.is_differentiable and channel.shape[4]:
+        if context.is_differentiable and channel._has_paths:
             # The backward pass calls the scene's materials, and yields zeros once they are gone.
             self._scene = context.snapshot.scene
             self.derivatives = self.listed_derivatives = differentiate(context, channel, False)
             if self.synthetic:
-                self.listed_derivatives = differentiate(context, self.listed, True)
+                self.listed_derivatives = differentiate(context, self.listed, centres=True)
 
     @property
     def listed(self) -> Channel:
-        """The channel whose delays, angles, Doppler shifts and vertices `Paths` lists."""
         return self.channel._at_centres if self.synthetic else self.channel
 
     @cached_property
@@ -52,136 +64,129 @@ class Tensors:
         """The channel, with the first of the listed delays as its zero."""
         return replace(self.channel, _whole=self.listed)
 
-    def gave(self, name: str, tensor: Any) -> bool:
+    def is_unchanged(self, name: str, tensor: dr.ArrayBase) -> bool:
         """Whether `tensor` still has the values and the gradient that it was handed out with."""
-        if name not in self.tensors:
+        if name not in self.computed:
             return False
-        theirs, ours = tensor.array, self.tensors[name].array
-        same_gradient = not dr.is_float_v(ours) or theirs.index_ad == ours.index_ad
-        return theirs.index == ours.index and same_gradient
+        original = self.computed[name].array
+        same_gradient = not dr.is_float_v(original) or tensor.array.index_ad == original.index_ad
+        return tensor.array.index == original.index and same_gradient
 
-    def hand_out(self, name: str) -> Any:
-        """A tensor that its holder may edit."""
+    def hand_out(self, name: str) -> dr.ArrayBase:
+        """Return a copy of one of the tensors `NAMES`, which its holder may edit."""
         # It is kept, so a first look under `suspend_grad` must not cost it its gradient.
         with dr.resume_grad():
-            tensor = self.tensor(name)
+            tensor = self._get(name)
             return type(tensor)(tensor)
 
-    def tensor(self, name: str) -> Any:
-        if name not in self.tensors:
-            with dr.resume_grad():
-                if name in _DIRECTIONS:
-                    self.tensors[name] = self._directions(*_DIRECTIONS[name])
-                else:
-                    self.tensors |= self._gains() if name in _GAINS else self._listed(name)
-                dr.eval(self.tensors)
-        return self.tensors[name]
+    def make_baseband_paths(self, normalize_delays: bool, as_listed: bool) -> rt.Paths:
+        """Make plain `Paths` at a carrier of zero, whose gains hold the exact carrier phase.
 
-    def baseband(self, normalize_delays: bool, listed: bool) -> rt.Paths:
-        """Plain `Paths` at a carrier of zero, whose gains hold the exact carrier phase already.
+        Sionna's `cir`, `cfr` and `taps` can then run on them without float32 phases.
 
-        Their delays and Doppler shifts are the `listed` ones, or else each element pair's.
+        Args:
+            normalize_delays: Whether to subtract each link's least listed delay.
+            as_listed: Whether delays and Doppler shifts are those of `listed`. Otherwise they are
+                each element pair's.
         """
-        channel, own, first = self.channel, self.derivatives, None
+        channel = self.channel
         origins = self.normalised._reference_lengths(normalize_delays)
         a = export_complex(channel._baseband(origins, 1, 1.0, False), channel.shape, "drjit")
-        if listed or not self.synthetic:
-            tau, doppler = self.tensor("_tau"), self.tensor("_doppler")
+        if as_listed or not self.synthetic:
+            tau = self._get("_tau")
+            doppler = self._get("_doppler")
         else:
-            tau, doppler = (
-                attach_gradient(getattr(channel, name[1:]), own.get(name))
-                for name in ("_tau", "_doppler")
-            )
-        if normalize_delays and channel.shape[4]:
-            first = self._first_delays()
-            tau = dr.select(
-                tau < 0,
-                -1.0,
-                tau - (dr.reshape(first, (*first.shape[::2][:2], 1)) if tau.ndim == 3 else first),
-            )
-        if own:
-            delay = attach_gradient(channel.tau, own["_tau"])
-            delay = delay if first is None else delay - first
-            cycles = keep_gradient_only(delay) * self.frequency + dr.detach(
-                delay
-            ) * keep_gradient_only(self.frequency)
-            a = self._with_gradients(a, channel.a, -cycles)
-        plain = object.__new__(rt.Paths)
-        vars(plain).update(_a_real=a[0], _a_imag=a[1], _tau=tau, _doppler=doppler)
-        vars(plain).update(_frequency=mi.Float(0), _synthetic_array=tau.ndim == 3)
-        return plain
+            tau = attach_gradient(channel.tau, self.derivatives.get("_tau"))
+            doppler = attach_gradient(channel.doppler, self.derivatives.get("_doppler"))
+        first = 0.0
+        if normalize_delays and channel._has_paths:
+            first = self._find_first_delays()
+            aligned = dr.reshape(first, first.shape[::2]) if tau.ndim == 3 else first
+            tau = dr.select(tau < 0, -1.0, tau - aligned)
+        if self.derivatives:
+            delay = attach_gradient(channel.tau, self.derivatives["_tau"])
+            a = self._attach_gain_gradients(a, delay - first)
+        paths = object.__new__(rt.Paths)
+        vars(paths).update(_a_real=a[0], _a_imag=a[1], _tau=tau, _doppler=doppler)
+        vars(paths).update(_frequency=mi.Float(0), _synthetic_array=tau.ndim == 3)
+        return paths
 
-    def _first_delays(self) -> Any:
-        """Each link's least listed delay, [num_rx, 1, num_tx, 1, 1]."""
-        tau, shape = self.tensor("_tau"), self.listed.shape
-        delays = np.where(tau.numpy() < 0, np.inf, tau.numpy()).reshape(shape)
-        places = np.arange(prod(shape)).reshape(shape)
-        by_link = [x.swapaxes(1, 2).reshape(shape[0] * shape[2], -1) for x in (delays, places)]
-        first = np.take_along_axis(by_link[1], by_link[0].argmin(axis=1)[:, None], 1)
-        return mi.TensorXf(
-            dr.gather(mi.Float, tau.array, upload_indices(first)), (shape[0], 1, shape[2], 1, 1)
-        )
+    def _get(self, name: str) -> dr.ArrayBase:
+        if name not in self.computed:
+            with dr.resume_grad():
+                if name in _DIRECTIONS:
+                    self.computed[name] = self._compute_directions(*_DIRECTIONS[name])
+                elif name in _GAINS:
+                    self.computed.update(zip(_GAINS, self._compute_gains(), strict=True))
+                else:
+                    self._store_listed(name)
+                dr.eval(self.computed)
+        return self.computed[name]
 
-    def _directions(self, zenith: str, azimuth: str) -> Any:
-        """Unit vectors [*tau.shape, 3]; zero where there is no path."""
+    def _find_first_delays(self) -> mi.TensorXf:
+        """Find each link's least listed delay [s] with its gradient, [num_rx, 1, num_tx, 1, 1]."""
+        tau = self._get("_tau")
+        num_rx, _, num_tx, _, _ = shape = self.listed.shape
+        delays = np.where(tau.numpy() < 0, np.inf, tau.numpy()).ravel()
+        by_link = np.arange(prod(shape)).reshape(shape).swapaxes(1, 2).reshape(num_rx * num_tx, -1)
+        places = np.take_along_axis(by_link, delays[by_link].argmin(axis=1, keepdims=True), axis=1)
+        first = dr.gather(mi.Float, tau.array, upload_indices(places))
+        return mi.TensorXf(first, (num_rx, 1, num_tx, 1, 1))
+
+    def _compute_directions(self, zenith: str, azimuth: str) -> mi.TensorXf:
+        """Compute unit vectors [*tau.shape, 3] from two named angles; zero where no path is."""
         self.listed._require_room("directions", 3, 4)
-        theta, phi, valid = map(self.tensor, (zenith, azimuth, "_valid"))
+        theta, phi, valid = map(self._get, (zenith, azimuth, "_valid"))
         if not prod(valid.shape):
             return dr.zeros(mi.TensorXf, (*valid.shape, 3))
         vectors = dr.select(valid.array, r_hat(theta.array, phi.array), 0.0)
         return mi.TensorXf(dr.ravel(vectors), (*valid.shape, 3))
 
-    def _gains(self) -> dict[str, Any]:
-        channel = self.channel
-        a = channel._steered(self.listed) if self.synthetic else channel.a
-        if self.derivatives:
-            cycles = 0 * channel.tau
-            if self.synthetic:
-                centre = attach_gradient(self.listed.tau, self.listed_derivatives["_tau"])
-                beyond = attach_gradient(channel.tau, self.derivatives["_tau"]) - centre
-                cycles = keep_gradient_only(beyond) * self.frequency + dr.detach(
-                    beyond
-                ) * keep_gradient_only(self.frequency)
-            a = self._with_gradients(a, channel.a, -cycles)
-        return dict(zip(_GAINS, a, strict=True))
+    def _compute_gains(self) -> ComplexTensor:
+        """Compute `a`, with the carrier phase of each element pair's delay beyond the listed."""
+        a = self.channel._steered(self.listed) if self.synthetic else self.channel.a
+        if not self.derivatives:
+            return a
+        if not self.synthetic:
+            return self._attach_gain_gradients(a, 0 * self.channel.tau)
+        centre_delay = attach_gradient(self.listed.tau, self.listed_derivatives["_tau"])
+        pair_delay = attach_gradient(self.channel.tau, self.derivatives["_tau"])
+        return self._attach_gain_gradients(a, pair_delay - centre_delay)
 
-    def _with_gradients(self, turned: Any, gain: Any, cycles: Any) -> tuple[Any, Any]:
-        """`turned` is `gain` times a phasor, and `cycles` zero with the gradient of its phase."""
-        a, b, c, d = map(mi.TensorXf64, (*turned, *gain))
-        power = c * c + d * d
-        cosine, sine = (
-            mi.TensorXf(dr.select(power > 0, x / power, 0.0)) for x in cpx_mul((a, b), (c, -d))
-        )
-        x, y = cpx_mul((self.derivatives["_a_real"], self.derivatives["_a_imag"]), (cosine, sine))
-        turn = dr.two_pi * cycles
-        return attach_gradient(turned[0], x - turned[1] * turn), attach_gradient(
-            turned[1], y + turned[0] * turn
+    def _attach_gain_gradients(self, turned: ComplexTensor, delay: mi.TensorXf) -> ComplexTensor:
+        """Give b = a·exp(jψ), with ψ = −2π·f·`delay`, its gradient db = exp(jψ)·da + j·b·dψ.
+
+        b is `turned`. The phasor is taken from it as b / a, since float32 is too coarse for ψ.
+        """
+        from_delay = keep_gradient_only(delay) * self.frequency
+        from_frequency = dr.detach(delay) * keep_gradient_only(self.frequency)
+        phase = -dr.two_pi * (from_delay + from_frequency)
+        a_real, a_imag, b_real, b_imag = map(mi.TensorXf64, (*self.channel.a, *turned))
+        power = a_real * a_real + a_imag * a_imag
+        product = cpx_mul((b_real, b_imag), (a_real, -a_imag))
+        cosine, sine = (mi.TensorXf(dr.select(power > 0, part / power, 0.0)) for part in product)
+        gain = (self.derivatives["_a_real"], self.derivatives["_a_imag"])
+        real, imaginary = cpx_mul(gain, (cosine, sine))
+        return (
+            attach_gradient(turned[0], real - turned[1] * phase),
+            attach_gradient(turned[1], imaginary + turned[0] * phase),
         )
 
-    def _listed(self, name: str) -> dict[str, Any]:
+    def _store_listed(self, name: str) -> None:
+        """Compute and keep a member of `listed` in Sionna's shape, and any that comes with it."""
         listed = self.listed
-        depth = (listed._depth,)
         shape: tuple[int, ...] = listed.shape[::2] if self.synthetic else listed.shape
-        if name in _PLAIN:
-            found = {name: getattr(listed, name[1:])}
-        elif name == "_interactions":
-            found, shape = {name: listed.interactions}, depth + shape
-        elif name == "_vertices":
-            shape = (*depth, *shape, 3)
-            found = {name: mi.TensorXf(list_vertices(self.meshes, self.geometry, listed), shape)}
-        else:
-            located, shape = (
-                self.meshes.locate(list_triangles(self.meshes, self.geometry, listed)),
-                depth + shape,
-            )
-            found = {
-                key: mi.TensorXu(upload(mi.UInt32, x), shape)
-                for key, x in zip(("_shapes", "_primitives"), located, strict=True)
-            }
-        if name not in _PLAIN and not listed.shape[4]:
+        if name not in _PLAIN:
             # Without any path, Sionna lets the depth axis be empty too.
-            shape = (self.max_depth, *shape[1:])
-        return {
-            key: attach_gradient(type(x)(x.array, shape), self.listed_derivatives.get(key))
-            for key, x in found.items()
-        }
+            shape = (listed._depth if listed._has_paths else self.max_depth, *shape)
+        if name == "_vertices":
+            shape = (*shape, 3)
+            arrays = {name: list_vertices(self.meshes, self.geometry, listed)}
+        elif name in ("_shapes", "_primitives"):
+            shapes, faces = self.meshes.locate(list_triangles(self.meshes, self.geometry, listed))
+            arrays = {"_shapes": upload(mi.UInt32, shapes), "_primitives": upload(mi.UInt32, faces)}
+        else:
+            arrays = {name: getattr(listed, name.removeprefix("_")).array}
+        for key, flat in arrays.items():
+            tensor = export_real(flat, shape, "drjit")
+            self.computed[key] = attach_gradient(tensor, self.listed_derivatives.get(key))

@@ -1,7 +1,7 @@
 """The two costly kernels, each compiled once for all its callers: visibility, then gains."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import drjit as dr
 import mitsuba as mi
@@ -12,6 +12,7 @@ from ...channel.images import Unfolded
 from ...channel.terminals import Links
 from ..context import Context
 from ..finding.trees import find_lanes
+from ..geometry import Vector
 from .close_calls import decide_in_float64
 from .fields import carries_power, compute_transfer, couple_antennas, require_finite
 from .visibility import walk
@@ -21,75 +22,92 @@ from .visibility import walk
 class PathBatch:
     """In each lane, a route or a path to follow between two points of a link."""
 
-    steps: list[Any]
-    link: Any
-    source: Any
-    target: Any
+    steps: list[mi.UInt32]  # Codes of `Step`.
+    link: mi.UInt32
+    source: Vector  # m
+    target: Vector  # m
 
     @classmethod
-    def between(cls, links: Links, steps: list[Any], link: Any, rx: Any, tx: Any) -> Self:
-        """Between the elements `rx` and `tx`."""
+    def between(
+        cls, links: Links, steps: list[mi.UInt32], link: mi.UInt32, rx: mi.UInt32, tx: mi.UInt32
+    ) -> Self:
+        """Make the batch that runs from element `tx` to element `rx` of each lane's `link`."""
         receiver, transmitter = divmod_indices(link, len(links.tx))
         return cls(steps, link, links.tx.point(transmitter, tx), links.rx.point(receiver, rx))
 
     def unfolded(self, context: Context) -> Unfolded:
+        """Apply the image method, which gives each lane's vertices, directions and length."""
         return Unfolded(context.geometry.look_up(self.steps), self.source, self.target)
 
 
 def trace_visibility(
-    context: Context, paths: PathBatch, shortest: Any = MIN_SEGMENT_LENGTH, exact: bool = True
-) -> tuple[Any, list[Any], Any]:
-    """`valid`, `steps` and `leeway` of each route's `Walk`.
+    context: Context, paths: PathBatch, shortest: mi.Float = MIN_SEGMENT_LENGTH, exact: bool = True
+) -> tuple[mi.Bool, list[mi.UInt32], mi.Float]:
+    """Test with rays which routes are paths.
 
-    Unless `exact`, close calls are left to float32. That is quicker, and serves for estimates.
+    Args:
+        context: The scene and the options.
+        paths: The routes, each with its two ends.
+        shortest: The least length [m] of a segment, for all lanes or for each.
+        exact: Whether close calls are decided in float64. Leaving them to float32 is quicker, and
+            serves for estimates.
+
+    Returns:
+        `valid`, `steps` and `leeway`, as `Walk` describes them.
     """
     shortest = mi.Float(shortest)
     dr.make_opaque(paths, shortest)
-    found = walk(context, paths.steps, paths.source, paths.target, shortest, exact)
-    dr.make_opaque(found)
-    if exact and dr.width(close := find_lanes(found.is_close)):
-        own, limit = take([paths, shortest], close)
-        dr.make_opaque(own, limit)
-        valid, steps = decide_in_float64(context, own.steps, own.source, own.target, limit)
-        for target, values in zip([found.valid, *found.steps], [valid, *steps.T], strict=True):
-            dr.scatter(target, upload(type(target), values), close, mode=dr.ReduceMode.Permute)
-        dr.eval(found)
-    return found.valid, found.steps, found.leeway
+    result = walk(context, paths.steps, paths.source, paths.target, shortest, exact)
+    dr.make_opaque(result)
+    if exact and dr.width(lanes := find_lanes(result.is_close)):
+        close, limit = take([paths, shortest], lanes)
+        dr.make_opaque(close, limit)
+        valid, steps = decide_in_float64(context, close.steps, close.source, close.target, limit)
+        for array, values in zip([result.valid, *result.steps], [valid, *steps.T], strict=True):
+            dr.scatter(array, upload(type(array), values), lanes, mode=dr.ReduceMode.Permute)
+        dr.eval(result)
+    return result.valid, result.steps, result.leeway
 
 
 def keep_visible(
     context: Context, paths: PathBatch, exact: bool = True
-) -> tuple[Any, PathBatch] | None:
-    """The lanes whose route gives a path, and those paths; None if there are none."""
+) -> tuple[mi.UInt32, PathBatch] | None:
+    """Return the lanes whose route gives a path, and those paths; None if there are none."""
     valid, steps, _ = trace_visibility(context, paths, exact=exact)
-    lane = find_lanes(valid)
-    return (lane, take(replace(paths, steps=steps), lane)) if dr.width(lane) else None
+    lanes = find_lanes(valid)
+    return (lanes, take(replace(paths, steps=steps), lanes)) if dr.width(lanes) else None
 
 
 @dataclass(frozen=True)
 class PathGains:
-    length: Any  # m
-    amplitudes: list[Any]  # Gain × length [m], for each pair of polarisations.
-    # The sum of their squares if the antennas' polarisations matched the path's, in float64.
-    matched_power: Any
-    carries: Any  # Whether any antennas at all could receive something.
+    """The strength of each lane's path.
+
+    Attributes:
+        length: The path's length [m].
+        amplitudes: Gain × length [m] as (real, imaginary), for each pair of polarisations.
+        matched_power: A bound on `power`, as if the antennas' polarisations matched the path's.
+        has_power: Whether any antennas at all could receive something.
+    """
+
+    length: mi.Float64
+    amplitudes: list[mi.Array2f]
+    matched_power: mi.Float64
+    has_power: mi.Bool
 
     @property
-    def power(self) -> Any:
-        """The sum of the strengths' squares, in float64."""
+    def power(self) -> mi.Float64:
+        """The sum of the amplitudes' squared magnitudes [m²]."""
         return sum(dr.squared_norm(mi.Array2f64(amplitude)) for amplitude in self.amplitudes)
 
 
 def compute_gains(context: Context, links: Links, paths: PathBatch) -> PathGains:
-    """The gains of paths that are taken to be unobstructed."""
+    """Compute the gains of paths that are taken to be unobstructed."""
     dr.make_opaque(paths)
     unfolded = paths.unfolded(context)
     transfer = compute_transfer(context, unfolded)
-    amplitudes, antennas = couple_antennas(
-        context, links, *divmod_indices(paths.link, len(links.tx)), transfer
-    )
-    length, power = unfolded.length, transfer.power
-    solution = PathGains(length, amplitudes, power * antennas, carries_power(power, length))
-    dr.schedule(solution)
+    amplitudes, antenna_power = couple_antennas(context, links, paths.link, transfer)
+    has_power = carries_power(transfer.power, unfolded.length)
+    gains = PathGains(unfolded.length, amplitudes, transfer.power * antenna_power, has_power)
+    dr.schedule(gains)
     require_finite(amplitudes)
-    return solution
+    return gains

@@ -1,119 +1,120 @@
-"""The field along known paths: Sionna's materials and antenna patterns, and foliage."""
+"""The field along known paths: Sionna's materials and antenna patterns, and foliage.
 
+A path's gain is conj(receive field)ᵀ · transfer · transmit field, all in the scene's axes.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
-from sionna.rt.utils import (
-    implicit_basis_vector,
-    phi_hat,
-    theta_hat,
-    theta_phi_from_unit_vec,
-)
+from sionna.rt.utils import implicit_basis_vector, phi_hat, theta_hat, theta_phi_from_unit_vec
 
-from ...channel.backend import download, upload
+from ...channel.backend import divmod_indices, download, upload
 from ...channel.images import Unfolded
 from ...channel.terminals import Links, Poses
 from ...optics.foliage import transmission
 from ...scene.fingerprint import is_stock
 from ..context import Context
 from .materials import interact
-from .patterns import make_cell_patterns
+from .patterns import Pattern, make_cell_patterns
 
 # A cell's pattern has a kink at grazing, but is monotonic across it, so corners still bound it.
-_SMOOTH_MODULES = rt.antenna_pattern.__name__, make_cell_patterns.__module__
+_SMOOTH_MODULES = (rt.antenna_pattern.__name__, make_cell_patterns.__module__)
 
 
 @dataclass(frozen=True)
 class Field:
     """A complex vector in the scene's axes."""
 
-    real: Any
-    imag: Any
+    real: mi.Vector3f
+    imag: mi.Vector3f
 
-    def along(self, other: "Field") -> Any:
-        """conj(other) · self, as (real, imaginary)."""
-        return mi.Array2f(
-            dr.dot(other.real, self.real) + dr.dot(other.imag, self.imag),
-            dr.dot(other.real, self.imag) - dr.dot(other.imag, self.real),
-        )
+    def project_onto(self, other: "Field") -> mi.Array2f:
+        """Compute conj(other) · self, as (real, imaginary)."""
+        real = dr.dot(other.real, self.real) + dr.dot(other.imag, self.imag)
+        imag = dr.dot(other.real, self.imag) - dr.dot(other.imag, self.real)
+        return mi.Array2f(real, imag)
 
     @property
-    def power(self) -> Any:
+    def power(self) -> mi.Float64:
+        """The squared norm. It is float64, since that of a weak field underflows in float32."""
         return dr.squared_norm(mi.Array3f64(self.real)) + dr.squared_norm(mi.Array3f64(self.imag))
 
 
 @dataclass(frozen=True)
 class Transfer:
-    """What a path makes of a transmit field, times the path's length [m]."""
+    """The 3×3 matrix from the transmit field to the arriving one, times the path's length [m]."""
 
     columns: list[Field]  # What arrives for a unit field along x, y and z.
-    departure: Any
-    arrival: Any
+    departure: mi.Vector3f  # Both directions point away from their device.
+    arrival: mi.Vector3f
 
     @property
-    def power(self) -> Any:
+    def power(self) -> mi.Float64:
+        """The squared Frobenius norm [m²]."""
         return sum(column.power for column in self.columns)
 
-    def carry(self, field: Field) -> Field:
-        parts = list(zip(self.columns, field.real, field.imag, strict=True))
+    def apply(self, field: Field) -> Field:
+        """Multiply the matrix by a transmit field."""
+        terms = list(zip(self.columns, field.real, field.imag, strict=True))
         return Field(
-            sum(column.real * x - column.imag * y for column, x, y in parts),
-            sum(column.real * y + column.imag * x for column, x, y in parts),
+            sum(column.real * real - column.imag * imag for column, real, imag in terms),
+            sum(column.real * imag + column.imag * real for column, real, imag in terms),
         )
 
 
-def compute_antenna_fields(patterns: list[Any], pose: Poses, direction: Any) -> list[Field]:
-    """Each polarisation's field towards `direction`, which points away from the device."""
+def compute_antenna_fields(
+    patterns: Sequence[Pattern], pose: Poses, direction: mi.Vector3f
+) -> list[Field]:
+    """Compute each polarisation's field E = E_θ·θ̂ + E_φ·φ̂ in the scene's axes.
+
+    `direction` is a unit vector in those axes, and points away from the device.
+    """
     axes = [mi.Vector3f(axis) for axis in pose.axes]
-    zenith, azimuth = theta_phi_from_unit_vec(
-        mi.Vector3f(*(dr.dot(axis, direction) for axis in axes))
-    )
+    local_direction = mi.Vector3f(*(dr.dot(axis, direction) for axis in axes))
+    zenith, azimuth = theta_phi_from_unit_vec(local_direction)
     south, east = (
-        axes[0] * v.x + axes[1] * v.y + axes[2] * v.z
-        for v in (theta_hat(zenith, azimuth), phi_hat(azimuth))
+        axes[0] * local.x + axes[1] * local.y + axes[2] * local.z
+        for local in (theta_hat(zenith, azimuth), phi_hat(azimuth))
     )
-    found = []
-    for pattern in patterns:
-        down, across = map(mi.Complex2f, pattern(zenith, azimuth))
-        found.append(
-            Field(south * down.real + east * across.real, south * down.imag + east * across.imag)
-        )
-    return found
+    components = [map(mi.Complex2f, pattern(zenith, azimuth)) for pattern in patterns]
+    return [
+        Field(south * e_theta.real + east * e_phi.real, south * e_theta.imag + east * e_phi.imag)
+        for e_theta, e_phi in components
+    ]
 
 
 def couple_antennas(
-    context: Context, links: Links, rx: Any, tx: Any, transfer: Transfer
-) -> tuple[list[Any], Any]:
-    """Gain × length for each pair of polarisations, between the devices numbered `rx` and `tx`.
+    context: Context, links: Links, link: mi.UInt32, transfer: Transfer
+) -> tuple[list[mi.Array2f], mi.Float64]:
+    """Put the antennas of each lane's `link` at the two ends of its path.
 
-    Also the product of the two ends' antenna powers.
+    Returns:
+        Gain × length [m] for each pair of polarisations, and the product of the two ends' antenna
+        powers in the path's directions.
     """
-    sent = compute_antenna_fields(
-        context.snapshot.patterns("tx"), links.tx.pose(tx), transfer.departure
-    )
-    received = compute_antenna_fields(
-        context.snapshot.patterns("rx"), links.rx.pose(rx), transfer.arrival
-    )
-    arriving = [transfer.carry(field) for field in sent]
-    powers = [sum(field.power for field in end) for end in (sent, received)]
-    gains = [field.along(antenna) for antenna in received for field in arriving]
-    return gains, powers[0] * powers[1]
+    rx, tx = divmod_indices(link, len(links.tx))
+    patterns = context.snapshot.patterns
+    sent = compute_antenna_fields(patterns("tx"), links.tx.pose(tx), transfer.departure)
+    received = compute_antenna_fields(patterns("rx"), links.rx.pose(rx), transfer.arrival)
+    arriving = [transfer.apply(field) for field in sent]
+    amplitudes = [field.project_onto(antenna) for antenna in received for field in arriving]
+    return amplitudes, sum(field.power for field in sent) * sum(field.power for field in received)
 
 
-def require_finite(gains: list[Any]) -> None:
-    """Evaluate `gains`. `transport` gives finite values, so any others are a pattern's."""
-    broken = ~dr.all([dr.all(dr.isfinite(gain)) for gain in gains])
-    dr.eval(gains, broken)
-    if dr.any(broken):
+def require_finite(gains: list[mi.Array2f]) -> None:
+    """Evaluate `gains`. `propagate` gives finite values, so any others are a pattern's fault."""
+    is_broken = ~dr.all([dr.all(dr.isfinite(gain)) for gain in gains])
+    dr.eval(gains, is_broken)
+    if dr.any(is_broken):
         raise ValueError("The pattern of scene.tx_array or scene.rx_array gives NaN or infinity")
 
 
-def carries_power(power: Any, length: Any) -> Any:
-    """Whether power × length² is any at all by Sionna's measure, which is float32."""
+def carries_power(power: mi.Float64, length: mi.Float64) -> mi.Bool:
+    """Whether `power` / `length`² is any at all by Sionna's measure, which is float32."""
     return power > float(np.finfo(np.float32).tiny) * dr.square(length)
 
 
@@ -121,45 +122,52 @@ def is_smooth(context: Context) -> bool:
     """Whether gains come from Sionna's formulas and ours alone, which have no narrow features."""
     snapshot = context.snapshot
     patterns = [*snapshot.patterns("rx"), *snapshot.patterns("tx")]
-    stock = all(is_stock(shape.bsdf()) for shape in snapshot.meshes.shapes)
-    return stock and not context.options.foliage and all(map(_is_known, patterns))
+    all_stock = all(is_stock(shape.bsdf()) for shape in snapshot.meshes.shapes)
+    return all_stock and not context.options.foliage and all(map(_is_smooth_function, patterns))
 
 
-def _is_known(function: Any) -> bool:
-    cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-    own = getattr(function, "__module__", None) in _SMOOTH_MODULES
+def _is_smooth_function(function: object) -> bool:
+    """Whether a pattern, and every function that it closes over, is known to be smooth."""
+    captured = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+    is_known = getattr(function, "__module__", None) in _SMOOTH_MODULES
     # This model moves the poles, where the polarisation flips, off the antenna's axis.
-    own &= function is not rt.antenna_pattern.polarization_model_tr38901_1
-    return own and all(_is_known(value) for value in cells if callable(value))
+    is_known &= function is not rt.antenna_pattern.polarization_model_tr38901_1
+    return is_known and all(_is_smooth_function(value) for value in captured if callable(value))
 
 
 def compute_transfer(context: Context, path: Unfolded) -> Transfer:
-    """The transfer of each lane's path, whose steps are the triangles really met."""
-    ends = [mi.Vector3f(path.directions[k]) for k in (0, -1)]
-    ends = [dr.select(dr.isfinite(dr.sum(way)), way, mi.Vector3f(1, 0, 0)) for way in ends]
-    sent = _basis(ends[0])
-    first, second = propagate(context, path, [Field(axis, mi.Vector3f(0)) for axis in sent])
+    """Compute the transfer of each lane's path, whose steps are the triangles really met.
+
+    It is E₁·ê₁ᵀ + E₂·ê₂ᵀ, where E₁ and E₂ arrive for two unit fields ê₁ and ê₂ across the ray.
+    """
+    departure, last_direction = (
+        dr.select(dr.isfinite(dr.sum(direction)), direction, mi.Vector3f(1, 0, 0))
+        for direction in (mi.Vector3f(path.directions[0]), mi.Vector3f(path.directions[-1]))
+    )
+    basis = _make_basis(departure)
+    first, second = propagate(context, path, [Field(axis, mi.Vector3f(0)) for axis in basis])
     columns = [
-        Field(first.real * x + second.real * y, first.imag * x + second.imag * y)
-        for x, y in zip(*sent, strict=True)
+        Field(first.real * e_1 + second.real * e_2, first.imag * e_1 + second.imag * e_2)
+        for e_1, e_2 in zip(*basis, strict=True)
     ]
-    return Transfer(columns, ends[0], -ends[1])
+    return Transfer(columns, departure, -last_direction)
 
 
 def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field]:
-    """What arrives of each of the fields `sent`, times the path's length d [m].
+    """Compute what arrives of each of the fields `sent`, times the path's length d [m].
 
-    That is λ/4π × the Jones matrices of the steps, and past an edge × √(d / (s·s')).
+    That is λ/4π × the Jones matrices of the steps × the transmission of any foliage. Past an edge
+    it is also × √(d / (s·s')), where s' and s are the lengths before and after the edge.
     """
     snapshot = context.snapshot
-    ways = [mi.Vector3f(way) for way in path.directions]
-    up, side = _basis(ways[0])
+    basis = _make_basis(mi.Vector3f(path.directions[0]))
+    # Sionna's Jones vectors hold the two real parts, and then the two imaginary parts.
     jones = [
-        mi.Vector4f(*(dr.dot(part, axis) for part in (x.real, x.imag) for axis in (up, side)))
-        for x in sent
+        mi.Vector4f(*(dr.dot(part, axis) for part in (field.real, field.imag) for axis in basis))
+        for field in sent
     ]
     if snapshot.meshes.shapes and context.options.max_depth:
-        jones = interact(context, path, ways, jones)
+        jones = interact(context, path, jones)
     before, after = path.legs
     spreading = dr.select(path.surfaces.diffracts, dr.sqrt(path.length / (before * after)), 1.0)
     wavelength = dr.opaque(mi.Float, snapshot.wavelength)
@@ -167,17 +175,18 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
         wavelength = snapshot.scene.wavelength
     scale = mi.Float(spreading) * wavelength / (4 * np.pi)
     if context.options.foliage:
-        points = [mi.Point3f(dr.detach(x)) for x in (path.source, *path.vertices, path.target)]
+        points = [mi.Point3f(dr.detach(p)) for p in (path.source, *path.vertices, path.target)]
         lines = np.nan_to_num(download(points, dr.width(points)).mT)
         scale *= upload(mi.Float, transmission(context.options.foliage, lines, snapshot.frequency))
-    up, side = (axis * scale for axis in _basis(ways[-1]))
-    arrived = [Field(up * x[0] + side * x[1], up * x[2] + side * x[3]) for x in jones]
+    up, side = (axis * scale for axis in _make_basis(mi.Vector3f(path.directions[-1])))
+    arrived = [Field(up * e[0] + side * e[1], up * e[2] + side * e[3]) for e in jones]
     # Like Sionna, drop a path whose geometry is degenerate.
-    is_finite = dr.isfinite(sum(dr.sum(x.real + x.imag) for x in arrived))
-    return [Field(*(dr.select(is_finite, part, 0.0) for part in (x.real, x.imag))) for x in arrived]
+    is_finite = dr.isfinite(sum(dr.sum(field.real + field.imag) for field in arrived))
+    no_field = Field(mi.Vector3f(0), mi.Vector3f(0))
+    return [dr.select(is_finite, field, no_field) for field in arrived]
 
 
-def _basis(way: Any) -> tuple[Any, Any]:
-    """The two directions in which Sionna gives a field that travels along `way`."""
-    first = implicit_basis_vector(way)
-    return first, dr.cross(way, first)
+def _make_basis(direction: mi.Vector3f) -> tuple[mi.Vector3f, mi.Vector3f]:
+    """Make the two unit vectors along which Sionna gives a field that travels in `direction`."""
+    first = implicit_basis_vector(direction)
+    return first, dr.cross(direction, first)

@@ -8,11 +8,12 @@ Fields are given along β̂ and φ̂ of each ray: φ̂ is across both the ray an
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+from jaxtyping import Complex128, Float64
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import wofz
 from sionna.rt.utils import (
@@ -21,6 +22,8 @@ from sionna.rt.utils import (
     jones_matrix_from_real_imag,
     jones_matrix_rotator,
 )
+
+from ..geometry import Vector
 
 # The transition function is a polynomial in (√x − _KNEE) / (√x + _KNEE), good to 1e-6.
 _KNEE = 2.0
@@ -34,10 +37,10 @@ _LEAST_SINE_SQUARED = 1e-8
 class Slab:
     """What a wedge's faces are made of, at the carrier."""
 
-    permittivity: Any  # Relative, complex.
-    thickness: Any  # m
-    scattering: Any  # Sionna's scattering coefficient S
-    wavenumber: Any  # rad/m
+    permittivity: mi.Complex2f  # Relative.
+    thickness: mi.Float  # m
+    scattering: mi.Float  # Sionna's scattering coefficient S
+    wavenumber: mi.Float  # rad/m
 
 
 @dataclass(frozen=True)
@@ -48,28 +51,27 @@ class EdgeRay:
     the test of visibility finds.
     """
 
-    direction: Any  # Along the edge, so that first_normal × direction points into the first face.
-    first_normal: Any  # Out of the wedge.
-    second_normal: Any
-    free: Any  # Whether the wedge is the rim of a single sheet.
-    to_source: Any  # m, from any point of the edge
-    to_target: Any
-    before: Any  # m, the path's length up to the edge
-    after: Any
+    direction: Vector  # Along the edge. first_normal × direction points into the first face.
+    first_normal: Vector  # Out of the wedge.
+    second_normal: Vector
+    free: mi.Bool  # Whether the wedge is the rim of a single sheet.
+    to_source: Vector  # m, from any point of the edge
+    to_target: Vector
+    before: mi.Float  # m, the path's length up to the edge
+    after: mi.Float
     # Whether a path through the wedge's faces would be traced. Otherwise they count as opaque.
-    transmits: Any
+    transmits: mi.Bool
 
 
 class _Jones(NamedTuple):
     """A complex 2×2 matrix. In `beta_phi`, the field leaves along β̂ and arrives along φ̂."""
 
-    beta_beta: Any
-    beta_phi: Any
-    phi_beta: Any
-    phi_phi: Any
+    beta_beta: mi.Complex2f
+    beta_phi: mi.Complex2f
+    phi_beta: mi.Complex2f
+    phi_phi: mi.Complex2f
 
-    def after(self, first: "_Jones") -> "_Jones":
-        """The matrix product with `first`."""
+    def __matmul__(self, first: "_Jones") -> "_Jones":
         return _Jones(
             self.beta_beta * first.beta_beta + self.beta_phi * first.phi_beta,
             self.beta_beta * first.beta_phi + self.beta_phi * first.phi_phi,
@@ -81,10 +83,16 @@ class _Jones(NamedTuple):
 _IDENTITY = _Jones(1.0, 0.0, 0.0, 1.0)
 
 
-def compute_diffraction_matrix(ray: EdgeRay, slab: Slab, incoming: Any, outgoing: Any) -> Any:
-    """The coefficient [√m] as Sionna's 4×4 Jones matrix, for rays along the two unit vectors.
+def compute_diffraction_matrix(
+    ray: EdgeRay, slab: Slab, incoming: mi.Vector3f, outgoing: mi.Vector3f
+) -> mi.Matrix4f:
+    """Compute the coefficient [√m] as Sionna's 4×4 Jones matrix, for rays in the two directions.
 
     D = −exp(−jπ/4) / (2n·√(2πk)·sin β) × [(1 − T)·(D₁ + D₂) + R₀·D₃ + Rₙ·D₄]
+
+    The exterior angle is nπ, and β is the angle between ray and edge. R₀ and Rₙ are the two faces'
+    reflection, and T is the wedge's transmission. D₁ to D₄ are `_compute_boundary_term` at the
+    angles π ∓ (φ − φ') and π ∓ (φ + φ'), with the distance parameter L = s·s'·sin² β / (s + s').
     """
     edge = mi.Vector3f(ray.direction)
     cos_beta = dr.dot(incoming, edge)
@@ -92,35 +100,42 @@ def compute_diffraction_matrix(ray: EdgeRay, slab: Slab, incoming: Any, outgoing
     exterior, phi_in, phi_out = _measure_angles(ray)
     distance = ray.before * ray.after / (ray.before + ray.after) * dr.square(sin_beta)
 
-    def term(angle: Any) -> Any:
-        return _boundary_term(angle, exterior, slab.wavenumber * distance)
+    def term(angle: mi.Float64) -> mi.Complex2f:
+        return _compute_boundary_term(angle, exterior, slab.wavenumber * distance)
 
     shadows = term(dr.pi - (phi_out - phi_in)) + term(dr.pi + (phi_out - phi_in))
     first_reflection = term(dr.pi - (phi_out + phi_in))
     second_reflection = term(dr.pi + (phi_out + phi_in))
 
     # Seen from the second face, angles and the edge both run the other way.
-    first = _Face(slab, phi_in, phi_out, cos_beta)
-    second = _Face(slab, exterior - phi_in, exterior - phi_out, -cos_beta)
-    through = _transmission(ray, first, second)
+    first = _Face(slab, mi.Float(phi_in), mi.Float(phi_out), cos_beta)
+    second = _Face(slab, mi.Float(exterior - phi_in), mi.Float(exterior - phi_out), -cos_beta)
+    through = _compute_transmission(ray, first, second)
 
     n = mi.Float(exterior) / dr.pi
     size = dr.rcp(2 * n * dr.sqrt(dr.two_pi * slab.wavenumber) * sin_beta)
     factor = mi.Complex2f(-(0.5**0.5), 0.5**0.5) * size
+    matrices = (_IDENTITY, through, first.reflection, second.reflection)
     entries = [
         factor * (shadows * (one - t) + first_reflection * r_0 + second_reflection * r_n)
-        for one, t, r_0, r_n in zip(
-            _IDENTITY, through, first.reflection, second.reflection, strict=True
-        )
+        for one, t, r_0, r_n in zip(*matrices, strict=True)
     ]
-    return _in_sionnas_bases(entries, edge, incoming, outgoing)
+
+    # Turn from β̂ and φ̂ to the bases in which Sionna gives the two rays' fields.
+    beta_in = dr.cross(dr.normalize(dr.cross(edge, incoming)), incoming)
+    beta_out = dr.cross(dr.normalize(dr.cross(edge, outgoing)), outgoing)
+    arriving = jones_matrix_rotator(incoming, implicit_basis_vector(incoming), beta_in)
+    leaving = jones_matrix_rotator(outgoing, beta_out, implicit_basis_vector(outgoing))
+    real = mi.Matrix2f(*(entry.real for entry in entries))
+    imaginary = mi.Matrix2f(*(entry.imag for entry in entries))
+    return jones_matrix_from_real_imag(leaving @ real @ arriving, leaving @ imaginary @ arriving)
 
 
-def _measure_angles(ray: EdgeRay) -> tuple[Any, Any, Any]:
-    """The exterior angle nπ, then φ' and φ from the first face, in rad and float64."""
+def _measure_angles(ray: EdgeRay) -> tuple[mi.Float64, mi.Float64, mi.Float64]:
+    """Measure the exterior angle nπ, then φ' and φ from the first face, all in rad."""
     into_face = dr.cross(ray.first_normal, ray.direction)
 
-    def azimuth(vector: Any) -> Any:
+    def azimuth(vector: Vector) -> mi.Float64:
         angle = dr.atan2(dr.dot(vector, ray.first_normal), dr.dot(vector, into_face))
         return dr.select(angle < 0, angle + dr.two_pi, angle)
 
@@ -129,8 +144,8 @@ def _measure_angles(ray: EdgeRay) -> tuple[Any, Any, Any]:
     return exterior, azimuth(ray.to_source), azimuth(ray.to_target)
 
 
-def _boundary_term(angle: Any, exterior: Any, kl: Any) -> Any:
-    """cot(ε/2n)·F(2kL·sin²(ε/2)), where ε is `angle` less its nearest multiple of 2nπ.
+def _compute_boundary_term(angle: mi.Float64, exterior: mi.Float64, kl: mi.Float) -> mi.Complex2f:
+    """Compute cot(ε/2n)·F(2kL·sin²(ε/2)), where ε is `angle` less its nearest multiple of 2nπ.
 
     ε is how far the ray is from a boundary, and is positive where the ray that ends there exists.
     """
@@ -141,22 +156,28 @@ def _boundary_term(angle: Any, exterior: Any, kl: Any) -> Any:
     return _transition_over_root(root) * (dr.sign(epsilon) * root * cosine / sine)
 
 
-def _fit_transition() -> np.ndarray:
-    """Its coefficients, highest first, from F(x) = √(jπx)·w(exp(3jπ/4)·√x) with Faddeeva's w."""
+def _fit_transition() -> Complex128[np.ndarray, " coefficients"]:
+    """Fit a polynomial to F(x)·(√x + _KNEE) / √x, and return its coefficients, highest first.
 
-    def scaled(place: np.ndarray) -> np.ndarray:
+    The transition function is F(x) = √(jπx)·w(exp(3jπ/4)·√x), with Faddeeva's w.
+    """
+
+    def evaluate(place: Float64[np.ndarray, " nodes"]) -> Complex128[np.ndarray, " nodes"]:
         root = _KNEE * (1 + place) / (1 - place)
         faddeeva = wofz(np.exp(0.75j * np.pi) * root)
         return np.sqrt(np.pi) * np.exp(0.25j * np.pi) * faddeeva * (root + _KNEE)
 
-    return Chebyshev.interpolate(scaled, _DEGREE).convert(kind=Polynomial).coef[::-1]
+    return Chebyshev.interpolate(evaluate, _DEGREE).convert(kind=Polynomial).coef[::-1]
 
 
 _TRANSITION = _fit_transition().tolist()
 
 
-def _transition_over_root(root: Any) -> Any:
-    """F(x)/√x, at `root` = √x. Unlike a difference of Fresnel integrals, it keeps its digits."""
+def _transition_over_root(root: mi.Float) -> mi.Complex2f:
+    """Evaluate F(x)/√x at `root` = √x, by Horner's rule.
+
+    Unlike a difference of Fresnel integrals, it keeps its digits.
+    """
     scale = 1 / (root + _KNEE)
     place = (root - _KNEE) * scale
     real = imaginary = mi.Float(0)
@@ -173,9 +194,7 @@ class _Face:
     nearer to the face, which is Luebbers's choice and makes the coefficient reciprocal.
     """
 
-    def __init__(self, slab: Slab, phi_in: Any, phi_out: Any, cos_beta: Any) -> None:
-        phi_in = mi.Float(phi_in)
-        phi_out = mi.Float(phi_out)
+    def __init__(self, slab: Slab, phi_in: mi.Float, phi_out: mi.Float, cos_beta: mi.Float) -> None:
         self.is_met_first = phi_in < phi_out
         # Past a right angle it is held, or a ray along the face's extension would count as grazing.
         limit = dr.maximum(dr.pi / 2, dr.maximum(phi_in, phi_out) - dr.pi)
@@ -199,6 +218,7 @@ class _Face:
 
     @property
     def reflection(self) -> _Jones:
+        """R: the slab's TE and TM coefficients, turned by α, without what is scattered."""
         r_te = self._r_te * self._specular_share
         r_tm = self._r_tm * self._specular_share
         mixed = (r_te + r_tm) * self._sin_alpha_squared
@@ -207,31 +227,19 @@ class _Face:
 
     @property
     def transmission(self) -> _Jones:
+        """What passes this face alone: the slab's TE and TM coefficients, turned by α."""
         difference = self._t_te - self._t_tm
         mixed = difference * self._sin_alpha_squared
         crossed = difference * (self._sin_cos_alpha * dr.select(self.is_met_first, 1.0, -1.0))
         return _Jones(self._t_te - mixed, crossed, crossed, self._t_tm + mixed)
 
 
-def _transmission(ray: EdgeRay, first: _Face, second: _Face) -> _Jones:
-    """T, what reaches the shadow: through both faces in turn, or once through a single sheet."""
+def _compute_transmission(ray: EdgeRay, first: _Face, second: _Face) -> _Jones:
+    """Compute T, which reaches the shadow through both faces in turn, or through a single sheet."""
     one = first.transmission
     other = second.transmission
     entries = []
-    for a, b, forwards, backwards in zip(
-        one, other, other.after(one), one.after(other), strict=True
-    ):
+    for a, b, forwards, backwards in zip(one, other, other @ one, one @ other, strict=True):
         both = dr.select(first.is_met_first, forwards, backwards)
         entries.append(dr.select(ray.transmits, dr.select(ray.free, (a + b) * 0.5, both), 0.0))
     return _Jones(*entries)
-
-
-def _in_sionnas_bases(entries: list[Any], edge: Any, incoming: Any, outgoing: Any) -> Any:
-    def beta_hat(way: Any) -> Any:
-        return dr.cross(dr.normalize(dr.cross(edge, way)), way)
-
-    arriving = jones_matrix_rotator(incoming, implicit_basis_vector(incoming), beta_hat(incoming))
-    leaving = jones_matrix_rotator(outgoing, beta_hat(outgoing), implicit_basis_vector(outgoing))
-    real = mi.Matrix2f(*(entry.real for entry in entries))
-    imaginary = mi.Matrix2f(*(entry.imag for entry in entries))
-    return jones_matrix_from_real_imag(leaving @ real @ arriving, leaving @ imaginary @ arriving)

@@ -1,74 +1,85 @@
 """Where the paths of a channel turn, and on which triangles."""
 
-from typing import Any
-
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+from jaxtyping import Int32, UInt32
 
 from ...channel.backend import look_up, make_lanes, multiply_index, take
 from ...channel.channel import Channel
 from ...channel.fronts import StoredPaths
 from ...channel.images import Geometry, Unfolded
 from ...channel.members import PairTerms
+from ...optics.steps import NO_STEP
 from ...scene.meshes import NO_TRIANGLE, Meshes
 from ..triangles import Triangles
 
 
-def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, each: PairTerms) -> Unfolded:
-    """Each term's path, over the triangles that its own pair of elements meets."""
-    paths = each.terms.paths
-    ends = each.point("tx"), each.point("rx")
+def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTerms) -> Unfolded:
+    """Unfold each term's path over the triangles that its own pair of elements meets."""
+    paths = pairs.terms.paths
+    ends = (pairs.point("tx"), pairs.point("rx"))
     is_stored = isinstance(paths, StoredPaths)
-    spots = paths.vertices_at(each.batch.column("path", each.patch), *ends) if is_stored else None
-    path = Unfolded(geometry.look_up(each.steps), *ends, spots)
+    spots = paths.vertices_at(pairs.batch.column("path", pairs.patch), *ends) if is_stored else None
+    path = Unfolded(geometry.look_up(pairs.steps), *ends, spots)
     # Replay knows each pair's objects. A path between centres stands for pairs that may differ.
     keep_shapes = channel._links.size != (1, 1) and not is_stored
-    codes = Triangles.of(meshes).locate(geometry, path, each.present, keep_shapes)
+    codes = Triangles.of(meshes).locate(geometry, path, pairs.present, keep_shapes)
     return Unfolded(geometry.look_up(codes), *ends, spots)
 
 
-def list_vertices(meshes: Meshes, geometry: Geometry, channel: Channel, kind: Any = None) -> Any:
-    """[m], flat [depth, *channel.shape, 3]; zero after a path's last. `kind` is float32."""
+def list_vertices(
+    meshes: Meshes, geometry: Geometry, channel: Channel, kind: type[dr.ArrayBase] | None = None
+) -> dr.ArrayBase:
+    """List every element pair's vertices [m], as a flat array [depth, *channel.shape, 3].
 
-    def points(each: PairTerms, _: int) -> list[Any]:
-        path = _unfold(meshes, geometry, channel, each)
-        pairs = zip(path.steps, path.vertices, strict=True)
-        return [x for step, vertex in pairs for x in dr.select(step.exists, vertex, 0.0)]
+    They are zero after a path's last. `kind` is the array's type, by default `mi.Float`.
+    """
 
-    apart = channel._per_path("vertices", 0.0, points, 3 * channel._depth, kind, leading=True)
+    def list_coordinates(pairs: PairTerms, _: int) -> list[mi.Float64]:
+        path = _unfold(meshes, geometry, channel, pairs)
+        steps = zip(path.steps, path.vertices, strict=True)
+        return [value for step, vertex in steps for value in dr.select(step.exists, vertex, 0.0)]
+
+    depth = channel._depth
+    by_axis = channel._per_path("vertices", 0.0, list_coordinates, 3 * depth, kind, leading=True)
     if not (count := int(np.prod(channel.shape))):
-        return apart
-    depth, entry, axis = make_lanes(channel._depth, count, 3)
-    return take(apart, multiply_index(depth * 3 + axis, count) + entry)
+        return by_axis
+    step, entry, axis = make_lanes(depth, count, 3)
+    return take(by_axis, multiply_index(step * 3 + axis, count) + entry)
 
 
-def list_steps(meshes: Meshes, geometry: Geometry, channel: Channel) -> np.ndarray:
-    """The codes of each pair's own steps, flat [depth, *channel.shape]."""
+def list_steps(meshes: Meshes, geometry: Geometry, channel: Channel) -> UInt32[np.ndarray, " flat"]:
+    """List the codes of every element pair's steps, as a flat array [depth, *channel.shape]."""
 
-    def codes(each: PairTerms, _: int) -> list[Any]:
-        return [step.code for step in _unfold(meshes, geometry, channel, each).steps]
+    def list_codes(pairs: PairTerms, _: int) -> list[mi.UInt32]:
+        return [step.code for step in _unfold(meshes, geometry, channel, pairs).steps]
 
-    return channel._per_path("steps", 0, codes, channel._depth, mi.UInt32, leading=True).numpy()
+    codes = channel._per_path("steps", NO_STEP, list_codes, channel._depth, mi.UInt32, leading=True)
+    return codes.numpy()
 
 
-def list_triangles(meshes: Meshes, geometry: Geometry, channel: Channel) -> np.ndarray:
-    """The triangle at each vertex, [depth, *channel.shape]; NO_TRIANGLE after a path's last."""
+def list_triangles(
+    meshes: Meshes, geometry: Geometry, channel: Channel
+) -> Int32[np.ndarray, "depth ..."]:
+    """List the triangle at every element pair's vertices, [depth, *channel.shape].
 
-    def numbers(each: PairTerms, _: int) -> list[Any]:
-        path, found = _unfold(meshes, geometry, channel, each), []
+    It is NO_TRIANGLE after a path's last, and at an edge that of the face which the wave meets.
+    """
+
+    def find_all(pairs: PairTerms, _: int) -> list[mi.Int32]:
+        path = _unfold(meshes, geometry, channel, pairs)
+        triangles = []
         for step in path.steps:
             triangle = step.triangle
             if (wedge := path.surfaces.wedge) is not None:
-                edge = step.is_edge
-                row = take(geometry.wedge_of_side, dr.select(edge, step.number, 0))
-                unlit = dr.dot(path.before_edge - wedge.origin, wedge.first_normal) <= 0
-                triangle = dr.select(
-                    edge & unlit, look_up(meshes.edges.other_side // 3, row), triangle
-                )
-            found.append(dr.select(step.exists, mi.Int32(triangle), NO_TRIANGLE))
-        return found
+                row = take(geometry.wedge_of_side, dr.select(step.is_edge, step.number, 0))
+                is_unlit = dr.dot(path.before_edge - wedge.origin, wedge.first_normal) <= 0
+                other_face = look_up(meshes.edges.other_side // 3, row)
+                triangle = dr.select(step.is_edge & is_unlit, other_face, triangle)
+            triangles.append(dr.select(step.exists, mi.Int32(triangle), NO_TRIANGLE))
+        return triangles
 
     depth = channel._depth
-    found = channel._per_path("primitives", NO_TRIANGLE, numbers, depth, mi.Int32, leading=True)
-    return found.numpy().reshape(depth, *channel.shape)
+    flat = channel._per_path("primitives", NO_TRIANGLE, find_all, depth, mi.Int32, leading=True)
+    return flat.numpy().reshape(depth, *channel.shape)
