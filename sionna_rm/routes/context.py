@@ -7,6 +7,8 @@ from typing import Any, Self
 import drjit as dr
 import numpy as np
 import sionna.rt as rt
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ..channel.images import Geometry
 from ..channel.terminals import Links, Terminals
@@ -20,24 +22,36 @@ from ..scene.snapshot import Snapshot
 from .anchors import check_region_names
 from .geometry import upload_geometry
 from .options import Options
+from .solving.patterns import Pattern
 
 
 class Context:
-    """Use with `with`. All cautions come out as one warning at the end."""
+    """The scene and the options of one call, for use in a `with` statement.
+
+    Gradients are suspended within it, and all its cautions come out as one warning at its end.
+
+    Attributes:
+        snapshot: The scene as it was at the start of the call.
+        options: The call's options.
+        cautions: What has been noted so far.
+        is_differentiable: Whether the result has to carry gradients that the scene has enabled.
+        is_differentiating: Whether paths are being evaluated for those gradients right now.
+    """
 
     def __init__(self, scene: rt.Scene, options: Options, differentiable: bool = False) -> None:
         """Unless the call is `differentiable`, any enabled gradient is a caution."""
-        self.snapshot, self.options = Snapshot(scene), options
+        self.snapshot = Snapshot(scene)
+        self.options = options
         require_defined(scene)
         check_range(options.foliage, self.snapshot.frequency)
         self.cautions: list[Caution] = []
         self.is_differentiating = False
-        self.gradients = list_gradients(scene)
-        self.is_differentiable = differentiable and bool(self.gradients)
-        if self.gradients and not differentiable:
+        gradients = list_gradients(scene)
+        self.is_differentiable = differentiable and bool(gradients)
+        if gradients and not differentiable:
             self.note_caution(
                 "gradients",
-                f"Gradients are enabled for {', '.join(self.gradients[:3])}, but cannot flow "
+                f"Gradients are enabled for {', '.join(gradients[:3])}, but cannot flow "
                 "through this result. Use sionna_rm.NearFieldSolver with its default model, or "
                 "sionna_rm.tf_response for poses. drjit.suspend_grad() avoids this warning.",
             )
@@ -48,47 +62,52 @@ class Context:
         self._without_gradients.__enter__()
         return self
 
-    def __exit__(self, kind: Any, *rest: Any) -> None:
-        self._without_gradients.__exit__(kind, *rest)
-        if kind is None and self.cautions:
+    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
+        self._without_gradients.__exit__(error_type, *details)
+        if error_type is None and self.cautions:
             warn(*self.cautions)
 
-    def replace(self, options: Options, patterns: dict[End, list[Any]] | None = None) -> Self:
-        """For a part of the call with other options or patterns. It shares the one warning."""
+    def replace(self, options: Options, patterns: dict[End, list[Pattern]] | None = None) -> Self:
+        """Copy the context with other options or patterns. The copy shares the one warning."""
         check_range(options.foliage, self.snapshot.frequency)
         other = copy(self)
-        other.options, other.snapshot = options, self.snapshot.with_patterns(patterns or {})
+        other.options = options
+        other.snapshot = self.snapshot.with_patterns(patterns or {})
         vars(other).pop("geometry", None)
         return other
 
     def with_gradients(self) -> Self:
-        """For evaluating paths in a way that lets the scene's gradients flow."""
+        """Copy the context, to evaluate paths in a way that lets the scene's gradients flow."""
         other = copy(self)
         other.is_differentiating = True
         return other
 
     def note_caution(self, kind: str, text: str, **details: Any) -> None:
-        """Note a `Caution`. Its count is by default that of its links."""
+        """Note a `Caution` with the fields `details`. Its count defaults to that of its links."""
         details.setdefault("count", len(details.get("links", ())) or 1)
         self.cautions.append(Caution(kind, text, **details))
 
     def read_links(self) -> Links:
-        """Those of the scene's devices, once it is sure that they can be traced."""
+        """Return the links of the scene's devices, once it is sure that they can be traced."""
         links = self.snapshot.links
         self.snapshot.require_local_coordinates(np.vstack([links.rx.positions, links.tx.positions]))
         check_region_names(self.options.region, [*(links.rx.names or ()), *(links.tx.names or ())])
         return links
 
-    def users(self, *poses: Any) -> Terminals:
-        """Receivers from positions, orientations and velocities."""
-        return make_users(self.snapshot.scene, self.snapshot.wavelength, *poses)
+    def users(self, positions: ArrayLike, *motion: ArrayLike | None) -> Terminals:
+        """Make receivers that carry `scene.rx_array`, at `positions` [m].
+
+        `motion` is their orientations [rad] and their velocities [m/s]; None stands for zeros.
+        """
+        return make_users(self.snapshot.scene, self.snapshot.wavelength, positions, *motion)
 
     @cached_property
     def geometry(self) -> Geometry:
+        """The scene's planes on the device, and its edges if paths may diffract."""
         return upload_geometry(self.snapshot.meshes, self.options.diffraction)
 
     @property
-    def velocities(self) -> np.ndarray | None:
-        """Those of the scene's shapes, if any moves."""
+    def velocities(self) -> Float[np.ndarray, "shapes 3"] | None:
+        """The velocities [m/s] of the scene's shapes, or None if nothing moves."""
         velocities = self.snapshot.velocities
         return velocities if velocities.any() else None

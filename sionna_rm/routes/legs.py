@@ -1,4 +1,7 @@
-"""The legs of a cascade. The surface transmits in both, so one launch serves them."""
+"""The two legs of a link over a reconfigurable surface: to the surface, and onwards from it.
+
+By reciprocity the surface can be the transmitter of both, so one launch serves them.
+"""
 
 from dataclasses import replace
 
@@ -19,21 +22,22 @@ _CLEARANCE = 2e-4  # m
 
 
 def make_leg_context(context: Context, end: End, options: Options) -> Context:
-    """The context in which the cells transmit, and the scene's array at `end` receives."""
-    far = context.snapshot.patterns(end)
-    far = [conjugate_pattern(pattern) for pattern in far] if end == "tx" else far
-    return context.replace(options, {"tx": make_cell_patterns(), "rx": far})
+    """Make the context in which the cells transmit, and the scene's array at `end` receives."""
+    patterns = context.snapshot.patterns(end)
+    receiving = [conjugate_pattern(pattern) for pattern in patterns] if end == "tx" else patterns
+    return context.replace(options, {"tx": make_cell_patterns(), "rx": receiving})
 
 
 def lift_off_wall(context: Context, cells: Terminals) -> Terminals:
-    """`cells`, moved just in front of any wall that they lie in, where rays can reach them."""
-    points, normal = cells.points[0], cells.rotations[0, :, 0]
+    """Move `cells` just in front of any wall that they lie in, where rays can reach them."""
+    points = cells.points[0]
+    normal = cells.rotations[0, :, 0]
     clearance = _CLEARANCE + 2 * EPSILON_FLOAT * np.abs(points).max()
     clearance += 2 * context.snapshot.meshes.rounding
-    depth = context.snapshot.cast(points + _FLUSH * normal, points - _FLUSH * normal)[0].min()
-    lift = max(0.0, _FLUSH - depth + clearance) * normal
-    cover = context.snapshot.cast(points + lift, points + _BURIED * normal)[0]
-    if count := np.isfinite(cover).sum():
+    to_wall, _ = context.snapshot.cast(points + _FLUSH * normal, points - _FLUSH * normal)
+    lift = max(0.0, _FLUSH - to_wall.min() + clearance) * normal
+    to_cover, _ = context.snapshot.cast(points + lift, points + _BURIED * normal)
+    if count := np.isfinite(to_cover).sum():
         context.note_caution(
             "surface buried",
             f"{count:,} of the surface's {len(points):,} cells have a wall within "

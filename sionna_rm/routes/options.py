@@ -1,14 +1,17 @@
 """The settings of a trace."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Float64
+from numpy.typing import ArrayLike
 
 from ..optics import checks
-from ..optics.displaced import check_displacements
+from ..optics.displaced import Estimator, check_displacements
 from ..optics.foliage import Foliage
+from .anchors import RegionOption
 
 EDGE_COEFFICIENTS = ("utd", "sionna")
 
@@ -17,8 +20,8 @@ DISPLACEMENTS = (
     ((0.0062, 0.0035, 0.0070), (-0.0043, 0.0078, -0.0045)),
     ((-0.0094, 0.0166, -0.0060), (0.0150, 0.0046, -0.0124)),
 )
-_BYTES_PER_STEP = 64
-_LEAST = {"max_depth": 0, "seed": 0}
+_BYTES_PER_STEP = 64  # Working memory for one step of one path.
+_LEAST = {"max_depth": 0, "seed": 0}  # Other whole numbers start at 1.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +73,12 @@ class Options:
     seed: int = 42
 
     foliage: Sequence[Foliage] = ()
-    displacements: Any = DISPLACEMENTS
-    estimator: Any = "angles"
+    displacements: Float64[np.ndarray, "pairs 2 3"] = DISPLACEMENTS  # type: ignore[assignment]
+    estimator: Estimator = "angles"
     anchors: int | None = None
-    region: float | Mapping[str, Any] | None = None
+    region: RegionOption = None
     memory_budget: float = 512e6
-    pairs: Any = None
+    pairs: ArrayLike | None = None
     progress: bool = True
     receivers_per_launch: int = 1
     tolerance: float = 1e-6
@@ -83,44 +86,39 @@ class Options:
     edge_coefficient: str = "utd"
 
     def __post_init__(self) -> None:
-        clean: dict[str, Any] = {}
+        """Check every option, and store it in its plain Python or NumPy form."""
+        values = vars(self)  # The class is frozen, so this is the way to write to it.
         for field in fields(self):
-            value = getattr(self, field.name)
+            name = field.name
             if field.type is bool:
-                if not isinstance(value, bool | np.bool_):
-                    raise TypeError(f"{field.name} must be True or False, not {value!r}")
-                clean[field.name] = bool(value)
-            elif field.type is int or (field.name == "anchors" and value is not None):
-                least = _LEAST.get(field.name, 1)
-                clean[field.name] = checks.whole_number(field.name, value, least)
-        if clean["samples_per_src"] * max(1, clean["max_depth"]) >= 2**31:
+                if not isinstance(values[name], bool | np.bool_):
+                    raise TypeError(f"{name} must be True or False, not {values[name]!r}")
+                values[name] = bool(values[name])
+            elif field.type is int or (name == "anchors" and self.anchors is not None):
+                values[name] = checks.whole_number(name, values[name], _LEAST.get(name, 1))
+        if self.samples_per_src * self.depth >= 2**31:
             raise ValueError("samples_per_src × max_depth must stay below 2**31")
-        if clean["seed"] >= 2**32:
+        if self.seed >= 2**32:
             raise ValueError("seed must stay below 2**32")
-        if (
-            not isinstance(self.edge_coefficient, str)
-            or self.edge_coefficient not in EDGE_COEFFICIENTS
-        ):
-            raise ValueError(
-                f"edge_coefficient must be 'utd' or 'sionna', not {self.edge_coefficient!r}"
-            )
-        clean["foliage"] = (
-            (self.foliage,) if isinstance(self.foliage, Foliage) else tuple(self.foliage)
-        )
-        if not all(isinstance(volume, Foliage) for volume in clean["foliage"]):
+        coefficient = self.edge_coefficient
+        if not isinstance(coefficient, str) or coefficient not in EDGE_COEFFICIENTS:
+            raise ValueError(f"edge_coefficient must be 'utd' or 'sionna', not {coefficient!r}")
+        volumes = self.foliage
+        values["foliage"] = (volumes,) if isinstance(volumes, Foliage) else tuple(volumes)
+        if not all(isinstance(volume, Foliage) for volume in self.foliage):
             raise TypeError("foliage must be a list of sionna_rm.Foliage")
         moves = checks.finite_array("displacements", self.displacements, None, 2, 3)
         check_displacements(moves, self.estimator)
-        clean["displacements"] = moves
-        clean["memory_budget"] = checks.positive("memory_budget", self.memory_budget)
-        if (budget := clean["memory_budget"]) < 1e6:
-            raise ValueError(f"memory_budget is in bytes: {budget:g} is under 1 MB")
-        clean["tolerance"] = checks.number("tolerance", self.tolerance)
-        if not 0 <= clean["tolerance"] < 1:
-            raise ValueError(f"tolerance is an NMSE from 0 to below 1, not {clean['tolerance']:g}")
-        vars(self).update(clean)
+        values["displacements"] = moves
+        values["memory_budget"] = checks.positive("memory_budget", self.memory_budget)
+        if self.memory_budget < 1e6:
+            raise ValueError(f"memory_budget is in bytes: {self.memory_budget:g} is under 1 MB")
+        values["tolerance"] = checks.number("tolerance", self.tolerance)
+        if not 0 <= self.tolerance < 1:
+            raise ValueError(f"tolerance is an NMSE from 0 to below 1, not {self.tolerance:g}")
 
     def replace(self, **changes: Any) -> Self:
+        """Return a copy with some options changed, and checked again."""
         return replace(self, **changes)
 
     @property
@@ -130,7 +128,7 @@ class Options:
 
     @property
     def remark(self) -> str:
-        """For the description of a trace, since one from an old file gives no other sign of it."""
+        """What a trace's description adds if it has Sionna's edge coefficient, as old files do."""
         return ", Sionna's edge coefficient" if self.diffraction and not self.uses_utd else ""
 
     @property

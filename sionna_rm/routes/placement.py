@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from jaxtyping import Bool, Float64
 from scipy.spatial import KDTree
 
 from ..channel.terminals import Links, Terminals
@@ -11,47 +12,56 @@ from ..optics.geometry import norm
 from .anchors import Regions
 from .context import Context
 
+LinkMask = Bool[np.ndarray, " links"]
+
 # Sionna drops any segment shorter than 1 cm. The margin covers its float32 test.
-_NEAREST = 0.01001
+_TOUCHING = 0.01001  # m
 _SMALL_MOVE = 2.0  # m
 _JUST_OUTSIDE = 0.01  # m
 
 
-def measure_separations(links: Links) -> tuple[np.ndarray, np.ndarray]:
-    """Per link, the distance [m] of the centres, and a lower bound on that of any two antennas.
+def _measure_centre_gaps(links: Links) -> Float64[np.ndarray, " links"]:
+    """Measure the distance [m] between the centres of each link."""
+    return norm(links.rx.positions[:, None] - links.tx.positions).ravel()
 
-    The bound is exact where it matters.
+
+def _bound_antenna_gaps(links: Links) -> Float64[np.ndarray, " links"]:
+    """Bound the distance [m] of each link's closest antennas from below; exactly if they touch."""
+    gaps = _measure_centre_gaps(links).reshape(len(links.rx), len(links.tx))
+    gaps = gaps - links.rx.radius - links.tx.radius
+    for tx in np.flatnonzero((gaps <= _TOUCHING).any(axis=0)):
+        near = np.flatnonzero(gaps[:, tx] <= _TOUCHING)
+        distances, _ = KDTree(links.tx[tx : tx + 1].points[0]).query(links.rx[near].points)
+        gaps[near, tx] = distances.min(axis=1)
+    return gaps.ravel()
+
+
+def find_touching(links: Links) -> LinkMask:
+    """Find the links whose centres or antennas are too close for a line of sight."""
+    return np.minimum(_measure_centre_gaps(links), _bound_antenna_gaps(links)) <= _TOUCHING
+
+
+def warn_if_touching(context: Context, links: Links, among: LinkMask | bool = True) -> None:
+    """Note a caution if antennas are too close for a line of sight.
+
+    `among` masks the links that are solved pair by pair, which alone are affected.
     """
-    centres = norm(links.rx.positions[:, None] - links.tx.positions)
-    antennas = centres - links.rx.radius - links.tx.radius
-    for tx in np.flatnonzero((antennas <= _NEAREST).any(axis=0)):
-        near = np.flatnonzero(antennas[:, tx] <= _NEAREST)
-        tree = KDTree(links.tx[tx : tx + 1].points[0])
-        antennas[near, tx] = tree.query(links.rx[near].points)[0].min(axis=1)
-    return centres.ravel(), antennas.ravel()
-
-
-def find_touching(links: Links) -> np.ndarray:
-    """The links whose centres or antennas are too close for a line of sight."""
-    return np.minimum(*measure_separations(links)) <= _NEAREST
-
-
-def warn_if_touching(context: Context, links: Links, among: np.ndarray | bool = True) -> None:
-    """Caution of links, solved pair by pair, in which some pairs have no line of sight."""
-    gap = measure_separations(links)[1]
-    if context.options.los and (close := (gap <= _NEAREST) & among).any():
-        worst = np.where(close, gap, np.inf).argmin()
+    gaps = _bound_antenna_gaps(links)
+    is_close = (gaps <= _TOUCHING) & among
+    if context.options.los and is_close.any():
+        worst = np.where(is_close, gaps, np.inf).argmin()
         context.note_caution(
             "touching",
-            f"Antennas of the link from {links.label(worst)} are {gap[worst] * 100:.2g} cm apart. "
+            f"Antennas of the link from {links.label(worst)} are {gaps[worst] * 100:.2g} cm apart. "
             "As in Sionna, the direct path of pairs within 1 cm is left out, and their echoes are "
             "given. los=False leaves it out for all pairs, without this warning.",
-            severity=-float(gap[worst]),
-            links=links.split(np.flatnonzero(close)),
+            severity=-float(gaps[worst]),
+            links=links.split(np.flatnonzero(is_close)),
         )
 
 
 def warn_if_moved(context: Context, traced: Links, links: Links) -> None:
+    """Note a caution if the devices of `links` stand far from where they were `traced`."""
     for before, now in ((traced.rx, links.rx), (traced.tx, links.tx)):
         moved = norm(now.positions - before.positions)
         if count := int((moved > _SMALL_MOVE).sum()):
@@ -66,9 +76,11 @@ def warn_if_moved(context: Context, traced: Links, links: Links) -> None:
             )
 
 
-def warn_if_outside(context: Context, regions: Regions, now: Terminals, points: np.ndarray) -> None:
-    """`points` [devices, n, 3] are those of each device that the model relies on."""
-    outside = regions.distances(points)
+def warn_if_outside(
+    context: Context, regions: Regions, now: Terminals, points: Float64[np.ndarray, "devices n 3"]
+) -> None:
+    """Note a caution if the `points` [m] that a model relies on have left the traced `regions`."""
+    outside = regions.measure_overhang(points)
     if count := int((outside > _JUST_OUTSIDE).sum()):
         context.note_caution(
             "outside region",
@@ -82,42 +94,46 @@ def warn_if_outside(context: Context, regions: Regions, now: Terminals, points: 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """The links that a model which extends the centres' paths has to treat apart, as masks."""
+    """The links that a model which extends the centres' paths has to treat apart.
 
-    own_visibility: np.ndarray  # Its elements cannot borrow the centres' paths.
-    monostatic: np.ndarray  # Both ends are at one point, so only echoes are given.
+    Attributes:
+        own_visibility: The elements cannot borrow the centres' paths.
+        monostatic: Both ends are at one point, so only echoes are given.
+        transmitter_cut: Whether any transmit array reaches through a wall or the ground.
+    """
+
+    own_visibility: LinkMask
+    monostatic: LinkMask
     transmitter_cut: bool
 
     @classmethod
     def of(cls, context: Context, links: Links, traced: Links) -> Self:
-        """For `links` with paths from where `traced` stood. Notes the cautions."""
-        snapshot, los = context.snapshot, context.options.los
-        rx, tx = (
-            snapshot.cut_off(links.rx, traced.rx.positions),
-            snapshot.cut_off(links.tx, traced.tx.positions),
-        )
-        cut = ((rx > 0)[:, None] | (tx > 0)).ravel()
-        if cut.any():
-            end, hidden = (links.rx, rx) if rx.any() else (links.tx, tx)
+        """Classify `links`, whose paths come from where `traced` stood, and note the cautions."""
+        hidden_rx = context.snapshot.cut_off(links.rx, traced.rx.positions)
+        hidden_tx = context.snapshot.cut_off(links.tx, traced.tx.positions)
+        is_cut = ((hidden_rx > 0)[:, None] | (hidden_tx > 0)).ravel()
+        if is_cut.any():
+            end, hidden = (links.rx, hidden_rx) if hidden_rx.any() else (links.tx, hidden_tx)
             context.note_caution(
                 "array cut",
                 f"{hidden.max()} of the {end.elements} elements of {end.label(hidden.argmax())} "
                 "are below the ground or through a wall, seen from the traced position. Its links "
                 "are solved with each element's own visibility, as model='replay' does.",
-                links=links.split(np.flatnonzero(cut)),
-                count=int(np.count_nonzero(rx) + np.count_nonzero(tx)),
+                links=links.split(np.flatnonzero(is_cut)),
+                count=int(np.count_nonzero(hidden_rx) + np.count_nonzero(hidden_tx)),
                 things="devices",
             )
-        (centres, antennas), before = measure_separations(links), measure_separations(traced)[0]
-        monostatic = los & (centres <= _NEAREST) & (before <= _NEAREST) & ~cut
+        los = context.options.los
+        gaps = _measure_centre_gaps(links)
+        monostatic = los & (np.maximum(gaps, _measure_centre_gaps(traced)) <= _TOUCHING) & ~is_cut
         if monostatic.any():
             context.note_caution(
                 "monostatic",
                 f"The ends of the link from {links.label(monostatic.argmax())} are "
-                f"{centres[monostatic.argmax()] * 100:.2g} cm apart. As in Sionna, the direct path "
+                f"{gaps[monostatic.argmax()] * 100:.2g} cm apart. As in Sionna, the direct path "
                 "is left out, and the echoes are given. los=False does so without this warning.",
                 links=links.split(np.flatnonzero(monostatic)),
             )
-        own = cut | (los & (np.minimum(centres, antennas) <= _NEAREST) & ~monostatic)
-        warn_if_touching(context, links, own)
-        return cls(own, monostatic, bool(tx.any()))
+        own_visibility = is_cut | (los & find_touching(links) & ~monostatic)
+        warn_if_touching(context, links, own_visibility)
+        return cls(own_visibility, monostatic, bool(hidden_tx.any()))

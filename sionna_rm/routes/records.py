@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float64, Int64, UInt32
 from ..channel.outline import Outline
 from ..channel.terminals import Links
 from ..optics.batch import Batch, group
-from ..optics.steps import Step
+from ..optics.steps import NO_STEP, Interaction, Step
 from .anchors import Regions
 from .paths import CentrePaths
 
@@ -26,14 +26,16 @@ class Routes(Batch):
 
     @classmethod
     def direct(cls, transmitters: int, depth: int) -> Self:
-        return cls(np.arange(transmitters), np.zeros((transmitters, depth), np.uint32))
+        """Make the direct route, which has no steps, for each of so many `transmitters`."""
+        return cls(np.arange(transmitters), np.full((transmitters, depth), NO_STEP, np.uint32))
 
     @property
     def diffracted(self) -> Bool[np.ndarray, " routes"]:
+        """Whether each route bends at an edge."""
         return Step.unpack(self.steps).is_edge.any(axis=1)
 
     def fit_to(self, meshes: "Meshes") -> "Routes":
-        """These routes from a file, once it is sure that kernels can look their steps up."""
+        """Return these routes from a file, once it is sure that kernels can look them up."""
         if (Step.unpack(self.steps).triangle >= len(meshes.owners)).any():
             raise ValueError(
                 "The file is damaged: it names triangles or edges that the scene lacks"
@@ -48,33 +50,45 @@ class RoughRoutes(Routes):
     edge_middles: Float64[np.ndarray, "routes 3"]  # m
 
     def fit_to(self, meshes: "Meshes") -> Routes:
+        """Convert to distinct `Routes`, whose steps name the mirrors and the edges of `meshes`."""
         rough = Step.unpack(self.steps.astype(np.int64))
-        Routes(self.transmitter, Step(0, rough.number).code).fit_to(meshes)
+        Routes(self.transmitter, Step(Interaction.NONE, rough.number).code).fit_to(meshes)
         numbers = np.where(rough.is_reflection, meshes.mirrors.mirror[rough.number], 0)
         middles = self.edge_middles[self.diffracted]
         numbers[rough.is_edge] = meshes.sides(rough.number[rough.is_edge], middles)
         steps = Step(rough.kind, numbers).code
-        first = group(np.column_stack([self.transmitter, rough.exists.sum(axis=1), steps]))[0]
-        return Routes(self.transmitter, steps.astype(np.uint32))[first]
+        distinct, _ = group(np.column_stack([self.transmitter, rough.exists.sum(axis=1), steps]))
+        return Routes(self.transmitter, steps.astype(np.uint32))[distinct]
 
 
 @dataclass(frozen=True, eq=False)
 class TracedPaths:
-    """What a model keeps of a launch."""
+    """What a model keeps of a launch.
 
-    links: Links  # As they were traced.
+    Attributes:
+        links: The devices as they were traced.
+        paths: The paths between their centres.
+        routes: None for the model "exhaustive", and for a centre model's file of version 1.
+        regions: For "replay", the space covered around the receivers and around the transmitters.
+        cut_links: For a centre model, the links that need each element's own visibility, and so
+            the scene.
+        fingerprint: Of the scene. The trace adds it.
+    """
+
+    links: Links
     paths: CentrePaths
-    routes: Routes | None = None  # None for the reference, and a centre model's file of version 1.
-    regions: tuple[Regions, Regions] | None = None  # Replay: the receivers', the transmitters'.
-    # A centre model: the links that need each element's own visibility, and so the scene.
+    routes: Routes | None = None
+    regions: tuple[Regions, Regions] | None = None
     cut_links: tuple[int, ...] = ()
-    fingerprint: dict[str, str] = field(default_factory=dict)  # Of the scene. The trace adds it.
+    fingerprint: dict[str, str] = field(default_factory=dict)
 
     @property
     def diffuse(self) -> CentrePaths:
+        """The diffuse paths alone."""
         return self.paths[self.paths.is_diffuse]
 
     @property
     def outline(self) -> Outline:
-        ends = self.links.rx.positions, self.links.tx.positions
+        """The paths as Sionna's viewers draw them."""
+        ends = (self.links.rx.positions, self.links.tx.positions)
         return Outline(*ends, self.paths.link, self.paths.kinds, self.paths.lines, self.paths.power)
