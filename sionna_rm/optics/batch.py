@@ -4,39 +4,47 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Bool, Integer
+
+Column = Any  # A field of a subclass: an array of any type, or a `Batch` of its own.
+Indices = Integer[np.ndarray, "*batch"]
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """A dataclass whose fields all have the same first axis."""
+    """A dataclass whose fields all have the same first axis, and are indexed together."""
 
     def __len__(self) -> int:
         return len(self.columns()[0])
 
-    def __getitem__(self, rows: np.ndarray | slice) -> Self:
+    def __getitem__(self, rows: Indices | Bool[np.ndarray, " rows"] | slice) -> Self:
         return type(self)(*(column[rows] for column in self.columns()))
 
     @classmethod
     def concatenate(cls, batches: list[Self]) -> Self:
+        """Join the rows of one batch or more, in order."""
         columns = zip(*(batch.columns() for batch in batches), strict=True)
-        return cls(*map(_joined, columns))
+        return cls(*map(_concatenate_columns, columns))
 
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Column]:
+        """Return the fields' values, in the order of their declaration."""
         return [getattr(self, field.name) for field in fields(self)]
 
 
-def _joined(parts: Any) -> Any:
-    return (
-        type(parts[0]).concatenate(list(parts))
-        if isinstance(parts[0], Batch)
-        else np.concatenate(parts)
-    )
+def _concatenate_columns(parts: tuple[Column, ...]) -> Column:
+    if isinstance(parts[0], Batch):
+        return parts[0].concatenate(list(parts))
+    return np.concatenate(parts)
 
 
-def group(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each distinct row of whole numbers [n, k], and each row's number among them."""
+def group(rows: Integer[np.ndarray, "rows columns"]) -> tuple[Indices, Indices]:
+    """Group equal rows, with the groups in lexical order.
+
+    Returns:
+        The index of each group's first row, [groups], and each row's group, [rows].
+    """
     order = np.lexsort(rows.T[::-1])
-    begins = np.append(True, (np.diff(rows[order], axis=0) != 0).any(axis=1))[: len(rows)]
-    numbers = np.empty(len(rows), np.int64)
-    numbers[order] = np.cumsum(begins) - 1
-    return order[begins], numbers
+    is_first = np.append(True, (np.diff(rows[order], axis=0) != 0).any(axis=1))[: len(rows)]
+    groups = np.empty(len(rows), np.int64)
+    groups[order] = np.cumsum(is_first) - 1
+    return order[is_first], groups

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-# Ours, and those through which our code gets called or calls itself.
-_NOT_THE_USERS = {"sionna_rm", "functools", "contextlib", "dataclasses"}
-_NOT_THE_USERS |= {"drjit", "sionna", "deepmimo"}
+# Our package, and those through which our code gets called or calls itself.
+_LIBRARIES = {"sionna_rm", "functools", "contextlib", "dataclasses"}
+_LIBRARIES |= {"drjit", "sionna", "deepmimo"}
 
 
 class AccuracyWarning(UserWarning):
@@ -29,7 +29,14 @@ class AccuracyWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Caution:
-    """`count` cases of one kind, the worst of which `text` describes."""
+    """A warning that is yet to be given: `count` cases of one kind.
+
+    Attributes:
+        kind, links, estimate: As in `AccuracyWarning`.
+        text: A description of the worst case.
+        severity: How bad that case is. Of two cautions of a kind, the worse one's text is kept.
+        things: What `count` counts, in the plural.
+    """
 
     kind: str
     text: str
@@ -46,7 +53,7 @@ class Caution:
 
 
 def merge(cautions: Iterable[Caution]) -> list[Caution]:
-    """One caution of each kind, with the text of the worst, and the count and links of all."""
+    """Return one caution of each kind, with the worst one's text and all counts and links."""
     merged: dict[str, Caution] = {}
     for caution in cautions:
         known = merged.get(caution.kind, replace(caution, count=0, links=()))
@@ -59,22 +66,24 @@ def merge(cautions: Iterable[Caution]) -> list[Caution]:
 def warn(*cautions: Caution) -> None:
     """Give one `AccuracyWarning` for all `cautions`, at the user's line."""
     merged = merge(cautions)
-    first, *further = map(_to_warning, sorted(merged, key=lambda x: x.estimate is None))
+    # A warning with an estimate leads, so that the user finds that on the warning itself.
+    first, *further = map(_make_warning, sorted(merged, key=lambda item: item.estimate is None))
     first.args = ("\n".join(map(str, merged)),)
     first.further = tuple(further)
     frame = sys._getframe()
     level = 1
-    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in _NOT_THE_USERS:
+    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in _LIBRARIES:
         frame = frame.f_back
         level += 1
     warnings.warn(first, stacklevel=level)
 
 
 def warn_inaccurate(kind: str, text: str) -> None:
+    """Give an `AccuracyWarning` with a single cause."""
     warn(Caution(kind, text))
 
 
-def _to_warning(caution: Caution) -> AccuracyWarning:
+def _make_warning(caution: Caution) -> AccuracyWarning:
     warning = AccuracyWarning(str(caution))
     warning.kind = caution.kind
     warning.links = tuple(sorted(caution.links))

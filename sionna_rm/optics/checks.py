@@ -1,33 +1,39 @@
-"""Checks on what users pass in. Other libraries' tensors count as numbers, on any device."""
+"""Checks on what users pass in. Other libraries' tensors count as numbers, on any device.
+
+Each check returns its value as a plain number or a NumPy array of its own. `name` is what an error
+calls the value.
+"""
 
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from numbers import Integral
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Float64, Shaped
+
+from .geometry import Tensor
+
+AnyArray = Shaped[np.ndarray, "..."]
+Sizes = tuple[int | None, ...]  # A shape in which None stands for any size.
 
 _LOWEST_CARRIER = 1e6
 # How libraries say that they cannot hand over a tensor in the way asked for.
 _REFUSALS = (AttributeError, BufferError, RuntimeError, TypeError, ValueError)
 # Dr.Jit takes a DLPack tensor only into the type that has its own precision.
-_DRJIT_TYPES = (
-    *(f"TensorX{kind}" for kind in ("f", "f64", "f16", "i", "i64", "u", "u64", "b")),
-    "Complex2f",
-    "Complex2f64",
-)
+_DRJIT_TYPES = [f"TensorX{kind}" for kind in ("f", "f64", "f16", "i", "i64", "u", "u64", "b")]
+_DRJIT_TYPES += ["Complex2f", "Complex2f64"]
 
 
-def is_tensorflows(value: Any) -> bool:
+def is_tensorflows(value: object) -> bool:
+    """Tell whether `value` is a TensorFlow tensor, without importing TensorFlow."""
     tf = sys.modules.get("tensorflow")
     return tf is not None and tf.is_tensor(value)
 
 
-def on_host(value: Any, keep: Callable[[Any], bool] | None = None) -> Any:
-    """`value` with each tensor in it as NumPy's, from any device and without its gradient.
+def on_host(value: object, keep: Callable[[object], bool] | None = None) -> Tensor:
+    """Return `value` with each tensor in it as NumPy's, from any device and without its gradient.
 
     Dr.Jit's values pass through, since NumPy reads them anywhere. So do those to `keep`.
     """
@@ -42,7 +48,8 @@ def on_host(value: Any, keep: Callable[[Any], bool] | None = None) -> Any:
     return array if array.ndim else array[()]
 
 
-def _read_tensor(tensor: Any) -> np.ndarray:
+def _read_tensor(tensor: Tensor) -> AnyArray:
+    """Try each way in which libraries hand their tensors to NumPy."""
     # PyTorch gives NumPy nothing that has a gradient, a GPU's memory or a pending change of sign.
     for method in ("detach", "cpu", "resolve_conj", "resolve_neg"):
         if hasattr(type(tensor), method):
@@ -55,7 +62,7 @@ def _read_tensor(tensor: Any) -> np.ndarray:
         lambda: tensor.numpy(),
         lambda: np.from_dlpack(tensor),
         lambda: np.from_dlpack(tensor, device="cpu"),
-        lambda: _through_drjit(tensor),
+        lambda: _read_through_drjit(tensor),
     )
     refusals = []
     for read in readers:
@@ -63,12 +70,13 @@ def _read_tensor(tensor: Any) -> np.ndarray:
             return np.asarray(read())
         except _REFUSALS as refusal:
             refusals.append(refusal)
-    cause = next((x for x in refusals if not isinstance(x, AttributeError)), refusals[0])
+    # A missing method says less than any other refusal.
+    cause = min(refusals, key=lambda refusal: isinstance(refusal, AttributeError))
     raise TypeError(f"A {type(tensor).__name__} could not be copied to host memory: {cause}")
 
 
-def _through_drjit(tensor: Any) -> np.ndarray:
-    """For CUDA memory that is offered by DLPack alone, which is how Sionna reads it."""
+def _read_through_drjit(tensor: Tensor) -> AnyArray:
+    """Read CUDA memory that is offered by DLPack alone, in the way that Sionna does."""
     drjit = import_module("drjit")
     if drjit.has_backend(drjit.JitBackend.CUDA):
         for name in _DRJIT_TYPES:
@@ -77,108 +85,109 @@ def _through_drjit(tensor: Any) -> np.ndarray:
     raise TypeError("Dr.Jit cannot read it")
 
 
-def from_drjit(value: Any) -> Any:
-    """A Dr.Jit value as a NumPy array whose first axis counts its points. Others pass through."""
+def from_drjit(value: object) -> Tensor:
+    """Return a Dr.Jit value as a NumPy array whose first axis counts its points. Others pass."""
     if not _is_drjit(value):
         return value
-    array = np.array(value)
-    return array if type(value).__name__.startswith("Tensor") else array.T
+    return np.array(value) if type(value).__name__.startswith("Tensor") else np.array(value).T
 
 
-def _is_drjit(value: Any) -> bool:
+def _is_drjit(value: object) -> bool:
     return type(value).__module__.split(".")[0] in ("drjit", "mitsuba")
 
 
-def _numbers(value: Any, ndim: int, dtype: Any) -> np.ndarray:
-    """A copy of `value`, without the axes of size one by which it exceeds `ndim`."""
+def _copy_numbers(value: object, ndim: int, dtype: type) -> AnyArray:
+    """Copy `value`, without the axes of size one by which it exceeds `ndim`."""
     try:
-        array = np.asarray(from_drjit(value), dtype=dtype).copy()
+        array: AnyArray = np.asarray(from_drjit(value), dtype=dtype).copy()
     except (TypeError, ValueError):
         if not (ndim and isinstance(value, list | tuple)):
             raise
-        array = np.array([_numbers(item, ndim - 1, dtype) for item in value])
+        array = np.array([_copy_numbers(item, ndim - 1, dtype) for item in value])
     while array.ndim > ndim and array.shape[-1] == 1:
         array = array[..., 0]
     return array[0] if ndim == 1 and array.shape == (1, 3) else array
 
 
-def shaped_array(name: str, value: Any, *shape: int | None, dtype: Any = float) -> np.ndarray:
-    """A copy of `value` with the given shape, where None stands for any size."""
+def has_shape(array: AnyArray, shape: Sizes) -> bool:
+    """Tell whether `array` has `shape`, in which None stands for any size."""
+    sizes = zip(shape, array.shape, strict=True)
+    return array.ndim == len(shape) and all(wanted in (None, size) for wanted, size in sizes)
+
+
+def format_shape(shape: Sizes, any_size: str = "n") -> str:
+    """Write a shape for an error message, as in [n, 3]."""
+    return "[" + ", ".join(any_size if size is None else str(size) for size in shape) + "]"
+
+
+def as_array(name: str, value: object, *shape: int | None, dtype: type = float) -> AnyArray:
+    """Return a copy of `value`, which must have `shape`. None stands for any size."""
+    wanted = f"numbers of shape {format_shape(shape)}" if shape else "a number"
     if value is None:
         # NumPy would read it as NaN.
-        raise ValueError(f"{name} must be {_described(shape)}, not None")
+        raise ValueError(f"{name} must be {wanted}, not None")
     try:
-        array = _numbers(on_host(value), len(shape), dtype)
+        array = _copy_numbers(on_host(value), len(shape), dtype)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be {_described(shape)}: {error}") from None
+        raise ValueError(f"{name} must be {wanted}: {error}") from None
     if array.size == 0 and shape[:1] in ((None,), (0,)):
         array = array.reshape([size or 0 for size in shape])
     if array.shape == (3, 1) and shape in ((None, 3), (1, 3)):
         array = array.T  # One of Sionna's points, after its .numpy().
-    if array.ndim != len(shape) or any(
-        size not in (None, actual) for size, actual in zip(shape, array.shape, strict=True)
-    ):
-        wanted = f"have shape {_listed(shape)}" if shape else "be one number, of shape []"
+    if not has_shape(array, shape):
+        wanted = f"have shape {format_shape(shape)}" if shape else "be one number, of shape []"
         raise ValueError(f"{name} must {wanted}, not {list(array.shape)}")
     return array
 
 
-def _listed(shape: tuple[int | None, ...]) -> str:
-    return "[" + ", ".join("n" if size is None else str(size) for size in shape) + "]"
-
-
-def _described(shape: tuple[int | None, ...]) -> str:
-    return f"numbers of shape {_listed(shape)}" if shape else "a number"
-
-
-def finite_array(name: str, value: ArrayLike, *shape: int | None, dtype: Any = float) -> np.ndarray:
-    """Like `shaped_array`, refusing NaN and infinity."""
-    array = shaped_array(name, value, *shape, dtype=dtype)
+def finite_array(name: str, value: object, *shape: int | None, dtype: type = float) -> AnyArray:
+    """Return a copy of `value` as `as_array` does, refusing NaN and infinity."""
+    array = as_array(name, value, *shape, dtype=dtype)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or infinity")
     return array
 
 
-def points(name: str, value: Any) -> np.ndarray:
-    """One point [3] or several [n, 3], as a finite [n, 3]."""
-    try:
-        value = shaped_array(name, value, 3)[None]
-    except ValueError:
-        value = shaped_array(name, value, None, 3)
+def points(name: str, value: object) -> Float64[np.ndarray, "points 3"]:
+    """Return one point [3] or several [n, 3] as a finite array of points."""
+    with suppress(ValueError):
+        value = as_array(name, value, 3)[None]
     return finite_array(name, value, None, 3)
 
 
-def number(name: str, value: Any) -> float:
-    """One finite number, from anything that holds exactly one."""
-    found = float(finite_array(name, value))
+def number(name: str, value: object) -> float:
+    """Return one finite number, from anything that holds exactly one."""
+    scalar = float(finite_array(name, value))
     if _is_drjit(value) and np.array(value).dtype == np.float32:
         # The shortest decimal that float32 rounds to the stored value is what the user wrote.
-        return float(str(np.float32(found)))
-    return found
+        return float(str(np.float32(scalar)))
+    return scalar
 
 
-def positive(name: str, value: Any) -> float:
-    found = number(name, value)
-    if found <= 0:
-        raise ValueError(f"{name} must be positive, not {found:g}")
-    return found
+def positive(name: str, value: object) -> float:
+    """Return one finite number above zero."""
+    scalar = number(name, value)
+    if scalar <= 0:
+        raise ValueError(f"{name} must be positive, not {scalar:g}")
+    return scalar
 
 
-def whole_number(name: str, value: Any, least: int | None = 1) -> int:
-    found = on_host(value)
-    if hasattr(found, "__array__") and np.asarray(found).size == 1:
-        found = np.asarray(found).item()
-    if isinstance(found, bool) or not isinstance(found, Integral):
+def whole_number(name: str, value: object, least: int | None = 1) -> int:
+    """Return one integer, which must be at least `least` unless that is None."""
+    scalar = on_host(value)
+    if hasattr(scalar, "__array__") and np.asarray(scalar).size == 1:
+        scalar = np.asarray(scalar).item()
+    if isinstance(scalar, bool) or not isinstance(scalar, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
-    if least is not None and int(found) < least:
-        raise ValueError(f"{name} must be at least {least}, not {found}")
-    return int(found)
+    if least is not None and int(scalar) < least:
+        raise ValueError(f"{name} must be at least {least}, not {scalar}")
+    return int(scalar)
 
 
 def time_sampling(
-    sampling_frequency: Any, num_time_steps: Any, has_paths: bool = True
+    sampling_frequency: object, num_time_steps: object, has_paths: bool = True
 ) -> tuple[float, int]:
-    """The sampling frequency [Hz] and the number of time steps.
+    """Return the sampling frequency [Hz] and the number of time steps.
 
     The frequency only spaces the steps at which paths are seen. With one step or no paths, Sionna
     never reads it, so any value will do.
@@ -189,13 +198,13 @@ def time_sampling(
     return positive("sampling_frequency", sampling_frequency), steps
 
 
-def tap_bandwidth(bandwidth: Any, has_paths: bool) -> float:
-    """The bandwidth [Hz] of `taps`. Without paths to filter, Sionna never reads it either."""
+def tap_bandwidth(bandwidth: object, has_paths: bool) -> float:
+    """Return the bandwidth [Hz] of `taps`. Without paths to filter, Sionna never reads it."""
     return positive("bandwidth", bandwidth) if has_paths else 1.0
 
 
-def carrier(frequency: Any) -> float:
-    """A carrier frequency [Hz], refusing one that was evidently typed in GHz or MHz."""
+def carrier(frequency: object) -> float:
+    """Return a carrier frequency [Hz], refusing one that was evidently typed in GHz or MHz."""
     hertz = positive("frequency", frequency)
     if hertz < _LOWEST_CARRIER:
         raise ValueError(
@@ -205,11 +214,11 @@ def carrier(frequency: Any) -> float:
     return hertz
 
 
-def frequency_offsets(frequencies: Any, carrier_frequency: float) -> np.ndarray:
-    """Offsets from the carrier [Hz], shape [n], refusing absolute frequencies."""
-    frequencies = on_host(frequencies)
-    several = isinstance(frequencies, list | tuple) or np.shape(frequencies) != ()
-    offsets = finite_array("frequencies", frequencies if several else [frequencies], None)
+def frequency_offsets(frequencies: object, carrier_frequency: float) -> Float64[np.ndarray, " n"]:
+    """Return one offset from the carrier [Hz] or several, refusing absolute frequencies."""
+    given = on_host(frequencies)
+    has_several = isinstance(given, list | tuple) or np.shape(given) != ()
+    offsets = finite_array("frequencies", given if has_several else [given], None)
     if offsets.size == 0:
         raise ValueError("frequencies is empty")
     if np.abs(offsets).max() > 0.9 * carrier_frequency:

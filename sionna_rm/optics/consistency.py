@@ -1,23 +1,28 @@
-"""Whether a link's ends, delays, angles and routes tell one story, and if not, the likely cause."""
+"""Whether a link's ends, delays, angles and routes agree, and if not, the likely cause."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float64, Int
 
-from .geometry import direction, norm, unit, zenith_azimuth
+from .geometry import PathMask, PathScalars, Point, direction, norm, unit, zenith_azimuth
 
-# Room for angles in whole degrees, and for any tracer's speed of light.
-_ANGLE = np.radians(3)
-_LENGTH_SHARE = 0.01
+AtBothEnds = Float64[np.ndarray, "2 paths 3"]  # At the transmitter, then at the receiver.
+_DIRECTION_NAMES = "departure", "arrival"
+
+# These leave room for angles in whole degrees, and for any tracer's speed of light.
+_ANGLE_TOLERANCE = np.radians(3)
+_LENGTH_TOLERANCE = 0.01
 # Air is 3e-4 slower than vacuum.
-_DIRECT_SHARE = 5e-4
+_DIRECT_TOLERANCE = 5e-4
 # A path that leaves the straight line by this angle is longer than it by half the distance to its
 # first vertex, so it cannot have the straight line's length unless a surface touches the antenna.
-_SHARP_TURN, _TOUCHING = np.radians(70), 0.05
-# By what factor a delay's length exceeds that from the coordinates.
-_UNITS = {
+_SHARP_TURN = np.radians(70)
+_TOUCHING = 0.05  # m
+# Each mistake, under the factor by which a delay's length then exceeds that from the coordinates.
+_WRONG_UNITS = {
     1e6: "the delays are in µs, not s",
     1e3: "the coordinates are in km, not m, or the delays in ms, not s",
     2.0: "the delays are for the round trip",
@@ -31,33 +36,47 @@ _UNITS = {
 
 
 @dataclass(frozen=True)
-class Story:
-    """What a link says about its paths. Points and lengths are in m."""
+class LinkGeometry:
+    """What a link says about its paths. Points and lengths are in m.
 
-    tx: np.ndarray  # [3]
-    rx: np.ndarray
-    length: np.ndarray  # [paths], from the delays
-    departure: np.ndarray  # [paths, 3]
-    arrival: np.ndarray
-    # [paths, n, 3]: each route's vertices, the last one repeated; NaN for a direct path.
-    vertices: np.ndarray | None = None
-    counts: np.ndarray | None = None  # [paths], of vertices
-    diffuse: np.ndarray | None = None  # [paths]
+    Attributes:
+        length: The lengths that the delays give.
+        directions: The departures and the arrivals.
+        vertices: Each route, padded with its last vertex, and NaN for a direct path. This and the
+            fields after it are None for a link without routes.
+    """
 
-    def with_routes(self, vertices: Sequence[np.ndarray], diffuse: Sequence[bool]) -> Self:
-        counts = np.array([len(route) for route in vertices])
+    tx: Point
+    rx: Point
+    length: PathScalars
+    directions: AtBothEnds
+    vertices: Float64[np.ndarray, "paths depth 3"] | None = None
+    num_vertices: Int[np.ndarray, " paths"] | None = None
+    is_diffuse: PathMask | None = None
+
+    def add_routes(self, routes: Sequence[Float64[np.ndarray, "_ 3"]], diffuse: PathMask) -> Self:
+        """Return a copy that has each path's inner vertices, and knows which paths scatter."""
+        counts = np.array([len(route) for route in routes])
         slots = np.minimum(np.arange(max(1, counts.max())), counts[:, None] - 1)
         rows = np.where(slots < 0, -1, (counts.cumsum() - counts)[:, None] + slots)
-        padded = np.concatenate([*vertices, np.full((1, 3), np.nan)])[rows]
-        return replace(self, vertices=padded, counts=counts, diffuse=np.array(diffuse))
+        padded = np.concatenate([*routes, np.full((1, 3), np.nan)])[rows]
+        return replace(self, vertices=padded, num_vertices=counts, is_diffuse=diffuse)
+
+    def reverse_routes(self) -> Self:
+        """Return a copy whose routes, if it has any, run the other way."""
+        if self.vertices is None or self.num_vertices is None:
+            return self
+        slots = np.maximum(self.num_vertices[:, None] - 1 - np.arange(self.vertices.shape[1]), 0)
+        return replace(self, vertices=np.take_along_axis(self.vertices, slots[..., None], axis=1))
 
     @property
     def distance(self) -> float:
+        """The length of the straight line between the ends."""
         return float(norm(self.rx - self.tx))
 
     @property
-    def legs(self) -> np.ndarray:
-        """[(tx, rx), paths, 3]: from each end to the next vertex, or else to the other end."""
+    def end_legs(self) -> AtBothEnds:
+        """The vector from each end to the next vertex, or else to the other end."""
         ends = np.array([self.tx, self.rx])[:, None]
         if self.vertices is None:
             return np.repeat(ends[::-1] - ends, len(self.length), axis=1)
@@ -65,7 +84,7 @@ class Story:
         return np.where(np.isnan(nearest), ends[::-1], nearest) - ends
 
     @property
-    def blur(self) -> np.ndarray:
+    def rounding(self) -> PathScalars:
         """How far rounding may have moved each path's points: five printed digits, or float32."""
         scale = np.full(len(self.length), np.abs([self.tx, self.rx]).max())
         if self.vertices is not None:
@@ -73,164 +92,140 @@ class Story:
         return 0.02 + np.minimum(1e-4 * scale, 0.5) + 1e-6 * scale
 
 
-def require_consistent(story: Story) -> None:
-    """Raise ValueError if the story contradicts itself by more than rounding can explain."""
-    fault = _fault(story)
+class _Fault(NamedTuple):
+    text: str
+    advice: str  # It is shown if no known mistake explains the fault.
+    needs_a_cause: bool = False  # Unusual but possible, so it counts only if one does.
+
+
+def require_consistent(link: LinkGeometry) -> None:
+    """Raise ValueError if the link contradicts itself by more than rounding can explain."""
+    fault = _find_fault(link)
     if fault is None:
         return
-    causes = [cause for cause, mended in _mix_ups(story) if _fault(mended) is None]
-    causes += _wrong_units(story)
+    causes = [cause for cause, mended in _undo_mix_ups(link).items() if not _find_fault(mended)]
+    causes += [cause for factor, cause in _WRONG_UNITS.items() if _is_off_by_factor(link, factor)]
     if causes or not fault.needs_a_cause:
-        raise ValueError(
-            f"The link contradicts itself: {fault.text}. "
-            + (f"Likely cause: {'; or '.join(causes[:3])}." if causes else fault.advice)
-        )
+        advice = f"Likely cause: {'; or '.join(causes[:3])}." if causes else fault.advice
+        raise ValueError(f"The link contradicts itself: {fault.text}. {advice}")
 
 
-@dataclass(frozen=True)
-class _Fault:
-    text: str
-    advice: str
-    # Unusual but possible, so it counts only if a known mix-up explains it.
-    needs_a_cause: bool = False
-
-
-def _fault(story: Story) -> _Fault | None:
-    length, distance = story.length, story.distance
-    short = length < distance * (1 - _LENGTH_SHARE) - story.blur
-    if short.any():
-        path = short.argmax()
+def _find_fault(link: LinkGeometry) -> _Fault | None:
+    too_short = link.length < link.distance * (1 - _LENGTH_TOLERANCE) - link.rounding
+    if too_short.any():
+        path = too_short.argmax()
         return _Fault(
-            f"the delay of path {path} is that of {length[path]:.6g} m, shorter than the straight "
-            f"line of {distance:.6g} m",
+            f"the delay of path {path} is that of {link.length[path]:.6g} m, shorter than the "
+            f"straight line of {link.distance:.6g} m",
             "Delays must be absolute, not counted from the first path, and positions in m.",
         )
-    return _fault_without_routes(story) if story.vertices is None else _fault_in_routes(story)
+    return _compare_with_line(link) if link.vertices is None else _compare_with_routes(link)
 
 
-def _fault_in_routes(story: Story) -> _Fault | None:
-    assert story.vertices is not None and story.counts is not None and story.diffuse is not None
-    vertices, counts, blur = story.vertices, story.counts, story.blur
-    first, last = story.legs
-    inner = np.nan_to_num(norm(np.diff(vertices, axis=1)))
+def _compare_with_routes(link: LinkGeometry) -> _Fault | None:
+    """Hold each path's two directions and its delay against its route."""
+    counts = link.num_vertices
+    assert link.vertices is not None and counts is not None and link.is_diffuse is not None
+    rounding = link.rounding
+    legs = link.end_legs
+    inner = np.nan_to_num(norm(np.diff(link.vertices, axis=1)))
     # Two vertices printed at one point say nothing of the way, and the fit does not use them.
     usable = ~((inner == 0) & (np.arange(inner.shape[1]) < counts[:, None] - 1)).any(axis=1)
-    for name, given, leg in (
-        ("departure", story.departure, first),
-        ("arrival", story.arrival, last),
-    ):
-        off = _angle(given, leg)
-        wrong = usable & ((off - _ANGLE) * norm(leg) > np.pi * blur)
+    errors = _measure_angles(link.directions, legs)
+    for name, error, leg in zip(_DIRECTION_NAMES, errors, legs, strict=True):
+        wrong = usable & ((error - _ANGLE_TOLERANCE) * norm(leg) > np.pi * rounding)
         if wrong.any():
             path = wrong.argmax()
             return _Fault(
-                f"the {name} of path {path} is {np.degrees(off[path]):.0f}° off its route "
+                f"the {name} of path {path} is {np.degrees(error[path]):.0f}° off its route "
                 f"({wrong.sum()} of {len(wrong)} paths are off)",
                 "Angles and routes must list the paths in one order, in the scene's axes, and a "
                 "route needs all its inner vertices.",
             )
-    route = norm(first) + inner.sum(axis=1) + norm(last) * (counts > 0)
-    room = _LENGTH_SHARE * route + (counts + 1) * blur
+    first, last = norm(legs)
+    route_length = first + inner.sum(axis=1) + last * (counts > 0)
+    tolerance = _LENGTH_TOLERANCE * route_length + (counts + 1) * rounding
     # Tracers report diffuse vertices that miss the delay by up to a tenth.
-    wrong = usable & (np.abs(story.length - route) > room + 0.5 * route * story.diffuse)
-    if wrong.any():
-        path = wrong.argmax()
-        return _Fault(
-            f"the delay of path {path} is that of {story.length[path]:.6g} m, but its route is "
-            f"{route[path]:.6g} m long ({wrong.sum()} of {len(wrong)} paths differ)",
-            "Delays and routes must list the paths in one order, and a route needs all its inner "
-            "vertices.",
-        )
-    return None
-
-
-def _fault_without_routes(story: Story) -> _Fault | None:
-    """Only a path as short as the straight line has directions that can be checked."""
-    distance, blur = story.distance, story.blur
-    excess = story.length - distance
-    direct = excess < _DIRECT_SHARE * distance + blur
-    if not direct.any():
-        ratio = story.length.min() / distance if distance else 0.0
-        if ratio < 990:
-            return None
-        text = f"the shortest delay is that of {ratio:.4g} times the straight line"
-        return _Fault(text, "", needs_a_cause=True)
-    offs = _angle(np.array([story.departure, story.arrival]), story.legs)
-    off = np.where(direct, offs.max(axis=0), np.inf)
-    path = off.argmin()
-    if (off[path] - _ANGLE) * distance <= np.pi * blur[path]:
+    tolerance += 0.5 * route_length * link.is_diffuse
+    wrong = usable & (np.abs(link.length - route_length) > tolerance)
+    if not wrong.any():
         return None
-    name = ("departure", "arrival")[offs[:, path].argmax()]
+    path = wrong.argmax()
     return _Fault(
-        f"path {path} has the delay of the straight line, but its {name} is "
-        f"{np.degrees(off[path]):.0f}° off it",
+        f"the delay of path {path} is that of {link.length[path]:.6g} m, but its route is "
+        f"{route_length[path]:.6g} m long ({wrong.sum()} of {len(wrong)} paths differ)",
+        "Delays and routes must list the paths in one order, and a route needs all its inner "
+        "vertices.",
+    )
+
+
+def _compare_with_line(link: LinkGeometry) -> _Fault | None:
+    """Without routes, only a path as short as the straight line has directions to check."""
+    excess = link.length - link.distance
+    is_direct = excess < _DIRECT_TOLERANCE * link.distance + link.rounding
+    if not is_direct.any():
+        ratio = link.length.min() / link.distance if link.distance else 0.0
+        text = f"the shortest delay is that of {ratio:.4g} times the straight line"
+        return None if ratio < 990 else _Fault(text, "", needs_a_cause=True)
+    errors = _measure_angles(link.directions, link.end_legs)
+    error = np.where(is_direct, errors.max(axis=0), np.inf)
+    path = error.argmin()
+    if (error[path] - _ANGLE_TOLERANCE) * link.distance <= np.pi * link.rounding[path]:
+        return None
+    return _Fault(
+        f"path {path} has the delay of the straight line, but its "
+        f"{_DIRECTION_NAMES[errors[:, path].argmax()]} is {np.degrees(error[path]):.0f}° off it",
         "Directions must be in the scene's axes, not the array's.",
-        needs_a_cause=off[path] < _SHARP_TURN or excess[path] > _TOUCHING,
+        needs_a_cause=error[path] < _SHARP_TURN or excess[path] > _TOUCHING,
     )
 
 
-def _mix_ups(story: Story) -> Iterator[tuple[str, Story]]:
-    """Common mistakes, likeliest first, each with the story that undoing it would give."""
-    out, back = story.departure, story.arrival
+def _undo_mix_ups(link: LinkGeometry) -> dict[str, LinkGeometry]:
+    """Return common mistakes, likeliest first, each with the link that undoing it would give."""
 
-    def aimed(departure: np.ndarray, arrival: np.ndarray) -> Story:
-        return replace(story, departure=departure, arrival=arrival)
+    def aim(directions: AtBothEnds | list[Float64[np.ndarray, "paths 3"]]) -> LinkGeometry:
+        return replace(link, directions=np.array(directions))
 
-    yield (
-        "arrival is given along the direction of travel, but must point from the receiver back "
-        "along the path",
-        aimed(out, -back),
-    )
-    yield "departure points towards the transmitter, not away from it", aimed(-out, back)
-    yield "departure and arrival are swapped", aimed(back, out)
-    yield "tx and rx are swapped", replace(story, tx=story.rx, rx=story.tx)
-    if story.vertices is not None and story.counts is not None:
-        slots = np.maximum(story.counts[:, None] - 1 - np.arange(story.vertices.shape[1]), 0)
-        turned = np.take_along_axis(story.vertices, slots[..., None], axis=1)
-        yield (
-            "the routes' vertices are reversed, and must run from the transmitter to the receiver",
-            replace(story, vertices=turned),
-        )
-    zenith, azimuth = zenith_azimuth(np.array([out, back]))
+    departure, arrival = link.directions
+    zenith, azimuth = zenith_azimuth(link.directions)
     # Read as a zenith, a negative elevation looks like a positive one that faces the other way.
-    up, down = (
-        direction(np.pi / 2 - zenith, azimuth),
-        direction(np.pi / 2 + zenith, azimuth + np.pi),
-    )
-    is_up = _angle(up, story.legs) <= _angle(down, story.legs)
-    yield (
-        "elevation (from the horizon) and zenith (from above) are confused",
-        aimed(*np.where(is_up[..., None], up, down)),
-    )
-    readings = {
-        "the sign of the elevation is reversed": (np.pi - zenith, azimuth),
-        "azimuths run clockwise, not from +x towards +y": (zenith, -azimuth),
-        "azimuths are compass bearings, not from +x towards +y": (zenith, np.pi / 2 - azimuth),
-        "each pair of angles has its azimuth first": (azimuth, zenith),
-        "angles in radians were converted from degrees again": (
-            np.degrees(zenith),
-            np.degrees(azimuth),
-        ),
+    up = direction(np.pi / 2 - zenith, azimuth)
+    down = direction(np.pi / 2 + zenith, azimuth + np.pi)
+    is_up = _measure_angles(up, link.end_legs) <= _measure_angles(down, link.end_legs)
+    from_horizon = np.where(is_up[..., None], up, down)
+    from_north = direction(zenith, np.pi / 2 - azimuth)
+    converted_once = direction(np.degrees(zenith), np.degrees(azimuth))
+    return {
+        "arrival is given along the direction of travel, but must point from the receiver back "
+        "along the path": aim([departure, -arrival]),
+        "departure points towards the transmitter, not away from it": aim([-departure, arrival]),
+        "departure and arrival are swapped": aim([arrival, departure]),
+        "tx and rx are swapped": replace(link, tx=link.rx, rx=link.tx),
+        "the routes' vertices are reversed, and must run from the transmitter to the "
+        "receiver": link.reverse_routes(),
+        "elevation (from the horizon) and zenith (from above) are confused": aim(from_horizon),
+        "the sign of the elevation is reversed": aim(direction(np.pi - zenith, azimuth)),
+        "azimuths run clockwise, not from +x towards +y": aim(direction(zenith, -azimuth)),
+        "azimuths are compass bearings, not from +x towards +y": aim(from_north),
+        "each pair of angles has its azimuth first": aim(direction(azimuth, zenith)),
+        "angles in radians were converted from degrees again": aim(converted_once),
+        "departure and arrival both point the opposite way": aim(-link.directions),
     }
-    for cause, angles in readings.items():
-        yield cause, aimed(*direction(*angles))
-    yield "departure and arrival both point the opposite way", aimed(-out, -back)
 
 
-def _wrong_units(story: Story) -> list[str]:
-    """A unit that makes the delays fit the routes or, without routes, the straight line."""
-
-    def fits(factor: float) -> bool:
-        # Scaling up, never down, keeps the differences above the room for rounding.
-        vertices = None if story.vertices is None else story.vertices * max(factor, 1)
-        grown = replace(story, tx=story.tx * max(factor, 1), rx=story.rx * max(factor, 1))
-        mended = replace(grown, vertices=vertices, length=story.length / min(factor, 1))
-        if vertices is None and abs(mended.length.min() - mended.distance) > 0.01 * mended.distance:
-            return False
-        return _fault(mended) is None
-
-    return [cause for factor, cause in _UNITS.items() if fits(factor)]
+def _is_off_by_factor(link: LinkGeometry, factor: float) -> bool:
+    """Tell whether the delays over `factor` fit the routes or, without any, the straight line."""
+    # Scaling up, never down, keeps the differences above the tolerance for rounding.
+    scale = max(factor, 1)
+    link = replace(link, tx=link.tx * scale, rx=link.rx * scale)
+    link = replace(link, length=link.length / min(factor, 1))
+    if link.vertices is not None:
+        link = replace(link, vertices=link.vertices * scale)
+    elif abs(link.length.min() - link.distance) > 0.01 * link.distance:
+        return False
+    return _find_fault(link) is None
 
 
-def _angle(directions: np.ndarray, legs: np.ndarray) -> np.ndarray:
+def _measure_angles(directions: AtBothEnds, legs: AtBothEnds) -> Float64[np.ndarray, "2 paths"]:
+    """Return the angle [rad] between each direction and its leg, as 2·arcsin(chord / 2)."""
     return 2 * np.arcsin(np.minimum(norm(directions - unit(legs)) / 2, 1))

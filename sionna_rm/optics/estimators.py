@@ -1,178 +1,208 @@
-"""Estimating how each path's wavefront is rolled, and any edge, from its displaced copies.
+"""RM-DP's estimators: each path's roll γ and parity s, and any edge, from its displaced copies.
 
-Everything is in the frames of the paper's second theorem, where x runs along the path. A "roll" is
-the 2×2 block of Q(s)·Rx(γ) that acts across the path.
+Everything is in the frames of the paper's equation dnlos, where x runs along the path, and y and z
+run across it. A "roll" W is the 2×2 block of Q(s)·Rx(γ) that acts across the path.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Bool, Float64
 
-from .geometry import apply, dot, norm, outer, unit
+from .geometry import PathMask, PathScalars, PathVectors, Vectors, apply, dot, norm, outer, unit
+
+Rolls = Float64[np.ndarray, "*paths 2 2"]
+Equations = Float64[np.ndarray, "paths equations"]
+# What `Edges.from_unknowns` reads: two azimuths about the path, a distance and a slant.
+Unknowns = Float64[np.ndarray, "paths 4"]
 
 _GAUSS_NEWTON_STEPS = 8
 # A model with more parameters must shrink the residual by this factor to be believed.
 _CONVINCING = 0.1
 
 
-@dataclass(frozen=True)
-class Observations:
-    """Each path at each displaced pair. Where `seen` is False, the path appears unmoved."""
+class Observations(NamedTuple):
+    """Each path at each displaced pair, in m. Where it has no match, the path appears unmoved.
 
-    length: np.ndarray  # [paths], m
-    seen: np.ndarray  # [paths, pairs]
-    moved_length: np.ndarray  # [paths, pairs], m
-    rx_offset: np.ndarray  # [paths, pairs, 3], m
-    tx_offset: np.ndarray
-    arrival: np.ndarray  # [paths, pairs, 3], unit
-    departure: np.ndarray
+    Attributes:
+        length: cτ at the reference pair.
+        displaced_length: cτ at each displaced pair.
+        a_r, a_t: The offsets of the two ends, the paper's equation adeffit.
+        rx_sight, tx_sight: Where each displaced end sees the other: the displaced length times the
+            direction of arrival, or of departure.
+    """
 
-    def swing(self, directions: np.ndarray) -> np.ndarray:
-        """How far across the path the far end seems to have moved [m], [paths, pairs, 2]."""
-        return self.moved_length[..., None] * directions[..., 1:]
+    length: PathScalars
+    is_matched: Bool[np.ndarray, "paths pairs"]
+    displaced_length: Float64[np.ndarray, "paths pairs"]
+    a_r: Float64[np.ndarray, "paths pairs 3"]
+    a_t: Float64[np.ndarray, "paths pairs 3"]
+    rx_sight: Float64[np.ndarray, "paths pairs 3"]
+    tx_sight: Float64[np.ndarray, "paths pairs 3"]
 
 
 class Mirrors(NamedTuple):
-    roll: np.ndarray  # [paths, 2, 2]
-    identified: np.ndarray  # [paths]
-    residual: np.ndarray  # [paths], of the angles, m
+    """The paths as image sources."""
+
+    roll: Rolls
+    is_identified: PathMask
+    residual: PathScalars  # m, of the equations from the angles
 
 
 class Edges(NamedTuple):
-    rx_axis: np.ndarray  # [paths, 3], the edge's direction in the receiver's frame
-    tx_axis: np.ndarray
-    tx_reach: np.ndarray  # [paths], m
-    convincing: np.ndarray  # [paths]
+    """The paths as diffracted at one straight edge each."""
+
+    rx_axis: PathVectors  # The edge's direction in the receiver's frame.
+    tx_axis: PathVectors
+    tx_reach: PathScalars  # m, from the transmitter to the edge
+
+    @classmethod
+    def from_unknowns(cls, unknowns: Unknowns, length: PathScalars) -> Self:
+        """Build edges from four numbers that are free of bounds.
+
+        They are the edge's azimuth about the path at the receiver and at the transmitter, the logit
+        of `tx_reach` / `length`, and the cotangent of the angle between path and edge.
+        """
+        rx_azimuth, tx_azimuth, logit, cotangent = unknowns.T
+        rx_axis = np.stack([cotangent, np.cos(rx_azimuth), np.sin(rx_azimuth)], axis=1)
+        tx_axis = np.stack([cotangent, np.cos(tx_azimuth), np.sin(tx_azimuth)], axis=1)
+        return cls(unit(rx_axis), unit(tx_axis), length * (1 + np.tanh(logit / 2)) / 2)
+
+    @property
+    def roll(self) -> Rolls:
+        """A roll that carries the transmitter's view of the edge onto the receiver's."""
+        rx = unit(self.rx_axis[:, 1:])
+        tx = unit(self.tx_axis[:, 1:])
+        return outer(rx, tx) + outer(_turn_left(rx), _turn_left(tx))
 
 
-def fit_mirrors(seen: Observations, use_angles: bool) -> Mirrors:
-    """Least squares for (cos γ, sin γ) under each s; the better fit on the unit circle wins."""
-    rx, tx = seen.rx_offset[..., 1:], seen.tx_offset[..., 1:]
-    from_tx, from_rx = seen.swing(seen.arrival) - rx, seen.swing(seen.departure) - tx
-    axial = seen.length[:, None] + seen.rx_offset[..., 0] + seen.tx_offset[..., 0]
-    coupling = (seen.moved_length**2 - axial**2 - dot(rx, rx) - dot(tx, tx)) / 2
+def fit_mirrors(observed: Observations, use_angles: bool) -> Mirrors:
+    """Fit each path's roll W by least squares in (cos γ, sin γ), once for each parity s.
+
+    Across the path, each displaced pair gives these equations, which are linear in W:
+
+        a_rᵀ·W·a_t = (d² − (cτ + a_r,x + a_t,x)² − |a_r|² − |a_t|²) / 2
+        W·a_t = rx_sight − a_r
+        Wᵀ·a_r = tx_sight − a_t
+
+    The first, from the displaced length d, is the paper's linabc, and its fit is sxymin. The others
+    come from the angles, and count only with `use_angles`. Two delays fit both parities exactly, so
+    each solution is moved onto the unit circle before its misfit is judged.
+    """
+    length = observed.length
+    a_r = observed.a_r[..., 1:]
+    a_t = observed.a_t[..., 1:]
+    rolled_a_t = observed.rx_sight[..., 1:] - a_r
+    rolled_a_r = observed.tx_sight[..., 1:] - a_t
+    axial = length[:, None] + observed.a_r[..., 0] + observed.a_t[..., 0]
+    cross_term = (observed.displaced_length**2 - axial**2 - dot(a_r, a_r) - dot(a_t, a_t)) / 2
 
     # Two identities hold whatever the roll is, so their failure measures the tracer's precision.
-    rounding = 1e-15 * seen.length
-    angle_noise = rounding + norm(norm(from_tx) - norm(tx)) + norm(norm(from_rx) - norm(rx))
-    length_noise = rounding + norm(seen.moved_length * seen.arrival[..., 0] - axial)
-    delay_weight = angle_noise / (length_noise * seen.length) if use_angles else 1.0
-    count = len(seen.length)
+    floor = 1e-15 * length
+    angle_noise = floor + norm(norm(rolled_a_t) - norm(a_t)) + norm(norm(rolled_a_r) - norm(a_r))
+    length_noise = floor + norm(observed.rx_sight[..., 0] - axial)
+    delay_weight = (angle_noise / (length_noise * length))[:, None] if use_angles else 1.0
 
-    def equations(roll: np.ndarray) -> np.ndarray:
-        return stack(apply(roll, tx), apply(roll.mT, rx), dot(rx, apply(roll, tx)))
+    def stack(at_rx: Vectors, at_tx: Vectors, delays: Equations) -> Equations:
+        angles = np.concatenate([at_rx, at_tx], axis=-1).reshape(len(length), -1) * use_angles
+        return np.concatenate([angles, delays * delay_weight], axis=1)
 
-    def stack(at_rx: np.ndarray, at_tx: np.ndarray, delays: np.ndarray) -> np.ndarray:
-        angles = np.concatenate([at_rx, at_tx], axis=-1).reshape(count, -1) * use_angles
-        return np.concatenate([angles, delays * np.reshape(delay_weight, (-1, 1))], axis=1)
+    def predict(roll: Rolls) -> Equations:
+        return stack(apply(roll, a_t), apply(roll.mT, a_r), dot(a_r, apply(roll, a_t)))
 
-    measured = stack(from_tx, from_rx, coupling)
-    rolls, misfits, conditioning = [], [], []
+    measured = stack(rolled_a_t, rolled_a_r, cross_term)
+    rolls = []
+    misfits = []
+    is_identified = np.ones(len(length), bool)
     for s in (-1, 1):
+        # W is cos γ times the first matrix, plus sin γ times the second.
         basis = np.array([[[1, 0], [0, s]], [[0, -1], [s, 0]]], dtype=float)
-        design = np.stack([equations(matrix) for matrix in basis], axis=-1)
-        circle = unit(apply(np.linalg.pinv(design), measured))
-        circle[~circle.any(axis=1)] = 1.0, 0.0
-        rolls.append(np.einsum("pk,kij->pij", circle, basis))
-        misfits.append(norm(apply(design, circle) - measured))
-        amplitudes = np.linalg.svd(design, compute_uv=False)
-        conditioning.append(amplitudes[:, 1] > 1e-9 * amplitudes[:, 0])
-    roll = np.where((misfits[0] <= misfits[1])[:, None, None], *rolls)
+        design = np.stack([predict(matrix) for matrix in basis], axis=-1)
+        cos_sin = unit(apply(np.linalg.pinv(design), measured))
+        cos_sin[~cos_sin.any(axis=1)] = 1.0, 0.0
+        rolls.append(np.einsum("pk,kij->pij", cos_sin, basis))
+        misfits.append(norm(apply(design, cos_sin) - measured))
+        largest, smallest = np.linalg.svd(design, compute_uv=False).T
+        is_identified &= smallest > 1e-9 * largest
     if use_angles:
         # If the offsets all lie along one line across the path, both signs of s fit them.
-        gap = _size(apply((rolls[0] - rolls[1])[:, None], tx))
-        gap += _size(apply((rolls[0] - rolls[1]).mT[:, None], rx))
-        identified = gap > 1e-3 * (_size(rx) + _size(tx))
-    else:
-        identified = conditioning[0] & conditioning[1]
-    residual = np.hypot(
-        _size(apply(roll[:, None], tx) - from_tx), _size(apply(roll.mT[:, None], rx) - from_rx)
-    )
-    return Mirrors(roll, identified, residual)
+        difference = (rolls[0] - rolls[1])[:, None]
+        gap = _frobenius(apply(difference, a_t)) + _frobenius(apply(difference.mT, a_r))
+        is_identified = gap > 1e-3 * (_frobenius(a_r) + _frobenius(a_t))
+    roll = np.where((misfits[0] <= misfits[1])[:, None, None], *rolls)
+    rx_residual = _frobenius(apply(roll[:, None], a_t) - rolled_a_t)
+    tx_residual = _frobenius(apply(roll.mT[:, None], a_r) - rolled_a_r)
+    return Mirrors(roll, is_identified, np.hypot(rx_residual, tx_residual))
 
 
-def fit_edges(seen: Observations, mirror_residual: np.ndarray) -> Edges:
-    """The straight edge that explains each path's angles best, and whether it beats a mirror."""
+def fit_edges(observed: Observations, mirror_residual: PathScalars) -> tuple[Edges, PathMask]:
+    """Find the straight edge that explains each path's angles best, and where it beats a mirror."""
     # The angle between path and edge shows only at second order, so it is freed last.
-    square, square_residual = _refine(seen, _first_order_edges(seen), free=3)
-    oblique, oblique_residual = _refine(seen, square, free=4)
-    better = oblique_residual < _CONVINCING * square_residual
-    rx_axis, tx_axis, tx_reach = _edge_geometry(seen, np.where(better[:, None], oblique, square))
-    residual = np.where(better, oblique_residual, square_residual)
-    moved = _size(seen.rx_offset) + _size(seen.tx_offset)
-    convincing = (
-        (seen.seen.sum(axis=1) >= 2)
-        & (mirror_residual > 1e-4 * moved)
-        & (residual < _CONVINCING * mirror_residual)
-    )
-    return Edges(rx_axis, tx_axis, tx_reach, convincing)
+    square, square_residual = _refine(observed, _guess_edges(observed), num_free=3)
+    oblique, oblique_residual = _refine(observed, square, num_free=4)
+    is_oblique = oblique_residual < _CONVINCING * square_residual
+    unknowns = np.where(is_oblique[:, None], oblique, square)
+    residual = np.where(is_oblique, oblique_residual, square_residual)
+    mirror_fails = mirror_residual > 1e-4 * (_frobenius(observed.a_r) + _frobenius(observed.a_t))
+    edge_fits = (observed.is_matched.sum(axis=1) >= 2) & (residual < _CONVINCING * mirror_residual)
+    return Edges.from_unknowns(unknowns, observed.length), mirror_fails & edge_fits
 
 
-def edge_roll(edges: Edges) -> np.ndarray:
-    """A roll [paths, 2, 2] that carries the transmitter's view of the edge onto the receiver's."""
-    rx, tx = unit(edges.rx_axis[:, 1:]), unit(edges.tx_axis[:, 1:])
-    return outer(rx, tx) + outer(_quarter_turn(rx), _quarter_turn(tx))
-
-
-def _size(values: np.ndarray) -> np.ndarray:
+def _frobenius(values: Float64[np.ndarray, "paths pairs dim"]) -> PathScalars:
     return np.sqrt((values**2).sum(axis=(1, 2)))
 
 
-def _quarter_turn(vectors: np.ndarray) -> np.ndarray:
+def _turn_left(vectors: Float64[np.ndarray, "*batch 2"]) -> Float64[np.ndarray, "*batch 2"]:
     return vectors[..., ::-1] * [-1, 1]
 
 
-def _first_order_edges(seen: Observations) -> np.ndarray:
-    """Starting values [paths, 4]: see `_edge_geometry`."""
-    rx, tx = seen.rx_offset[..., 1:], seen.tx_offset[..., 1:]
-    at_rx, at_tx = seen.swing(seen.arrival), seen.swing(seen.departure)
+def _guess_edges(observed: Observations) -> Unknowns:
+    """Solve to first order in the offsets, for an edge at right angles to the path."""
+    offsets = np.stack([observed.a_r, observed.a_t])[..., 1:]
+    sights = np.stack([observed.rx_sight, observed.tx_sight])[..., 1:]
+    a_r, a_t = offsets
+    rx_sight, tx_sight = sights
     # Along the edge the path behaves as at a mirror, which is linear in the edge's two images.
-    system = np.block([[at_rx - rx, -tx], [-rx, at_tx - tx]])
-    along_rx, along_tx = np.split(np.linalg.svd(system)[2][:, -1], 2, axis=1)
-    # Across the edge each end sees a fixed pivot, so its swing grows as length / reach.
-    swings = []
-    for along, offset, swing in ((along_rx, rx, at_rx), (along_tx, tx, at_tx)):
-        across = _quarter_turn(unit(along))[:, None]
-        swings.append((norm(dot(offset, across)), norm(dot(swing, across))))
-    (rx_moved, rx_swung), (tx_moved, tx_swung) = swings
-    share = (tx_moved * tx_swung + (rx_swung - rx_moved) * rx_swung) / (
-        tx_swung**2 + rx_swung**2 + 1e-30
-    )
-    share = np.clip(share, 1e-4, 1 - 1e-4)
-    rolls = [np.arctan2(along[:, 1], along[:, 0]) for along in (along_rx, along_tx)]
-    return np.stack([*rolls, np.log(share / (1 - share)), np.zeros_like(share)], axis=1)
+    system = np.block([[rx_sight - a_r, -a_t], [-a_r, tx_sight - a_t]])
+    along = np.stack(np.split(np.linalg.svd(system).Vh[:, -1], 2, axis=1))
+    # Across the edge each end sees a fixed pivot, so its sight is its offset × length / reach.
+    across = _turn_left(unit(along))[:, :, None]
+    rx_moved, tx_moved = norm(dot(offsets, across))
+    rx_seen, tx_seen = norm(dot(sights, across))
+    weight = tx_seen**2 + rx_seen**2 + 1e-30
+    share = np.clip((tx_moved * tx_seen + (rx_seen - rx_moved) * rx_seen) / weight, 1e-4, 1 - 1e-4)
+    azimuths = np.arctan2(along[..., 1], along[..., 0])
+    return np.stack([*azimuths, np.log(share / (1 - share)), np.zeros_like(share)], axis=1)
 
 
-def _edge_geometry(seen: Observations, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Both axes and the reach from (rx roll, tx roll, logit of tx reach / length, cot β)."""
-    rx_roll, tx_roll, logit, cotangent = values.T
-    axes = [
-        unit(np.stack([cotangent, np.cos(roll), np.sin(roll)], axis=1))
-        for roll in (rx_roll, tx_roll)
-    ]
-    return *axes, seen.length * (1 + np.tanh(logit / 2)) / 2
+def _compute_residuals(observed: Observations, unknowns: Unknowns) -> Equations:
+    """Return the predicted minus the observed sights [m] across the path, four for each pair.
+
+    By Keller's law, an end sees the other at (z_r + z_t)·e + (ρ_r + ρ_t)·n. Here e is the edge's
+    direction, n the unit vector from that end to the edge's line, ρ an end's distance from the
+    line, and z its distance along it from the reference path's vertex.
+    """
+    edges = Edges.from_unknowns(unknowns, observed.length)
+    axes = np.stack([edges.rx_axis, edges.tx_axis])[:, :, None]
+    to_vertex = np.stack([observed.a_r, observed.a_t])
+    to_vertex[..., 0] += np.stack([observed.length - edges.tx_reach, edges.tx_reach])[..., None]
+    z = dot(to_vertex, axes)
+    to_line = to_vertex - z[..., None] * axes
+    sights = z.sum(axis=0)[..., None] * axes + norm(to_line).sum(axis=0)[..., None] * unit(to_line)
+    errors = sights - np.stack([observed.rx_sight, observed.tx_sight])
+    return np.moveaxis(errors[..., 1:], 0, 1).reshape(len(unknowns), -1)
 
 
-def _edge_residuals(seen: Observations, values: np.ndarray) -> np.ndarray:
-    """Predicted minus observed swings [m], [paths, 4 × pairs], by the exact edge geometry."""
-    rx_axis, tx_axis, tx_reach = _edge_geometry(seen, values)
-    axes = np.stack([rx_axis, tx_axis])[:, :, None]
-    to_edge = np.stack([seen.rx_offset, seen.tx_offset])
-    to_edge[..., 0] += np.stack([seen.length - tx_reach, tx_reach])[..., None]
-    along = dot(to_edge, axes)
-    beside = to_edge - along[..., None] * axes
-    swings = along.sum(axis=0)[..., None] * axes + norm(beside).sum(0)[..., None] * unit(beside)
-    observed = np.stack([seen.swing(seen.arrival), seen.swing(seen.departure)])
-    return np.moveaxis(swings[..., 1:] - observed, 0, 1).reshape(len(values), -1)
+def _refine(observed: Observations, start: Unknowns, num_free: int) -> tuple[Unknowns, PathScalars]:
+    """Improve the first `num_free` unknowns by Gauss-Newton, and return the residual [m] too.
 
-
-def _refine(seen: Observations, values: np.ndarray, free: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Newton on the first `free` values, for all paths at once."""
-    nudges = 1e-6 * np.eye(4)[:free]
+    Each step is x ← x − J⁺·r(x), with the Jacobian J from forward differences.
+    """
+    unknowns = start
+    nudges = 1e-6 * np.eye(4)[:num_free]
     for _ in range(_GAUSS_NEWTON_STEPS):
-        residuals = _edge_residuals(seen, values)
-        changes = np.stack([_edge_residuals(seen, values + n) - residuals for n in nudges], -1)
-        step = apply(np.linalg.pinv(changes), residuals) @ nudges
-        values = values - np.clip(step, -0.5, 0.5)
-    return values, norm(_edge_residuals(seen, values))
+        residuals = _compute_residuals(observed, unknowns)
+        changes = [_compute_residuals(observed, unknowns + nudge) - residuals for nudge in nudges]
+        step = apply(np.linalg.pinv(np.stack(changes, axis=-1)), residuals) @ nudges
+        unknowns = unknowns - np.clip(step, -0.5, 0.5)
+    return unknowns, norm(_compute_residuals(observed, unknowns))

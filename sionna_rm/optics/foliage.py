@@ -4,25 +4,29 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from . import checks
-from .geometry import norm, rotation_matrix
+from .geometry import PathScalars, Scalars, Vectors, norm, rotation_matrix
 
-_FREQUENCY_RANGE = 230e6, 95e9
-_DEEPEST = 400.0
+Lines = Float[np.ndarray, "paths points 3"]  # m, from the transmitter to the receiver
+_MIN_FREQUENCY = 230e6
+_MAX_FREQUENCY = 95e9
+_MAX_DEPTH = 400.0
 
 
 @dataclass(frozen=True)
 class Foliage:
     """An upright box of trees in leaf, attenuating by Weissberger's model.
 
-    The model is stated for 230 MHz to 95 GHz and for depths up to 400 m.
+    Give a list of them as a solver's option `foliage`. A path's loss follows from its whole length
+    inside the boxes. The model is stated for 230 MHz to 95 GHz and for depths up to 400 m.
 
-    Attributes:
-        center: [m], shape [3].
-        size: Side lengths [m], shape [3].
-        yaw: Rotation about the vertical [rad].
-        extrapolate: Allow frequencies and depths outside the model's range.
+    Args:
+        center: The middle of the box [m], shape [3].
+        size: Its side lengths [m], shape [3].
+        yaw: Its rotation about the vertical [rad].
+        extrapolate: Whether to allow frequencies and depths outside the model's range.
     """
 
     center: Sequence[float]
@@ -34,62 +38,62 @@ class Foliage:
         size = checks.finite_array("size", self.size, 3)
         if (size <= 0).any():
             raise ValueError(f"A foliage volume's size must be positive, not {size.tolist()}")
-        vars(self).update(
-            center=tuple(checks.finite_array("center", self.center, 3).tolist()),
-            size=tuple(size.tolist()),
-            yaw=checks.number("yaw", self.yaw),
-            extrapolate=bool(self.extrapolate),
-        )
+        center = tuple(checks.finite_array("center", self.center, 3).tolist())
+        vars(self).update(center=center, size=tuple(size.tolist()))
+        vars(self).update(yaw=checks.number("yaw", self.yaw), extrapolate=bool(self.extrapolate))
 
 
-def weissberger_loss(depth: np.ndarray, frequency: float) -> np.ndarray:
-    """The loss [dB] of `depth` [m] of foliage at `frequency` [Hz].
+def compute_weissberger_loss(depth: Scalars, frequency: float) -> Scalars:
+    """Return the loss [dB] of `depth` [m] of foliage at `frequency` [Hz].
 
-    >>> weissberger_loss(np.array([0.0, 10.0]), 1e9)
+    With f in GHz, it is 0.45·f^0.284·depth up to 14 m, and 1.33·f^0.284·depth^0.588 beyond.
+
+    >>> compute_weissberger_loss(np.array([0.0, 10.0]), 1e9)
     array([0. , 4.5])
     """
     return (frequency / 1e9) ** 0.284 * np.where(depth <= 14, 0.45 * depth, 1.33 * depth**0.588)
 
 
 def check_range(volumes: Sequence[Foliage], frequency: float, depth: float = 0.0) -> None:
-    if all(volume.extrapolate for volume in volumes):
-        return
-    if not _FREQUENCY_RANGE[0] <= frequency <= _FREQUENCY_RANGE[1] or depth > _DEEPEST:
-        cause = f"a depth of {depth:.0f} m" if depth > _DEEPEST else f"{frequency / 1e9:g} GHz"
+    """Raise ValueError outside the model's range [Hz, m], unless all volumes may extrapolate."""
+    in_range = _MIN_FREQUENCY <= frequency <= _MAX_FREQUENCY and not depth > _MAX_DEPTH
+    if not in_range and not all(volume.extrapolate for volume in volumes):
+        cause = f"a depth of {depth:.0f} m" if depth > _MAX_DEPTH else f"{frequency / 1e9:g} GHz"
         raise ValueError(
             f"Weissberger's foliage model holds from 0.23 to 95 GHz and up to 400 m, not for "
             f"{cause}. Pass Foliage(..., extrapolate=True) to use it anyway."
         )
 
 
-def transmission(volumes: Sequence[Foliage], lines: np.ndarray, frequency: float) -> np.ndarray:
-    """The amplitude factor [paths] of paths whose vertices are `lines`, [paths, n, 3] in m."""
+def transmission(volumes: Sequence[Foliage], lines: Lines, frequency: float) -> PathScalars:
+    """Return the factor by which the foliage scales each path's amplitude at `frequency` [Hz]."""
     depth = depth_inside(volumes, lines)
     check_range(volumes, frequency, depth.max(initial=0.0))
-    return 10 ** (-weissberger_loss(depth, frequency) / 20)
+    return 10 ** (-compute_weissberger_loss(depth, frequency) / 20)
 
 
-def depth_inside(volumes: Sequence[Foliage], lines: np.ndarray) -> np.ndarray:
-    """The length [m], [paths], inside any of the volumes. Overlaps count once."""
-    starts, steps = lines[:, :-1].reshape(-1, 3), np.diff(lines, axis=1).reshape(-1, 3)
-    covered = np.zeros(len(starts))
-    batch = max(1, 2**20 // len(volumes))
-    for first in range(0, len(starts), batch):
-        rows = slice(first, first + batch)
-        spans = np.array([_crossing(volume, starts[rows], steps[rows]) for volume in volumes])
+def depth_inside(volumes: Sequence[Foliage], lines: Lines) -> PathScalars:
+    """Return each path's length [m] inside any of the volumes. Overlaps count once."""
+    starts = lines[:, :-1].reshape(-1, 3)
+    legs = np.diff(lines, axis=1).reshape(-1, 3)
+    share_inside = np.zeros(len(starts))
+    batch_size = max(1, 2**20 // len(volumes))
+    for first in range(0, len(starts), batch_size):
+        rows = slice(first, first + batch_size)
+        intervals = [_intersect(volume, starts[rows], legs[rows]) for volume in volumes]
         # Sorting entries and exits separately leaves the union of the intervals unchanged.
-        entries, exits = np.sort(spans[:, 0], axis=0), np.sort(spans[:, 1], axis=0)
+        entries, exits = np.sort(intervals, axis=0).swapaxes(0, 1)
         entries[1:] = np.maximum(entries[1:], exits[:-1])
-        covered[rows] = (exits - entries).sum(axis=0)
-    return (covered * norm(steps)).reshape(len(lines), lines.shape[1] - 1).sum(axis=1)
+        share_inside[rows] = (exits - entries).sum(axis=0)
+    return (share_inside * norm(legs)).reshape(len(lines), lines.shape[1] - 1).sum(axis=1)
 
 
-def _crossing(volume: Foliage, starts: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Where each segment enters and leaves the box, as shares of its length: [2, segments]."""
-    turn = rotation_matrix(np.array([volume.yaw, 0.0, 0.0]))
-    starts, steps = (starts - volume.center) @ turn, steps @ turn
-    steps = np.where(steps == 0, 1e-30, steps)
+def _intersect(volume: Foliage, starts: Vectors, legs: Vectors) -> tuple[Scalars, Scalars]:
+    """Return where each leg enters and leaves the box, as shares of its length (the slab test)."""
+    rotation = rotation_matrix(np.array([volume.yaw, 0.0, 0.0]))
+    starts = (starts - volume.center) @ rotation
+    legs = legs @ rotation
     half = np.asarray(volume.size) / 2
-    low, high = (-half - starts) / steps, (half - starts) / steps
+    low, high = np.array([-half - starts, half - starts]) / np.where(legs == 0, 1e-30, legs)
     entry = np.clip(np.minimum(low, high).max(axis=1), 0, 1)
-    return np.stack([entry, np.clip(np.maximum(low, high).min(axis=1), entry, 1)])
+    return entry, np.clip(np.maximum(low, high).min(axis=1), entry, 1)

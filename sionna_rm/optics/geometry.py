@@ -1,36 +1,51 @@
 """Vectors, angles and mirrors, over any leading batch axes."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Float64
+
+Scalars = Float[np.ndarray, "*batch"]
+Vectors = Float[np.ndarray, "*batch dim"]
+Matrices = Float[np.ndarray, "*batch rows columns"]
+Point = Float64[np.ndarray, "3"]
+PathMask = Bool[np.ndarray, "paths"]
+PathScalars = Float64[np.ndarray, "paths"]
+PathVectors = Float64[np.ndarray, "paths 3"]
+Tensor = Any  # An array of NumPy's or of an untyped library, such as TensorFlow.
 
 # Sionna's threshold for calling a direction vertical and setting its azimuth to zero.
 POLE = 6e-6
 
 
-def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def dot(a: Vectors, b: Vectors) -> Scalars:
+    """Return aᵀ·b along the last axis."""
     return np.einsum("...i,...i->...", a, b)
 
 
-def norm(vectors: np.ndarray) -> np.ndarray:
+def norm(vectors: Vectors) -> Scalars:
+    """Return the Euclidean length along the last axis."""
     return np.sqrt(dot(vectors, vectors))
 
 
-def unit(vectors: np.ndarray) -> np.ndarray:
-    """Unit vectors; a zero vector stays zero."""
+def unit(vectors: Vectors) -> Vectors:
+    """Scale each vector to length one. A zero vector stays zero."""
     return vectors / np.maximum(norm(vectors), 1e-30)[..., None]
 
 
-def outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def outer(a: Vectors, b: Vectors) -> Matrices:
+    """Return a·bᵀ."""
     return a[..., :, None] * b[..., None, :]
 
 
-def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def apply(matrices: Matrices, vectors: Vectors) -> Vectors:
+    """Multiply each vector by its matrix."""
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
-def direction(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    """Unit vectors [..., 3] from zenith and azimuth angles [rad].
+def direction(zenith: Scalars | float, azimuth: Scalars | float) -> Float[np.ndarray, "*batch 3"]:
+    """Turn angles [rad] into unit vectors: the paper's usph, with zenith = π/2 − elevation.
 
     >>> direction(np.pi / 2, 0.0).round(12)
     array([1., 0., 0.])
@@ -39,51 +54,62 @@ def direction(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
     return np.stack([sine * np.cos(azimuth), sine * np.sin(azimuth), np.cos(zenith)], axis=-1)
 
 
-def zenith_azimuth(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The angles [rad] of unit vectors [..., 3]."""
+def zenith_azimuth(directions: Float[np.ndarray, "*batch 3"]) -> tuple[Scalars, Scalars]:
+    """Return the zenith and the azimuth [rad] of unit vectors."""
     x, y, z = np.moveaxis(directions, -1, 0)
     return np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
 
 
-def polarisation_angles(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Like `zenith_azimuth`, with Sionna's choice of azimuth at the poles."""
+def polarisation_angles(directions: Float[np.ndarray, "*batch 3"]) -> tuple[Scalars, Scalars]:
+    """Return the zenith and the azimuth [rad], with Sionna's azimuth of zero at the poles."""
     zenith, azimuth = zenith_azimuth(directions)
     return zenith, np.where(np.sin(zenith) < POLE, 0.0, azimuth)
 
 
-def spherical_basis(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    """The unit vectors of growing zenith and growing azimuth, as rows: [..., 2, 3]."""
+def spherical_basis(zenith: Scalars, azimuth: Scalars) -> Float[np.ndarray, "*batch 2 3"]:
+    """Return the unit vectors of growing zenith and of growing azimuth, as rows."""
     east = np.stack([-np.sin(azimuth), np.cos(azimuth), np.zeros_like(azimuth)], axis=-1)
     return np.stack([direction(zenith + np.pi / 2, azimuth), east], axis=-2)
 
 
-def look_frame(directions: np.ndarray) -> np.ndarray:
-    """The paper's Ry(elevation)·Rz(−azimuth), [..., 3, 3]: it turns each direction onto x."""
+def look_frame(directions: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*batch 3 3"]:
+    """Return Ry(θ)·Rz(−φ) of the paper's equation dnlos, which turns each direction onto x.
+
+    θ is the direction's elevation and φ its azimuth.
+    """
     south, east = np.moveaxis(spherical_basis(*zenith_azimuth(directions)), -2, 0)
     return np.stack([directions, east, -south], axis=-2)
 
 
-def rotation_matrix(angles: Any, xp: Any = np) -> Any:
-    """Sionna's device rotation Rz(α)·Ry(β)·Rx(γ), [..., 3, 3], from angles [..., 3] in rad.
+def rotation_matrix(angles: Tensor, xp: ModuleType = np) -> Tensor:
+    """Return Sionna's device rotation Rz(α)·Ry(β)·Rx(γ), [..., 3, 3].
 
-    `xp` is NumPy or TensorFlow.
+    Each factor is Rodrigues' formula for an axis e: cos·(I − e·eᵀ) + sin·[e]× + e·eᵀ.
+
+    Args:
+        angles: (α, β, γ) [rad], shape [..., 3].
+        xp: The library of `angles`, NumPy or TensorFlow.
     """
 
-    def about(axis: int, angle: Any) -> Any:
-        along = np.eye(3)[axis]
-        cosine, sine = xp.cos(angle)[..., None, None], xp.sin(angle)[..., None, None]
-        fixed = np.outer(along, along)
-        return cosine * (np.eye(3) - fixed) + sine * np.cross(np.eye(3), along) + fixed
+    def rotate(axis: Point, angle: Tensor) -> Tensor:
+        angle = angle[..., None, None]
+        fixed = np.outer(axis, axis)
+        cross = np.cross(np.eye(3), axis)
+        return xp.cos(angle) * (np.eye(3) - fixed) + xp.sin(angle) * cross + fixed
 
-    return about(2, angles[..., 0]) @ about(1, angles[..., 1]) @ about(0, angles[..., 2])
+    x, y, z = np.eye(3)
+    return rotate(z, angles[..., 0]) @ rotate(y, angles[..., 1]) @ rotate(x, angles[..., 2])
 
 
-def householder(normals: np.ndarray) -> np.ndarray:
-    """Mirror matrices [..., 3, 3] for unit normals; the identity for a zero normal."""
+def householder(normals: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*batch 3 3"]:
+    """Return the mirror V = I − 2·u·uᵀ of each unit normal u (the paper's Vkck), or I for u = 0."""
     return np.eye(3) - 2 * outer(normals, normals)
 
 
-def mirror_between(incoming: np.ndarray, outgoing: np.ndarray) -> np.ndarray:
-    """The mirror [..., 3, 3] that turns one unit vector into another; none if they agree."""
-    turn = outgoing - incoming
-    return householder(unit(turn) * (norm(turn) > 1e-8)[..., None])
+def mirror_between(incoming: Vectors, outgoing: Vectors) -> Float[np.ndarray, "*batch 3 3"]:
+    """Return the mirror that turns one unit vector into another, or I if they agree.
+
+    Its normal lies along outgoing − incoming, the paper's equation norm_vec.
+    """
+    change = outgoing - incoming
+    return householder(unit(change) * (norm(change) > 1e-8)[..., None])

@@ -1,14 +1,15 @@
 """The fitted model of one link."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Complex128, Float64, Int
 from numpy.typing import ArrayLike
 
 from . import checks
 from .cautions import warn_inaccurate
-from .geometry import apply, look_frame, zenith_azimuth
+from .geometry import Tensor, apply, look_frame, zenith_azimuth
 from .wavefronts import Shape, Wavefronts
 
 _TERMS_PER_STEP = 2**20
@@ -16,53 +17,66 @@ COINCIDENT = "A receiver point coincides with a transmitter point or its image"
 
 
 class Parameters(NamedTuple):
-    """The paper's parameters, each of shape [paths]. Angles are in rad."""
+    """The parameters of the paper's equation dnlos, each of shape [paths].
 
-    tau: np.ndarray  # [s]
-    rx_azimuth: np.ndarray
-    rx_elevation: np.ndarray
-    tx_azimuth: np.ndarray
-    tx_elevation: np.ndarray
-    gamma: np.ndarray
-    s: np.ndarray  # −1 for an even number of reflections, +1 for an odd one
+    d = |cτ·x̂ + Ry(θ_r)·Rz(−φ_r)·(x_r0 − x_r) + Q(s)·Rx(γ)·Ry(θ_t)·Rz(−φ_t)·(x_t0 − x_t)|
+
+    Attributes:
+        tau: The delay τ [s] between the reference points x_t0 and x_r0.
+        rx_azimuth, rx_elevation: The angles of arrival φ_r and θ_r [rad].
+        tx_azimuth, tx_elevation: The angles of departure φ_t and θ_t [rad].
+        gamma: The roll γ about the path [rad].
+        s: The parity −det U in Q(s) = diag(1, 1, s): −1 for an even number of reflections, and +1
+            for an odd one. The paper's equation sdef has the opposite sign.
+    """
+
+    tau: Float64[np.ndarray, " paths"]
+    rx_azimuth: Float64[np.ndarray, " paths"]
+    rx_elevation: Float64[np.ndarray, " paths"]
+    tx_azimuth: Float64[np.ndarray, " paths"]
+    tx_elevation: Float64[np.ndarray, " paths"]
+    gamma: Float64[np.ndarray, " paths"]
+    s: Int[np.ndarray, " paths"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReflectionModel:
     """Each path's gain, and its length between any points near the reference pair.
 
-    Made by `fit_routes`, `fit_displaced` and `Trace.fit`. It can be pickled.
+    `fit_routes`, `fit_displaced` and `Trace.fit` make it. `response` gives the channel of any
+    arrays, and `U`, `g` and `parameters` give the paper's two forms of the model. `len(model)` is
+    the number of paths. It can be pickled.
 
     Attributes:
-        gain: Complex amplitudes at the reference pair and carrier, phase included, [paths].
-        frequency: Carrier [Hz].
-        speed: Speed of light [m/s].
+        gain: Complex amplitudes at the reference pair and carrier, phase included, shape [paths].
+        frequency: The carrier [Hz].
+        speed: The speed of light c [m/s].
         has_phases: False if the tracer gave magnitudes only.
     """
 
     _wavefronts: Wavefronts
-    gain: np.ndarray
+    gain: Complex128[np.ndarray, " paths"]
     frequency: float
     speed: float
     has_phases: bool = True
-    _spreading: bool = True
+    _spreading: bool = True  # Whether amplitudes fall as 1/d.
 
     def __len__(self) -> int:
         return len(self.gain)
 
     def __repr__(self) -> str:
         counts = np.bincount(self._wavefronts.shape, minlength=len(Shape))
-        shapes = [f"{counts[shape]} {shape.name.lower()}" for shape in Shape if counts[shape]]
-        notes = [f"{self.frequency / 1e9:g} GHz"]
+        notes = [f"{counts[shape]} {shape.name.lower()}" for shape in Shape if counts[shape]]
+        notes.append(f"{self.frequency / 1e9:g} GHz")
         if self.fallback_power:
             notes.append(f"{self.fallback_power:.2%} of the power as plane waves")
         if not self.has_phases:
             notes.append("phases missing")
-        return f"ReflectionModel({len(self)} paths: {', '.join(shapes + notes)})"
+        return f"ReflectionModel({len(self)} paths: {', '.join(notes)})"
 
     @property
-    def U(self) -> np.ndarray:
-        """[paths, 3, 3]: a reflected path's length is |rx − U·tx − g|.
+    def U(self) -> Float64[np.ndarray, "paths 3 3"]:
+        """The orthogonal matrices of d = |x_r − U·x_t − g| (equation dnlosUg), [paths, 3, 3].
 
         For a diffracted or diffuse path this is the paper's approximation by a mirror, while
         `lengths` and `response` use the exact form.
@@ -70,55 +84,84 @@ class ReflectionModel:
         return self._wavefronts.rotation
 
     @property
-    def g(self) -> np.ndarray:
-        """[m], [paths, 3]: see `U`."""
+    def g(self) -> Float64[np.ndarray, "paths 3"]:
+        """The translations [m] that put the transmitter's image at U·x_t + g, [paths, 3]."""
         fronts = self._wavefronts
         return fronts.rx + fronts.length[:, None] * fronts.arrival - apply(self.U, fronts.tx)
 
     @property
     def parameters(self) -> Parameters:
-        """The paper's second form, (τ, four angles, γ, s)."""
+        """The paper's second form (equation dnlos): τ [s], four angles and γ [rad], and s."""
         fronts = self._wavefronts
+        # This is Q(s)·Rx(γ), whose middle row is (0, cos γ, −sin γ).
         roll = -look_frame(fronts.arrival) @ self.U @ look_frame(fronts.departure).mT
+        gamma = np.arctan2(-roll[:, 1, 2], roll[:, 1, 1])
+        s = -np.sign(np.linalg.det(self.U)).astype(int)
         rx_zenith, rx_azimuth = zenith_azimuth(fronts.arrival)
         tx_zenith, tx_azimuth = zenith_azimuth(fronts.departure)
-        return Parameters(
-            tau=fronts.length / self.speed,
-            rx_azimuth=rx_azimuth,
-            rx_elevation=np.pi / 2 - rx_zenith,
-            tx_azimuth=tx_azimuth,
-            tx_elevation=np.pi / 2 - tx_zenith,
-            gamma=np.arctan2(-roll[:, 1, 2], roll[:, 1, 1]),
-            s=-np.sign(np.linalg.det(self.U)).astype(int),
-        )
+        angles = rx_azimuth, np.pi / 2 - rx_zenith, tx_azimuth, np.pi / 2 - tx_zenith
+        return Parameters(fronts.length / self.speed, *angles, gamma, s)
 
     @property
     def fallback_power(self) -> float:
         """The share of the power, 0 to 1, in paths that are modelled as plane waves."""
         power = np.abs(self.gain) ** 2
-        planes = power[self._wavefronts.shape == Shape.PLANE].sum()
-        return float(planes / power.sum()) if planes else 0.0
+        plane_power = power[self._wavefronts.shape == Shape.PLANE].sum()
+        return float(plane_power / power.sum()) if plane_power else 0.0
 
     def as_plane_waves(self) -> Self:
-        """The paper's PWA model of the same paths."""
+        """Approximate the same paths by plane waves, the paper's PWA (equation dpwa).
+
+        Returns:
+            A model whose lengths are linear in the ends' positions, and whose amplitudes are fixed.
+        """
         return self._reshape(Shape.PLANE)
 
     def as_constant(self) -> Self:
-        """The paper's constant model: the reference pair's channel everywhere."""
+        """Approximate the same paths by the paper's constant model.
+
+        Returns:
+            A model that gives the reference pair's channel everywhere.
+        """
         return self._reshape(Shape.CONSTANT)
 
-    def lengths(self, rx_points: ArrayLike, tx_points: ArrayLike) -> np.ndarray:
-        """Path lengths [m], [rx, tx, paths], between points [rx, 3] and [tx, 3] in m."""
-        return np.moveaxis(self._wavefronts.lengths(*_points(rx_points, tx_points)), 0, -1)
+    def lengths(
+        self, rx_points: ArrayLike, tx_points: ArrayLike
+    ) -> Float64[np.ndarray, "rx tx paths"]:
+        """Compute the path distance function d(x_r, x_t) for every pair of points.
+
+        Args:
+            rx_points: Receiver positions in the scene's axes [m], shape [rx, 3], or [3] for one.
+            tx_points: Transmitter positions [m], shape [tx, 3] or [3].
+
+        Returns:
+            Each path's length [m], float64 of shape [rx, tx, paths].
+        """
+        rx = checks.points("rx_points", rx_points)
+        tx = checks.points("tx_points", tx_points)
+        return np.moveaxis(self._wavefronts.lengths(rx, tx), 0, -1)
 
     def response(
         self, rx_points: ArrayLike, tx_points: ArrayLike, frequencies: ArrayLike
-    ) -> np.ndarray:
-        """The channel, complex128 [rx, tx, frequencies].
+    ) -> Complex128[np.ndarray, "rx tx frequencies"]:
+        """Compute the channel's frequency response for every pair of points.
 
-        Points are [n, 3] in m. `frequencies` are offsets from the carrier [Hz].
+        H(f) = Σ gain·(cτ/d)·exp(j2π·(τ·f_0 − f·d/c)), summed over the paths, with f_0 the carrier.
+        This is the paper's equation Hhat with the spreading cτ/d, which `as_plane_waves` drops.
+
+        Args:
+            rx_points: Receiver positions in the scene's axes [m], shape [rx, 3], or [3] for one.
+            tx_points: Transmitter positions [m], shape [tx, 3] or [3].
+            frequencies: Offsets f − f_0 from the carrier [Hz], shape [frequencies], or one number.
+
+        Returns:
+            H, complex128 of shape [rx, tx, frequencies].
+
+        Raises:
+            ValueError: If a receiver point coincides with a transmitter point or its image.
         """
-        rx, tx = _points(rx_points, tx_points)
+        rx = checks.points("rx_points", rx_points)
+        tx = checks.points("tx_points", tx_points)
         offsets = checks.frequency_offsets(frequencies, self.frequency)
         self._warn_without_phases()
         response = np.zeros((len(rx), len(tx), len(offsets)), complex)
@@ -131,15 +174,18 @@ class ReflectionModel:
         return response
 
     def _reshape(self, shape: Shape) -> Self:
+        """Return the model in which every wavefront has one `shape`. Plane waves do not spread."""
         spreading = self._spreading and shape != Shape.PLANE
         return replace(self, _wavefronts=self._wavefronts.reshaped(shape), _spreading=spreading)
 
-    def _terms(self, paths: slice, rx: Any, tx: Any, offsets: Any) -> tuple[Any, Any]:
-        """Amplitudes and phases [rad] that broadcast to [..., paths, rx, tx, frequencies].
+    def _terms(self, paths: slice, rx: Tensor, tx: Tensor, offsets: Tensor) -> tuple[Tensor, ...]:
+        """Return the amplitudes and the phases [rad] of the terms that `response` adds up.
 
-        Only arithmetic touches the arguments, so they may be TensorFlow tensors.
+        Both broadcast to [..., paths, rx, tx, frequencies]. Only arithmetic touches the arguments,
+        so they may be TensorFlow tensors.
         """
-        fronts, gain = self._wavefronts[paths], self.gain[paths, None, None, None]
+        fronts = self._wavefronts[paths]
+        gain = self.gain[paths, None, None, None]
         reference = fronts.length[:, None, None, None]
         length = fronts.lengths(rx, tx)[..., None]
         cycles = ((length - reference) * self.frequency + length * offsets) / self.speed
@@ -153,12 +199,9 @@ class ReflectionModel:
 
 
 def warn_of_missing_phases() -> None:
+    """Warn that paths are being added up although the tracer gave magnitudes only."""
     warn_inaccurate(
         "missing phases",
         "The tracer's phases are missing, so every path starts at phase zero. Lengths and each "
         "path's own response hold; how the paths interfere does not.",
     )
-
-
-def _points(rx_points: ArrayLike, tx_points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    return checks.points("rx_points", rx_points), checks.points("tx_points", tx_points)

@@ -31,10 +31,12 @@ class Step:
 
     @classmethod
     def unpack(cls, code: Integers) -> Self:
+        """Split each `code` into its kind and its number."""
         return cls(code % _KINDS, code // _KINDS)
 
     @property
     def code(self) -> Integers:
+        """The whole number 16 × number + kind."""
         kind = int(self.kind) if isinstance(self.kind, Interaction) else self.kind
         return self.number * _KINDS + kind
 

@@ -1,20 +1,23 @@
-"""The length of each path as a function of where its two ends are.
+"""The paper's path distance function d(x_r, x_t), for every kind of path.
 
-Every kind of path is written as |length·x̂ + a(rx) + a(tx)|, where each end's offset `a` depends on
-that end alone. docs/method.md derives the offsets.
+Its equation dnlos is d = |cτ·x̂ + a_r + Q(s)·Rx(γ)·a_t|. Here the roll is part of the ends' frames,
+which leaves d = |cτ·x̂ + a(x_r) + a(x_t)|, where each end's offset `a` depends on that end alone.
+Edges, diffuse vertices and plane waves take the same form. docs/method.md derives their offsets.
 """
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
+from jaxtyping import Float64, UInt8
 
-from .batch import Batch
-from .geometry import apply, dot, look_frame, norm, unit
+from .batch import Batch, Indices
+from .geometry import Matrices, Scalars, Tensor, Vectors, apply, dot, look_frame, norm, unit
 
 End = Literal["rx", "tx"]
+Offsets = tuple[Tensor, Tensor, Tensor]  # x, y and z in an end's frame, m
 
 
 class Shape(IntEnum):
@@ -23,124 +26,137 @@ class Shape(IntEnum):
     MIRROR = 0  # An image source: line of sight, reflections, refractions.
     EDGE = 1  # One straight edge, with any mirrors before and after it.
     POINT = 2  # Diffuse vertices, which stay put.
-    PLANE = 3
-    CONSTANT = 4
+    PLANE = 3  # A source infinitely far away, as in the paper's PWA.
+    CONSTANT = 4  # The length does not depend on the ends at all.
 
 
 @dataclass(frozen=True, eq=False)
 class Wavefronts(Batch):
-    """The geometry of a batch of paths, each about its own reference pair. Lengths are in m."""
+    """The geometry of a batch of paths, each about its own reference pair. Lengths are in m.
 
-    tx: np.ndarray  # [paths, 3]
-    rx: np.ndarray  # [paths, 3]
-    length: np.ndarray  # [paths]
-    departure: np.ndarray  # [paths, 3], unit
-    rotation: np.ndarray  # [paths, 3, 3], the paper's U
-    shape: np.ndarray  # [paths] of Shape
-    tx_reach: np.ndarray  # [paths], along the path to the edge or first diffuse vertex
-    rx_reach: np.ndarray  # [paths], the same from the receiver
-    edge: np.ndarray  # [paths, 3], the edge's direction as the transmitter sees it, or zero
+    Attributes:
+        tx, rx: The reference pair, the paper's x_t0 and x_r0.
+        length: The length cτ between them.
+        departure: Unit vectors from the transmitter along each path.
+        rotation: The paper's orthogonal matrix U, of its equation dnlosUg.
+        shape: Each path's `Shape`.
+        tx_reach, rx_reach: The length along the path from that end to the edge, or to the nearest
+            diffuse vertex.
+        edge: The edge's direction as the transmitter sees it through any mirrors, or zero.
+    """
+
+    tx: Float64[np.ndarray, "paths 3"]
+    rx: Float64[np.ndarray, "paths 3"]
+    length: Float64[np.ndarray, " paths"]
+    departure: Float64[np.ndarray, "paths 3"]
+    rotation: Float64[np.ndarray, "paths 3 3"]
+    shape: UInt8[np.ndarray, " paths"]
+    tx_reach: Float64[np.ndarray, " paths"]
+    rx_reach: Float64[np.ndarray, " paths"]
+    edge: Float64[np.ndarray, "paths 3"]
 
     @classmethod
     def mirrors(
-        cls,
-        tx: np.ndarray,
-        rx: np.ndarray,
-        length: np.ndarray,
-        departure: np.ndarray,
-        rotation: np.ndarray,
+        cls, tx: Vectors, rx: Vectors, length: Scalars, departure: Vectors, rotation: Matrices
     ) -> Self:
-        """Image sources, with fresh arrays for the other shapes' parameters."""
-        return cls(
-            tx=np.broadcast_to(tx, departure.shape),
-            rx=np.broadcast_to(rx, departure.shape),
-            length=length,
-            departure=departure,
-            rotation=rotation,
-            shape=np.full(len(length), Shape.MIRROR, np.uint8),
-            tx_reach=length / 2,
-            rx_reach=length / 2,
-            edge=np.zeros_like(departure),
-        )
+        """Make image sources, with fresh arrays for the other shapes' parameters.
+
+        `tx` and `rx` are [paths, 3], or [3] if all paths share them.
+        """
+        tx = np.broadcast_to(tx, departure.shape)
+        rx = np.broadcast_to(rx, departure.shape)
+        shape = np.full(len(length), Shape.MIRROR, np.uint8)
+        no_edge = np.zeros_like(departure)
+        return cls(tx, rx, length, departure, rotation, shape, length / 2, length / 2, no_edge)
 
     def reshaped(self, shape: Shape) -> Self:
+        """Return the same paths, all with wavefronts of one `shape`."""
         return replace(self, shape=np.full_like(self.shape, shape))
 
     @cached_property
-    def arrival(self) -> np.ndarray:
-        """Unit vectors [paths, 3] from the receiver back along each path."""
+    def arrival(self) -> Float64[np.ndarray, "paths 3"]:
+        """Unit vectors from the receiver back along each path: −U times the departure."""
         return -apply(self.rotation, self.departure)
 
     @cached_property
-    def frames(self) -> dict[End, np.ndarray]:
-        """Each end's axes as rows, [paths, 3, 3]: x along the path, any edge in the xy plane."""
-        at_tx = look_frame(self.departure)
-        edges = self.shape == Shape.EDGE
-        across = unit(np.cross(self.departure[edges], self.edge[edges]))
-        at_tx[edges, 1] = np.cross(across, self.departure[edges])
-        at_tx[edges, 2] = across
-        return {"tx": at_tx, "rx": -at_tx @ self.rotation.mT}
+    def frames(self) -> dict[End, Float64[np.ndarray, "paths 3 3"]]:
+        """Each end's axes as rows, with x along the path and any edge in the xy plane."""
+        tx_frame = look_frame(self.departure)
+        is_edge = self.shape == Shape.EDGE
+        across = unit(np.cross(self.departure[is_edge], self.edge[is_edge]))
+        tx_frame[is_edge, 1] = np.cross(across, self.departure[is_edge])
+        tx_frame[is_edge, 2] = across
+        return {"tx": tx_frame, "rx": -tx_frame @ self.rotation.mT}
 
-    def offsets(self, end: End, points: Any) -> tuple[Any, Any, Any]:
-        """One end's offsets x, y, z [m], each [..., paths, n], for points [..., n, 3].
+    def lengths(self, rx_points: Tensor, tx_points: Tensor) -> Tensor:
+        """Return d [m], [..., paths, rx, tx], between points [..., rx, 3] and [..., tx, 3].
 
         Only arithmetic is used, so float64 TensorFlow tensors work as well as NumPy arrays.
         """
-        if not len(self):
-            return (points[..., None, :, 0][..., :0, :],) * 3
-        origins, frame = getattr(self, end), self.frames[end]
-        # Subtracting a nearby point first keeps map coordinates from costing digits.
-        along = (points - origins[0])[..., None, :, :] @ np.ascontiguousarray(frame.mT)
-        base = apply(frame, origins - origins[0])
-        x, y, z = (base[:, axis, None] - along[..., axis] for axis in range(3))
-        return self._bend(end, x, y, z, np.s_[:, None])
-
-    def lengths(self, rx_points: Any, tx_points: Any) -> Any:
-        """Path lengths [m], [..., paths, rx, tx], between points [..., rx, 3] and [..., tx, 3]."""
-        x, y, z = (
-            at_rx[..., :, None] + at_tx[..., None, :]
-            for at_rx, at_tx in zip(
-                self.offsets("rx", rx_points), self.offsets("tx", tx_points), strict=True
-            )
-        )
+        a_r = self._compute_offsets("rx", rx_points)
+        a_t = self._compute_offsets("tx", tx_points)
+        x, y, z = (rx[..., :, None] + tx[..., None, :] for rx, tx in zip(a_r, a_t, strict=True))
         return ((x + self.length[:, None, None]) ** 2 + y**2 + z**2) ** 0.5
 
-    def paired_lengths(
-        self, paths: np.ndarray, rx_points: np.ndarray, tx_points: np.ndarray
-    ) -> np.ndarray:
-        """The length [m] of path `paths[i]` from `tx_points[i]` to `rx_points[i]`, shape [n]."""
+    def paired_lengths(self, paths: Indices, rx_points: Vectors, tx_points: Vectors) -> Scalars:
+        """Return d [m] of path `paths[i]` from `tx_points[i]` to `rx_points[i]`, for each i."""
         total = np.zeros((3, len(paths)))
         total[0] = self.length[paths]
-        ends: dict[End, np.ndarray] = {"rx": rx_points, "tx": tx_points}
+        ends: dict[End, Vectors] = {"rx": rx_points, "tx": tx_points}
         for end, points in ends.items():
             moves = getattr(self, end).take(paths, axis=0) - points
             x, y, z = apply(self.frames[end].take(paths, axis=0), moves).T
-            total += self._bend(end, x, y, z, paths)
+            total += self._adapt_to_shapes(end, (x, y, z), paths)
         return norm(total.T)
 
-    def _bend(self, end: End, x: Any, y: Any, z: Any, select: Any) -> tuple[Any, Any, Any]:
-        """Turn a mirror's offsets into those of each path's own shape."""
+    def _compute_offsets(self, end: End, points: Tensor) -> Offsets:
+        """Return one end's offsets, each [..., paths, n], for points [..., n, 3].
 
-        def share(*shapes: Shape) -> np.ndarray:
-            return np.isin(self.shape, shapes).astype(float)[select]
+        For a mirror they are a = F·(x_0 − x) with the end's frame F, the paper's equation adeffit.
+        """
+        if not len(self):
+            return (points[..., None, :, 0][..., :0, :],) * 3
+        origins = getattr(self, end)
+        frame = self.frames[end]
+        # Subtracting a nearby point first keeps map coordinates from costing digits.
+        local_points = (points - origins[0])[..., None, :, :] @ np.ascontiguousarray(frame.mT)
+        local_origins = apply(frame, origins - origins[0])
+        x, y, z = (local_origins[:, axis, None] - local_points[..., axis] for axis in range(3))
+        return self._adapt_to_shapes(end, (x, y, z), np.arange(len(self))[:, None])
+
+    def _adapt_to_shapes(self, end: End, offsets: Offsets, paths: Indices) -> Offsets:
+        """Turn a mirror's offsets into those of each path's own shape.
+
+        With r the end's reach and β the angle between path and edge, the offsets (x, y, z) become:
+
+        - at an edge, (x + δ·sin β, y − δ·cos β, 0), where b = (r + x)·sin β − y·cos β and
+          δ = √(b² + z²) − b. This swings the end about the edge into the plane of path and edge.
+        - at a diffuse vertex, (√((r + x)² + y² + z²) − r, 0, 0).
+        - for a plane wave, (x, 0, 0), which gives the paper's equation dpwa.
+        - for the constant model, zero.
+
+        `paths` holds the path of each offset, and broadcasts against them.
+        """
+
+        def select(*shapes: Shape) -> Scalars:
+            # A factor of 0 or 1 works in TensorFlow too, where np.where would not.
+            return np.isin(self.shape, shapes).astype(float)[paths]
 
         if not self.shape.any():
-            return x, y, z
-        present = set(np.unique(self.shape))
-        reach = getattr(self, f"{end}_reach")[select]
-        extra_x: Any = 0.0
-        extra_y: Any = 0.0
-        if Shape.EDGE in present:
-            cosines = dot(self.departure, self.edge)
-            cosine, sine = cosines[select], np.sqrt(1 - cosines**2)[select]
+            return offsets
+        x, y, z = offsets
+        reach = getattr(self, f"{end}_reach")[paths]
+        extra_x = extra_y = 0.0
+        if (self.shape == Shape.EDGE).any():
+            cosine = dot(self.departure, self.edge)[paths]
+            sine = np.sqrt(1 - cosine**2)
             beside = (reach + x) * sine - y * cosine
-            detour = ((beside**2 + z**2) ** 0.5 - beside) * share(Shape.EDGE)
-            extra_x, extra_y = detour * sine, -detour * cosine
-        if Shape.POINT in present:
+            detour = ((beside**2 + z**2) ** 0.5 - beside) * select(Shape.EDGE)
+            extra_x = detour * sine
+            extra_y = -detour * cosine
+        if (self.shape == Shape.POINT).any():
             detour = ((reach + x) ** 2 + y**2 + z**2) ** 0.5 - reach - x
-            extra_x = extra_x + detour * share(Shape.POINT)
-        return (
-            x * (1 - share(Shape.CONSTANT)) + extra_x,
-            y * share(Shape.MIRROR, Shape.EDGE) + extra_y,
-            z * share(Shape.MIRROR),
-        )
+            extra_x = extra_x + detour * select(Shape.POINT)
+        x = x * (1 - select(Shape.CONSTANT)) + extra_x
+        y = y * select(Shape.MIRROR, Shape.EDGE) + extra_y
+        return x, y, z * select(Shape.MIRROR)
