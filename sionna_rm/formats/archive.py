@@ -5,34 +5,28 @@ import zipfile
 import zlib
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
-from .atomic import Destination, write_arrays
+from .atomic import Destination, Json, write_arrays
 
+Arrays = dict[str, Shaped[np.ndarray, "..."]]
 _FORMAT = "sionna_rm trace"
 VERSION = 3
 # What NumPy and zipfile raise on bytes that are not what they claim to be.
-UNREADABLE = (
-    ValueError,
-    OSError,
-    EOFError,
-    RuntimeError,
-    SyntaxError,
-    TokenError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
+UNREADABLE = (ValueError, OSError, SyntaxError, TokenError, *_ZIP_ERRORS)
 
 
-def write_archive(path: Destination, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def write_archive(path: Destination, header: dict[str, Json], arrays: Arrays) -> None:
+    """Write the arrays, with a header that also names the format and its version."""
     text = json.dumps({"format": _FORMAT, "version": VERSION, **header})
     write_arrays(path, {"header": np.frombuffer(text.encode(), np.uint8), **arrays})
 
 
-def read_arrays(path: Destination) -> dict[str, np.ndarray]:
-    """Every array of an .npz file, once its checksums hold."""
+def read_arrays(path: Destination) -> Arrays:
+    """Return every array of an .npz file, once its checksums hold."""
     with Path(path).open("rb") as file:
         with zipfile.ZipFile(file) as container:
             if broken := container.testzip():
@@ -41,7 +35,8 @@ def read_arrays(path: Destination) -> dict[str, np.ndarray]:
         return dict(np.load(file, allow_pickle=False))
 
 
-def read_archive(path: Destination) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: Destination) -> tuple[dict[str, Json], Arrays]:
+    """Return the header and the arrays of a file whose version this release can read."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}")
     try:
@@ -63,4 +58,5 @@ def read_archive(path: Destination) -> tuple[dict[str, Any], dict[str, np.ndarra
 
 
 def damaged(path: Destination, cause: str) -> ValueError:
+    """Return the error for a file that cannot be read as a saved trace."""
     return ValueError(f"{path} is damaged or is not a saved trace: {cause}")

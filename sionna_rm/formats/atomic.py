@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 Destination = str | os.PathLike[str]
+Json = Any  # What the json module reads or writes.
 
 
 @contextmanager
@@ -31,27 +32,28 @@ def replacing(path: Destination) -> Iterator[Path]:
 
 
 def write_arrays(path: Destination, arrays: Mapping[str, Any]) -> None:
-    """An .npz file, under exactly the name given."""
+    """Write an .npz file, under exactly the name given."""
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **arrays)
 
 
-def write_json(path: Destination, content: Any) -> None:
-    """Strict JSON: NaN and infinity become null."""
+def write_json(path: Destination, content: Json) -> None:
+    """Write strict JSON, in which arrays become lists, and NaN and infinity become null."""
     text = json.dumps(content, default=lambda value: np.asarray(value).tolist())
     strict = json.loads(text, parse_constant=lambda _: None)
     with replacing(path) as scratch:
         scratch.write_text(json.dumps(strict, indent=2, ensure_ascii=False) + "\n", "utf-8")
 
 
-def write_csv(path: Destination, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: Destination, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a table in UTF-8 that a spreadsheet can safely open."""
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)
-        writer.writerows([_as_text(cell) for cell in row] for row in rows)
+        writer.writerows([_escape_formula(cell) for cell in row] for row in rows)
 
 
-def _as_text(cell: Any) -> Any:
+def _escape_formula(cell: object) -> object:
     """Keep a spreadsheet from running a user's label as a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell

@@ -10,15 +10,20 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from jaxtyping import Complex, Float, Real, Shaped
 
+from ..optics.geometry import Vectors
 from .kept_work import unreadable
 
+Channels = Complex[np.ndarray, "receivers transmitters rx_antennas tx_antennas subcarriers"]
 FORMAT_VERSION = 1
-SERVED, NO_PATHS, MISPLACED = range(3)
+# The values of a link's `status`, which is 0 if it has paths.
+NO_PATHS = 1
+MISPLACED = 2
 # Each transmitter has these in a group of its own. The first one's are also at the top.
 _PER_TRANSMITTER = ("h", "status", "path_gain", "tx_elements")
-# An entry in HDF5's index of chunks, and a receiver's pose and time.
-_BYTES_PER_CHUNK, _BYTES_PER_POSE = 64, 80
+_BYTES_PER_CHUNK = 64  # An entry in HDF5's index of chunks.
+_BYTES_PER_POSE = 80  # A receiver's pose and time.
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Layout:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """That of one transmitter's `h`."""
+        """The shape of one transmitter's `h`."""
         return self.receivers, self.rx_antennas, self.tx_antennas, self.subcarriers
 
     @property
@@ -45,18 +50,17 @@ class Layout:
 
 
 def size_text(size: float) -> str:
-    """A number of bytes, for people."""
+    """Write a number of bytes for people, as in 1.5 GB."""
     power = min(4, max(1, (len(str(int(size))) - 1) // 3))
     return f"{size / 1000**power:,.1f} {'kMGT'[power - 1]}B"
 
 
 def require_disk_room(folder: Path, size: int, advice: str) -> None:
     """Raise OSError unless `size` more bytes fit into `folder`."""
-    if size > (free := shutil.disk_usage(folder).free):
-        raise OSError(
-            f"The dataset needs {size_text(size)} in {folder}, where {size_text(free)} are free. "
-            + advice
-        )
+    free = shutil.disk_usage(folder).free
+    if size > free:
+        need = f"The dataset needs {size_text(size)} in {folder}"
+        raise OSError(f"{need}, where {size_text(free)} are free. {advice}")
 
 
 def create_dataset_file(
@@ -64,85 +68,86 @@ def create_dataset_file(
     layout: Layout,
     *,
     carrier_frequency: float,
-    frequencies: np.ndarray,
-    tx_elements: np.ndarray,
+    frequencies: Float[np.ndarray, " subcarriers"],
+    tx_elements: Float[np.ndarray, "transmitters elements 3"],
     settings: str,
     software: Mapping[str, str],
-    extras: Mapping[str, np.ndarray | str] | None = None,
+    extras: Mapping[str, Shaped[np.ndarray, "..."] | str] | None = None,
 ) -> None:
     """Make a file with room for every receiver, for `write_receivers` to fill.
 
     Give it a scratch path, such as that of `atomic.replacing`.
 
     Args:
-        carrier_frequency: [Hz].
-        frequencies: Offsets from the carrier [Hz], [subcarriers].
-        tx_elements: [m], [transmitters, elements, 3].
-        settings: JSON.
+        carrier_frequency: The carrier [Hz].
+        frequencies: Offsets from the carrier [Hz].
+        tx_elements: The elements' positions [m].
+        settings: The study's settings, as JSON.
+        software: The version of each package, by name.
         extras: Further entries, stored as they are.
     """
-    count = layout.receivers
     with h5py.File(path, "w") as file:
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["carrier_frequency"] = carrier_frequency
         file.attrs["software"] = json.dumps(dict(software))
         file.update({"settings": settings, "frequencies": frequencies, **(extras or {})})
-        _reserve(file, "rx_positions", (count, 3), "f8")
-        _reserve(file, "rx_elements", (count, layout.rx_elements, 3), "f8")
+        _reserve(file, "rx_positions", (layout.receivers, 3), "f8")
+        _reserve(file, "rx_elements", (layout.receivers, layout.rx_elements, 3), "f8")
         for index in range(layout.transmitters):
             group = file.create_group(f"transmitters/{index}")
             group["tx_elements"] = tx_elements[index]
-            _reserve(group, "status", (count,), "u1")
-            _reserve(group, "path_gain", (count,), "f4")
-            _reserve(group, "h", layout.shape, "c8", chunks=(1, *layout.shape[1:]))
+            _reserve(group, "status", (layout.receivers,), "u1")
+            _reserve(group, "path_gain", (layout.receivers,), "f4")
+            _reserve(group, "h", layout.shape, "c8", chunked=True)
         for name in _PER_TRANSMITTER:
             file[name] = file[f"transmitters/0/{name}"]  # A second name, not a copy.
 
 
 def write_receivers(
-    path: Path, first: int, h: np.ndarray, rx_positions: np.ndarray, rx_elements: np.ndarray
+    path: Path, first: int, h: Channels, rx_positions: Vectors, rx_elements: Vectors
 ) -> None:
     """Store the receivers from index `first` on. They are on the disk when this returns.
 
     Args:
-        h: [n, transmitters, rx antennas, tx antennas, subcarriers]. A link's status follows from
-            it: all zero without paths, NaN if misplaced.
-        rx_positions: [m], [n, 3].
-        rx_elements: [m], [n, elements, 3].
+        h: A link's status follows from its channel: all zero without paths, NaN if misplaced.
+        rx_positions: The receivers' positions [m], shape [receivers, 3].
+        rx_elements: Their elements' positions [m], shape [receivers, elements, 3].
     """
     rows = slice(first, first + len(h))
     with h5py.File(path, "r+") as file:
-        file["rx_positions"][rows], file["rx_elements"][rows] = rx_positions, rx_elements
+        file["rx_positions"][rows] = rx_positions
+        file["rx_elements"][rows] = rx_elements
         for index in range(h.shape[1]):
-            group, own = file[f"transmitters/{index}"], np.ascontiguousarray(h[:, index], "c8")
-            parts = own.reshape(len(own), -1).view("f4")
+            group = file[f"transmitters/{index}"]
+            channels = np.ascontiguousarray(h[:, index], "c8")
+            parts = channels.reshape(len(h), -1).view("f4")
             # In float64, since the squares of very weak gains underflow in float32.
-            gain = np.einsum("ij,ij->i", parts, parts, dtype=float) / own[0].size
-            group["h"][rows], group["path_gain"][rows] = own, gain
+            gain = np.einsum("ij,ij->i", parts, parts, dtype=float) / channels[0].size
+            group["h"][rows] = channels
+            group["path_gain"][rows] = gain
             group["status"][rows] = np.select([np.isnan(gain), gain == 0], [MISPLACED, NO_PATHS])
     with path.open("rb+") as written:
         os.fsync(written.fileno())
 
 
-def read_per_link(path: Path, name: str) -> np.ndarray:
-    """The entry `status` or `path_gain`, [receivers, transmitters]."""
+def read_per_link(path: Path, name: str) -> Real[np.ndarray, "receivers transmitters"]:
+    """Return the entry `status` or `path_gain` of all transmitters."""
     with h5py.File(path) as file:
         groups = file["transmitters"]
         return np.column_stack([groups[f"{index}/{name}"][:] for index in range(len(groups))])
 
 
 def read_text_entry(path: Path, name: str) -> str | None:
-    """A text among a file's `extras`. None only if it is certain that there is no such text.
+    """Return a text among a file's `extras`, or None if it is certain that there is none.
 
     Raises:
         OSError: If there is a file that cannot be read. It may still hold finished work.
     """
     try:
         # Of the name itself, since a link may lead to a disk that is not mounted.
-        size = path.lstat().st_size
+        if path.lstat().st_size == 0:
+            return None
     except FileNotFoundError:
-        return None
-    if size == 0:
         return None
     try:
         with h5py.File(path) as file:
@@ -155,15 +160,18 @@ def read_text_entry(path: Path, name: str) -> str | None:
 
 
 def _reserve(
-    group: h5py.Group, name: str, shape: tuple[int, ...], kind: str, chunks: object = None
+    group: h5py.Group, name: str, shape: tuple[int, ...], kind: str, chunked: bool = False
 ) -> None:
-    # With every value's place fixed now, later writes change none of HDF5's own records, so a
-    # kill in the middle of one cannot damage the rest of the file.
+    """Make an array whose every value has its place on the disk from the start.
+
+    Later writes then change none of HDF5's own records, so a kill in the middle of one cannot
+    damage the rest of the file.
+    """
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     properties.set_obj_track_times(False)
-    if chunks:
-        properties.set_chunk(chunks)
+    if chunked:
+        properties.set_chunk((1, *shape[1:]))
     datatype = h5py.h5t.py_create(np.dtype(kind))
     h5py.h5d.create(group.id, name.encode(), datatype, h5py.h5s.create_simple(shape), properties)

@@ -1,26 +1,36 @@
-"""The files of a DeepMIMO version 4 scenario: its settings, and the arrays of one transmitter."""
+"""The files of a DeepMIMO version 4 scenario: its settings, and which pairs it holds, and where.
+
+A pair is one transmitter point with one set of receivers.
+"""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from jaxtyping import Integer, Real
 
 from ..optics import checks
 from .array_files import SUFFIXES, read_array
-from .deepmimo_conventions import CONVENTIONS, SIONNA
-from .deepmimo_sionna import Conversion
-from .text import problem, read_text
+from .atomic import Json
+from .deepmimo_conventions import STATION_SET, USER_SET, Conversion, is_from_sionna, warn_about_file
+from .text import make_error, read_text
 
+Rows = Integer[np.ndarray, "points"] | slice  # Some points of a set.
+Arrays = dict[str, Real[np.ndarray, "..."]]
 PER_PATH = ("delay", "power", "phase", "aod_el", "aod_az", "aoa_el", "aoa_az", "inter")
 _ARRAYS = (*PER_PATH, "inter_pos", "tx_pos", "rx_pos")
 
 
 @dataclass(frozen=True)
-class Settings:
-    """What params.json says."""
+class Scenario:
+    """A scenario's folder, and what its params.json says."""
 
+    folder: Path
     tracer: str
     frequency: float  # Hz
     tx_sets: dict[int, int]  # How many points each has.
@@ -31,64 +41,62 @@ class Settings:
 
     @classmethod
     def read(cls, folder: Path) -> Self:
-        file = _settings_file(folder)
+        """Read and check the params.json of `folder`."""
+        file = _find_params(folder)
         try:
-            content = json.loads(read_text(file, legacy_ok=True))
+            params = json.loads(read_text(file, legacy_ok=True))
         except json.JSONDecodeError as error:
             cause = f"this is not JSON ({error.msg}). Is it cut off, edited by hand, or not UTF-8?"
-            raise problem(file, error.lineno, cause) from None
+            raise make_error(file, error.lineno, cause) from None
         try:
-            return cls._of(content, folder)
+            return cls._from_params(params, folder)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{file}: {error}") from None
 
     @classmethod
-    def _of(cls, content: Any, folder: Path) -> Self:
-        version = str(_entry(content, "version")).strip()
+    def _from_params(cls, params: Json, folder: Path) -> Self:
+        version = str(_get_entry(params, "version")).strip()
         if version.split(".")[0] != "4":
             raise ValueError(f"this is DeepMIMO version {version}, and only version 4 can be read")
-        snapshots = sorted(item.name for item in folder.iterdir() if item.is_dir())
+        snapshots = [item for item in folder.iterdir() if item.is_dir()]
         if snapshots and not any(folder.glob("*_t*_tx*_r*")):
             raise ValueError(
                 f"the scenario has its paths in subfolders, one per snapshot. Read one of them, "
-                f"such as {folder / snapshots[0]}."
+                f"such as {min(snapshots)}."
             )
-        sets: dict[str, dict[int, int]] = {"is_tx": {}, "is_rx": {}}
+        roles: dict[str, dict[int, int]] = {"is_tx": {}, "is_rx": {}}
         dual_polarised = set()
-        for name in _entry(content, "txrx_sets", kind=dict):
-            number, points = (
-                _entry(content, "txrx_sets", name, key, kind=int) for key in ("id", "num_points")
-            )
-            has_flag = content["txrx_sets"][name].get("dual_pol") is not None
-            if has_flag and _entry(content, "txrx_sets", name, "dual_pol", kind=bool):
+        for name, entries in _get_entry(params, "txrx_sets", kind=dict).items():
+            get = partial(_get_entry, params, "txrx_sets", name)
+            number = get("id", kind=int)
+            num_points = get("num_points", kind=int)
+            if entries.get("dual_pol") is not None and get("dual_pol", kind=bool):
                 dual_polarised.add(number)
-            for role, found in sets.items():
-                if _entry(content, "txrx_sets", name, role, kind=bool):
-                    if number in found:
+            for role, sizes in roles.items():
+                if get(role, kind=bool):
+                    if number in sizes:
                         raise ValueError(f"two of txrx_sets have the id {number}")
-                    found[number] = checks.whole_number(f"{name}.num_points", points)
-        if not all(sets.values()):
+                    sizes[number] = checks.whole_number(f"{name}.num_points", num_points)
+        tx_sets, rx_sets = (dict(sorted(sizes.items())) for sizes in roles.values())
+        if not tx_sets or not rx_sets:
             raise ValueError("txrx_sets needs a set of transmitters and a set of receivers")
-        tracer = _entry(content, "rt_params", "raytracer_name", kind=str)
         # A pasted name may have no-break spaces, and would then pass for another tracer's.
-        tracer = " ".join(tracer.split())
-        frequency = checks.carrier(_entry(content, "rt_params", "frequency"))
-        tx_sets, rx_sets = (dict(sorted(found.items())) for found in sets.values())
-        from_sionna = _from_sionna(tracer, content["rt_params"].get("raw_params"))
+        tracer = " ".join(_get_entry(params, "rt_params", "raytracer_name", kind=str).split())
+        carrier = checks.carrier(_get_entry(params, "rt_params", "frequency"))
+        is_sionna = is_from_sionna(tracer, params["rt_params"].get("raw_params"))
         conversion = Conversion()
-        if from_sionna:
-            conversion = Conversion.of(version, content["rt_params"], sum(tx_sets.values()))
-        return cls(tracer, frequency, tx_sets, rx_sets, dual_polarised, from_sionna, conversion)
+        if is_sionna:
+            conversion = Conversion.from_params(version, params["rt_params"], sum(tx_sets.values()))
+        return cls(folder, tracer, carrier, tx_sets, rx_sets, dual_polarised, is_sionna, conversion)
+
+    @property
+    def stations_among_users(self) -> int:
+        """How many of the first points of Sionna's users are its stations, listed a second time."""
+        has_stations = self.from_sionna and STATION_SET in self.tx_sets
+        return self.rx_sets.get(STATION_SET, 0) if has_stations else 0
 
 
-def _from_sionna(tracer: str, raw_params: Any) -> bool:
-    """Under a name that we do not know, the settings that Sionna's exporter writes give it away."""
-    if tracer in CONVENTIONS:
-        return tracer == SIONNA
-    return isinstance(raw_params, dict) and "rx_array_size" in raw_params
-
-
-def _settings_file(folder: Path) -> Path:
+def _find_params(folder: Path) -> Path:
     # The snapshots of a dynamic scenario may share their parent's.
     parents = [folder.resolve().parent] if any(folder.glob("*_t*_tx*_r*")) else []
     for place in (folder, *parents):
@@ -104,82 +112,157 @@ def _settings_file(folder: Path) -> Path:
     raise FileNotFoundError(f"{folder} has no params.json, so it is no DeepMIMO scenario.{hint}")
 
 
-def _entry(content: Any, *keys: str, kind: type = object) -> Any:
+def _get_entry(entry: Json, *keys: str, kind: type = object) -> Json:
+    """Follow `keys` through nested dictionaries, to a value that must be of type `kind`."""
     for key in keys:
-        if not isinstance(content, dict) or content.get(key) is None:
+        if not isinstance(entry, dict) or entry.get(key) is None:
             raise ValueError(f"{'.'.join(keys)} is missing")
-        content = content[key]
-    if kind is int and isinstance(content, float) and content.is_integer():
-        return int(content)
-    if not isinstance(content, kind):
-        raise ValueError(f"{'.'.join(keys)} must be of type {kind.__name__}, not {content!r:.40}")
-    return content
+        entry = entry[key]
+    if kind is int and isinstance(entry, float) and entry.is_integer():
+        return int(entry)
+    if not isinstance(entry, kind):
+        raise ValueError(f"{'.'.join(keys)} must be of type {kind.__name__}, not {entry!r:.40}")
+    return entry
 
 
 @dataclass(frozen=True)
 class PairFiles:
-    """The files between one transmitter point and one set of receivers."""
+    """The files between one transmitter point and one set of receivers, one for each array."""
 
     folder: Path
     tx_set: int
     tx_point: int
     rx_set: int
-    # The point in the files' names, if that is not `tx_point`.
-    filed_under: int | None = None
-    # By how many rows each receiver's paths come before its position.
-    row_shift: int = 0
+    filed_under: int | None = None  # The point in the files' names, if that is not `tx_point`.
+    row_shift: int = 0  # By how many rows each receiver's paths come before its position.
 
-    def stem(self, key: str) -> Path:
+    def make_stem(self, key: str) -> Path:
+        """Return the path of the array `key`, without a suffix."""
         point = self.tx_point if self.filed_under is None else self.filed_under
         return self.folder / f"{key}_t{self.tx_set:03}_tx{point:03}_r{self.rx_set:03}"
 
     def exists(self) -> bool:
-        """Whether any of the files does."""
-        files = (self.stem(key).with_suffix(suffix) for key in _ARRAYS for suffix in SUFFIXES)
+        """Tell whether any of the files does."""
+        files = (self.make_stem(key).with_suffix(suffix) for key in _ARRAYS for suffix in SUFFIXES)
         return any(file.is_file() for file in files)
 
-    def file(self, key: str) -> Path:
-        stem = self.stem(key)
-        for suffix in SUFFIXES:
-            if stem.with_suffix(suffix).is_file():
-                return stem.with_suffix(suffix)
+    def find_file(self, key: str) -> Path:
+        """Return the file of the array `key`, in whichever format it has."""
+        stem = self.make_stem(key)
+        for file in map(stem.with_suffix, SUFFIXES):
+            if file.is_file():
+                return file
         why = ": the scenario has no vertices, which the reflection model needs"
         raise FileNotFoundError(
             f"The array {key} is missing{why if key == 'inter_pos' else ''}. There is no {stem} "
             "as .npz, .mat or .npy."
         )
 
-    def require_all(self) -> None:
-        for key in _ARRAYS:
-            self.file(key)
-
-    def arrays(self, receivers: int, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
-        """Every array by name, for `rows` of the set's `receivers`."""
-        found = {"tx_pos": self.shaped("tx_pos", (1, 3))[0]}
-        found["rx_pos"] = self.shaped("rx_pos", (receivers, 3))[rows]
+    def read_all(self, num_receivers: int, rows: Rows) -> Arrays:
+        """Return every array by name, for `rows` of the set's receivers."""
+        arrays = {"tx_pos": self.read("tx_pos", (1, 3))[0]}
+        arrays["rx_pos"] = self.read("rx_pos", (num_receivers, 3))[rows]
         if self.row_shift:
-            rows = np.roll(np.arange(receivers), self.row_shift)[rows]
-        paths = None
+            rows = np.roll(np.arange(num_receivers), self.row_shift)[rows]
+        num_paths = None  # The first array sets it for the others.
         for key in PER_PATH:
-            found[key] = self.shaped(key, (receivers, paths))[rows]
-            paths = found[key].shape[1]
-        found["inter_pos"] = self.shaped("inter_pos", (receivers, paths, None, 3))[rows]
-        return found
+            arrays[key] = self.read(key, (num_receivers, num_paths))[rows]
+            num_paths = arrays[key].shape[1]
+        arrays["inter_pos"] = self.read("inter_pos", (num_receivers, num_paths, None, 3))[rows]
+        return arrays
 
-    def shaped(self, key: str, shape: tuple[int | None, ...]) -> np.ndarray:
-        """The array `key`, which must have `shape`. None stands for any size."""
-        file = self.file(key)
+    def read(self, key: str, shape: checks.Sizes) -> Real[np.ndarray, "..."]:
+        """Return the array `key`, which must have `shape`. None stands for any size."""
+        file = self.find_file(key)
         array = read_array(file, key)
         # MATLAB's format keeps neither one-dimensional arrays nor the shape of empty ones.
         if array.size == 0 and (None in shape or 0 in shape):
             return array.reshape([size or 0 for size in shape])
         array = np.atleast_2d(array)
-        if array.ndim != len(shape) or any(
-            size not in (None, actual) for size, actual in zip(shape, array.shape, strict=True)
-        ):
-            wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        if not checks.has_shape(array, shape):
             raise ValueError(
                 f"{file} has the shape {list(array.shape)}, but params.json and the other arrays "
-                f"call for [{wanted}]"
+                f"call for {checks.format_shape(shape, 'any')}"
             )
         return array
+
+
+Pairs = list[PairFiles]
+
+
+def choose_default_receivers(scenario: Scenario) -> list[int]:
+    """Return all sets of receivers, but for sets of stations to which a transmitter lacks files."""
+    stations = [number for number in scenario.rx_sets if number in scenario.tx_sets]
+    _, absent = _search(scenario, dict.fromkeys(scenario.tx_sets, slice(None)), stations)
+    partial = sorted({pair.rx_set for pair in absent})
+    complete = [number for number in scenario.rx_sets if number not in partial]
+    if complete and partial:
+        warn_about_file(
+            f"The links between stations are left out, since {scenario.folder} has only some of "
+            f"them.{_explain(scenario, absent)} rx_sets={partial} reads those that are there."
+        )
+    return complete or partial
+
+
+def find_pairs(scenario: Scenario, tx_sets: dict[int, Rows], rx_sets: Iterable[int]) -> Pairs:
+    """Return the pairs wanted, by transmitter. Those without files are left out, with a warning."""
+    stored, absent = _search(scenario, tx_sets, rx_sets)
+    for pair, key in product(stored, _ARRAYS):
+        pair.find_file(key)  # A missing array is reported before any is read.
+    if absent:
+        message = (
+            f"{scenario.folder} has no files from point {absent[0].tx_point} of set "
+            f"{absent[0].tx_set} to set {absent[0].rx_set} ({len(absent):,} of the "
+            f"{len(absent) + len(stored):,} pairs chosen have none).{_explain(scenario, absent)}"
+        )
+        if not stored:
+            raise FileNotFoundError(message)
+        warn_about_file(f"{message} Their links are left out: see tx_ids and rx_ids.")
+    return stored
+
+
+def _search(
+    scenario: Scenario, tx_sets: dict[int, Rows], rx_sets: Iterable[int]
+) -> tuple[Pairs, Pairs]:
+    """Return the pairs that have files, and those that have none."""
+    stored = []
+    absent = []
+    for tx_set, rows in tx_sets.items():
+        for point, rx_set in product(np.arange(scenario.tx_sets[tx_set])[rows].tolist(), rx_sets):
+            pair = PairFiles(scenario.folder, tx_set, point, rx_set)
+            if located := _locate(scenario, pair):
+                stored.append(located)
+            else:
+                absent.append(pair)
+    return stored, absent
+
+
+def _locate(scenario: Scenario, pair: PairFiles) -> PairFiles | None:
+    """Return `pair` as the converter has really stored it, or None if it has not."""
+    stations = scenario.stations_among_users
+    if pair.rx_set == USER_SET and scenario.conversion.rows_ignore_stations:
+        pair = replace(pair, row_shift=stations)
+    if stations > 1 and pair.tx_set == pair.rx_set == STATION_SET:
+        last = replace(pair, tx_point=stations - 1)
+        if _is_overwritten(replace(pair, tx_point=0), last):
+            return replace(pair, filed_under=0) if pair == last else None
+    return pair if pair.exists() else None
+
+
+def _is_overwritten(first: PairFiles, last: PairFiles) -> bool:
+    """Tell whether the files named for the `first` station hold the links of the `last` one."""
+    if last.exists() or not first.exists():
+        return False
+    # The converter sorts the stations by x, then y, then z.
+    positions = first.read("rx_pos", (None, 3))
+    return first.read("tx_pos", (1, 3))[0].tolist() == max(positions.tolist(), default=None)
+
+
+def _explain(scenario: Scenario, absent: Pairs) -> str:
+    """Return a sentence on why the pairs are `absent`, if the cause is known."""
+    if not scenario.stations_among_users or any(pair.rx_set != STATION_SET for pair in absent):
+        return ""
+    return (
+        " DeepMIMO's converter for Sionna writes each station's links to the other stations over "
+        "those of the one before, so only the last one's are left."
+    )

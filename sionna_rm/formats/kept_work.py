@@ -4,7 +4,7 @@ from pathlib import Path
 
 
 def read_kept(path: Path) -> bytes | None:
-    """The file's content, or None if there is no file. Any other failure raises OSError."""
+    """Return the file's content, or None if there is no file. Any other failure raises OSError."""
     try:
         return path.read_bytes()
     except FileNotFoundError:
@@ -14,7 +14,7 @@ def read_kept(path: Path) -> bytes | None:
 
 
 def unreadable(path: Path, cause: Exception | str) -> OSError:
-    """The error that stops a run before it replaces `path`."""
+    """Return the error that stops a run before it replaces `path`."""
     return OSError(
         f"{path} cannot be read ({cause}). It may hold finished work, so it is left as it is. "
         "Run the command again once it can be read, or delete it to have it computed anew."

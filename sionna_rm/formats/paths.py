@@ -39,19 +39,26 @@ def read_paths(
     tx_sets: Selection = None,
     rx_sets: Selection = None,
 ) -> list[Link] | LinkSet:
-    """The links in another tracer's file or folder. The format is told from the content.
-
-    A Wireless InSite *.paths.*.p2m file gives a list with one `Link` per receiver, and a CSV file
-    of the paper's authors one per row. The folder of a DeepMIMO version 4 scenario gives a
-    `LinkSet`, ordered by transmitter and then by receiver.
+    """Read the links in another tracer's file or folder. The format is told from the content.
 
     Args:
+        path: A Wireless InSite *.paths.*.p2m file, a CSV file of the paper's authors, or the
+            unzipped folder of a DeepMIMO version 4 scenario.
         frequency: The carrier [Hz]. Files do not state it. A folder does, and one given must agree.
         tx_power_dbm: The power sent in the trace, to which gains are relative. By default 23 dBm
             for the CSV and 0 dBm otherwise.
-        tx_sets, rx_sets: Which of a folder's devices to load; by default all. A set's number, a
+        tx_sets: Which of a folder's transmitters to load; by default all. Give a set's number, a
             list of them, or a dict from each to its points, such as `{0: range(100)}`.
-            Links that the folder has no files for are left out, with a warning.
+        rx_sets: The same for its receivers. Links that the folder has no files for are left out,
+            with a warning.
+
+    Returns:
+        For a file, a list with one `Link` per receiver or row. For a folder, a `LinkSet` that is
+        ordered by transmitter and then by receiver. An outage is a link without paths.
+
+    Raises:
+        FileNotFoundError: If `path`, or a file that the scenario needs, does not exist.
+        ValueError: If the content is damaged or contradicts itself. The message says where.
     """
     source = Path(path)
     carrier = None if frequency is None else checks.carrier(frequency)
@@ -69,5 +76,8 @@ def read_paths(
     if tx_sets is not None or rx_sets is not None:
         raise ValueError(f"Only a DeepMIMO folder has sets to choose from, and {source} is a file")
     text = read_text(source, legacy_ok=True)
-    reader, usual = (read_authors_csv, TX_POWER_DBM) if is_authors_csv(text) else (read_insite, 0.0)
-    return reader(source, text, carrier, 1e-3 * 10 ** ((usual if dbm is None else dbm) / 10))
+    is_csv = is_authors_csv(text)
+    if dbm is None:
+        dbm = TX_POWER_DBM if is_csv else 0.0
+    read = read_authors_csv if is_csv else read_insite
+    return read(source, text, carrier, 1e-3 * 10 ** (dbm / 10))

@@ -8,14 +8,13 @@ from pathlib import Path
 
 
 def find_scene(scene: str | os.PathLike[str]) -> Path:
-    """The XML file of one of Sionna's scenes, given its name, or of a user's file."""
+    """Return the XML file of one of Sionna's scenes, given its name, or of a user's file."""
     if Path(scene).is_file():
         return Path(scene).resolve()
     spec = find_spec("sionna")
     folders = spec.submodule_search_locations if spec else None
-    built_in = {
-        path.stem: path for root in folders or () for path in Path(root).glob("rt/scenes/*/*.xml")
-    }
+    files = (file for root in folders or () for file in Path(root).glob("rt/scenes/*/*.xml"))
+    built_in = {file.stem: file for file in files}
     if str(scene) not in built_in:
         raise FileNotFoundError(
             f"There is no scene {str(scene)!r}: it is neither a file nor one of Sionna's scenes "
@@ -25,17 +24,17 @@ def find_scene(scene: str | os.PathLike[str]) -> Path:
 
 
 def scene_parts(path: Path) -> dict[Path, ET.Element]:
-    """The XML trees of a scene's file, first, and of all the files that it includes."""
+    """Return the XML trees of a scene's file, first, and of all the files that it includes."""
     parts: dict[Path, ET.Element] = {}
 
-    def read(file: Path, within: tuple[Path, ...]) -> None:
-        if file in within:
+    def read(file: Path, includers: tuple[Path, ...]) -> None:
+        if file in includers:
             raise ValueError(f"{file} includes itself")
         if file not in parts:
             parts[file] = _parse(file)
             for node in parts[file].iter("include"):
                 if target := included_file(node, file, path):
-                    read(target, (*within, file))
+                    read(target, (*includers, file))
 
     read(path, ())
     if parts[path].tag != "scene":
@@ -44,13 +43,13 @@ def scene_parts(path: Path) -> dict[Path, ET.Element]:
 
 
 def included_file(node: ET.Element, file: Path, scene: Path) -> Path | None:
-    """What an <include> in `file` names, if that is beside `file` or beside the scene's file."""
+    """Return what an <include> in `file` names, if that is beside `file` or beside `scene`."""
     places = (beside.parent / node.get("filename", "") for beside in (file, scene))
     return next((place.resolve() for place in places if place.is_file()), None)
 
 
 def scene_digest(path: Path) -> str:
-    """A hash of the XML file and of every file that it names."""
+    """Return a hash of the XML file and of every file that it names."""
     digest = sha256()
     for file, root in scene_parts(path).items():
         digest.update(file.read_bytes())
@@ -68,7 +67,7 @@ def scene_digest(path: Path) -> str:
 
 
 def _parse(path: Path) -> ET.Element:
-    """The XML tree, in whichever encoding the file declares."""
+    """Return the XML tree, in whichever encoding the file declares."""
     try:
         return ET.parse(path).getroot()
     except (ET.ParseError, LookupError, ValueError) as error:

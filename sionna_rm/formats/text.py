@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 # The UTF-32 marks begin like the UTF-16 ones, so they go first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -16,12 +16,13 @@ _MARKS = (
 NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
 
-def problem(path: Path, line: int, cause: str) -> ValueError:
+def make_error(path: Path, line: int, cause: str) -> ValueError:
+    """Return the error for a fault in one line of a file."""
     return ValueError(f"{path}, line {line}: {cause}")
 
 
 def read_text(path: Path, *, legacy_ok: bool = False) -> str:
-    """The file's text with \\n line ends.
+    """Return the file's text with \\n line ends.
 
     With `legacy_ok`, bytes that are not UTF-8 are replaced. That suits formats whose only free
     text is in comments.
@@ -29,22 +30,22 @@ def read_text(path: Path, *, legacy_ok: bool = False) -> str:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}")
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding, "replace" if legacy_ok and "8" in encoding else "strict")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise problem(path, line, f"this is not {encoding} text. Save it as UTF-8.") from None
+        raise make_error(path, line, f"this is not {encoding} text. Save it as UTF-8.") from None
     text = re.sub(r"\r*\n|\r", "\n", text).rstrip("\x1a")
     if "\0" in text:
-        raise problem(path, text[: text.index("\0")].count("\n") + 1, "this is not a text file")
+        raise make_error(path, text.count("\n", 0, text.index("\0")) + 1, "this is not a text file")
     return text
 
 
-def number(text: str, *, decimal_comma: bool = False) -> float:
-    """A finite number, or ValueError."""
+def parse_number(text: str, *, decimal_comma: bool = False) -> float:
+    """Return the finite number that `text` spells, or raise ValueError."""
     plain = text.strip().replace("−", "-")
     if decimal_comma:
         plain = plain.replace(",", ".") if "." not in plain else ""
@@ -54,7 +55,8 @@ def number(text: str, *, decimal_comma: bool = False) -> float:
     return float(plain)
 
 
-def count(value: float, what: str) -> int:
+def as_count(value: float, what: str) -> int:
+    """Return `value` as an integer of zero or more, or raise ValueError that names `what`."""
     if value < 0 or value != int(value):
         raise ValueError(f"{what} must be a whole number, not {value:g}")
     return int(value)
