@@ -1,139 +1,161 @@
-"""The image method for whole arrays: all paths of a route between two balls."""
+"""The image method for whole arrays: all paths of a route between two balls.
+
+This is interval arithmetic on `Unfolded`. A share is a fraction of the way along a segment's line.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 
 from ..channel.backend import divide_vector
 from ..channel.images import TINY, Surfaces, Unfolded
+from .geometry import Vector
+
+Interval = tuple[mi.Float64, mi.Float64]  # The least and the most.
 
 
 @dataclass(frozen=True)
 class Capsule:
-    """The points within `radius` of the segment from `start` to `end`."""
+    """The points within `radius` [m] of the segment from `start` to `end`."""
 
-    start: Any
-    end: Any
-    radius: Any
+    start: Vector | mi.Array3f
+    end: Vector | mi.Array3f
+    radius: mi.Float64 | mi.Float
 
-    def meets_box(self, low: Any, high: Any) -> Any:
-        """False only if it does not."""
-        step = self.end - self.start
-        rate = type(step)(1) / dr.select(step == 0, TINY, step)
-        a, b = (low - self.radius - self.start) * rate, (high + self.radius - self.start) * rate
-        return dr.maximum(dr.max(dr.minimum(a, b)), 0) <= dr.minimum(dr.min(dr.maximum(a, b)), 1)
+    def meets_box(self, low: Vector | mi.Array3f, high: Vector | mi.Array3f) -> mi.Bool:
+        """False only if it does not: the slab test of the segment, on a box wider by `radius`."""
+        span = self.end - self.start
+        rate = type(span)(1) / dr.select(span == 0, TINY, span)
+        shares = (low - self.radius - self.start) * rate, (high + self.radius - self.start) * rate
+        enters = dr.maximum(dr.max(dr.minimum(*shares)), 0)
+        return enters <= dr.minimum(dr.min(dr.maximum(*shares)), 1)
 
 
 class Bundle(Unfolded):
     """All paths of a route between a ball around the source and one around the target.
 
     Attributes:
+        radii: Of the source's ball and of the target's [m].
+        edge_radius: Of a ball [m] that holds all their points of diffraction.
         possible: False only if there is no such path.
-        steady: True only if all of them meet the route's planes, and its edge from the same sides.
-        joints: For each step, a capsule that holds its vertex on all of them.
-        tubes: The same for each segment.
+        regular: True only if all of them meet the route's planes, and its edge from the same sides.
+        vertex_bounds: For each step and then the target, a capsule that holds it on all of them.
+        segment_bounds: The same for each segment.
     """
 
     def __init__(
-        self, surfaces: Surfaces, source: Any, target: Any, radii: tuple[Any, Any]
+        self, surfaces: Surfaces, source: Vector, target: Vector, radii: tuple[mi.Float64, ...]
     ) -> None:
-        self.radii, self.possible, self.steady = radii, mi.Bool(True), mi.Bool(True)
-        self.edge_radius: Any = 0.0
+        self.radii = radii
+        self.possible = mi.Bool(True)
+        self.regular = mi.Bool(True)
+        self.edge_radius: mi.Float64 = 0.0
+        # If there are edges, this reads `along_edge`, which updates the three values above.
         super().__init__(surfaces, source, target)
-        self.joints: list[Capsule] = []
-        self.tubes: list[Capsule] = []
-        past, entry = mi.Bool(False), mi.Float64(0)
+        self.vertex_bounds: list[Capsule] = []
+        self.segment_bounds: list[Capsule] = []
+        source_radius, target_radius = radii
+        past_edge = mi.Bool(False)
+        entry = mi.Float64(0)  # The least share at which the segment can begin.
         for k, (start, end) in enumerate(zip(self.starts, self.ends, strict=True)):
-            near = dr.select(past, self.edge_radius, radii[0])
-            far = dr.select(surfaces.diffracts & ~past, self.edge_radius, radii[1])
-            low, high = self._crossing(k, near, far) if k < len(surfaces.steps) else (1.0, 1.0)
+            near = dr.select(past_edge, self.edge_radius, source_radius)
+            far = dr.select(surfaces.diffracts & ~past_edge, self.edge_radius, target_radius)
+            low, high = self._bound_crossing(k, near, far) if k < len(self.steps) else (1.0, 1.0)
             self.possible &= entry <= high
-            for capsules, first in ((self.joints, low), (self.tubes, entry)):
+            last_point = dr.lerp(start, end, high)
+            for bounds, first in ((self.vertex_bounds, low), (self.segment_bounds, entry)):
                 radius = dr.maximum(dr.lerp(near, far, first), dr.lerp(near, far, high))
-                capsules.append(
-                    Capsule(dr.lerp(start, end, first), dr.lerp(start, end, high), radius)
-                )
-            if k < len(surfaces.steps):
-                past, entry = (
-                    past | self.pivots[k],
-                    dr.select(self.pivots[k], 0.0, dr.maximum(low, entry)),
-                )
+                bounds.append(Capsule(dr.lerp(start, end, first), last_point, radius))
+            if k < len(self.steps):
+                past_edge |= self.pivots[k]
+                entry = dr.select(self.pivots[k], 0.0, dr.maximum(low, entry))
 
     @cached_property
-    def along_edge(self) -> Any:
-        """The middle of the stretch of the edge that the paths can touch."""
-        (first, near), (last, far) = self.edge_coordinates
-        (a, b), wedge, plain = self.radii, self.wedge, ~self.surfaces.diffracts
-        shares = _share_range(near, far, a, b)
-        places = [(dr.lerp(first, last, share), dr.lerp(a, b, share)) for share in shares]
-        low = dr.minimum(*(place - radius for place, radius in places))
-        high = dr.maximum(*(place + radius for place, radius in places))
-        possible, steady = (high > 0) & (low < wedge.length), (low > 0) & (high < wedge.length)
-        for image, radius in ((self.before_edge, a), (self.after_edge, b)):
-            heights = [
-                dr.dot(image - wedge.origin, n) for n in (wedge.first_normal, wedge.second_normal)
-            ]
+    def along_edge(self) -> mi.Float64:
+        """The middle [m] of the stretch of the edge that the paths can touch.
+
+        Keller's point is z = z_t + s·(z_r − z_t) with s = ρ_t / (ρ_t + ρ_r), and each z and ρ can
+        vary by its end's radius.
+        """
+        wedge = self.wedge
+        (z_t, rho_t), (z_r, rho_r) = self.edge_coordinates
+        shares = _bound_share(rho_t, rho_r, *self.radii)
+        balls = [(dr.lerp(z_t, z_r, share), dr.lerp(*self.radii, share)) for share in shares]
+        low = dr.minimum(*(z - radius for z, radius in balls))
+        high = dr.maximum(*(z + radius for z, radius in balls))
+        possible = (high > 0) & (low < wedge.length)
+        regular = (low > 0) & (high < wedge.length)
+        normals = wedge.first_normal, wedge.second_normal
+        for image, radius in zip((self.before_edge, self.after_edge), self.radii, strict=True):
+            heights = [dr.dot(image - wedge.origin, normal) for normal in normals]
             possible &= dr.maximum(*heights) > -radius
-            steady &= dr.minimum(*map(dr.abs, heights)) > radius
-        self.possible &= possible | plain
-        self.steady &= steady | plain
-        low, high = dr.maximum(low, 0), dr.minimum(high, wedge.length)
-        self.edge_radius = dr.maximum(high - low, 0) / 2 + dr.minimum(dr.minimum(a, b), 0.01)
+            regular &= dr.minimum(*map(dr.abs, heights)) > radius
+        self.possible &= possible | ~self.surfaces.diffracts
+        self.regular &= regular | ~self.surfaces.diffracts
+        low = dr.maximum(low, 0)
+        high = dr.minimum(high, wedge.length)
+        self.edge_radius = dr.maximum(high - low, 0) / 2 + dr.minimum(dr.minimum(*self.radii), 0.01)
         return (low + high) / 2
 
     @cached_property
-    def peaks(self) -> Any:
+    def may_peak(self) -> mi.Bool:
         """False only if no path runs along a shadow or reflection boundary of its edge.
 
-        There the gain has a narrow peak and changes sign.
+        There the gain has a narrow peak and changes sign. Seen along the edge, the direction to the
+        target is then opposite to that to the source, or to its image in a face. Each direction
+        can vary by asin(radius / ρ).
         """
         if self.surfaces.wedge is None:
             return mi.Bool(False)
-        wedge, ways, spread = self.wedge, [], 0.0
-        ends = zip(
-            (self.before_edge, self.after_edge), self.edge_coordinates, self.radii, strict=True
-        )
-        for image, (along, distance), radius in ends:
-            ways.append(
-                divide_vector(image - wedge.origin - wedge.direction * along, distance + TINY)
-            )
-            spread += dr.select(radius < distance, dr.safe_asin(radius / distance), dr.pi)
-        back, on = ways
-        mirrored = [
-            back - n * (2 * dr.dot(back, n)) for n in (wedge.first_normal, wedge.second_normal)
-        ]
-        return self.surfaces.diffracts & dr.any(
-            [dr.norm(on + x) < spread for x in (back, *mirrored)]
-        )
+        wedge = self.wedge
+        directions = []
+        spread = 0.0
+        images = self.before_edge, self.after_edge
+        for image, (z, rho), radius in zip(images, self.edge_coordinates, self.radii, strict=True):
+            directions.append(divide_vector(image - wedge.origin - wedge.direction * z, rho + TINY))
+            spread += dr.select(radius < rho, dr.safe_asin(radius / rho), dr.pi)
+        to_source, to_target = directions
+        normals = wedge.first_normal, wedge.second_normal
+        to_images = [to_source - normal * (2 * dr.dot(to_source, normal)) for normal in normals]
+        is_near = [dr.norm(to_target + back) < spread for back in (to_source, *to_images)]
+        return self.surfaces.diffracts & dr.any(is_near)
 
-    def runs_along(self, end: int, axis: Any) -> Any:
-        """False only if no path's first (`end` 0) or last (−1) segment is parallel to `axis`."""
-        reach = self.radii[end] + dr.select(
-            self.surfaces.diffracts, self.edge_radius, self.radii[~end]
-        )
-        return dr.norm(dr.cross(self.ends[end] - self.starts[end], axis)) < reach
+    def may_run_along(self, source_axis: Vector, target_axis: Vector) -> mi.Bool:
+        """False only if no path leaves parallel to `source_axis` or arrives so to `target_axis`."""
+        source_radius, target_radius = self.radii
+        first = dr.norm(dr.cross(self.ends[0] - self.starts[0], source_axis))
+        last = dr.norm(dr.cross(self.ends[-1] - self.starts[-1], target_axis))
+        far = dr.select(self.surfaces.diffracts, self.edge_radius, target_radius)
+        near = dr.select(self.surfaces.diffracts, self.edge_radius, source_radius)
+        return (first < source_radius + far) | (last < target_radius + near)
 
-    def _crossing(self, k: int, near: Any, far: Any) -> tuple[Any, Any]:
-        """The shares between which step `k` lies."""
+    def _bound_crossing(self, k: int, near: mi.Float64, far: mi.Float64) -> Interval:
+        """The shares between which step `k` lies, if its line's ends vary by `near` and `far` [m].
+
+        A line whose ends have the heights h₀ and h₁ crosses the plane at h₀ / (h₀ − h₁). This also
+        updates `possible` and `regular`.
+        """
         step = self.steps[k]
-        above, below = step.height(self.starts[k]), step.height(self.ends[k])
-        down, up = (above > -near) & (below < far), (above < near) & (below > -far)
-        sign = dr.select(down, 1.0, -1.0)
-        low, high = _share_range(above * sign, -below * sign, near, far)
-        plain = self.pivots[k] | ~step.exists
-        self.possible &= down | up | plain
-        self.steady &= ((dr.abs(above) > near) & (dr.abs(below) > far)) | plain
-        either = down & up
-        return dr.select(plain, 1.0, dr.select(either, 0.0, low)), dr.select(
-            plain | either, 1.0, high
-        )
+        above = step.height(self.starts[k])
+        below = step.height(self.ends[k])
+        may_descend = (above > -near) & (below < far)
+        may_ascend = (above < near) & (below > -far)
+        sign = dr.select(may_descend, 1.0, -1.0)
+        low, high = _bound_share(above * sign, -below * sign, near, far)
+        no_plane = self.pivots[k] | ~step.exists
+        self.possible &= may_descend | may_ascend | no_plane
+        self.regular &= ((dr.abs(above) > near) & (dr.abs(below) > far)) | no_plane
+        anywhere = may_descend & may_ascend
+        low = dr.select(no_plane, 1.0, dr.select(anywhere, 0.0, low))
+        return low, dr.select(no_plane | anywhere, 1.0, high)
 
 
-def _share_range(p: Any, q: Any, p_radius: Any, q_radius: Any) -> tuple[Any, Any]:
-    """The least and the most of p / (p + q), for positive p and q within those radii."""
-    p_low, q_low = dr.maximum(p - p_radius, 0), dr.maximum(q - q_radius, 0)
-    p_high, q_high = dr.maximum(p + p_radius, TINY), dr.maximum(q + q_radius, TINY)
+def _bound_share(p: mi.Float64, q: mi.Float64, dp: mi.Float64, dq: mi.Float64) -> Interval:
+    """The range of p / (p + q), for positive p and q that can vary by ±`dp` and ±`dq`."""
+    p_low = dr.maximum(p - dp, 0)
+    q_low = dr.maximum(q - dq, 0)
+    p_high = dr.maximum(p + dp, TINY)
+    q_high = dr.maximum(q + dq, TINY)
     return p_low / (p_low + q_high), p_high / (p_high + q_low)

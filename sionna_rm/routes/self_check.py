@@ -8,25 +8,22 @@ from ..channel.backend import look_up, take
 from ..channel.terminals import Links
 from ..channel.terms import Terms
 from ..optics.steps import NO_STEP
+from . import probes
 from .anchors import cover
 from .centres import apply_antennas
 from .context import Context
 from .finding.cull import Candidates
 from .paths import CentrePaths
 from .placement import Placement
-from .probes import (
-    compute_exact_responses,
-    compute_model_responses,
-    drop_hidden,
-    is_crowd,
-    sample_pairs,
-)
 
-_WORST_SILENT = 0.1
+_WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
 
 
 class SelfCheck:
-    """For the model called `model`. Its `diffuse` paths count as power, and never as error."""
+    """Compares the model called `model` with exact paths along the routes of its own launch.
+
+    Its `diffuse` paths count as power, and never as error.
+    """
 
     def __init__(
         self, context: Context, model: str, links: Links, placement: Placement, diffuse: CentrePaths
@@ -37,30 +34,35 @@ class SelfCheck:
         self._placement = placement
         self._diffuse = apply_antennas(context, links, diffuse, None, warn=False)
         # Most routes are blocked for a whole array. In a crowd, its centre and one diagonal tell.
-        anchors = 3 if is_crowd(links) else None
+        anchors = 3 if probes.is_crowd(links) else None
         self._covered = cover(links.rx, anchors=anchors), cover(links.tx, anchors=anchors)
 
     def drop_hidden_edges(self, batch: Candidates) -> Candidates:
-        return drop_hidden(self._context, batch, *self._covered, batch.routes.diffracted)
+        """`batch`, without the diffracted routes that no pair of anchors sees."""
+        return probes.drop_hidden(self._context, batch, *self._covered, batch.routes.diffracted)
 
     def drop_hidden_in_crowd(self, batch: Candidates) -> Candidates:
-        doubted = ~batch.routes.diffracted & is_crowd(self._links)
-        return drop_hidden(self._context, batch, *self._covered, doubted)
+        """The same for the other routes, but only if the links are very many."""
+        tested = ~batch.routes.diffracted & probes.is_crowd(self._links)
+        return probes.drop_hidden(self._context, batch, *self._covered, tested)
 
     def estimate(self, batch: Candidates, specular: Sequence[Terms]) -> None:
-        """Caution of the links of `batch` at which the paths `specular` have a high NMSE."""
+        """Caution of the links of `batch` at which the paths `specular` have a high NMSE.
+
+        NMSE = Σ |Ĥ − H|² / Σ |H + H_diffuse|² over the sampled pairs, at the carrier.
+        """
         context = self._context
         members = batch.members
         if (monostatic := self._placement.monostatic[members]).any():
             is_echo = take(batch.codes[0], batch.route) != NO_STEP
-            batch = batch.where(is_echo | (look_up(monostatic, batch.member) == 0))
-        pairs = sample_pairs(self._links)
-        truth = compute_exact_responses(context, batch, pairs)[0]
-        ours = compute_model_responses(context, specular, self._links, members, pairs)
-        diffuse = compute_model_responses(context, self._diffuse, self._links, members, pairs)
-        error = (np.abs(ours - truth) ** 2).sum(axis=(1, 2))
+            batch = batch.keep(is_echo | (look_up(monostatic, batch.member) == 0))
+        pairs = probes.sample_pairs(self._links)
+        exact, _ = probes.compute_exact_responses(context, batch, pairs)
+        modelled = probes.compute_model_responses(context, specular, batch, pairs)
+        diffuse = probes.compute_model_responses(context, self._diffuse, batch, pairs)
+        error = (np.abs(modelled - exact) ** 2).sum(axis=(1, 2))
         error[self._placement.own_visibility[members]] = 0
-        power = (np.abs(truth + diffuse) ** 2).sum(axis=(1, 2))
+        power = (np.abs(exact + diffuse) ** 2).sum(axis=(1, 2))
         with np.errstate(divide="ignore"):
             nmse = error / (power + (error == 0))
         if (worst := float(nmse.max())) <= _WORST_SILENT:

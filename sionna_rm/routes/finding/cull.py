@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+from jaxtyping import Bool, Int
 
 from ...channel.backend import look_up, make_slices, multiply_index, take, upload_table
 from ...channel.terminals import Links
@@ -17,7 +18,7 @@ from ..geometry import Vector
 from ..records import Routes
 from .trees import Tree, find_lanes, order_spatially
 
-# Covers a mirror's unevenness, and the offsets with which rays leave a surface.
+# Covers a mirror's unevenness, and the offsets with which rays leave a surface [m].
 SLACK = 1.2 * FLATNESS
 # A batch of receivers has at most so many combinations with a route, before culling.
 _COMBINATIONS = 2**27
@@ -26,39 +27,41 @@ _MOST_RECEIVERS = 4096
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Combinations of a link and a route that may give a path, on the device, by route."""
+    """In each lane, a link and a route that may give a path. The lanes are sorted by route."""
 
     links: Links
     routes: Routes
-    codes: list[Any]  # The steps of `routes`.
-    members: np.ndarray  # The links of this batch.
-    member: Any
-    route: Any
+    codes: list[mi.UInt32]  # The steps of `routes`, one array for each depth.
+    members: Int[np.ndarray, " members"]  # The links of this batch.
+    member: mi.UInt32  # Each lane's index into `members`.
+    route: mi.UInt32
 
     def __len__(self) -> int:
         return dr.width(self.route)
 
-    def where(self, mask: Any) -> Self:
+    def keep(self, mask: mi.Bool) -> Self:
+        """The candidates for which `mask` holds."""
         rows = find_lanes(mask)
         member, route = take([self.member, self.route], rows) if dr.width(rows) else (rows, rows)
         dr.eval(member, route)
         return replace(self, member=member, route=route)
 
-    def of_links(self, wanted: np.ndarray) -> Self:
-        """`wanted` is a mask over all links."""
-        own = wanted[self.members]
-        return self if own.all() or not len(self) else self.where(look_up(own, self.member) != 0)
+    def of_links(self, wanted: Bool[np.ndarray, " links"]) -> Self:
+        """The candidates of the links `wanted`."""
+        kept = wanted[self.members]
+        return self if kept.all() or not len(self) else self.keep(look_up(kept, self.member) != 0)
 
-    def link(self, rows: Any) -> Any:
+    def link(self, rows: mi.UInt32) -> mi.UInt32:
+        """The link of each of the candidates `rows`."""
         return look_up(self.members, take(self.member, rows))
 
 
-def may_meet_mirrors(context: Context, bundle: Bundle) -> Any:
+def may_meet_mirrors(context: Context, bundle: Bundle) -> mi.Bool:
     """False only if no path of `bundle` meets every mirror within its bounding box."""
-    geometry, possible = context.geometry, bundle.possible
-    for step, joint in zip(bundle.steps, bundle.joints, strict=False):
-        box = (Vector(take(corner, step.triangle)) for corner in (geometry.low, geometry.high))
-        possible &= joint.meets_box(*box) | ~step.is_reflection
+    possible = bundle.possible
+    for step, vertex in zip(bundle.steps, bundle.vertex_bounds, strict=False):
+        low, high = take([context.geometry.low, context.geometry.high], step.triangle)
+        possible &= vertex.meets_box(Vector(low), Vector(high)) | ~step.is_reflection
     return possible
 
 
@@ -67,11 +70,21 @@ def cull(
     routes: Routes,
     links: Links,
     radii: tuple[float, float],
-    receivers: np.ndarray | None = None,
+    receivers: Int[np.ndarray, " receivers"] | None = None,
 ) -> Iterator[Candidates]:
-    """The routes that may join points within `radii` [m] of the (rx, tx) devices, in batches.
+    """The routes that may join the ends of each link, in batches.
 
-    A batch holds all links of some of the `receivers`, which are by default all.
+    A route is tested against a box around many receivers before it is against each of them.
+
+    Args:
+        context: The scene and the options.
+        routes: Those of all transmitters.
+        links: The devices.
+        radii: How far [m] a path may end from a receiver, and start from a transmitter.
+        receivers: The numbers of those to serve; by default all.
+
+    Yields:
+        The candidates of all links of some neighbouring receivers.
     """
     receivers = np.arange(len(links.rx)) if receivers is None else receivers
     if not len(receivers):
@@ -81,18 +94,19 @@ def cull(
     transmitter = upload_table(mi.UInt32, routes.transmitter)
     rx_radius, tx_radius = (dr.opaque(mi.Float64, radius + SLACK) for radius in radii)
 
-    def meets(route: Any, low: Any, high: Any) -> Any:
+    def may_reach(route: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
         source = links.tx.pose(take(transmitter, route)).position
         reach = tx_radius, rx_radius + dr.norm(high - low) / 2
         surfaces = context.geometry.look_up(take(codes, route))
         return may_meet_mirrors(context, Bundle(surfaces, source, (low + high) / 2, reach))
 
-    step = 1 << int(np.clip(_COMBINATIONS // len(routes), 1, _MOST_RECEIVERS)).bit_length() - 1
-    for batch in make_slices(len(order), step):
+    # Runs of the order are compact only if their length is a power of two.
+    most = int(np.clip(_COMBINATIONS // len(routes), 1, _MOST_RECEIVERS))
+    for batch in make_slices(len(order), 2 ** (most.bit_length() - 1)):
         points = links.rx.positions[order[batch]]
-        route, place = Tree.of(points, points).search(len(routes), meets)
         # The direct route always remains, so no batch is empty.
-        member = multiply_index(place, len(links.tx)) + take(transmitter, route)
+        route, receiver = Tree.from_boxes(points, points).search(len(routes), may_reach)
+        member = multiply_index(receiver, len(links.tx)) + take(transmitter, route)
         members = (order[batch, None] * len(links.tx) + np.arange(len(links.tx))).ravel()
         dr.eval(member)
         yield Candidates(links, routes, codes, members, member, route)

@@ -1,67 +1,94 @@
 """Nested groups of points or boxes, and searching them on the device."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import drjit as dr
 import numpy as np
+from jaxtyping import Float, Int
 
-from ...channel.backend import get_array_types, make_lanes, take, upload_table
+from ...channel.backend import jit, make_lanes, take, upload_table
 
-FAN = 16
+Points = Float[np.ndarray, "points 3"]
+Lanes = TypeVar("Lanes")  # A device array, or a list or dataclass of them.
+
+_BRANCHING = 16
 
 
-def order_spatially(points: np.ndarray, smallest: int = FAN) -> np.ndarray:
-    """An order of `points` [n, 3] in which every aligned run of 2ᵏ ≥ `smallest` is compact."""
-    order, size = np.arange(len(points)), 1 << (len(points) - 1).bit_length()
+def order_spatially(points: Points, smallest: int = _BRANCHING) -> Int[np.ndarray, " points"]:
+    """The order of a k-d tree's leaves, in which every aligned run of 2ᵏ ≥ `smallest` is compact.
+
+    Each run is sorted along its longest side, and then halved.
+    """
+    rows = np.arange(len(points))
+    order = rows
+    size = 1 << (len(points) - 1).bit_length()
     while size > smallest:
-        starts, run = np.arange(0, len(points), size), np.arange(len(points)) // size
-        own = points[order]
-        low, high = np.minimum.reduceat(own, starts), np.maximum.reduceat(own, starts)
+        ordered = points[order]
+        starts = rows[::size]
+        sides = np.maximum.reduceat(ordered, starts) - np.minimum.reduceat(ordered, starts)
         # Rounding keeps a square's two sides equal, so that all squares are cut alike.
-        axis = (high - low).round(6).argmax(axis=1)[run]
-        order, size = order[np.lexsort((own[np.arange(len(own)), axis], run))], size // 2
+        axis = sides.round(6).argmax(axis=1)[rows // size]
+        order = order[np.lexsort((ordered[rows, axis], rows // size))]
+        size //= 2
     return order
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """Boxes in runs of FAN, the boxes of those runs, and so on; the coarsest level first."""
+    """A bounding volume hierarchy: `size` boxes, and a coarser tree with a box for each 16."""
 
-    levels: list[tuple[int, Any, Any]]  # The number of boxes, and their low and high corners.
+    size: int
+    low: jit.Array3f64
+    high: jit.Array3f64
+    coarser: Tree | None
 
     @classmethod
-    def of(cls, low: np.ndarray, high: np.ndarray) -> Self:
-        """From boxes [n, 3] that are in a `order_spatially`."""
-        vector, levels = get_array_types().Array3f64, []
-        while True:
-            levels.append((len(low), upload_table(vector, low), upload_table(vector, high)))
-            if len(low) <= FAN:
-                return cls(levels[::-1])
-            starts = np.arange(0, len(low), FAN)
-            low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+    def from_boxes(cls, low: Points, high: Points) -> Self:
+        """From the corners of boxes that are in the order of `order_spatially`."""
+        coarser = None
+        if len(low) > _BRANCHING:
+            starts = np.arange(0, len(low), _BRANCHING)
+            bounds = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+            coarser = cls.from_boxes(*bounds)
+        corners = upload_table(jit.Array3f64, low), upload_table(jit.Array3f64, high)
+        return cls(len(low), *corners, coarser)
 
-    def search(self, count: int, meets: Callable[[Any, Any, Any], Any]) -> tuple[Any, Any]:
-        """The pairs of an item below `count` and a box for which `meets(item, low, high)`."""
-        item, node = make_lanes(count, self.levels[0][0])
-        for depth, (size, low, high) in enumerate(self.levels):
-            if depth and dr.width(item):
-                parent, child = make_lanes(dr.width(item), FAN)
-                item, node = take(item, parent), take(node, parent) * FAN + child
-            if not dr.width(item):
-                break
-            last = dr.opaque(type(node), size - 1)
-            box = dr.minimum(node, last)
-            found = find_lanes(meets(item, take(low, box), take(high, box)) & (node <= last))
-            if not dr.width(found):
-                return found, found
-            item, node = take([item, node], found)
-            dr.eval(item, node)
-        return item, node
+    def search(
+        self, count: int, meets: Callable[[jit.UInt32, jit.Array3f64, jit.Array3f64], jit.Bool]
+    ) -> tuple[jit.UInt32, jit.UInt32]:
+        """The pairs of an item below `count` and a box for which `meets(item, low, high)` holds.
+
+        An item that meets a box has to meet every box around that one.
+        """
+        coarser = self.coarser
+        item, box = coarser.search(count, meets) if coarser else make_lanes(count, self.size)
+        if not dr.width(item):
+            return item, box
+        if coarser:
+            parent, child = make_lanes(dr.width(item), _BRANCHING)
+            item = take(item, parent)
+            box = take(box, parent) * _BRANCHING + child
+        last = dr.opaque(jit.UInt32, self.size - 1)
+        low, high = take([self.low, self.high], dr.minimum(box, last))
+        hits = find_lanes(meets(item, low, high) & (box <= last))
+        if not dr.width(hits):
+            return hits, hits
+        item, box = take([item, box], hits)
+        dr.eval(item, box)
+        return item, box
 
 
-def find_lanes(mask: Any) -> Any:
-    """The lanes in which `mask` holds."""
+def find_lanes(mask: jit.Bool) -> jit.UInt32:
+    """The numbers of the lanes in which `mask` holds."""
     dr.make_opaque(mask)
     return dr.compress(mask)
+
+
+def select_lanes(source: Lanes, mask: jit.Bool) -> Lanes | None:
+    """The lanes of `source` in which `mask` holds; None if there are none."""
+    lanes = find_lanes(mask)
+    return take(source, lanes) if dr.width(lanes) else None

@@ -1,12 +1,14 @@
 """Cells: one route of one link, over a compact block of elements at each end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, Self
+from math import ceil
+from typing import Self
 
-import drjit as dr
+import mitsuba as mi
 import numpy as np
+from jaxtyping import Bool, Float64, Int, Integer, UInt32
 
 from ...channel.backend import divmod_indices, look_up, take, upload_table
 from ...channel.terminals import Links, Terminals
@@ -16,75 +18,120 @@ from ..finding.trees import order_spatially
 from ..geometry import Vector
 from ..solving.batches import PathBatch
 
-# A block splits into so many at most, and not into blocks of fewer elements than that.
-_SPLIT = 8
-_SMALLEST = 16
+CellIndices = Integer[np.ndarray, " cells"]
+CellMask = Bool[np.ndarray, " cells"]
+CellValues = Float64[np.ndarray, " cells"]
+CellSteps = UInt32[np.ndarray, "cells depth"]  # Codes of `Step`.
+
+_MOST_CHILDREN = 8
+_SMALLEST_BLOCK = 16  # elements
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """An array cut into blocks of `size` elements, each with its box in the device's frame."""
+    """An array whose elements are taken in `order`, and cut into blocks of `size`."""
 
     devices: Terminals
-    order: np.ndarray
+    order: Int[np.ndarray, " elements"]
     size: int
 
     @classmethod
-    def whole(cls, devices: Terminals) -> Self:
-        return cls(devices, order_spatially(devices.layouts[0], _SMALLEST), devices.elements)
+    def from_devices(cls, devices: Terminals) -> Self:
+        """The whole array as one block."""
+        return cls(devices, order_spatially(devices.layouts[0], _SMALLEST_BLOCK), devices.elements)
 
     @cached_property
     def finer(self) -> Self:
-        if self.size <= _SMALLEST:
-            return self
-        size = (1 << (self.size - 1).bit_length()) // _SPLIT
-        return type(self)(self.devices, self.order, max(size, _SMALLEST))
+        """The next partition, whose size is a power of two; this one if its blocks are smallest."""
+        size = max((1 << (self.size - 1).bit_length()) // _MOST_CHILDREN, _SMALLEST_BLOCK)
+        return replace(self, size=size) if size < self.size else self
 
     @cached_property
     def blocks(self) -> Blocks:
         return Blocks.of(self.order, self.size)
 
     @cached_property
-    def signs(self) -> np.ndarray:
-        """A box's middle, then its distinct corners, in half sides: [n, 3]."""
-        extended = np.ptp(self.devices.layouts, axis=1).any(axis=0)
-        corners = list(product(*([-1.0, 1.0] if side else [0.0] for side in extended)))
+    def corner_signs(self) -> Float64[np.ndarray, "corners 3"]:
+        """A box's middle and then its distinct corners, in units of its half sides."""
+        has_extent = np.ptp(self.devices.layouts, axis=1).any(axis=0)
+        corners = product(*([-1.0, 1.0] if extends else [0.0] for extends in has_extent))
         return np.array([(0.0, 0.0, 0.0), *corners])
 
-    def half_sides(self, device: Any, block: Any) -> Any:
-        return take(self._boxes[1], self.devices.row(device, block, len(self.blocks.counts)))
-
-    def corner(self, device: Any, block: Any, which: Any = None) -> Any:
-        """The point [m] of a block's box that `signs[which]` names; by default its middle."""
-        local = take(self._boxes[0], self.devices.row(device, block, len(self.blocks.counts)))
-        if which is not None:
-            local += self.half_sides(device, block) * take(upload_table(Vector, self.signs), which)
-        return self.devices.pose(device).placed(local)
-
-    def element(self, device: Any, block: Any, position: Any) -> Any:
-        return self.devices.point(device, self.blocks.member(block, position).element)
-
     @cached_property
-    def _boxes(self) -> list[Any]:
+    def boxes(self) -> list[Vector]:
+        """The middles and half sides [m] of the blocks' bounding boxes, in the array's frame."""
         points = self.devices.layouts[:, self.blocks.elements]
-        low, high = points.min(axis=2).reshape(-1, 3), points.max(axis=2).reshape(-1, 3)
+        low = points.min(axis=2).reshape(-1, 3)
+        high = points.max(axis=2).reshape(-1, 3)
         return [upload_table(Vector, (high + low) / 2), upload_table(Vector, (high - low) / 2)]
+
+
+class Block:
+    """In each lane, the block `number` of the array on `device`.
+
+    Attributes:
+        pose: The device's.
+        middle: Of the block's bounding box [m], in the array's frame.
+        half_sides: Of that box [m].
+    """
+
+    def __init__(self, partition: Partition, device: mi.UInt32, number: mi.UInt32) -> None:
+        self.partition = partition
+        self.device = device
+        self.number = number
+        self.pose = partition.devices.pose(device)
+        row = partition.devices.row(device, number, len(partition.blocks.counts))
+        self.middle, self.half_sides = take(partition.boxes, row)
+
+    def locate_corner(self, corner: mi.UInt32 | None) -> Vector:
+        """The point [m] of the box that a row of `corner_signs` names; its middle for None."""
+        if corner is None:
+            return self.pose.placed(self.middle)
+        signs = take(upload_table(Vector, self.partition.corner_signs), corner)
+        return self.pose.placed(self.middle + self.half_sides * signs)
+
+    def locate_element(self, position: mi.UInt32) -> Vector:
+        """The point [m] of the element at `position` within the block."""
+        element = self.partition.blocks.member(self.number, position).element
+        return self.partition.devices.point(self.device, element)
+
+
+@dataclass(frozen=True)
+class CellEnds:
+    """Each lane's cell, on the device."""
+
+    link: mi.UInt32
+    steps: list[mi.UInt32]
+    rx: Block
+    tx: Block
+
+    def join_corners(self, rx: mi.UInt32 | None = None, tx: mi.UInt32 | None = None) -> PathBatch:
+        """The paths between two corners of the blocks' boxes, or by default their middles."""
+        source = self.tx.locate_corner(tx)
+        return PathBatch(self.steps, self.link, source, self.rx.locate_corner(rx))
+
+    def join_elements(self, rx: mi.UInt32, tx: mi.UInt32) -> PathBatch:
+        """The paths between the elements at two positions within the blocks."""
+        source = self.tx.locate_element(tx)
+        return PathBatch(self.steps, self.link, source, self.rx.locate_element(rx))
 
 
 @dataclass(frozen=True, eq=False)
 class Cells(Batch):
-    link: np.ndarray
-    route: np.ndarray
-    rx_block: np.ndarray
-    tx_block: np.ndarray
+    """The numbers of each cell's link, route and two blocks."""
+
+    link: CellIndices
+    route: CellIndices
+    rx_block: CellIndices
+    tx_block: CellIndices
 
 
 @dataclass(frozen=True, eq=False)
 class CellLevel:
-    """Cells of one size."""
+    """Cells of one size: a level of the tree that splitting them makes."""
 
     links: Links
-    codes: list[Any]  # The steps of all routes.
+    codes: list[mi.UInt32]  # The steps of all routes, one array for each depth.
     rx: Partition
     tx: Partition
     cells: Cells
@@ -92,8 +139,8 @@ class CellLevel:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> Self:
-        return type(self)(self.links, self.codes, self.rx, self.tx, self.cells[rows])
+    def __getitem__(self, rows: CellMask | CellIndices | slice) -> Self:
+        return replace(self, cells=self.cells[rows])
 
     @property
     def size(self) -> int:
@@ -101,61 +148,34 @@ class CellLevel:
         return self.rx.size * self.tx.size
 
     @property
-    def pairs(self) -> np.ndarray:
-        """The element pairs of each cell."""
-        return (
-            self.rx.blocks.counts[self.cells.rx_block] * self.tx.blocks.counts[self.cells.tx_block]
-        )
+    def pair_counts(self) -> CellIndices:
+        """The element pairs of each cell, since an array's last block may not be full."""
+        rx_counts = self.rx.blocks.counts[self.cells.rx_block]
+        return rx_counts * self.tx.blocks.counts[self.cells.tx_block]
 
     @property
     def is_finest(self) -> bool:
         return self.rx.finer is self.rx and self.tx.finer is self.tx
 
     @property
-    def offspring(self) -> tuple[int, int]:
-        """The most blocks that one splits into, at each end."""
-        return -(-self.rx.size // self.rx.finer.size), -(-self.tx.size // self.tx.finer.size)
+    def branching(self) -> tuple[int, int]:
+        """The most blocks that a receive block and a transmit block split into."""
+        return ceil(self.rx.size / self.rx.finer.size), ceil(self.tx.size / self.tx.finer.size)
 
-    def split(self) -> tuple[Self, np.ndarray]:
-        """The next level, and each cell's children there: [cells, offspring], −1 for none."""
-        rows, columns = self.offspring
-        parent, i, j = np.indices((len(self), rows, columns), np.int32).reshape(3, -1)
-        cells = self.cells[parent]
-        cells = Cells(
-            cells.link, cells.route, cells.rx_block * rows + i, cells.tx_block * columns + j
-        )
-        rx, tx = self.rx.finer, self.tx.finer
-        real = (cells.rx_block < len(rx.blocks.counts)) & (cells.tx_block < len(tx.blocks.counts))
-        children = np.where(real, np.cumsum(real) - 1, -1).reshape(len(self), rows * columns)
-        return type(self)(self.links, self.codes, rx, tx, cells[real]), children
+    def split(self) -> tuple[Self, Int[np.ndarray, "cells children"]]:
+        """The next level, and the numbers of each cell's children there, with −1 for none."""
+        rows, columns = self.branching
+        parent, row, column = np.indices((len(self), rows, columns), np.int32).reshape(3, -1)
+        link, route, rx_block, tx_block = self.cells[parent].columns()
+        cells = Cells(link, route, rx_block * rows + row, tx_block * columns + column)
+        exists = cells.rx_block < len(self.rx.finer.blocks.counts)
+        exists &= cells.tx_block < len(self.tx.finer.blocks.counts)
+        children = np.where(exists, np.cumsum(exists) - 1, -1).reshape(len(self), rows * columns)
+        return replace(self, rx=self.rx.finer, tx=self.tx.finer, cells=cells[exists]), children
 
-    def at(self, cell: Any) -> "CellEnds":
+    def look_up(self, cell: mi.UInt32, steps: CellSteps | None = None) -> CellEnds:
+        """The cells that `cell` numbers. They follow their routes, or else their own `steps`."""
         link, route, rx_block, tx_block = (look_up(column, cell) for column in self.cells.columns())
         rx, tx = divmod_indices(link, len(self.links.tx))
-        return CellEnds(self, link, take(self.codes, route), (rx, rx_block), (tx, tx_block))
-
-
-@dataclass(frozen=True)
-class CellEnds:
-    """Each lane's cell, on the device."""
-
-    level: CellLevel
-    link: Any
-    steps: list[Any]
-    rx: tuple[Any, Any]  # The device and the block.
-    tx: tuple[Any, Any]
-
-    @property
-    def radii(self) -> tuple[Any, Any]:
-        """Of the boxes [m], the transmitter's first."""
-        return dr.norm(self.level.tx.half_sides(*self.tx)), dr.norm(
-            self.level.rx.half_sides(*self.rx)
-        )
-
-    def between_corners(self, rx: Any = None, tx: Any = None) -> PathBatch:
-        source, target = self.level.tx.corner(*self.tx, tx), self.level.rx.corner(*self.rx, rx)
-        return PathBatch(self.steps, self.link, source, target)
-
-    def between_elements(self, rx: Any, tx: Any) -> PathBatch:
-        source, target = self.level.tx.element(*self.tx, tx), self.level.rx.element(*self.rx, rx)
-        return PathBatch(self.steps, self.link, source, target)
+        codes = take(self.codes, route) if steps is None else [look_up(x, cell) for x in steps.T]
+        return CellEnds(link, codes, Block(self.rx, rx, rx_block), Block(self.tx, tx, tx_block))

@@ -1,11 +1,11 @@
 """Turning cells into patches: with a gain for every pair, or one for every element of each end."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+from jaxtyping import Int64, UInt32, UInt64
 
 from ...channel.backend import (
     download,
@@ -13,6 +13,7 @@ from ...channel.backend import (
     interleave,
     look_up,
     make_lanes,
+    make_slices,
     multiply_index,
     take,
     unravel,
@@ -22,254 +23,242 @@ from ...channel.backend import (
 from ...channel.routed import RoutedPaths
 from ...channel.terms import Gains, Patches, Shadows, Terms
 from ...optics.batch import Batch
-from ...optics.steps import Step
+from ...optics.steps import NO_STEP, Step
 from ..context import Context
 from ..finding.trees import find_lanes
-from ..solving.batches import PathBatch, PathGains, compute_gains, keep_visible, trace_visibility
+from ..solving.batches import PathBatch, compute_gains, keep_visible, trace_visibility
 from ..solving.fields import carries_power
 from ..triangles import Triangles
-from .cells import CellLevel
+from .cells import CellIndices, CellLevel, CellSteps, CellValues
 
-_MIX = 0x9E3779B97F4A7C15
-# A difference in length [m] that is rounding alone.
-_FLAT = 1e-9
+_HASH_MULTIPLIER = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio.
+_LENGTH_ROUNDING = 1e-9  # m
 
 
 @dataclass(frozen=True, eq=False)
 class NamedTerms:
-    """Terms whose slots are still open. Patches of one link and name will share theirs."""
+    """Patches without slots yet. Those of one link and name are one path, and will share a slot."""
 
     terms: Terms
-    name: np.ndarray
-    rank: np.ndarray  # Interactions, then the route's number: the order of the slots.
-
-
-def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
-    """Solve every pair. A cell gives one patch for each set of walls and objects met."""
-    sizes, polarisations = (level.rx.size, level.tx.size), level.links.polarisations
-    cell, rx, tx = make_lanes(len(level), *sizes)
-    found = keep_visible(context, level.at(cell).between_elements(rx, tx))
-    if found is None:
-        return []
-    solution = compute_gains(context, level.links, found[1])
-    lit = find_lanes(carries_power(solution.power, solution.length))
-    if not dr.width(lit):
-        return []
-    lane, paths, solution = take([found[0], found[1], solution], lit)
-    cell, rx, tx = unravel(lane, *sizes)
-    name = _mixed(
-        _names(context, paths.steps), _hashed(context, paths.steps, context.geometry.owner)
-    )
-    first, patch = find_distinct(_mixed(name, mi.UInt64(cell)))
-    models = take(paths, upload_indices(first))
-    dr.make_opaque(models)
-    values = dr.zeros(mi.Float, 2 * len(first) * polarisations * level.size)
-    within = multiply_index(rx, sizes[1]) + tx
-    for k, amplitude in enumerate(solution.amplitudes):
-        place = multiply_index(patch * polarisations + k, level.size) + within
-        dr.scatter(values, amplitude, place, mode=dr.ReduceMode.Permute)
-    detour = (
-        solution.length - replace(paths, steps=take(models.steps, patch)).unfolded(context).length
-    )
-    uneven, detours = dr.abs(detour) > _FLAT, None
-    dr.eval(values, uneven)
-    if dr.any(uneven):
-        detours = dr.zeros(mi.Float, len(first) * level.size)
-        dr.scatter(
-            detours,
-            mi.Float(detour),
-            multiply_index(patch, level.size) + within,
-            mode=dr.ReduceMode.Permute,
-        )
-        dr.eval(detours)
-    piece = _piece(
-        context,
-        level[download(take(cell, upload_indices(first)), len(first))],
-        models,
-        [Gains(values, *sizes)],
-    )
-    return [replace(piece, terms=replace(piece.terms, has_gaps=True, detours=detours))]
+    name: UInt64[np.ndarray, " patches"]  # A hash of what the path meets.
+    rank: Int64[np.ndarray, " patches"]  # Orders the slots: by interactions, then by route.
 
 
 @dataclass(frozen=True, eq=False)
 class VisiblePaths(Batch):
-    """Paths over exactly the same faces, each within one cell."""
+    """Each row is a path that some pairs of one cell have, over exactly the same faces."""
 
-    cell: np.ndarray
-    steps: np.ndarray  # [n, depth]
-    # [n, rx], with a bit for each transmit element that has the path; [n, 0] if all pairs do.
-    pairs: np.ndarray
+    cell: CellIndices
+    steps: CellSteps
+    # A bit for each transmit element that has the path. There are no columns if all pairs have it.
+    pair_bits: UInt32[np.ndarray, "paths rx_elements"]
 
 
-def find_visible_paths(context: Context, level: CellLevel) -> VisiblePaths:
-    """What rays find at every pair of cells that have at most 32 transmit elements."""
-    sizes, face = (level.rx.size, level.tx.size), Triangles.of(context.snapshot.meshes).face
-    cell, rx, tx = make_lanes(len(level), *sizes)
-    valid, steps, _ = trace_visibility(context, level.at(cell).between_elements(rx, tx))
+def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
+    """Solve all pairs exactly. A cell gives one patch for each set of walls and objects met."""
+    cell, rx, tx = make_lanes(len(level), level.rx.size, level.tx.size)
+    if not (visible := keep_visible(context, level.look_up(cell).join_elements(rx, tx))):
+        return []
+    lane, paths = visible
+    gains = compute_gains(context, level.links, paths)
+    if not dr.width(powered := find_lanes(carries_power(gains.power, gains.length))):
+        return []
+    lane, paths, gains = take([lane, paths, gains], powered)
+    cell, pair = unravel(lane, level.size)
+    objects = _hash_paths(paths.steps, context.geometry.owner)
+    name = _mix(_name_paths(context, paths.steps), objects)
+    first, patch = find_distinct(_mix(name, mi.UInt64(cell)))
+    # The first pair of each patch lends its wavefront to the others.
+    leaders = take(paths, upload_indices(first))
+    dr.make_opaque(leaders)
+
+    polarisations = level.links.polarisations
+    values = dr.zeros(mi.Float, 2 * len(first) * polarisations * level.size)
+    for k, amplitude in enumerate(gains.amplitudes):
+        entry = multiply_index(patch * polarisations + k, level.size) + pair
+        dr.scatter(values, amplitude, entry, mode=dr.ReduceMode.Permute)
+
+    # Where a wall is not quite flat, a pair's own length differs from that wavefront's.
+    over_leader = replace(paths, steps=take(leaders.steps, patch)).unfolded(context)
+    detour = gains.length - over_leader.length
+    is_uneven = dr.abs(detour) > _LENGTH_ROUNDING
+    dr.eval(values, is_uneven)
+    detours = None
+    if dr.any(is_uneven):
+        detours = dr.zeros(mi.Float, len(first) * level.size)
+        entry = multiply_index(patch, level.size) + pair
+        dr.scatter(detours, mi.Float(detour), entry, mode=dr.ReduceMode.Permute)
+        dr.eval(detours)
+
+    cells = level[download(take(cell, upload_indices(first)), len(first))]
+    named = _make_patches(context, cells, leaders, [Gains(values, level.rx.size, level.tx.size)])
+    return [replace(named, terms=replace(named.terms, has_gaps=True, detours=detours))]
+
+
+def find_visible_paths(context: Context, level: CellLevel, batch: slice) -> list[VisiblePaths]:
+    """What rays find at every pair of the cells `batch`; an empty list if they find nothing.
+
+    A block may have at most 32 transmit elements, which is one word of bits.
+    """
+    rows = level.rx.size
+    cell, rx, tx = make_lanes(batch.stop - batch.start, rows, level.tx.size)
+    valid, steps, _ = trace_visibility(context, level[batch].look_up(cell).join_elements(rx, tx))
     if not dr.width(lane := find_lanes(valid)):
-        return VisiblePaths(
-            *(np.zeros((0, *shape), np.uint32) for shape in ((), [len(steps)], sizes[:1]))
-        )
-    cell, rx, tx = unravel(lane, *sizes)
-    first, sight = find_distinct(_mixed(_hashed(context, take(steps, lane), face), mi.UInt64(cell)))
-    bits = dr.zeros(mi.UInt32, len(first) * sizes[0])
-    dr.scatter_reduce(
-        dr.ReduceOp.Or, bits, mi.UInt32(1) << tx, multiply_index(sight, sizes[0]) + rx
-    )
-    own = take(lane, upload_indices(first))
-    found = download([unravel(own, level.size)[0], *take(steps, own)], len(first))
-    return VisiblePaths(found[:, 0], found[:, 1:], bits.numpy().reshape(-1, sizes[0]))
+        return []
+    cell, rx, tx = unravel(lane, rows, level.tx.size)
+    faces = _hash_paths(take(steps, lane), Triangles.of(context.snapshot.meshes).face)
+    first, path = find_distinct(_mix(faces, mi.UInt64(cell)))
+    bits = dr.zeros(mi.UInt32, len(first) * rows)
+    dr.scatter_reduce(dr.ReduceOp.Or, bits, mi.UInt32(1) << tx, multiply_index(path, rows) + rx)
+    leader = take(lane, upload_indices(first))
+    leader_cell, _ = unravel(leader, level.size)
+    table = download([leader_cell, *take(steps, leader)], len(first))
+    cells = table[:, 0].astype(np.int64) + batch.start
+    return [VisiblePaths(cells, table[:, 1:], bits.numpy().reshape(-1, rows))]
 
 
-def interpolate_gains(context: Context, level: CellLevel, seen: VisiblePaths) -> NamedTerms:
-    """g(i, j) ≈ g(i, m) + g(m, j) − g(m, m), where m is the middle of the other end's block.
+def interpolate_gains(context: Context, level: CellLevel, paths: VisiblePaths) -> NamedTerms:
+    """One patch for each cell, with g(i, j) ≈ g(i, m) + g(m, j) − g(m, m).
 
-    `seen` has one path for each cell.
+    Here g is gain × length between receive element i and transmit element j, and m is the middle
+    of a block. Row k of `paths` is the path of cell k of `level`.
     """
-    count, (rows, columns) = len(level), (level.rx.size, level.tx.size)
-    cell, position = make_lanes(count, rows + columns + 1)
-    place, split = level.at(cell), dr.opaque(mi.UInt32, rows)
-    at_tx = (position >= split) & (position < dr.opaque(mi.UInt32, rows + columns))
-    middle, own = place.between_corners(), place.between_elements(position, position - split)
-    source, target = (
-        dr.select(at_tx, own.source, middle.source),
-        dr.select(position < split, own.target, middle.target),
-    )
-    amplitudes = compute_gains(
-        context, level.links, PathBatch(_codes(seen.steps, cell), place.link, source, target)
-    ).amplitudes
-    flat = interleave(amplitudes, count * (rows + columns + 1))
+    count = len(level)
+    rows = level.rx.size
+    columns = level.tx.size
+    polarisations = level.links.polarisations
+    # A cell's samples are all g(i, m), then all g(m, j), and last g(m, m).
+    samples = rows + columns + 1
+    cell, sample = make_lanes(count, samples)
+    ends = level.look_up(cell, paths.steps)
+    first_tx = dr.opaque(mi.UInt32, rows)
+    last = dr.opaque(mi.UInt32, samples - 1)
+    middles = ends.join_corners()
+    elements = ends.join_elements(sample, sample - first_tx)
+    source = dr.select((sample >= first_tx) & (sample < last), elements.source, middles.source)
+    target = dr.select(sample < first_tx, elements.target, middles.target)
+    solved = compute_gains(context, level.links, replace(middles, source=source, target=target))
+    amplitudes = interleave(solved.amplitudes, count * samples)
 
-    def values(size: int, start: int, less_middle: bool) -> Any:
-        cell, polarisation, position = make_lanes(count, len(amplitudes), size)
+    def tabulate(start: int, size: int, subtract_middle: bool) -> mi.Float:
+        """`size` samples of each cell from `start` on, in the layout of `Gains`."""
+        cell, polarisation, position = make_lanes(count, polarisations, size)
+        first = multiply_index(cell, samples) * polarisations + polarisation
+        sample = position + dr.opaque(mi.UInt32, start)
+        value = dr.gather(mi.Array2f, amplitudes, first + sample * polarisations)
+        if subtract_middle:
+            value -= dr.gather(mi.Array2f, amplitudes, first + last * polarisations)
+        return interleave([value], count * polarisations * size)
 
-        def at(position: Any) -> Any:
-            entry = multiply_index(cell, rows + columns + 1) + position
-            return dr.gather(mi.Array2f, flat, entry * len(amplitudes) + polarisation)
-
-        value = at(position + dr.opaque(mi.UInt32, start))
-        value = value - at(dr.opaque(mi.UInt32, rows + columns)) if less_middle else value
-        return interleave([value], count * len(amplitudes) * size)
-
-    gains = [Gains(values(rows, 0, False), rx=rows), Gains(values(columns, rows, True), tx=columns)]
-    [cell] = make_lanes(count)
-    piece = _piece(
-        context,
-        level,
-        replace(level.at(cell).between_corners(), steps=_codes(seen.steps, cell)),
-        gains,
-    )
-    if not seen.pairs.size:
-        return piece
-    lit = upload_table(mi.UInt32, np.repeat(seen.pairs, level.links.polarisations, axis=0))
-    return replace(piece, terms=replace(piece.terms, has_gaps=True, shadows=Shadows(lit, rows)))
+    rx_gains = Gains(tabulate(0, rows, subtract_middle=False), rx=rows)
+    tx_gains = Gains(tabulate(rows, columns, subtract_middle=True), tx=columns)
+    middles = level.look_up(dr.arange(mi.UInt32, count), paths.steps).join_corners()
+    named = _make_patches(context, level, middles, [rx_gains, tx_gains])
+    if not paths.pair_bits.size:
+        return named
+    bits = upload_table(mi.UInt32, np.repeat(paths.pair_bits, polarisations, axis=0))
+    return replace(named, terms=replace(named.terms, has_gaps=True, shadows=Shadows(bits, rows)))
 
 
-def measure_corner_powers(
-    context: Context, level: CellLevel, steps: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Per cell, the largest at any pair of its boxes' corners of three powers.
+def measure_corner_powers(context: Context, level: CellLevel, steps: CellSteps) -> list[CellValues]:
+    """Three powers of each cell's path `steps`, each the largest at any pair of its boxes' corners.
 
-    They are the error of `interpolate_gains`, and the path's `power` and `matched_power`.
+    Returns:
+        The power of the error of `interpolate_gains`, the path's power, and its power if the
+        antennas' polarisations matched it. Each is inf where it is not finite.
     """
-    count, sizes = len(level), (len(level.rx.signs), len(level.tx.signs))
-    cell, rx, tx = make_lanes(count, *sizes)
-    paths = replace(level.at(cell).between_corners(rx, tx), steps=_codes(steps, cell))
-    solution, first = (
-        compute_gains(context, level.links, paths),
-        multiply_index(cell, sizes[0] * sizes[1]),
-    )
-    others = [
-        take(solution.amplitudes, at)
-        for at in (first + multiply_index(rx, sizes[1]), first + tx, first)
-    ]
-    misses = [g - a - b + c for g, a, b, c in zip(solution.amplitudes, *others, strict=True)]
-    error = replace(solution, amplitudes=misses).power
-    powers = (
-        error,
-        dr.select(carries_power(solution.power, solution.length), solution.power, 0.0),
-        solution.matched_power,
-    )
-    return tuple(_per_cell(dr.ReduceOp.Max, power, solution, count) for power in powers)
+    rows = len(level.rx.corner_signs)
+    columns = len(level.tx.corner_signs)
+
+    def measure(cells: CellLevel, steps: CellSteps) -> list[CellValues]:
+        cell, rx, tx = make_lanes(len(cells), rows, columns)
+        gains = compute_gains(context, level.links, cells.look_up(cell, steps).join_corners(rx, tx))
+        # Corner 0 is the middle, so the samples that interpolation needs are among the lanes.
+        first = multiply_index(cell, rows * columns)
+        g_im = take(gains.amplitudes, first + multiply_index(rx, columns))
+        g_mj = take(gains.amplitudes, first + tx)
+        g_mm = take(gains.amplitudes, first)
+        samples = zip(gains.amplitudes, g_im, g_mj, g_mm, strict=True)
+        error = replace(gains, amplitudes=[ij - im - mj + mm for ij, im, mj, mm in samples])
+        received = dr.select(carries_power(gains.power, gains.length), gains.power, 0.0)
+        maxima = []
+        for power in (error.power, received, gains.matched_power):
+            at_range = power / dr.square(gains.length)
+            at_range = dr.select(dr.isfinite(at_range), at_range, dr.inf)
+            largest = dr.block_reduce(dr.ReduceOp.Max, at_range, rows * columns)
+            maxima.append(download(largest, len(cells)))
+        return maxima
+
+    powers = np.zeros((3, len(level)))
+    for batch in make_slices(len(level), context.options.lanes // 2 // (rows * columns)):
+        powers[:, batch] = measure(level[batch], steps[batch])
+    return list(powers)
 
 
 def measure_exact_errors(
-    context: Context, level: CellLevel, steps: np.ndarray, terms: Terms
-) -> np.ndarray:
-    """Per cell, the power of the error of `interpolate_gains`, summed over all its pairs."""
-    total, step = np.zeros(len(level)), context.options.lanes
-    for start in range(0, len(level) * level.size, step):
-        # Whole cells can be too large for one batch, so the lanes start anywhere.
-        first, skipped = divmod(start, level.size)
-        count = min(step, len(level) * level.size - start)
-        cell, rx, tx = unravel(
-            make_lanes(count)[0] + dr.opaque(mi.UInt32, skipped), level.rx.size, level.tx.size
-        )
-        cell += dr.opaque(mi.UInt32, first)
-        paths = replace(level.at(cell).between_elements(rx, tx), steps=_codes(steps, cell))
-        solution, entry = (
-            compute_gains(context, level.links, paths),
-            cell * level.links.polarisations,
-        )
-        misses = [
-            g - terms.amplitudes(entry + k, [rx], [tx])[0][0]
-            for k, g in enumerate(solution.amplitudes)
+    context: Context, level: CellLevel, steps: CellSteps, terms: Terms
+) -> CellValues:
+    """For each cell, Σ |g − ĝ|² / d² over all its pairs, where `terms` interpolate ĝ."""
+    total = np.zeros(len(level))
+    # Whole cells can be too large for one batch, so a batch may start within a cell.
+    for batch in make_slices(len(level) * level.size, context.options.lanes):
+        first_cell, first_pair = divmod(batch.start, level.size)
+        lane = dr.arange(mi.UInt32, batch.stop - batch.start) + dr.opaque(mi.UInt32, first_pair)
+        cell, rx, tx = unravel(lane, level.rx.size, level.tx.size)
+        cell += dr.opaque(mi.UInt32, first_cell)
+        paths = level.look_up(cell, steps).join_elements(rx, tx)
+        gains = compute_gains(context, level.links, paths)
+        errors = [
+            exact - terms.amplitudes(cell * level.links.polarisations + k, [rx], [tx])[0][0]
+            for k, exact in enumerate(gains.amplitudes)
         ]
-        error = replace(solution, amplitudes=misses).power / dr.square(solution.length)
+        power = replace(gains, amplitudes=errors).power / dr.square(gains.length)
         sums = dr.zeros(mi.Float64, len(level) + 1)
-        dr.scatter_add(sums, error, cell)
+        dr.scatter_add(sums, power, cell)
         total += download(sums, len(level))
     return total
 
 
-def _codes(steps: np.ndarray, row: Any) -> list[Any]:
-    return [look_up(column, row) for column in steps.T]
-
-
-def _per_cell(operation: Any, power: Any, solution: PathGains, count: int) -> np.ndarray:
-    value = power / dr.square(solution.length)
-    value = dr.select(dr.isfinite(value), value, dr.inf)
-    return download(dr.block_reduce(operation, value, dr.width(solution.length) // count), count)
-
-
-def _piece(context: Context, level: CellLevel, paths: PathBatch, gains: list[Gains]) -> NamedTerms:
-    """One patch for each cell, with the wavefront of `paths`."""
-    count, cells = len(level), level.cells
-    rows, [row] = np.arange(count, dtype=np.int32), make_lanes(count)
-    names, depth = _names(context, paths.steps), sum(dr.minimum(step, 1) for step in paths.steps)
-    dr.make_opaque(paths, row, names, depth)
+def _make_patches(
+    context: Context, level: CellLevel, paths: PathBatch, gains: list[Gains]
+) -> NamedTerms:
+    """One patch for each cell, with the wavefront of its lane of `paths`."""
+    cells = level.cells
+    row = dr.arange(mi.UInt32, len(cells))
+    names = _name_paths(context, paths.steps)
+    interactions = sum(mi.UInt32(code != NO_STEP) for code in paths.steps)
+    dr.make_opaque(paths, row, names, interactions)
     routed = RoutedPaths(
         context.geometry, context.velocities, paths.steps, paths.source, row, paths.target, row
     )
+    rows = np.arange(len(cells), dtype=np.int32)
     patches = Patches(cells.link, cells.rx_block, cells.tx_block, rows, rows, rows)
-    rank = (download(depth, count).astype(np.int64) << 32) + cells.route
-    return NamedTerms(
-        Terms(patches, routed, level.rx.blocks, level.tx.blocks, gains),
-        download(names, count),
-        rank,
-    )
+    terms = Terms(patches, routed, level.rx.blocks, level.tx.blocks, gains)
+    rank = (download(interactions, len(cells)).astype(np.int64) << 32) + cells.route
+    return NamedTerms(terms, download(names, len(cells)), rank)
 
 
-def _names(context: Context, steps: list[Any]) -> Any:
+def _name_paths(context: Context, codes: list[mi.UInt32]) -> mi.UInt64:
     """A hash of the mirrors, walls and edges that each path meets, and of how fast they move."""
-    name, geometry = _hashed(context, steps, context.geometry.mirror), context.geometry
+    geometry = context.geometry
+    name = _hash_paths(codes, geometry.mirror)
     if context.velocities is not None:
-        motions = np.unique(context.velocities, axis=0, return_inverse=True)[1]
-        for step in geometry.look_up(steps).steps:
-            name = _mixed(name, mi.UInt64(look_up(motions, take(geometry.owner, step.triangle))))
+        _, motions = np.unique(context.velocities, axis=0, return_inverse=True)
+        for step in map(Step.unpack, codes):
+            name = _mix(name, mi.UInt64(look_up(motions, take(geometry.owner, step.triangle))))
     return name
 
 
-def _hashed(context: Context, steps: list[Any], surfaces: Any) -> Any:
-    """A hash of each path, in which a triangle counts as its entry of `surfaces`."""
-    name = mi.UInt64(0)
-    for step in context.geometry.look_up(steps).steps:
-        surface = Step(step.kind, mi.UInt64(take(surfaces, step.triangle))).code
-        plain = step.is_edge | ~step.exists
-        name = _mixed(name, dr.select(plain, mi.UInt64(step.code), surface))
-    return name
+def _hash_paths(codes: list[mi.UInt32], labels: mi.UInt32 | mi.UInt64) -> mi.UInt64:
+    """A hash of each path, in which a triangle counts as its entry of `labels`."""
+    state = mi.UInt64(0)
+    for step in map(Step.unpack, codes):
+        labelled = Step(step.kind, mi.UInt64(take(labels, step.triangle))).code
+        state = _mix(state, dr.select(step.is_edge | ~step.exists, mi.UInt64(step.code), labelled))
+    return state
 
 
-def _mixed(name: Any, value: Any) -> Any:
-    name = (name + value + 1) * mi.UInt64(_MIX)
-    return name ^ (name >> 29)
+def _mix(state: mi.UInt64, value: mi.UInt64) -> mi.UInt64:
+    """Add `value` to a hash, by a multiplication and an xorshift."""
+    state = (state + value + 1) * mi.UInt64(_HASH_MULTIPLIER)
+    return state ^ (state >> 29)

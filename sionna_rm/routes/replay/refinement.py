@@ -1,9 +1,15 @@
-"""Splitting cells until each is proven uniform and smooth, too weak to matter, or small."""
+"""Splitting cells until each is proven uniform and smooth, too weak to matter, or small.
+
+Each link has an error budget: its power times the option `tolerance`. Leaving a cell out spends
+the cell's power, and interpolating its gains spends the power of the error.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
+from math import prod
 
 import numpy as np
+from jaxtyping import Bool
 
 from ...channel.backend import download, make_lanes, make_slices
 from ...channel.budget import release_memory, require_room
@@ -11,41 +17,42 @@ from ...channel.pruning import select_weakest
 from ...channel.terminals import Links
 from ...channel.terms import Terms, rank_within_groups
 from ...optics.batch import group
+from ...optics.steps import Step
 from .. import probes
 from ..anchors import cover
 from ..context import Context
 from ..finding.cull import Candidates, cull
-from ..probes import compute_exact_responses, sample_pairs
 from ..records import Routes
 from ..solving.batches import trace_visibility
 from ..solving.fields import is_smooth
-from .cells import CellLevel, Cells, Partition
-from .patching import (
-    NamedTerms,
-    VisiblePaths,
-    find_visible_paths,
-    interpolate_gains,
-    measure_corner_powers,
-    measure_exact_errors,
-    solve_every_pair,
-)
-from .shadows import classify_cells, classify_children, has_clear_edge, has_one_material
+from ..solving.materials import bound_transmittance
+from ..triangles import Triangles
+from . import patching
+from .cells import CellIndices, CellLevel, CellMask, Cells, CellValues, Partition
+from .patching import NamedTerms, VisiblePaths
+from .shadows import classify_cells, classify_children
 
-# Solving so many terms outright costs no more than inspecting their cells would.
+# Solving so many terms outright costs no more than classifying their cells would.
 _CHEAP = 2**19
 # With no more pairs than this, trying a few costs as much as solving them all.
 _FEW_PAIRS = 32
-_SMALL_CELL = 64
-_PROBES = 64
+_SMALL_CELL = 64  # pairs
+_POWER_PROBES = 64
+_TERMS_PER_GROUP = 2**28
+_BYTES_PER_CELL = 500
 # A cell whose pairs meet more sets of faces than this is solved pair by pair.
-_MOST_SIGHTS = 4
+_MOST_PATHS_PER_CELL = 4
 # Errors of different paths can add in phase, so only this share of the tolerance is spent.
 _SAFETY = 0.25
-_WAY_OUT = "Raise the tolerance, replay a part of the array at a time, or use model='rm-rt'."
+# Through two faces that each pass this share of the power, 1 − T is within 5% of 1.
+_OPAQUE = 0.05
+_ADVICE = "Raise the tolerance, replay a part of the array at a time, or use model='rm-rt'."
 
 
-def replay_links(context: Context, routes: Routes, links: Links, wanted: np.ndarray) -> list[Terms]:
-    """The paths at every element pair of the links `wanted`, a mask."""
+def replay_links(
+    context: Context, routes: Routes, links: Links, wanted: Bool[np.ndarray, " links"]
+) -> list[Terms]:
+    """The paths along `routes` at every element pair of the links `wanted`."""
     receivers = np.flatnonzero(wanted.reshape(len(links.rx), -1).any(axis=1))
     batches = cull(context, routes, links, links.radii, receivers)
     return replay_batches(context, links, (batch.of_links(wanted) for batch in batches))
@@ -54,42 +61,42 @@ def replay_links(context: Context, routes: Routes, links: Links, wanted: np.ndar
 def replay_batches(
     context: Context, links: Links, batches: Iterable[Candidates], drop_hidden: bool = True
 ) -> list[Terms]:
-    """The paths at every element pair. `drop_hidden` first tries the edges at a few pairs."""
-    pairs = links.size[0] * links.size[1]
+    """The paths of all `batches` at every element pair, within the option `tolerance`.
+
+    With `drop_hidden`, a diffracted route is dropped unless one of a few tried pairs has it.
+    """
+    pairs = prod(links.size)
     terms = []
     for batch in batches:
         if drop_hidden and pairs > _FEW_PAIRS and context.geometry.wedges is not None:
             rx, tx = (cover(end, anchors=context.options.anchors) for end in (links.rx, links.tx))
             drawn = min(probes.MOST_DRAWN, pairs // 4)
             batch = probes.drop_hidden(context, batch, rx, tx, batch.routes.diffracted, drawn)
-        terms += _replay(context, batch)
+        if len(batch):
+            terms += _assign_slots(_replay(context, batch))
     release_memory(links.pairs)
     return terms
 
 
-def _replay(context: Context, candidates: Candidates) -> list[Terms]:
-    """The paths of a batch of links at every element pair, within the option `tolerance`."""
-    if not len(candidates):
-        return []
-    links, count = candidates.links, len(candidates)
-    link, route = (
-        download(x, count).astype(np.int32)
-        for x in (candidates.link(make_lanes(count)[0]), candidates.route)
-    )
-    cells = Cells(link, route, 0 * link, 0 * link)
-    level = CellLevel(
-        links, candidates.codes, Partition.whole(links.rx), Partition.whole(links.tx), cells
-    )
+def _replay(context: Context, candidates: Candidates) -> list[NamedTerms]:
+    """The patches of one batch. Each candidate starts as one cell over both whole arrays."""
+    links = candidates.links
+    count = len(candidates)
+    link = download(candidates.link(*make_lanes(count)), count).astype(np.int32)
+    route = download(candidates.route, count).astype(np.int32)
+    cells = Cells(link, route, np.zeros_like(link), np.zeros_like(link))
+    rx, tx = map(Partition.from_devices, (links.rx, links.tx))
+    level = CellLevel(links, candidates.codes, rx, tx, cells)
     if _is_cheap(level) or not context.options.tolerance:
-        return _with_slots(_every_pair(context, level))
+        return _solve_outright(context, level)
     refinement = _Refinement(context, candidates)
     # So many links at a time that their cells fit into memory even if none is ever settled.
-    groups = np.unique(link, return_inverse=True)[1] // max(
-        1, 2**28 // (level.size * count // len(candidates.members) + 1)
-    )
-    return _with_slots(
-        [piece for k in range(groups.max() + 1) for piece in refinement.run(level[groups == k])]
-    )
+    terms_per_link = level.size * count // len(candidates.members) + 1
+    _, link_rank = np.unique(link, return_inverse=True)
+    groups = link_rank // max(1, _TERMS_PER_GROUP // terms_per_link)
+    for k in range(groups.max() + 1):
+        refinement.settle(level[groups == k])
+    return refinement.patches
 
 
 def _is_cheap(level: CellLevel) -> bool:
@@ -97,150 +104,166 @@ def _is_cheap(level: CellLevel) -> bool:
 
 
 class _Refinement:
-    """Spends each link's tolerance on the cells that save the most pairs with it."""
+    """Spends each link's error budget on the cells that save the most pairs with it.
+
+    Attributes:
+        budget: The power of the error that each link may still take, summed over its pairs.
+        patches: Those of all cells that are settled so far.
+        is_smooth: Whether the gains at a cell's corners tell how they behave in between. Users'
+            own patterns and materials, and foliage, can hide anything there.
+    """
 
     def __init__(self, context: Context, candidates: Candidates) -> None:
-        self.context, self.routes, self.smooth = context, candidates.routes, is_smooth(context)
-        links, self.lanes = candidates.links, context.options.lanes // 2
-        response, power = compute_exact_responses(context, candidates, sample_pairs(links, _PROBES))
-        # Paths may cancel, and a lucky probe must not raise the estimate.
-        low = [
-            np.sort(x, axis=1)[:, : -(-x.shape[1] * 9 // 10)].sum(axis=1) / x.shape[1]
-            for x in (power, (np.abs(response) ** 2).sum(axis=2))
-        ]
-        self.budget = np.zeros(len(links))
-        self.budget[candidates.members] = np.minimum(*low) * links.size[0] * links.size[1]
+        self.context = context
+        self.routes = candidates.routes
+        self.is_smooth = is_smooth(context)
+        self.patches: list[NamedTerms] = []
+        pairs = probes.sample_pairs(candidates.links, _POWER_PROBES)
+        response, path_power = probes.compute_exact_responses(context, candidates, pairs)
+        # Paths may cancel, so the lesser of the incoherent and the coherent sum counts. A lucky
+        # probe must not raise the estimate, so the strongest tenth count as zero.
+        powers = np.sort([path_power, (np.abs(response) ** 2).sum(axis=2)], axis=2)
+        mean = powers[..., : len(pairs) - len(pairs) // 10].sum(axis=2).min(axis=0) / len(pairs)
+        self.budget = np.zeros(len(candidates.links))
+        self.budget[candidates.members] = mean * prod(candidates.links.size)
         self.budget *= context.options.tolerance * _SAFETY
 
-    def run(self, level: CellLevel) -> list[NamedTerms]:
-        pieces: list[NamedTerms] = []
-        seen = classify_cells(self.context, level)
-        matched_power = self._bound_matched_power(level, seen.found.possible & ~seen.found.lit)
+    def settle(self, level: CellLevel) -> None:
+        """Leave out, interpolate or solve each cell, or else split it and try its children."""
+        classified = classify_cells(self.context, level)
+        visibility = classified.visibility
+        free_power = self._bound_free_power(level, visibility.possible & ~visibility.lit)
         while True:
-            level, found = seen.level, seen.found
-            rows = np.flatnonzero(found.possible & np.isfinite(matched_power + found.passing))
-            most = matched_power[rows] * found.passing[rows] * level[rows].pairs
-            unsettled = found.possible.copy()
-            unsettled[rows[self._afford(level[rows], most, 0.25)]] = False
-            lit = np.flatnonzero(unsettled & found.lit)
-            whole = VisiblePaths(lit, found.steps[lit], np.zeros((len(lit), 0), np.uint32))
+            # Dark cells cost nothing, and neither do those whose power fits the budget.
+            unsettled = visibility.possible.copy()
+            bounded = np.flatnonzero(unsettled & np.isfinite(free_power + visibility.transmittance))
+            cells = level[bounded]
+            power = free_power[bounded] * visibility.transmittance[bounded] * cells.pair_counts
+            unsettled[bounded[self._fit_budget(cells, power, share=0.25)]] = False
+
+            # In a lit cell, all pairs have the path of its middle.
+            lit = np.flatnonzero(unsettled & visibility.lit)
+            paths = VisiblePaths(lit, visibility.steps[lit], np.zeros((len(lit), 0), np.uint32))
             unsettled[lit] = False
-            unsettled[self._interpolate(level, whole, pieces)] = True
-            if level.is_finest and self.smooth and not _is_cheap(level[unsettled]):
-                shaded = np.flatnonzero(unsettled & found.steady & ~found.lit)
+            unsettled[self._interpolate(level, paths)] = True
+
+            if level.is_finest and self.is_smooth and not _is_cheap(level[unsettled]):
+                shaded = np.flatnonzero(unsettled & visibility.regular & ~visibility.lit)
                 unsettled[shaded] = False
-                unsettled[shaded[self._in_shade(level[shaded], pieces)]] = True
+                unsettled[shaded[self._interpolate_in_shade(level[shaded])]] = True
+
             rest = level[unsettled]
             if level.is_finest or _is_cheap(rest):
-                return pieces + _every_pair(self.context, rest)
-            count = len(rest) * np.prod(level.offspring, dtype=object)
-            require_room("Replay's cells", count, 500, _WAY_OUT)
-            seen, parent = classify_children(self.context, seen[unsettled])
-            matched_power = np.where(np.isinf(found.passing), np.inf, matched_power)[unsettled][
-                parent
-            ]
+                self.patches += _solve_outright(self.context, rest)
+                return
+            children = len(rest) * prod(level.branching)
+            require_room("Replay's cells", children, _BYTES_PER_CELL, _ADVICE)
+            # A child inherits its parent's bound, unless the gain may peak between the corners.
+            free_power[np.isinf(visibility.transmittance)] = np.inf
+            classified, parent = classify_children(self.context, classified[unsettled])
+            free_power = free_power[unsettled][parent]
+            level = classified.level
+            visibility = classified.visibility
 
-    def _bound_matched_power(self, level: CellLevel, wanted: np.ndarray) -> np.ndarray:
-        """The most power that a corner of each cell could get in plain sight; inf if not known."""
-        matched_power, steps = np.full(len(level), np.inf), self.routes.steps[level.cells.route]
-        known = wanted & self.smooth & has_one_material(self.context, steps)
-        options = self.context.options
-        matched_power[known] = self._at_corners(level[known], steps[known])[2]
-        if options.uses_utd and options.refraction:
+    def _bound_free_power(self, level: CellLevel, wanted: CellMask) -> CellValues:
+        """The most power that a corner of each cell could get without walls; inf if not known."""
+        context = self.context
+        meshes = context.snapshot.meshes
+        codes = self.routes.steps[level.cells.route]
+        steps = Step.unpack(codes)
+        # The corners say nothing of a mirror that may change its material between them.
+        is_mixed = (Triangles.of(meshes).mixed[steps.triangle] & steps.is_reflection).any(axis=1)
+        known = wanted & self.is_smooth & ~is_mixed
+        power = np.full(len(level), np.inf)
+        *_, power[known] = patching.measure_corner_powers(context, level[known], codes[known])
+        if context.options.uses_utd and context.options.refraction:
             # Walls can use up the depth that the path through a wedge needs. It is then opaque.
-            known &= has_clear_edge(self.context, steps)
-            opaque = self.context.replace(options.replace(refraction=False))
-            behind_walls = self._at_corners(level[known], steps[known], opaque)[2]
-            matched_power[known] = np.maximum(matched_power[known], behind_walls)
-        return matched_power
+            is_clear = bound_transmittance(context)[meshes.owners[steps.triangle]] > _OPAQUE
+            known &= (steps.is_edge & is_clear).any(axis=1)
+            opaque = context.replace(context.options.replace(refraction=False))
+            *_, if_opaque = patching.measure_corner_powers(opaque, level[known], codes[known])
+            power[known] = np.maximum(power[known], if_opaque)
+        return power
 
-    def _in_shade(self, level: CellLevel, pieces: list[NamedTerms]) -> np.ndarray:
+    def _interpolate_in_shade(self, level: CellLevel) -> CellIndices:
         """Like `_interpolate`, for cells in which rays must tell which pairs have which path."""
-        found = []
-        for batch in make_slices(len(level), self.lanes // level.size):
-            own = find_visible_paths(self.context, level[batch])
-            found.append(replace(own, cell=own.cell.astype(np.int64) + batch.start))
-        if not found:
+        parts = []
+        for batch in make_slices(len(level), self.context.options.lanes // 2 // level.size):
+            parts += patching.find_visible_paths(self.context, level, batch)
+        if not parts:
             return np.zeros(0, np.int64)
-        seen = VisiblePaths.concatenate(found)
-        crowded = np.bincount(seen.cell, minlength=len(level)) > _MOST_SIGHTS
-        rough = self._interpolate(level, seen[~crowded[seen.cell]], pieces)
-        return np.append(rough, np.flatnonzero(crowded))
+        paths = VisiblePaths.concatenate(parts)
+        crowded = np.bincount(paths.cell, minlength=len(level)) > _MOST_PATHS_PER_CELL
+        rejected = self._interpolate(level, paths[~crowded[paths.cell]])
+        return np.append(rejected, np.flatnonzero(crowded))
 
-    def _interpolate(
-        self, level: CellLevel, seen: VisiblePaths, pieces: list[NamedTerms]
-    ) -> np.ndarray:
-        """Add to `pieces` the cells in which every path `seen` is smooth; return the others."""
-        error, power, _ = self._at_corners(level[seen.cell], seen.steps)
-        if self.smooth:
-            seen, error = seen[power > 0], error[power > 0]
-        cells, cell = np.unique(seen.cell, return_inverse=True)
-        error = np.bincount(cell, error, len(cells)) * level[cells].pairs
+    def _interpolate(self, level: CellLevel, paths: VisiblePaths) -> CellIndices:
+        """Settle the cells whose `paths` interpolate within the budget, and return the others."""
+        context = self.context
+        error, power, _ = patching.measure_corner_powers(context, level[paths.cell], paths.steps)
+        if self.is_smooth:
+            paths = paths[power > 0]
+            error = error[power > 0]
+        distinct, cell_of_path = np.unique(paths.cell, return_inverse=True)
+        error = np.bincount(cell_of_path, error, len(distinct)) * level[distinct].pair_counts
         share = 0.9 if level.is_finest else 0.5
-        # Users' own patterns and materials, and foliage, can hide anything between the corners.
-        chosen = self._afford(level[cells], error, share, spend=self.smooth)[cell]
-        step = self.lanes // (level.rx.size + level.tx.size + 1)
-        for batch in (np.flatnonzero(chosen)[some] for some in make_slices(chosen.sum(), step)):
-            some = level[seen.cell[batch]]
-            piece = interpolate_gains(self.context, some, seen[batch])
-            if not self.smooth:
-                exact = measure_exact_errors(self.context, some, seen[batch].steps, piece.terms)
-                chosen[batch] = self._afford(some, exact, share)
-                keep = chosen[batch] & ((power[batch] > 0) | (exact > 0))
-                piece = NamedTerms(piece.terms.keep(keep), piece.name[keep], piece.rank[keep])
-            pieces.append(piece)
-        return seen.cell[~chosen]
+        # Unless the gains are smooth, the corners only pick the cells to check at every pair.
+        fits = self._fit_budget(level[distinct], error, share, spend=self.is_smooth)[cell_of_path]
+        chosen = np.flatnonzero(fits)
+        batch_size = context.options.lanes // 2 // (level.rx.size + level.tx.size + 1)
+        for batch in make_slices(len(chosen), batch_size):
+            rows = chosen[batch]
+            cells = level[paths.cell[rows]]
+            named = patching.interpolate_gains(context, cells, paths[rows])
+            if not self.is_smooth:
+                steps = paths.steps[rows]
+                error = patching.measure_exact_errors(context, cells, steps, named.terms)
+                fits[rows] = self._fit_budget(cells, error, share)
+                keep = fits[rows] & ((power[rows] > 0) | (error > 0))
+                named = NamedTerms(named.terms.keep(keep), named.name[keep], named.rank[keep])
+            self.patches.append(named)
+        return paths.cell[~fits]
 
-    def _at_corners(
-        self, level: CellLevel, steps: np.ndarray, context: Context | None = None
-    ) -> np.ndarray:
-        context = context or self.context
-        batches = make_slices(len(level), self.lanes // (len(level.rx.signs) * len(level.tx.signs)))
-        found = [measure_corner_powers(context, level[some], steps[some]) for some in batches]
-        return np.concatenate([np.zeros((3, 0)), *found], axis=1)
-
-    def _afford(
-        self, level: CellLevel, errors: np.ndarray, share: float, spend: bool = True
-    ) -> np.ndarray:
-        """The cells whose `errors` fit into `share` of what is left to their links."""
+    def _fit_budget(
+        self, level: CellLevel, errors: CellValues, share: float, spend: bool = True
+    ) -> CellMask:
+        """The cells whose `errors` fit `share` of their links' budgets, least per pair first."""
         link = level.cells.link
-        chosen = select_weakest(link, errors, self.budget * share, errors / level.pairs)
+        fits = select_weakest(link, errors, self.budget * share, errors / level.pair_counts)
         if spend:
-            spent = np.bincount(link[chosen], errors[chosen], len(self.budget))
+            spent = np.bincount(link[fits], errors[fits], len(self.budget))
             self.budget = np.maximum(self.budget - spent, 0)
-        return chosen
+        return fits
 
 
-def _every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
+def _solve_outright(context: Context, level: CellLevel) -> list[NamedTerms]:
+    """Solve every pair of the cells, in batches that fit the working memory."""
     if not len(level):
         return []
-    each = 8 * level.links.polarisations
-    if len(level) * level.size * each > context.options.memory_budget:
-        valid = trace_visibility(
-            context, level.at(make_lanes(len(level))[0]).between_corners(), exact=False
-        )[0]
+    bytes_per_term = 8 * level.links.polarisations
+    if len(level) * level.size * bytes_per_term > context.options.memory_budget:
+        # The cells whose middles have a path tell about how large the result will be.
+        middles = level.look_up(*make_lanes(len(level))).join_corners()
+        valid, *_ = trace_visibility(context, middles, exact=False)
         terms = int(download(valid, len(level)).sum()) * level.size
-        require_room("Replay's gains for single element pairs", terms, each, _WAY_OUT)
+        require_room("Replay's gains for single element pairs", terms, bytes_per_term, _ADVICE)
     if level.size > context.options.lanes // 16 and not level.is_finest:
-        return _every_pair(context, level.split()[0])
+        finer, _ = level.split()
+        return _solve_outright(context, finer)
     batches = make_slices(len(level), context.options.lanes // level.size)
-    return [piece for some in batches for piece in solve_every_pair(context, level[some])]
+    return [part for batch in batches for part in patching.solve_every_pair(context, level[batch])]
 
 
-def _with_slots(pieces: list[NamedTerms]) -> list[Terms]:
-    """One slot for each link's name, over all pieces."""
-    if not pieces:
+def _assign_slots(parts: list[NamedTerms]) -> list[Terms]:
+    """The terms of all `parts`, with one slot for each distinct path of a link."""
+    if not parts:
         return []
-    link = np.concatenate([piece.terms.patches.link for piece in pieces])
-    rank, name = (
-        np.concatenate([getattr(piece, what) for piece in pieces]) for what in ("rank", "name")
-    )
-    first, path = group(np.column_stack([link, rank, name.view(np.int64)]))
-    slots = np.split(
-        rank_within_groups(link[first])[path].astype(np.int32),
-        np.cumsum([len(p.terms) for p in pieces])[:-1],
-    )
+    keys = np.hstack([[p.terms.patches.link, p.rank, p.name.view(np.int64)] for p in parts])
+    first, path = group(keys.T)
+    link, *_ = keys
+    slots = rank_within_groups(link[first])[path].astype(np.int32)
+    starts = np.cumsum([len(part.terms) for part in parts[:-1]], dtype=int)
     return [
-        replace(piece.terms, patches=replace(piece.terms.patches, slot=slot).sorted())
-        for piece, slot in zip(pieces, slots, strict=True)
+        replace(part.terms, patches=replace(part.terms.patches, slot=slot).sorted())
+        for part, slot in zip(parts, np.split(slots, starts), strict=True)
     ]

@@ -1,133 +1,163 @@
 """Which triangles come near enough to the paths of a cell to tell its pairs apart."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import reduce
+from typing import Self
 
 import drjit as dr
 import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ...channel.backend import make_lanes, take
-from ...optics.steps import Interaction, Step
+from ...channel.backend import look_up, take
+from ...channel.images import TINY, Surface, Surfaces
+from ...optics.steps import NO_STEP, Interaction, Step
 from ..bundles import Bundle, Capsule
 from ..context import Context
 from ..finding.cull import SLACK
-from ..finding.trees import find_lanes
+from ..finding.trees import select_lanes
 from ..geometry import Vector
 from ..triangles import Triangles
 from .cells import CellLevel
 
+_PACKET = 8  # A capsule's seven numbers, padded so that one access reads them all.
+
 
 @dataclass(frozen=True)
 class NearbyTriangles:
-    """The triangles that may give the pairs of a cell different outcomes, on the device."""
+    """In each lane, a triangle near one segment of a cell's paths, on the device."""
 
-    cell: Any
-    segment: Any
-    triangle: Any
+    cell: mi.UInt32
+    segment: mi.UInt32
+    triangle: mi.UInt32
 
-    def where(self, mask: Any) -> Self | None:
-        rows = find_lanes(mask)
-        kept = take(self, rows) if dr.width(rows) else None
+    def keep(self, mask: mi.Bool) -> Self | None:
+        """The lanes in which `mask` holds; None if there are none."""
+        kept = select_lanes(self, mask)
         dr.eval(kept)
         return kept
 
 
 class Tubes:
-    """The capsules of every cell, as tables [cells, segments] or [cells, segments + 1]."""
+    """The capsules that hold the segments and the vertices of each cell's `bundle` of paths.
 
-    def __init__(self, context: Context, level: CellLevel, bundle: Bundle, possible: Any) -> None:
-        self.context, self.level, self.segments = context, level, len(bundle.tubes)
-        used = [possible, *(possible & (step.exists) for step in bundle.steps)]
-        tubes = [
-            Capsule(t.start, t.end, dr.select(u, t.radius, -1.0))
-            for t, u in zip(bundle.tubes, used, strict=True)
+    Segment k runs from vertex k to vertex k + 1, and vertex 0 is the source. A segment has a
+    negative radius if the route ends before it, or if the cell is not `possible`.
+    """
+
+    def __init__(
+        self, context: Context, level: CellLevel, bundle: Bundle, possible: mi.Bool
+    ) -> None:
+        self.geometry = context.geometry
+        self.triangles = Triangles.of(context.snapshot.meshes)
+        self.level = level
+        self.segments_per_cell = len(bundle.segment_bounds)
+        exists = [possible, *(possible & step.exists for step in bundle.steps)]
+        segments = [
+            Capsule(tube.start, tube.end, dr.select(is_used, tube.radius, -1.0))
+            for tube, is_used in zip(bundle.segment_bounds, exists, strict=True)
         ]
-        self.tubes = self._tabulated(tubes)
-        self.joints = self._tabulated(
-            [Capsule(bundle.source, bundle.source, bundle.radii[0]), *bundle.joints]
-        )
-        dr.eval(self.tubes, self.joints)
+        source_radius, _ = bundle.radii
+        source = Capsule(bundle.source, bundle.source, source_radius)
+        self.segments = _pack(segments, len(level))
+        self.vertices = _pack([source, *bundle.vertex_bounds], len(level))
+        dr.eval(self.segments, self.vertices)
 
-    def meet_boxes(self, row: Any, low: Any, high: Any) -> Any:
-        tube = self._read(self.tubes, row)
-        return (tube.radius >= 0) & tube.meets_box(low, high)
+    def search_scene(self) -> NearbyTriangles | None:
+        """All triangles whose bounding boxes meet a segment's capsule; None if there are none."""
 
-    def disturbed(self, suspects: NearbyTriangles, triangles: Triangles) -> Any:
-        geometry, place = self.context.geometry, self.level.at(suspects.cell)
-        surfaces, triangle = geometry.look_up(place.steps), suspects.triangle
-        corners = triangles.corners(triangle)
-        normal, offset = take(geometry.normal, triangle), take(geometry.offset, triangle)
-        mirror, sides = take(geometry.mirror, triangle), take(triangles.rims, triangle)
-        own_face, on_edge = mi.Bool(False), [mi.Bool(False)] * 3
-        if (wedge := surfaces.wedge) is not None:
-            faces = [dr.abs(dr.dot(normal, n)) for n in (wedge.first_normal, wedge.second_normal)]
-            own_face = surfaces.diffracts & (dr.maximum(*faces) > 1 - 1e-9)
-            own_face &= dr.abs(dr.dot(wedge.origin, normal) - offset) < 1e-6
-            on_edge = [
-                own_face & (dr.norm(dr.cross(c - wedge.origin, wedge.direction)) < 1e-6)
-                for c in corners
-            ]
+        def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
+            tube = _unpack(self.segments, row)
+            return (tube.radius >= 0) & tube.meets_box(low, high)
 
-        tube, found = (
-            self._read(self.tubes, suspects.cell * self.segments + suspects.segment),
-            mi.Bool(False),
-        )
-        kinds, at_edge = [mi.UInt32(0), *place.steps, mi.UInt32(0)], mi.Bool(False)
-        low = dr.minimum(dr.minimum(corners[0], corners[1]), corners[2]) - MIN_SEGMENT_LENGTH
-        high = dr.maximum(dr.maximum(corners[0], corners[1]), corners[2]) + MIN_SEGMENT_LENGTH
-        for side, division, where_ in ((0, self.level.tx, place.tx), (1, self.level.rx, place.rx)):
-            number, code = suspects.segment + side, mi.UInt32(0)
-            for k, value in enumerate(kinds):
-                code = dr.select(number == k, value, code)
-            joint = self._read(self.joints, suspects.cell * (self.segments + 1) + number)
-            # An array is thin, and often close to a wall, so its box is used rather than a ball.
-            axes, halves = division.devices.pose(where_[0]).axes, division.half_sides(*where_)
-            thickness = sum(
-                dr.abs(dr.dot(axis, normal)) * half for axis, half in zip(axes, halves, strict=True)
-            )
-            reach = dr.select(code == 0, thickness + SLACK, joint.radius) + MIN_SEGMENT_LENGTH
-            heights = [dr.dot(point, normal) - offset for point in (joint.start, joint.end)]
-            cuts = (
-                (dr.minimum(*heights) < reach)
-                & (dr.maximum(*heights) > -reach)
-                & joint.meets_box(low, high)
-            )
-            edge = Step.unpack(code).is_edge
-            own = dr.select(edge, own_face, code == Step(Interaction.REFLECTION, mirror).code)
-            found, at_edge = found | (cuts & ~own), at_edge | edge
-        for k in range(3):
-            rim = (sides & (1 << k) != 0) & ~(at_edge & on_edge[k] & on_edge[(k + 1) % 3])
-            found |= rim & (
-                measure_segment_distance(tube.start, tube.end, corners[k], corners[(k + 1) % 3])
-                <= tube.radius
-            )
-        return found & (tube.radius >= 0)
+        segments = self.segments_per_cell
+        row, box = self.triangles.tree.search(len(self.level) * segments, meets)
+        if not dr.width(row):
+            return None
+        return NearbyTriangles(row // segments, row % segments, look_up(self.triangles.order, box))
 
-    def _tabulated(self, capsules: list[Capsule]) -> Any:
-        count, each = len(self.level), len(capsules)
-        values, [cell] = dr.empty(mi.Float64, 8 * count * each), make_lanes(count)
-        for k, capsule in enumerate(capsules):
-            packet = mi.ArrayXf64(*capsule.start, *capsule.end, capsule.radius, mi.Float64(0))
-            dr.scatter(values, packet, cell * each + k, mode=dr.ReduceMode.Permute)
-        return values
+    def may_be_split_by(self, nearby: NearbyTriangles) -> mi.Bool:
+        """Whether each triangle may give some pairs of its cell another path than the others.
 
-    @staticmethod
-    def _read(values: Any, row: Any) -> Capsule:
-        packet = list(dr.gather(mi.ArrayXf64, values, row, shape=(8, dr.width(row))))
-        return Capsule(Vector(*packet[:3]), Vector(*packet[3:6]), packet[6])
+        It may if it cuts through the vertices at either end of the segment, unless it is the very
+        surface that they lie on, or if one of its sides is a rim within the segment's capsule.
+        """
+        ends = self.level.look_up(nearby.cell)
+        corners = self.triangles.corners(nearby.triangle)
+        low = reduce(dr.minimum, corners) - MIN_SEGMENT_LENGTH
+        high = reduce(dr.maximum, corners) + MIN_SEGMENT_LENGTH
+        plane = self.geometry.look_up_plane(Step(Interaction.REFLECTION, nearby.triangle))
+        reflection = Step(Interaction.REFLECTION, take(self.geometry.mirror, nearby.triangle))
+        is_wedge_face, on_edge = _match_wedge(self.geometry.look_up(ends.steps), plane, corners)
+
+        splits = mi.Bool(False)
+        ends_at_edge = mi.Bool(False)
+        for vertex, block in ((nearby.segment, ends.tx), (nearby.segment + 1, ends.rx)):
+            code = mi.UInt32(NO_STEP)
+            for k, step_code in enumerate(ends.steps, start=1):
+                code = dr.select(vertex == k, step_code, code)
+            step = Step.unpack(code)
+            bound = _unpack(self.vertices, nearby.cell * (self.segments_per_cell + 1) + vertex)
+            # A vertex without a step is an array. That is thin, and often close to a wall, so its
+            # box is used rather than a ball.
+            sides = zip(block.pose.axes, block.half_sides, strict=True)
+            thickness = sum(dr.abs(dr.dot(axis, plane.normal)) * half for axis, half in sides)
+            reach = dr.select(step.exists, bound.radius, thickness + SLACK) + MIN_SEGMENT_LENGTH
+            heights = plane.height(bound.start), plane.height(bound.end)
+            cuts = (dr.minimum(*heights) < reach) & (dr.maximum(*heights) > -reach)
+            is_own_surface = dr.select(step.is_edge, is_wedge_face, code == reflection.code)
+            splits |= cuts & bound.meets_box(low, high) & ~is_own_surface
+            ends_at_edge |= step.is_edge
+
+        tube = _unpack(self.segments, nearby.cell * self.segments_per_cell + nearby.segment)
+        rim_bits = take(self.triangles.rims, nearby.triangle)
+        for i, j in ((0, 1), (1, 2), (2, 0)):
+            is_rim = (rim_bits & (1 << i) != 0) & ~(ends_at_edge & on_edge[i] & on_edge[j])
+            distance = measure_segment_distance(tube.start, tube.end, corners[i], corners[j])
+            splits |= is_rim & (distance <= tube.radius)
+        return splits & (tube.radius >= 0)
 
 
-def measure_segment_distance(a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Between the segment from `a` to `b` and that from `c` to `d`."""
-    ours, theirs, apart = b - a, d - c, a - c
-    oo, tt, ot = (
-        dr.squared_norm(ours) + 1e-30,
-        dr.squared_norm(theirs) + 1e-30,
-        dr.dot(ours, theirs),
-    )
-    oa, ta = dr.dot(ours, apart), dr.dot(theirs, apart)
-    s = dr.clip((ot * ta - oa * tt) / dr.maximum(oo * tt - ot * ot, 1e-30), 0, 1)
-    t = dr.clip((ot * s + ta) / tt, 0, 1)
-    s = dr.clip((ot * t - oa) / oo, 0, 1)
-    return dr.norm(apart + ours * s - theirs * t)
+def measure_segment_distance(a: Vector, b: Vector, c: Vector, d: Vector) -> mi.Float64:
+    """The distance between the segment from `a` to `b` and that from `c` to `d`.
+
+    With u = b − a, v = d − c and w = a − c, it is the least |w + s·u − t·v| for s and t in [0, 1].
+    The lines' closest approach gives s. Then t and s are each made best for the other, and clipped.
+    """
+    u = b - a
+    v = d - c
+    w = a - c
+    uu = dr.squared_norm(u) + TINY
+    vv = dr.squared_norm(v) + TINY
+    uv = dr.dot(u, v)
+    s = dr.clip((uv * dr.dot(v, w) - dr.dot(u, w) * vv) / dr.maximum(uu * vv - uv * uv, TINY), 0, 1)
+    t = dr.clip((uv * s + dr.dot(v, w)) / vv, 0, 1)
+    s = dr.clip((uv * t - dr.dot(u, w)) / uu, 0, 1)
+    return dr.norm(w + u * s - v * t)
+
+
+def _match_wedge(
+    route: Surfaces, plane: Surface, corners: list[Vector]
+) -> tuple[mi.Bool, list[mi.Bool]]:
+    """Whether a triangle lies in a face of the route's wedge, and which corners lie on its edge."""
+    if (wedge := route.wedge) is None:
+        return mi.Bool(False), [mi.Bool(False)] * 3
+    cosines = [dr.abs(dr.dot(plane.normal, n)) for n in (wedge.first_normal, wedge.second_normal)]
+    is_face = route.diffracts & (dr.maximum(*cosines) > 1 - 1e-9)
+    is_face &= dr.abs(plane.height(wedge.origin)) < 1e-6
+    distances = [dr.norm(dr.cross(corner - wedge.origin, wedge.direction)) for corner in corners]
+    return is_face, [is_face & (distance < 1e-6) for distance in distances]
+
+
+def _pack(capsules: list[Capsule], cells: int) -> mi.Float64:
+    """A flat table [cells, capsules, packet] of capsules that have one lane for each cell."""
+    table = dr.empty(mi.Float64, _PACKET * cells * len(capsules))
+    first = dr.arange(mi.UInt32, cells) * len(capsules)
+    for k, capsule in enumerate(capsules):
+        packet = mi.ArrayXf64(*capsule.start, *capsule.end, capsule.radius, mi.Float64(0))
+        dr.scatter(table, packet, first + k, mode=dr.ReduceMode.Permute)
+    return table
+
+
+def _unpack(table: mi.Float64, row: mi.UInt32) -> Capsule:
+    *ends, radius, _ = dr.gather(mi.ArrayXf64, table, row, shape=(_PACKET, dr.width(row)))
+    return Capsule(Vector(*ends[:3]), Vector(*ends[3:]), radius)
