@@ -9,15 +9,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module, metadata
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 _VARIABLE = "DRJIT_LIBLLVM_PATH"
 _CPU_VARIANT = "llvm_ad_mono_polarized"
 _LIBRARY = "libLLVM.so.*"
 # Older x86 back ends abort the process with "Cannot select: fminimum".
 _OLDEST_WORKING = 17
-# Each needs those before it.
+# LLVM's C++ runtime libraries. Each needs those before it.
 _RUNTIMES = ("libunwind.so.1", "libc++abi.so.1", "libc++.so.1")
+T = TypeVar("T")
 
 
 def packaged_llvm() -> Path | None:
@@ -32,8 +33,8 @@ def packaged_llvm() -> Path | None:
         Path(sysconfig.get_path("data"), "lib"),
         Path(site.getuserbase(), "lib"),
     ]
-    found = (path for folder in folders for path in sorted(folder.glob(_LIBRARY), reverse=True))
-    return next((path.resolve() for path in found), None)
+    libraries = (path for folder in folders for path in sorted(folder.glob(_LIBRARY), reverse=True))
+    return next((path.resolve() for path in libraries), None)
 
 
 def choose_llvm() -> None:
@@ -87,10 +88,13 @@ def require_working_llvm(version: tuple[int, ...]) -> None:
         )
 
 
-def explaining_missing_llvm(import_lazily: Callable[[str], Any]) -> Callable[[str], Any]:
-    """With neither LLVM nor a GPU, Sionna cannot be imported, and does not say what to install."""
+def explaining_missing_llvm(import_lazily: Callable[[str], T]) -> Callable[[str], T]:
+    """Wrap a package's lazy `__getattr__`, so that it says what to install if LLVM is missing.
 
-    def explained(name: str) -> Any:
+    With neither LLVM nor a GPU, Sionna cannot be imported, and its own error does not say so.
+    """
+
+    def import_or_explain(name: str) -> T:
         try:
             return import_lazily(name)
         except ImportError as error:
@@ -98,12 +102,13 @@ def explaining_missing_llvm(import_lazily: Callable[[str], Any]) -> Callable[[st
                 _require_loaded_llvm()
             raise
 
-    return explained
+    return import_or_explain
 
 
 def _require_loaded_llvm() -> None:
     """Without LLVM, Dr.Jit still offers its CPU arrays, and using them can kill the process."""
-    if _has_backend("LLVM"):
+    drjit = import_module("drjit")
+    if drjit.has_backend(drjit.JitBackend.LLVM):
         return
     if platform.system() == "Darwin":
         how = " with `brew install llvm`"
@@ -118,8 +123,3 @@ def _require_loaded_llvm() -> None:
         f"{how}, and restart Python. If it is still not found, set {_VARIABLE} to {library}."
         f"{setting}"
     )
-
-
-def _has_backend(name: str) -> bool:
-    drjit = import_module("drjit")
-    return bool(drjit.has_backend(getattr(drjit.JitBackend, name)))

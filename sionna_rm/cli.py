@@ -1,4 +1,8 @@
-"""The flags of `sionna-rm`. `studies` loads a command on first use, so --help answers at once."""
+"""The flags of `sionna-rm`. `studies` loads a command on first use, so --help answers at once.
+
+A command's docstring is its help, and `locals()` hands its flags to `studies` by name. The help
+spells out the models, since their table is slow to import. The flags accept any that it holds.
+"""
 
 import os
 import sys
@@ -7,10 +11,10 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
 from typer import Argument, Option
 
 from . import __version__, studies
+from ._progress import error_console
 
 app = typer.Typer(
     help="Near-field channels of wide antenna arrays from one Sionna RT trace.",
@@ -18,7 +22,6 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-_errors = Console(markup=False, highlight=False, emoji=False, stderr=True, soft_wrap=True)
 
 Study = Annotated[Path | None, Argument(help="A study file (TOML). Flags override it.")]
 Out = Annotated[Path, Option(help="Folder for the results and for finished jobs.")]
@@ -53,12 +56,11 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+
+
 @app.callback()
-def _options(
-    version: Annotated[
-        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
+def _declare_common_flags(version: Annotated[bool, _VERSION] = False) -> None:
     """Holds the flags that come before a command."""
 
 
@@ -155,22 +157,20 @@ def dataset(
     studies.run_dataset(locals())
 
 
-def _only_files_need_a_frequency(context: typer.Context, source: Path) -> Path:
+def _waive_frequency_for_folders(context: typer.Context, source: Path) -> Path:
+    """A DeepMIMO folder states its own carrier, so only a file needs --frequency."""
     if not Path(source).is_file():
         context.default_map = {"frequency": ""}
     return source
 
 
+_SOURCE_HELP = "An InSite *.paths.*.p2m file, the authors' CSV, or a DeepMIMO folder."
+_SOURCE = Argument(help=_SOURCE_HELP, callback=_waive_frequency_for_folders, is_eager=True)
+
+
 @app.command()
 def channel(
-    file: Annotated[
-        Path,
-        Argument(
-            help="An InSite *.paths.*.p2m file, the authors' CSV, or a DeepMIMO folder.",
-            callback=_only_files_need_a_frequency,
-            is_eager=True,
-        ),
-    ],
+    file: Annotated[Path, _SOURCE],
     frequency: Annotated[
         str, Option(help="The carrier of the trace, such as 28GHz. A folder does not need it.")
     ],
@@ -202,13 +202,14 @@ def selftest() -> None:
 
 
 def main() -> None:
+    """Run the command line, showing warnings and expected errors without a traceback."""
     # Keep TensorFlow quiet, and from claiming all the GPU memory that it shares with Sionna.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-    warnings.showwarning = lambda message, *_, **__: _errors.print(f"Warning: {message}")
+    warnings.showwarning = lambda message, *_, **__: error_console.print(f"Warning: {message}")
     try:
         app()
     except (ValueError, OSError, MemoryError, ModuleNotFoundError, RuntimeError) as error:
-        _errors.print(f"Error: {error}")
+        error_console.print(f"Error: {error}")
         sys.exit(1)

@@ -1,7 +1,7 @@
 """The commands. May touch every other folder. `staging`, `sites` and `known_links` load Sionna.
 
-Each command is a package: `study.py` has its settings and jobs, `command.py` takes it from flags to
-files, and `report.py` has its tables and figures. The names in the stub are imported on first use.
+Each command is a package. Its `study.py` has the settings and the jobs, and its `command.py` goes
+from the flags to the tables, figures and files. The names in the stub are imported on first use.
 """
 
 import lazy_loader

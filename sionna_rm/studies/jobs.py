@@ -5,9 +5,8 @@ import json
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache, cached_property
 from hashlib import sha256
 from importlib import metadata
@@ -15,59 +14,66 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
+from numpy.typing import ArrayLike
 from pydantic import BaseModel
 
-Result = dict[str, np.ndarray]
+Output = dict[str, ArrayLike]  # What a job's function returns.
+Result = dict[str, Shaped[np.ndarray, "..."]]  # The same as arrays, as it is kept on the disk.
+Json = dict[str, Any]  # A table of a study file, or of a summary that is saved as JSON.
 _LIBRARIES = ("sionna-rm", "sionna-rt", "mitsuba", "drjit", "numpy", "scipy")
 # No job runs code from files of these names, so editing one keeps the finished jobs.
-_PRESENTATION = ("cli.py", "command.py", "flags.py", "output.py", "plots.py", "report.py")
+_PRESENTATION = ("cli.py", "command.py", "plots.py")
 # Jobs share one scene per process, and a cluster's workers may have several threads.
 _one_at_a_time = threading.Lock()
 
 
 @cache
-def software() -> dict[str, str]:
+def describe_software() -> dict[str, str]:
     """The versions that results depend on, and a hash of our own code that computes them."""
     versions = {name: metadata.version(name) for name in _LIBRARIES}
     return versions | {"code": code_digest(Path(__file__).parents[1])}
 
 
 def code_digest(package: Path) -> str:
+    """A hash of the package's source files, apart from those that only present results."""
     sources = sorted(package.rglob("*.py"))
     code = b"".join(file.read_bytes() for file in sources if file.name not in _PRESENTATION)
     return sha256(code.replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 
-@dataclass(frozen=True)
 class Job:
-    """`function(**arguments)`, which must depend on nothing else and return named arrays.
+    """The call `function(**arguments)`, which must depend on nothing else and return named arrays.
 
     A file that it reads has to appear among the arguments by its content's hash.
     """
 
-    function: Callable[..., Mapping[str, Any]]
-    arguments: dict[str, Any]
+    def __init__(self, function: Callable[..., Output], /, **arguments: Any) -> None:
+        self.function = function
+        self.arguments = arguments
 
     @cached_property
     def key(self) -> str:
+        """A hash of the function's name, its arguments and the software."""
         name = f"{self.function.__module__}.{self.function.__qualname__}"
-        text = json.dumps([name, self.arguments, software()], sort_keys=True, default=_plain)
+        content = [name, self.arguments, describe_software()]
+        text = json.dumps(content, sort_keys=True, default=_convert_for_json)
         return sha256(text.encode()).hexdigest()[:32]
 
 
 def execute(job: Job, expected_software: dict[str, str]) -> Result:
     """The job's result, with the warnings that it raised under "warnings"."""
-    if software() != expected_software:
-        raise RuntimeError(f"A worker runs {software()}, but the study needs {expected_software}")
-    with _one_at_a_time, _safe_first_import(), warnings.catch_warnings(record=True) as raised:
+    if (installed := describe_software()) != expected_software:
+        raise RuntimeError(f"A worker runs {installed}, but the study needs {expected_software}")
+    with _one_at_a_time, _guard_first_import(), warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
         result = {name: np.asarray(value) for name, value in job.function(**job.arguments).items()}
-    messages = {str(w.message) for w in raised if issubclass(w.category, UserWarning)}
+    messages = {str(each.message) for each in raised if issubclass(each.category, UserWarning)}
     return result | {"warnings": np.array(sorted(messages), dtype=str)}
 
 
 @contextmanager
-def _safe_first_import() -> Iterator[None]:
+def _guard_first_import() -> Iterator[None]:
     """Hold off garbage collection in the job that imports Sionna.
 
     That import parses much source, and Python before 3.11.8 raises SystemError if a collection
@@ -83,7 +89,8 @@ def _safe_first_import() -> Iterator[None]:
             gc.enable()
 
 
-def _plain(value: Any) -> Any:
+def _convert_for_json(value: object) -> object:
+    """Settings as tables, and an array by the hash of its bytes."""
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return [value.dtype.str, value.shape, sha256(value.tobytes()).hexdigest()]
     return value.model_dump() if isinstance(value, BaseModel) else np.asarray(value).tolist()

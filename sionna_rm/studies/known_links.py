@@ -5,11 +5,12 @@ They are 100 m long at 140 GHz, where an error of a millionth in a length shows 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
+from jaxtyping import Complex128, Float64
 from scipy.constants import speed_of_light
 from scipy.special import erfc
 
@@ -19,9 +20,12 @@ from ..scene.editing import place_devices, planar_array
 from ..scene.loading import load_scene
 from ..traces.solvers import NearFieldSolver
 
-FREQUENCY = 140e9
+Points = Float64[np.ndarray, "*#pairs 3"]  # m
+Gains = Complex128[np.ndarray, "*pairs"]
+FREQUENCY = 140e9  # Hz
 _WAVENUMBER = 2 * np.pi * FREQUENCY / speed_of_light
 _SPACING = 0.33  # m
+# The elements of a 4×4 array around its centre, in Sionna's order.
 _OFFSETS = np.array([(0, y, z) for y in np.arange(4) - 1.5 for z in 1.5 - np.arange(4)]) * _SPACING
 # A metal sheet in the plane x = 0, whose rim is the z axis.
 _SHEET = "v 0 0 -50\nv 0 0 50\nv 0 -60 50\nv 0 -60 -50\nf 1 2 3\nf 1 3 4\n"
@@ -31,42 +35,46 @@ _SCENE = """<scene version="2.1.0">
 <boolean name="face_normals" value="true"/><ref id="metal" name="bsdf"/></shape></scene>"""
 
 
-def _spherical_wave(distance: np.ndarray) -> np.ndarray:
-    """Friis's amplitude gain, with its phase."""
+def _compute_spherical_wave(distance: Float64[np.ndarray, "*pairs"]) -> Gains:
+    """Friis's amplitude gain with its phase, G(d) = exp(−jkd) / (2kd)."""
     return np.exp(-1j * _WAVENUMBER * distance) / (2 * _WAVENUMBER * distance)
 
 
-def _direct(rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
-    return _spherical_wave(norm(rx - tx))
+def _compute_direct(rx: Points, tx: Points) -> Gains:
+    return _compute_spherical_wave(norm(rx - tx))
 
 
-def _reflected(rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
+def _compute_reflected(rx: Points, tx: Points) -> Gains:
     """The image of a vertical antenna in an upright conductor has the opposite sign."""
-    return -_spherical_wave(norm(rx - tx * [-1, 1, 1]))
+    return -_compute_direct(rx, tx * [-1, 1, 1])
 
 
-def _half_plane(rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
-    """Macdonald's solution for a point source and a conducting half plane, far from its rim."""
+def _compute_diffracted(rx: Points, tx: Points) -> Gains:
+    """Macdonald's solution for a point source and a conducting half plane, far from its rim.
+
+    It is u(φ_r − φ_t) of the source less u(φ_r + φ_t) of its image, where
+
+        u(φ) = G(R)·R·√(2 / (L·(L + R)))·erfc(w·cos(φ/2)·exp(jπ/4)) / 2,
+        w = −2·√(k·ρ_r·ρ_t / (L + R)).
+
+    (ρ, φ) are polar coordinates about the rim, R is the straight distance from the source or its
+    image, and L is the length of the shortest way over the rim.
+    """
     rx_radius = norm(rx[..., :2])
     tx_radius = norm(tx[..., :2])
-    around = np.hypot(rx_radius + tx_radius, rx[..., 2] - tx[..., 2])
+    rx_azimuth = np.arctan2(rx[..., 0], -rx[..., 1]) % (2 * np.pi)
+    tx_azimuth = np.arctan2(tx[..., 0], -tx[..., 1]) % (2 * np.pi)
+    over_rim = np.hypot(rx_radius + tx_radius, rx[..., 2] - tx[..., 2])
 
-    def azimuth(point: np.ndarray) -> np.ndarray:
-        return np.arctan2(point[..., 0], -point[..., 1]) % (2 * np.pi)
-
-    def wave(source: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    def compute_wave(source: Points, angle: Float64[np.ndarray, "*pairs"]) -> Gains:
         straight = norm(rx - source)
-        depth = -2 * np.sqrt(_WAVENUMBER * rx_radius * tx_radius / (around + straight))
-        share = erfc(depth * np.cos(angle / 2) * np.exp(0.25j * np.pi)) / 2
-        return (
-            _spherical_wave(straight)
-            * share
-            * straight
-            * np.sqrt(2 / (around * (around + straight)))
-        )
+        depth = -2 * np.sqrt(_WAVENUMBER * rx_radius * tx_radius / (over_rim + straight))
+        transition = erfc(depth * np.cos(angle / 2) * np.exp(0.25j * np.pi)) / 2
+        spreading = np.sqrt(2 / (over_rim * (over_rim + straight)))
+        return _compute_spherical_wave(straight) * transition * straight * spreading
 
-    incident = wave(tx, azimuth(rx) - azimuth(tx))
-    return incident - wave(tx * [-1, 1, 1], azimuth(rx) + azimuth(tx))
+    incident = compute_wave(tx, rx_azimuth - tx_azimuth)
+    return incident - compute_wave(tx * [-1, 1, 1], rx_azimuth + tx_azimuth)
 
 
 @dataclass(frozen=True)
@@ -76,30 +84,29 @@ class Case:
     name: str
     tx: tuple[float, float, float]
     rx: tuple[float, float, float]
-    options: dict[str, Any]
-    closed_form: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    closed_form: Callable[[Points, Points], Gains]
     limit: float  # On the NMSE.
+    los: bool = True
+    diffraction: bool = False
+
+    def measure_error(self) -> float:
+        """The NMSE of `NearFieldSolver` against the closed form."""
+        with TemporaryDirectory() as folder:
+            Path(folder, "sheet.obj").write_text(_SHEET)
+            Path(folder, "scene.xml").write_text(_SCENE)
+            scene = load_scene(Path(folder, "scene.xml"), frequency=FREQUENCY)
+        scene.tx_array = scene.rx_array = planar_array(scene, 4, 4, (_SPACING, _SPACING))
+        place_devices(scene, self.tx, [self.rx], facing=False)
+        solve = partial(NearFieldSolver(), scene, max_depth=1, samples_per_src=20_000)
+        paths = solve(los=self.los, diffraction=self.diffraction, edge_diffraction=True)
+        h = paths.cfr([0.0], normalize_delays=False, out_type="numpy")[0, :, 0, :, 0, 0]
+        return float(nmse(h, self.closed_form((self.rx + _OFFSETS)[:, None], self.tx + _OFFSETS)))
 
 
 CASES = (
-    Case("Direct", (-40, 20, 3), (60, 25, -2), {}, _direct, 1e-8),
+    Case("Direct", (-40, 20, 3), (60, 25, -2), _compute_direct, 1e-8),
     # Metal conducts well but not perfectly, which leaves an NMSE of 2e-6.
-    Case("Reflected", (-40, -20, 0), (-60, -30, 0), {"los": False}, _reflected, 1e-5),
+    Case("Reflected", (-40, -20, 0), (-60, -30, 0), _compute_reflected, 1e-5, los=False),
     # The shadow's boundary runs through the arrays.
-    Case("Diffracted", (-40, 0, 0), (60, -0.25, 0), {"diffraction": True}, _half_plane, 1e-5),
+    Case("Diffracted", (-40, 0, 0), (60, -0.25, 0), _compute_diffracted, 1e-5, diffraction=True),
 )
-
-
-def measure(case: Case) -> float:
-    """The NMSE of `NearFieldSolver` against the closed form."""
-    with TemporaryDirectory() as folder:
-        Path(folder, "sheet.obj").write_text(_SHEET)
-        Path(folder, "scene.xml").write_text(_SCENE)
-        scene = load_scene(Path(folder, "scene.xml"), frequency=FREQUENCY)
-    scene.tx_array = scene.rx_array = planar_array(scene, 4, 4, (_SPACING, _SPACING))
-    place_devices(scene, case.tx, [case.rx], facing=False)
-    paths = NearFieldSolver()(
-        scene, max_depth=1, samples_per_src=20_000, edge_diffraction=True, **case.options
-    )
-    h = paths.cfr([0.0], normalize_delays=False, out_type="numpy")[0, :, 0, :, 0, 0]
-    return float(nmse(h, case.closed_form((case.rx + _OFFSETS)[:, None], case.tx + _OFFSETS)))

@@ -5,15 +5,19 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 from .._progress import make_progress_bar
 from ..formats.archive import UNREADABLE, read_arrays
 from ..formats.atomic import write_arrays
 from ..formats.kept_work import read_kept
-from .jobs import Job, Result, execute, software
+from .jobs import Job, Result, describe_software, execute
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _CONNECT_SECONDS = 15
 _JOBS_AHEAD = 8
@@ -21,7 +25,15 @@ _JOBS_AHEAD = 8
 
 @dataclass
 class Runner:
-    """Use as a context manager. Results are kept in `folder`/jobs."""
+    """Runs jobs, skipping those whose results are in `folder`/jobs. Use it as a context manager.
+
+    Attributes:
+        workers: The size of a local Dask cluster to start, if any.
+        scheduler: The address of a running Dask cluster, if any.
+        computed: How many jobs it has run.
+        reused: How many jobs it has found finished.
+        warnings: Those that the jobs raised, gathered as their results are read.
+    """
 
     folder: Path
     workers: int | None = None
@@ -30,7 +42,6 @@ class Runner:
     reused: int = field(default=0, init=False)
     warnings: set[str] = field(default_factory=set, init=False)
     _resources: ExitStack = field(default_factory=ExitStack, init=False)
-    _client: Any = field(default=None, init=False)
 
     def __enter__(self) -> Self:
         if self.workers is not None and self.scheduler is not None:
@@ -47,9 +58,14 @@ class Runner:
         pending = [job for job in distinct.values() if not self._is_kept(job)]
 
         def keep(job: Job, result: Result) -> None:
-            write_arrays(self._file(job), result)
+            write_arrays(self._locate(job), result)
 
         self.finish(title, pending, keep, reused=len(distinct) - len(pending))
+
+    def compute(self, title: str, job: Job) -> Result:
+        """The result of a single job, which is run unless it is kept already."""
+        self.run(title, [job])
+        return self.read(job)
 
     def finish(
         self, title: str, pending: list[Job], keep: Callable[[Job, Result], None], reused: int
@@ -65,19 +81,19 @@ class Runner:
                 self.computed += 1
                 bar.advance(task)
 
-    def result(self, job: Job) -> Result:
+    def read(self, job: Job) -> Result:
         """The kept result of a job that has been run."""
-        result = read_arrays(self._file(job))
+        result = read_arrays(self._locate(job))
         self.warnings.update(result.pop("warnings").tolist())
         return result
 
-    def _file(self, job: Job) -> Path:
+    def _locate(self, job: Job) -> Path:
         return self.folder / "jobs" / f"{job.key}.npz"
 
     def _is_kept(self, job: Job) -> bool:
         """False if the result is missing or damaged. A failure to read it raises OSError."""
         # zipfile reports a failed read as damage, so it gets the bytes and not the file.
-        content = read_kept(self._file(job))
+        content = read_kept(self._locate(job))
         if content is None:
             return False
         try:
@@ -87,19 +103,22 @@ class Runner:
             return False
 
     def _execute(self, jobs: list[Job]) -> Iterator[tuple[Job, Result]]:
+        """Each job with its result, in the order in which they finish."""
+        software = describe_software()
         if self.workers is None and self.scheduler is None:
-            yield from ((job, execute(job, software())) for job in jobs)
+            yield from ((job, execute(job, software)) for job in jobs)
             return
-        client = self._connect()
+        client = self._client
         from distributed import as_completed
 
-        queue, finished = enumerate(jobs), as_completed(loop=client.loop)
-        waiting: dict[Any, Job] = {}
+        queue = enumerate(jobs)
+        finished = as_completed(loop=client.loop)
+        waiting: dict[Future, Job] = {}
         while True:
             # Results stay in the workers' memory until they are kept, so only a few may be ahead.
             room = _JOBS_AHEAD + 2 * sum(client.nthreads().values()) - len(waiting)
             for index, job in islice(queue, max(0, room)):
-                future = client.submit(execute, job, software(), pure=False, priority=-index)
+                future = client.submit(execute, job, software, pure=False, priority=-index)
                 waiting[future] = job
                 finished.add(future)
             if not waiting:
@@ -108,9 +127,9 @@ class Runner:
             yield waiting.pop(future), future.result()
             future.release()
 
-    def _connect(self) -> Any:
-        if self._client is not None:
-            return self._client
+    @cached_property
+    def _client(self) -> "Client":
+        """The connection to the cluster, which is made only once a job has to run."""
         try:
             import dask
             from distributed import Client, LocalCluster
@@ -118,7 +137,7 @@ class Runner:
             raise ModuleNotFoundError(
                 "--workers and --scheduler need Dask. Install sionna-rm with its `dask` extra."
             ) from error
-        cluster: Any = self.scheduler
+        cluster = self.scheduler
         if cluster is None:
             # A forked child would inherit Dr.Jit's thread pool without its threads.
             spawning = {"distributed.worker.multiprocessing-method": "spawn"}
@@ -133,6 +152,5 @@ class Runner:
             )
             self._resources.enter_context(cluster)
         client = Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
-        self._client = client
         self._resources.callback(client.close)
         return client

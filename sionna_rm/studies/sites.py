@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float, Float64
 
 from ..channel.terminals import Links, Terminals
 from ..optics.geometry import unit
@@ -23,15 +24,20 @@ _MOST_PROBES = 2000
 # A quick look for any path at all. Without one, a relative error is undefined.
 _PROBE = Options(samples_per_src=100_000, refraction=False)
 _UP = np.array([0.0, 0.0, 1.0])
+# The 26 directions from the middle of a cube to its faces, edges and corners, and the 8 level ones.
 _SPOKES = unit(np.argwhere(np.ones((3, 3, 3)))[np.arange(27) != 13] - 1.0)
 _COMPASS = _SPOKES[_SPOKES[:, 2] == 0]
 _THICKEST_GROUND = 0.3  # m
-_LOWEST_ROOF, _WIDEST_ROOF = 2.0, 100.0  # m
+_LOWEST_ROOF = 2.0  # m
+_WIDEST_ROOF = 100.0  # m
 _LEAST_OPEN_SHARE = 1e-3
-_STREET_STATIONS, _WALLED_STATIONS = 20, 16
+_STREET_STATIONS = 20
+_WALLED_STATIONS = 16
 
-# Draws up to so many points [n, (x, y)] in m.
-Proposal = Callable[[np.random.Generator, int], np.ndarray]
+# All are in m. A link's ends are its transmitter and then its receiver.
+Points = Float64[np.ndarray, "*batch 3"]
+GroundPoints = Float64[np.ndarray, "points 2"]
+Ends = Float64[np.ndarray, "*links 2 3"]
 
 
 def draw_links(
@@ -45,8 +51,8 @@ def draw_links(
     walls_within: float | None = None,
     street: bool = False,
     indoors: bool = False,
-) -> Iterator[np.ndarray]:
-    """Endless links [(tx, rx), 3] in m, uniform among those that meet these rules.
+) -> Iterator[Ends]:
+    """Endless links, one at a time, uniform among those that meet these rules.
 
     The ends stand at `heights` [m] above open ground, a horizontal distance within `distances` [m]
     apart, with no surface within `clearance` [m]. A link must have a direct or reflected path.
@@ -64,27 +70,31 @@ def draw_links(
         raise ValueError("A street needs walls_within, the farthest that its walls may be")
     site = _Site(Snapshot(scene), indoors)
     generator = np.random.default_rng(seed)
-    least, most = [*site.low, distances[0], 0], [*site.high, distances[1], 2 * np.pi]
+    least = [*site.low, distances[0], 0]
+    most = [*site.high, distances[1], 2 * np.pi]
+    tx_height, rx_height = heights
     tries = probes = 0
     while tries < _MOST_TRIES and probes < _MOST_PROBES:
         x, y, distance, bearing = generator.uniform(least, most, (_BATCH, 4)).T
-        ends = (x, y), (x + distance * np.cos(bearing), y + distance * np.sin(bearing))
-        links = np.stack([site.stand(*xy, h) for xy, h in zip(ends, heights, strict=True)], axis=1)
+        tx = np.column_stack([x, y])
+        rx = tx + distance[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
+        links = np.stack([site.stand(tx, tx_height), site.stand(rx, rx_height)], axis=1).round(2)
         links = links[np.isfinite(links).all(axis=(1, 2))]
         if line_of_sight is not None:
-            links = links[site.in_sight(links) == line_of_sight]
-        links = links[~site.hits(links, clearance * _SPOKES).any(axis=(1, 2))]
+            links = links[site.is_in_sight(links) == line_of_sight]
+        links = links[~site.is_blocked(links, clearance * _SPOKES).any(axis=(1, 2))]
         if indoors:
-            links = links[site.enclosed(links).all(axis=1)]
+            links = links[site.is_enclosed(links).all(axis=1)]
         if walls_within is not None:
-            links = links[site.between_walls(links, walls_within).all(axis=1)]
-            links = links[site.along_street(links, walls_within)] if street else links
+            links = links[site.is_between_walls(links, walls_within).all(axis=1)]
+            links = links[site.is_along_street(links, walls_within)] if street else links
         tries += _BATCH
-        for link, direct in zip(links, site.in_sight(links), strict=True):
-            if direct or _has_path(scene, link):
+        for link, is_direct in zip(links, site.is_in_sight(links), strict=True):
+            probes += 1
+            if is_direct or _has_path(scene, link):
                 tries = probes = 0
                 yield link
-            elif (probes := probes + 1) == _MOST_PROBES:
+            elif probes == _MOST_PROBES:
                 break
     walls = "" if walls_within is None else f", between walls within {walls_within:g} m"
     raise ValueError(
@@ -94,108 +104,112 @@ def draw_links(
     )
 
 
+Proposal = Callable[[np.random.Generator, int], GroundPoints]
+
+
 def draw_outdoors(
     scene: "Scene", seed: int, count: int, height: float, propose: Proposal
-) -> np.ndarray:
-    """The first `count` points of `propose` on open ground, `height` [m] above it, [count, 3]."""
-    site, generator = _Site(Snapshot(scene), indoors=False), np.random.default_rng(seed)
-    batches: list[np.ndarray] = []
-    found = tries = 0
-    while found < count:
-        if tries >= _MOST_TRIES and found < tries * _LEAST_OPEN_SHARE:
+) -> Points:
+    """The first `count` proposed points that lie on open ground, raised `height` [m] above it.
+
+    `propose(generator, most)` draws up to `most` points (x, y).
+    """
+    site = _Site(Snapshot(scene), indoors=False)
+    generator = np.random.default_rng(seed)
+    batches = []
+    accepted = tries = 0
+    while accepted < count:
+        if tries >= _MOST_TRIES and accepted < tries * _LEAST_OPEN_SHARE:
             raise ValueError(
-                f"Only {found:,} of {tries:,} random points are outdoors. The area must have a "
+                f"Only {accepted:,} of {tries:,} random points are outdoors. The area must have a "
                 "ground surface with nothing above it."
             )
-        x, y = propose(generator, _BATCH).T
-        points = np.column_stack([x, y, site.open_ground(x, y, height) + height])
+        points = site.stand(propose(generator, _BATCH), height)
         points = points[np.isfinite(points[:, 2])]
-        batches.append(points[~site.on_a_roof(points, height)])
-        found, tries = found + len(batches[-1]), tries + _BATCH
+        batches.append(points[~site.is_on_roof(points, height)])
+        accepted += len(batches[-1])
+        tries += _BATCH
     return np.vstack(batches)[:count]
 
 
-def _has_path(scene: "Scene", ends: np.ndarray) -> bool:
-    still = np.zeros((1, 3))
-    tx, rx = (Terminals(None, end[None], still, still, still[None], 1) for end in ends)
+def _has_path(scene: "Scene", ends: Ends) -> bool:
+    """Whether a quick launch finds any path between the ends of one link."""
+    zero = np.zeros((1, 3))
+    tx, rx = (Terminals(None, end[None], zero, zero, zero[None], 1) for end in ends)
     with Context(scene, _PROBE) as context:
-        found = launch(context, [tx.positions])
-        batches = cull(context, found, Links(rx, tx), (0.0, 0.0))
-        return any(
-            find_centre_paths(context, candidates, keep_corners=False) for candidates in batches
-        )
+        batches = cull(context, launch(context, [tx.positions]), Links(rx, tx), (0.0, 0.0))
+        return any(find_centre_paths(context, batch, keep_corners=False) for batch in batches)
 
 
 class _Site:
-    """The ray tests behind the rules. Links are [n, (tx, rx), 3] in m."""
+    """The ray tests behind the rules. `low` and `high` are the corners (x, y) of the area [m]."""
 
     def __init__(self, snapshot: Snapshot, indoors: bool) -> None:
         corners = snapshot.meshes.all_corners.reshape(-1, 3)
         if not len(corners):
             raise ValueError("The scene is empty, so it has no ground to draw links on")
-        self.snapshot, self._indoors = snapshot, indoors
+        self._snapshot = snapshot
+        self._indoors = indoors
         # Percentiles keep a wide ground plane from drawing links far outside the buildings.
         shares = [0, 100] if indoors else [2, 98]
         self.low, self.high = np.percentile(corners[:, :2], shares, axis=0)
-        self._top, self._bottom = float(corners[:, 2].max()), float(corners[:, 2].min())
+        self._top = float(corners[:, 2].max())
+        self._bottom = float(corners[:, 2].min())
 
-    def stand(self, x: np.ndarray, y: np.ndarray, height: float) -> np.ndarray:
-        """Points [n, 3] at `height` above the ground, not finite where something covers it."""
-        return np.column_stack([x, y, self.open_ground(x, y, height) + height]).round(2)
-
-    def open_ground(self, x: np.ndarray, y: np.ndarray, height: float) -> np.ndarray:
-        """The ground's z [m], [n], for an end `height` above it. Not finite where it is covered."""
+    def stand(self, places: GroundPoints, height: float) -> Points:
+        """The points `height` [m] above the ground. Their z is not finite where it is covered."""
         start = self._bottom + _THICKEST_GROUND + height if self._indoors else self._top + 1
-        above, below = (np.column_stack([x, y, 0 * x + z]) for z in (start, self._bottom - 1))
-        fall, rise = self._reach(above, below), self._reach(below, above)
+        above = np.insert(places, 2, start, axis=1)
+        below = np.insert(places, 2, self._bottom - 1, axis=1)
+        fall = self._cast(above, below)
         # On open ground, the first surface from above is also the first from below.
-        is_open = fall + rise > start - (self._bottom - 1) - _THICKEST_GROUND
-        return np.where(is_open, start - fall, np.nan)
+        is_open = fall + self._cast(below, above) > start - (self._bottom - 1) - _THICKEST_GROUND
+        return np.column_stack([places, np.where(is_open, start - fall, np.nan) + height])
 
-    def on_a_roof(self, points: np.ndarray, height: float) -> np.ndarray:
-        """Which points [n, 3], `height` above a surface, are on a building that has no floor.
+    def is_on_roof(self, points: Points, height: float) -> Bool[np.ndarray, " points"]:
+        """Which points, `height` above a surface, are on a building that has no floor.
 
         With no ground under it either, its roof passes for open ground. But upright walls enclose
         the space below, and unlike those of a courtyard they do not all go on above.
         """
         drop = points[:, 2] - height - self._bottom
         roof = drop > _LOWEST_ROOF
+        # Look around from the point itself, and from two levels under its surface.
         depths = np.outer([0, 0.5, 0.75], drop[roof]) + np.array([[0], [height], [height]])
-        starts = points[roof] - depths[..., None] * _UP
-        above, upper, lower = self.distances(starts, _WIDEST_ROOF * _COMPASS)
+        starts = points[roof, None] - depths[..., None, None] * _UP
+        above, upper, lower = self._cast(starts, starts + _WIDEST_ROOF * _COMPASS)
         walled = np.isfinite(upper) & np.isclose(upper, lower, rtol=0, atol=0.05)
         roof[roof] = walled.all(axis=1) & (above > upper + 1).any(axis=1)
         return roof
 
-    def hits(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Whether steps [..., k, 3] from points [..., 3] meet a surface, [..., k]."""
-        return np.isfinite(self.distances(points, steps))
+    def is_blocked(self, points: Points, steps: Points) -> Bool[np.ndarray, "*batch steps"]:
+        """Whether each of the `steps` [..., steps, 3] from each point meets a surface."""
+        starts = points[..., None, :]
+        return np.isfinite(self._cast(starts, starts + steps))
 
-    def distances(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """How far [m] those steps get before they do, or infinity."""
-        ends = points[..., None, :] + steps
-        starts = np.broadcast_to(points[..., None, :], ends.shape)
-        reach = self._reach(starts.reshape(-1, 3), ends.reshape(-1, 3))
-        return reach.reshape(ends.shape[:-1])
+    def is_in_sight(self, links: Ends) -> Bool[np.ndarray, " links"]:
+        return np.isinf(self._cast(links[:, 0], links[:, 1]))
 
-    def in_sight(self, links: np.ndarray) -> np.ndarray:
-        return np.isinf(self._reach(links[:, 0], links[:, 1]))
-
-    def enclosed(self, points: np.ndarray) -> np.ndarray:
+    def is_enclosed(self, points: Points) -> Bool[np.ndarray, "*batch"]:
         across = np.linalg.norm(self.high - self.low)
         # One direction may lead out through a door or a window.
-        return self.hits(points, across * _COMPASS).sum(axis=-1) >= len(_COMPASS) - 1
+        return self.is_blocked(points, across * _COMPASS).sum(axis=-1) >= len(_COMPASS) - 1
 
-    def between_walls(self, points: np.ndarray, reach: float) -> np.ndarray:
-        walls = self.hits(points, reach * _COMPASS)
+    def is_between_walls(self, points: Points, reach: float) -> Bool[np.ndarray, "*batch"]:
+        walls = self.is_blocked(points, reach * _COMPASS)
         # The compass read backwards gives the opposite directions.
         return (walls & walls[..., ::-1]).any(axis=-1)
 
-    def along_street(self, links: np.ndarray, reach: float) -> np.ndarray:
+    def is_along_street(self, links: Ends, reach: float) -> Bool[np.ndarray, " links"]:
         stations = np.linspace(links[:, 0], links[:, 1], _STREET_STATIONS)
         left = reach * unit(np.cross(_UP, links[:, 1] - links[:, 0]))
-        walled = self.hits(stations, np.stack([left, -left], axis=1)).all(axis=-1)
+        walled = self.is_blocked(stations, np.stack([left, -left], axis=1)).all(axis=-1)
         return walled.sum(axis=0) >= _WALLED_STATIONS
 
-    def _reach(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        return self.snapshot.cast(starts, ends)[0] if len(starts) else np.zeros(0)
+    def _cast(self, starts: Points, ends: Points) -> Float[np.ndarray, "*batch"]:
+        """How far [m] each ray gets before it meets a surface, or infinity if it meets none."""
+        if not ends.size:
+            return np.zeros(ends.shape[:-1])
+        starts = np.broadcast_to(starts, ends.shape)
+        distances = self._snapshot.cast(starts.reshape(-1, 3), ends.reshape(-1, 3))[0]
+        return distances.reshape(ends.shape[:-1])

@@ -3,134 +3,95 @@
 This module loads Sionna, so jobs reach it as `studies.staging` while they run.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float64
 
-from ..channel.channel import Channel
-from ..channel.pairs import pick_pairs
 from ..channel.terminals import Links
 from ..formats.scene_files import scene_digest
-from ..models import Model, make_model, make_options
-from ..routes.context import Context
+from ..models import Model
 from ..routes.placement import find_touching
-from ..routes.reference.pairs import trace_pairs
 from ..scene.devices import make_users
 from ..scene.editing import add_obstacle, clear_obstacles, place_devices, planar_array
 from ..scene.loading import load_scene
 from ..scene.materials import set_frequency
 from ..scene.snapshot import Snapshot
-from .shared.settings import Array
-from .shared.world import World, file_digest
+from .shared.world import Setup, World, hash_file
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
 
+Vectors = Float64[np.ndarray, "devices 3"]
+# This process's one scene, by the state that it is in.
+_scenes: dict[World, "Scene"] = {}
+
 
 def open_world(world: World) -> "Scene":
     """This process's scene, brought into the state `world`. Its devices are the caller's to set."""
-    state = _loaded(world.scene, world.digest, world.materials, world.extend_materials)
-    if state.get("world") != world:
-        state["world"] = None
-        if "scene" not in state:
-            state["scene"] = _load(world)
-        scene, extend = state["scene"], world.extend_materials
+    if world not in _scenes:
+        reusable = [scene for before, scene in _scenes.items() if before.has_scene_of(world)]
+        # If a change fails half way, the scene is in no known state.
+        _scenes.clear()
+        scene = reusable[0] if reusable else _load(world)
+        extend = world.extend_materials
         clear_obstacles(scene)
         set_frequency(scene, world.frequency, extend_materials=extend)
         for obstacle, digest, default in world.obstacles:
-            _require_unchanged(obstacle.mesh, file_digest(obstacle.mesh), digest)
+            _require_unchanged(obstacle.mesh, hash_file(obstacle.mesh), digest)
             pose = obstacle.position or default, np.radians(obstacle.yaw)
             grounded = obstacle.position is None
             add_obstacle(scene, obstacle.mesh, obstacle.material, *pose, grounded, extend)
-        state["world"] = world
-    return state["scene"]
+        _scenes[world] = scene
+    return _scenes[world]
 
 
-def stage(
-    world: World,
-    tx: Sequence[float],
-    receivers: Any,
-    arrays: tuple[Array, Array],
-    facing: bool = True,
-) -> "Scene":
-    """The scene with these devices and (tx, rx) arrays."""
-    scene = open_world(world)
+def stage_link(setup: Setup, tx: Sequence[float], rx: Sequence[float], facing: bool) -> "Scene":
+    """The scene with the setup's arrays at `tx` and `rx` [m], facing each other or else +x."""
+    scene = open_world(setup.world)
     scene.tx_array, scene.rx_array = (
-        planar_array(scene, a.rows, a.columns, a.spacings, a.pattern, a.polarization)
-        for a in arrays
+        planar_array(scene, each.rows, each.columns, each.spacings, each.pattern, each.polarization)
+        for each in (setup.tx_array, setup.rx_array)
     )
-    place_devices(scene, tx, receivers, facing)
+    place_devices(scene, tx, [rx], facing)
     return scene
 
 
-def stage_transmitters(world: World, poses: np.ndarray, arrays: tuple[Array, Array]) -> "Scene":
-    """The scene with "tx", "tx-1", ... at `poses` [n, (position, orientation), 3] in m and rad."""
-    scene = stage(world, poses[0, 0], poses[:1, 0], arrays, facing=False)
-    first = scene.transmitters["tx"]
+def stage_transmitters(setup: Setup, positions: Vectors, orientations: Vectors) -> "Scene":
+    """The scene with no receivers, and transmitters "tx", "tx-1", ... in these poses [m, rad]."""
+    first, *others = positions.tolist()
+    scene = stage_link(setup, first, first, facing=False)
+    make_transmitter = type(scene.transmitters["tx"])
     scene.remove([*scene.receivers])
-    scene.add([type(first)(f"tx-{i}", poses[i, 0].tolist()) for i in range(1, len(poses))])
-    _turn(scene.transmitters.values(), poses[:, 1])
+    scene.add([make_transmitter(f"tx-{index}", point) for index, point in enumerate(others, 1)])
+    for device, angles in zip(scene.transmitters.values(), orientations.tolist(), strict=True):
+        device.orientation = angles
     return scene
 
 
-def add_receivers(scene: "Scene", positions: np.ndarray, orientations: np.ndarray) -> None:
-    """Give a scene of `stage_transmitters` "rx", "rx-1", ... in poses [n, 3], in m and rad."""
-    transmitters = [*scene.transmitters.values()]
-    place_devices(scene, (0, 0, 0), positions.tolist(), facing=False)
-    scene.remove("tx")
-    scene.add(transmitters)
-    _turn(scene.receivers.values(), orientations)
-
-
-def links(scene: "Scene") -> Links:
-    """The devices of a staged scene."""
-    return Snapshot(scene).links
-
-
-def links_to(scene: "Scene", positions: np.ndarray, orientations: np.ndarray) -> Links:
-    """The links from the scene's transmitters to its `rx_array` in poses [n, 3], in m and rad."""
+def make_links(scene: "Scene", positions: Vectors, orientations: Vectors) -> Links:
+    """The links from the scene's transmitters to its `rx_array` in these poses [m, rad]."""
     snapshot = Snapshot(scene)
     receivers = make_users(scene, snapshot.wavelength, positions, orientations, None)
     return Links(receivers, snapshot.transmitters)
 
 
-def misplaced(scene: "Scene", links: Links, model: Model) -> np.ndarray:
-    """Which links `model` cannot serve where their receivers stand, [receivers, transmitters]."""
-    cut = Snapshot(scene).cut_off(links.rx, links.rx.positions) > 0
-    return find_touching(links).reshape(len(links.rx), -1) | (
-        cut[:, None] & (not model.solves_each_pair)
-    )
+def locate_tx_elements(scene: "Scene") -> Float64[np.ndarray, "transmitters elements 3"]:
+    """Where the elements of the scene's transmitters now are [m]."""
+    return Snapshot(scene).transmitters.points
 
 
-def pair_tracer(
-    scene: "Scene", offsets: np.ndarray, **options: Any
-) -> Callable[[np.ndarray], np.ndarray]:
-    """A function that traces element pairs [n, (rx, tx)] of a staged link, each on its own.
+def find_misplaced(scene: "Scene", links: Links, model: Model) -> Bool[np.ndarray, "rx tx"]:
+    """Which links `model` cannot serve.
 
-    It returns [n, rx polarisations, tx polarisations, frequencies].
+    No model serves arrays that touch. A receive array that crosses a surface needs a model that
+    solves each pair.
     """
-    settings = make_options(make_model("exhaustive"), **options)
-
-    def respond(pairs: np.ndarray) -> np.ndarray:
-        (rows, row), (columns, column) = (np.unique(end, return_inverse=True) for end in pairs.T)
-        pairs = np.column_stack([row, column])
-        with Context(scene, settings) as context:
-            whole = context.snapshot.links
-            used = Links(whole.rx.with_elements(rows), whole.tx.with_elements(columns))
-            parts = trace_pairs(context, used, 0, pairs)
-        channel = Channel("exhaustive", context.snapshot.frequency, used, parts)
-        h = channel.cfr(offsets, normalize_delays=False, out_type="numpy")
-        return pick_pairs(h[0, :, 0, :, 0], used.size, pairs)
-
-    return respond
-
-
-def _turn(devices: Iterable[Any], orientations: np.ndarray) -> None:
-    for device, angles in zip(devices, orientations.tolist(), strict=True):
-        device.orientation = angles
+    is_cut = Snapshot(scene).cut_off(links.rx, links.rx.positions) > 0
+    is_touching = find_touching(links).reshape(len(links.rx), -1)
+    return is_touching if model.solves_each_pair else is_touching | is_cut[:, None]
 
 
 def _load(world: World) -> "Scene":
@@ -145,11 +106,6 @@ def _load(world: World) -> "Scene":
     )
 
 
-@lru_cache(maxsize=1)
-def _loaded(*_: object) -> dict[str, Any]:
-    return {}
-
-
-def _require_unchanged(path: str, found: str, expected: str) -> None:
-    if found != expected:
+def _require_unchanged(path: str, digest: str, expected: str) -> None:
+    if digest != expected:
         raise ValueError(f"{path} is not the file that the study started with")

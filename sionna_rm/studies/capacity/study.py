@@ -1,41 +1,60 @@
 """The paper's application: spectral efficiency against the transmit array's azimuth."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from itertools import chain
+from math import prod
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from jaxtyping import Int
+from numpy.typing import ArrayLike
+from pydantic import BeforeValidator, Field, model_validator
 
 from ...analysis import metrics
 from ...analysis.scenery import Scenery
 from ...channel.pairs import as_matrix, draw_pairs, list_all_pairs, pick_pairs, sum_pair_powers
+from ...models import MODELS
 from ...traces.check import estimate
-from ..jobs import Job, software
+from ..jobs import Job, Json, Output, describe_software
 from ..runner import Runner
 from ..shared import link_jobs
-from ..shared.link_jobs import Setup
-from ..shared.reference_gaps import look_for_gaps
+from ..shared.link_jobs import LinkSetup, Response, find_reference_gaps, plan_reference
 from ..shared.settings import Distinct, LinkStudy, Obstacle, Section
 from ..shared.units import Count, Degrees
 from ..shared.world import World
 
+# The spectral efficiency is taken at the carrier, and as a mean over the band.
+BANDS = ("narrowband", "wideband")
+TIMES = ("trace_seconds", "channel_seconds")
+PairsByAzimuth = Int[np.ndarray, "azimuths pairs 2"]
+
+
+def _check_reference(name: object) -> object:
+    """Only a model that solves each pair can stand for the true channel."""
+    names = [known for known, kind in MODELS.items() if kind.solves_each_pair]
+    if name not in names:
+        raise ValueError(f"Input should be {' or '.join(map(repr, names))}")
+    return name
+
 
 class Test(Section):
+    """One state of the scene in which the transmitter is swept."""
+
     name: str
     obstacles: list[Obstacle] = Field(default_factory=list)
 
 
 class CapacityStudy(LinkStudy):
+    """The keys of `capacity`. Each model is checked on `check_pairs` traced pairs per azimuth."""
+
     tests: Annotated[list[Test], Field(min_length=1)]
     only_tests: list[str] | None = None
     azimuths: Annotated[list[Degrees], Distinct, Field(min_length=1)]
-    reference: Literal["replay", "exhaustive"] = "replay"
+    reference: Annotated[str, BeforeValidator(_check_reference)] = "replay"
     check_pairs: Count = 4
     receivers_per_launch: Count = 1
 
     @model_validator(mode="after")
-    def _tests_are_named_once(self) -> Self:
+    def _check_test_names(self) -> Self:
         names = [test.name for test in self.tests]
         if len(set(names)) < len(names):
             raise ValueError(f"two tests share a name: {names}")
@@ -43,118 +62,90 @@ class CapacityStudy(LinkStudy):
             raise ValueError(f"there is no test {sorted(unknown)} among {names}")
         return self
 
-
-@dataclass(frozen=True)
-class Capacity:
-    summary: dict[str, Any]  # What capacity.json holds.
-    sceneries: dict[str, Scenery]
-
-    def rows(self) -> Iterator[tuple[Any, ...]]:
-        """Test, model, azimuth, narrowband and wideband spectral efficiency."""
-        azimuths = self.summary["settings"]["azimuths"]
-        for name, test in self.summary["tests"].items():
-            for model, row in test["models"].items():
-                for values in zip(azimuths, row["narrowband"], row["wideband"], strict=True):
-                    yield name, model, *values
+    @property
+    def traces_every_pair(self) -> bool:
+        """Whether the reference is traced pair by pair, rather than swept like the models."""
+        return MODELS[self.reference].is_reference
 
 
-def efficiencies(h: np.ndarray, snr: float) -> tuple[float, float]:
-    """At the carrier and over the band, for a response whose first frequency is the carrier."""
-    each = [float(metrics.spectral_efficiency(matrix, snr)) for matrix in np.moveaxis(h, -1, 0)]
-    return each[0], float(np.mean(each[1:]))
+def compute_efficiencies(h: Response, snr: float) -> tuple[float, float]:
+    """The spectral efficiency [bit/s/Hz] in `BANDS`, where `h`'s first frequency is the carrier."""
+    matrices = np.moveaxis(h, -1, 0)
+    at_carrier, *in_band = (float(metrics.spectral_efficiency(each, snr)) for each in matrices)
+    return at_carrier, float(np.mean(in_band))
 
 
-def sweep(
-    setup: Setup, model: str, azimuths: list[float], snr: float, pairs: np.ndarray
-) -> dict[str, Any]:
-    """Spectral efficiencies per azimuth, and the responses at `pairs` [azimuths, n, 2]."""
+def sweep_model(
+    setup: LinkSetup, model: str, azimuths: list[float], snr: float, pairs: PairsByAzimuth
+) -> Output:
+    """A job: per azimuth, the "efficiencies" in `BANDS` and the responses "samples" at `pairs`.
+
+    Its "seconds" are those of the trace, and of all the channels.
+    """
     trace_seconds, steps = link_jobs.sweep(setup, model, azimuths)
-    rates, samples, channel_seconds = [], [], 0.0
+    rates = []
+    samples = []
+    channel_seconds = 0.0
     for (h, seconds), chosen in zip(steps, pairs, strict=True):
-        rates.append(efficiencies(h, snr))
+        rates.append(compute_efficiencies(h, snr))
         samples.append(pick_pairs(h, setup.size, chosen))
         channel_seconds += seconds
-    return {"rates": rates, "samples": samples, "seconds": [trace_seconds, channel_seconds]}
+    return {"efficiencies": rates, "samples": samples, "seconds": [trace_seconds, channel_seconds]}
 
 
-def capacity(study: CapacityStudy, runner: Runner) -> Capacity:
-    world = World.of(study, study.frequency)
-    middle = (np.array(study.tx) + study.rx) / 2
-    offsets = np.append(0.0, study.radio.offsets)
-    plans = {
-        test.name: _Plan(
-            study, Setup.of(study, world.with_obstacles(test.obstacles, middle), offsets)
-        )
-        for test in study.tests
-        if test.name in (study.only_tests or [test.name])
-    }
-    runner.run("Capacity", (job for plan in plans.values() for job in plan.jobs()))
-    summary = {
-        "settings": study.model_dump(),
-        "software": software(),
-        "tests": {name: plan.summarise(runner) for name, plan in plans.items()},
-    }
-    return Capacity(summary, {name: Scenery(**runner.result(p.view)) for name, p in plans.items()})
+def measure_capacity(study: CapacityStudy, runner: Runner) -> tuple[Json, dict[str, Scenery]]:
+    """Run the chosen tests. Returns what capacity.json holds, and each test's scene for drawing."""
+    world = World.from_study(study, study.frequency)
+    tests = [test for test in study.tests if not study.only_tests or test.name in study.only_tests]
+    plans = {test.name: _Plan(study, world, test) for test in tests}
+    runner.run("Capacity", (job for plan in plans.values() for job in plan.jobs))
+    rows = {name: plan.summarise(runner) for name, plan in plans.items()}
+    sceneries = {name: Scenery(**runner.read(plan.scenery)) for name, plan in plans.items()}
+    summary = {"settings": study.model_dump(), "software": describe_software(), "tests": rows}
+    return summary, sceneries
 
 
 class _Plan:
-    """One test's jobs, and what their results add up to."""
+    """One test's jobs, and what their results add up to.
 
-    def __init__(self, study: CapacityStudy, setup: Setup) -> None:
-        self.study, self.setup = study, setup
+    Attributes:
+        scenery: The job for the figure.
+        sweeps: Each model's job.
+        checks: The jobs that trace a few random pairs at every azimuth.
+        references: For each azimuth, the jobs that trace all pairs, if the study asks for that.
+    """
+
+    def __init__(self, study: CapacityStudy, world: World, test: Test) -> None:
+        self.study = study
+        middle = (np.array(study.tx) + study.rx) / 2
+        world = world.with_obstacles(test.obstacles, middle.tolist())
+        setup = LinkSetup.from_study(study, world=world, offsets=(0.0, *study.radio.offsets))
+        self.setup = setup
         seeds = range(study.seed, study.seed + len(study.azimuths))
         pairs = np.array([draw_pairs(setup.size, study.check_pairs, seed) for seed in seeds])
-        shared = {
-            "setup": setup,
-            "azimuths": study.azimuths,
-            "snr": study.radio.snr,
-            "pairs": pairs,
-        }
-        models = [*study.models, *(["replay"] if study.reference == "replay" else [])]
-        self.view = Job(link_jobs.view, {"setup": setup})
-        self.sweeps = {model: Job(sweep, {**shared, "model": model}) for model in models}
-        self.checks = [
-            job
-            for chosen, azimuth in zip(pairs, study.azimuths, strict=True)
-            for job in link_jobs.reference_jobs(setup, chosen, azimuth)
-        ]
-        self.references = [
-            link_jobs.reference_jobs(
-                setup, list_all_pairs(setup.size), azimuth, study.receivers_per_launch
-            )
-            for azimuth in (study.azimuths if study.reference == "exhaustive" else [])
-        ]
+        shared = {"setup": setup, "azimuths": study.azimuths, "snr": study.radio.snr}
+        models = study.models if study.traces_every_pair else [*study.models, study.reference]
+        self.scenery = Job(link_jobs.trace_scenery, setup=setup)
+        self.sweeps = {name: Job(sweep_model, model=name, pairs=pairs, **shared) for name in models}
+        self.checks: list[Job] = []
+        self.references: list[list[Job]] = []
+        for chosen, azimuth in zip(pairs, study.azimuths, strict=True):
+            self.checks += plan_reference(setup, chosen, azimuth)
+            if study.traces_every_pair:
+                all_pairs = list_all_pairs(setup.size)
+                jobs = plan_reference(setup, all_pairs, azimuth, study.receivers_per_launch)
+                self.references.append(jobs)
+        self.jobs = [self.scenery, *self.sweeps.values(), *self.checks, *chain(*self.references)]
 
-    def jobs(self) -> list[Job]:
-        full = [job for jobs in self.references for job in jobs]
-        return [self.view, *self.sweeps.values(), *self.checks, *full]
-
-    def summarise(self, runner: Runner) -> dict[str, Any]:
-        study, size = self.study, self.setup.size
-        truth, check_seconds = link_jobs.join([runner.result(job) for job in self.checks])
-        powers = sum_pair_powers(truth)
-        rows: dict[str, dict[str, Any]] = {}
-        for model, job in self.sweeps.items():
-            result = runner.result(job)
-            errors = metrics.squared_errors(np.concatenate(result["samples"]), truth)
-            rows[model] = {
-                **_curves(result["rates"]),
-                "check": vars(estimate(errors.sum(axis=(1, 2, 3)), powers, study.seed)),
-                "trace_seconds": float(result["seconds"][0]),
-                "channel_seconds": float(result["seconds"][1]),
-            }
-        if replay := rows.get("replay"):
-            nmse = replay["check"]["nmse"]
-            replay |= look_for_gaps(runner, self.setup, nmse, len(truth), study.seed)
-        scaled = check_seconds / len(truth) * size[0] * size[1] * len(study.azimuths)
+    def summarise(self, runner: Runner) -> Json:
+        """The test's entry in capacity.json, once its jobs have run."""
+        study = self.study
+        truth, check_seconds = link_jobs.read_reference(runner, self.checks)
+        rows = {model: self._summarise_model(runner, model, truth) for model in self.sweeps}
+        scaled = check_seconds / len(truth) * prod(self.setup.size) * len(study.azimuths)
         exhaustive = {"seconds": scaled, "timing": f"scaled from {len(truth)} pairs"}
         if self.references:
-            rates, seconds = [], 0.0
-            for jobs in self.references:
-                responses, spent = link_jobs.join([runner.result(job) for job in jobs])
-                rates.append(efficiencies(as_matrix(responses, size), study.radio.snr))
-                seconds += spent
-            rows["exhaustive"] = _curves(np.array(rates))
+            rows[study.reference], seconds = self._summarise_reference(runner)
             if study.receivers_per_launch == 1:
                 exhaustive = {"seconds": seconds, "timing": "measured"}
             else:
@@ -162,14 +153,35 @@ class _Plan:
 
         reference = rows[study.reference]
         for row in rows.values():
-            for band in ("narrowband", "wideband"):
+            for band in BANDS:
                 gap = np.abs(np.subtract(row[band], reference[band])).sum()
-                row[f"{band}_error"] = (
-                    gap / sum(reference[band]) if any(reference[band]) else np.nan
-                )
+                total = sum(reference[band])
+                row[f"{band}_error"] = gap / total if total else np.nan
             row["best_azimuth"] = study.azimuths[int(np.argmax(row["wideband"]))]
         return {"models": rows, "exhaustive": exhaustive, "best_azimuth": reference["best_azimuth"]}
 
+    def _summarise_model(self, runner: Runner, model: str, truth: link_jobs.PairResponses) -> Json:
+        """A model's curves and times, and its NMSE at the pairs that were traced."""
+        seed = self.study.seed
+        result = runner.read(self.sweeps[model])
+        errors = metrics.squared_errors(np.concatenate(result["samples"]), truth)
+        check = estimate(errors.sum(axis=(1, 2, 3)), sum_pair_powers(truth), seed)
+        times = dict(zip(TIMES, result["seconds"].tolist(), strict=True))
+        gaps = find_reference_gaps(runner, self.setup, model, check.nmse, len(truth), seed)
+        return _split_bands(result["efficiencies"]) | {"check": vars(check)} | times | gaps
 
-def _curves(rates: np.ndarray) -> dict[str, Any]:
-    return {"narrowband": rates[:, 0].tolist(), "wideband": rates[:, 1].tolist()}
+    def _summarise_reference(self, runner: Runner) -> tuple[Json, float]:
+        """The curves from tracing every pair, and the seconds that this took."""
+        rates = []
+        total_seconds = 0.0
+        for jobs in self.references:
+            responses, seconds = link_jobs.read_reference(runner, jobs)
+            h = as_matrix(responses, self.setup.size)
+            rates.append(compute_efficiencies(h, self.study.radio.snr))
+            total_seconds += seconds
+        return _split_bands(rates), total_seconds
+
+
+def _split_bands(efficiencies: ArrayLike) -> Json:
+    """One curve over the azimuths for each of `BANDS`, from [azimuths, bands]."""
+    return dict(zip(BANDS, np.transpose(efficiencies).tolist(), strict=True))

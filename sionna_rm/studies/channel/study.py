@@ -1,12 +1,11 @@
 """The MIMO channel of planar arrays, from another tracer's file or folder."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 
 import numpy as np
+from jaxtyping import Complex64, Float64, Int
 
 import sionna_rm as rm
 
@@ -17,12 +16,17 @@ from ...optics.routed import fit_routes
 from ..shared.settings import Array, Radio, Section
 from ..shared.units import Carrier, Orientation
 
-_VALUES_PER_CHUNK, _LINKS_PER_CHUNK = 2**23, 2**13
+Rows = Int[np.ndarray, " links"]
+_VALUES_PER_CHUNK = 2**23
+_LINKS_PER_CHUNK = 2**13
 # Up to here, NumPy is done before Dr.Jit would have loaded and compiled.
-_FEW_LINKS, _FEW_TERMS = 100, 2**22
+_FEW_LINKS = 100
+_FEW_TERMS = 2**22
 
 
 class ChannelSettings(Section):
+    """The band and the arrays that the flags of `channel` describe."""
+
     frequency: Carrier
     radio: Radio
     tx_array: Array
@@ -31,59 +35,45 @@ class ChannelSettings(Section):
     rx_orientation: Orientation
 
 
-def element_offsets(array: Array, orientation: Sequence[float]) -> np.ndarray:
-    """[elements, 3] in m, in the order of Sionna's PlanarArray. `orientation` is in degrees."""
+def place_elements(array: Array, orientation: Orientation) -> Float64[np.ndarray, "elements 3"]:
+    """The elements' offsets [m] from the array's centre, in the order of Sionna's PlanarArray."""
     column, row = np.divmod(np.arange(array.elements), array.rows)
     vertical, horizontal = array.spacings
-    y, z = (column - column.mean()) * horizontal, (row.mean() - row) * vertical
+    y = (column - column.mean()) * horizontal
+    z = (row.mean() - row) * vertical
     return np.column_stack([0 * y, y, z]) @ rotation_matrix(np.radians(orientation)).T
 
 
-def chosen_links(links: LinkSet, wanted: Sequence[int] | None, outages: bool) -> np.ndarray:
-    """The indices `wanted`. By default those of all links with paths, and the `outages` too."""
-    if wanted:
-        if outside := [index for index in wanted if not 0 <= index < len(links)]:
-            raise ValueError(f"There is no link {outside[0]}: they run from 0 to {len(links) - 1}")
-        return np.array(wanted)
-    if not links.num_paths.any():
-        raise ValueError("No link in this file has any path")
-    return np.arange(len(links)) if outages else np.flatnonzero(links.num_paths)
-
-
-@dataclass(frozen=True, eq=False)
 class Synthesis:
-    """The channels of `links`, to be computed a few at a time."""
+    """The channels of `links`, to be computed a few at a time.
 
-    links: LinkSet
-    settings: ChannelSettings
+    Attributes:
+        shape: That of all responses, [links, rx elements, tx elements, frequencies].
+        rx: The receive elements' offsets [m] from their centre, [elements, 3].
+        tx: The same for the transmit elements.
+    """
 
-    def __post_init__(self) -> None:
+    def __init__(self, links: LinkSet, settings: ChannelSettings) -> None:
+        self.links = links
+        self.settings = settings
+        elements = settings.rx_array.elements, settings.tx_array.elements
+        self.shape = len(links), *elements, settings.radio.frequencies
         advice = "Choose smaller arrays or fewer subcarriers."
         require_room("The channel of one link", prod(self.shape[1:]), 8, advice, host_only=True)
+        self.rx = place_elements(settings.rx_array, settings.rx_orientation)
+        self.tx = place_elements(settings.tx_array, settings.tx_orientation)
 
-    @property
-    def shape(self) -> tuple[int, int, int, int]:
-        elements = self.settings.rx_array.elements, self.settings.tx_array.elements
-        return len(self.links), *elements, self.settings.radio.frequencies
-
-    @cached_property
-    def rx(self) -> np.ndarray:
-        return element_offsets(self.settings.rx_array, self.settings.rx_orientation)
-
-    @cached_property
-    def tx(self) -> np.ndarray:
-        return element_offsets(self.settings.tx_array, self.settings.tx_orientation)
-
-    def chunks(self, together: int = 1) -> list[slice]:
+    def split_rows(self, together: int = 1) -> list[slice]:
         """Slices that fit in memory, over rows that each hold so many links `together`."""
         links = min(_LINKS_PER_CHUNK, _VALUES_PER_CHUNK // prod(self.shape[1:]))
         step = max(1, links // together)
-        return [slice(at, at + step) for at in range(0, len(self.links) // together, step)]
+        return [slice(row, row + step) for row in range(0, len(self.links) // together, step)]
 
-    def responses(self, rows: np.ndarray | slice) -> np.ndarray:
-        """complex64 [links, rx, tx, frequencies]."""
-        links, offsets = self.links[rows], self.settings.radio.offsets
-        if self._on_kernel:
+    def responses(self, rows: Rows | slice) -> Complex64[np.ndarray, "links rx tx frequencies"]:
+        """The frequency responses of the links in `rows`, by RM-RT. An outage's is zero."""
+        links = self.links[rows]
+        offsets = self.settings.radio.offsets
+        if self._uses_drjit:
             return rm.link_responses(links, self.rx, self.tx, offsets)
         h = np.zeros((len(links), *self.shape[1:]), np.complex64)
         for row in np.flatnonzero(links.num_paths):
@@ -92,7 +82,8 @@ class Synthesis:
         return h
 
     @cached_property
-    def _on_kernel(self) -> bool:
+    def _uses_drjit(self) -> bool:
+        """Whether Dr.Jit is worth loading for this much work, and can run here."""
         terms = int(self.links.num_paths.sum()) * prod(self.shape[1:])
         if np.count_nonzero(self.links.num_paths) <= _FEW_LINKS and terms <= _FEW_TERMS:
             return False

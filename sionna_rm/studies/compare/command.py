@@ -1,22 +1,65 @@
-"""`compare`, from its flags to its files."""
+"""`compare`, from its flags to its table, figure and files."""
 
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from ...analysis.plots import draw_pair_errors, draw_scenery, draw_spectra, literal
 from ...formats.atomic import write_json
-from ..shared.flags import Flags, link_overrides
-from ..shared.output import console, gap_notes, running, save_figure, say
+from ..jobs import Json
+from ..shared import command
+from ..shared.command import Flags, Sheet, say
 from ..shared.settings import SCENES, read_study
-from . import report
-from .study import CompareStudy, compare
+from .study import CompareStudy, Comparison, compare
 
 
 def run_compare(flags: Flags) -> None:
-    overrides = link_overrides(flags) | {"pairs": flags["pairs"]}
+    """Write compare.json and compare.png, and print the table of models."""
+    overrides = command.parse_link_flags(flags) | {"pairs": flags["pairs"]}
     study = read_study(CompareStudy, flags["study"] or SCENES / "compare.toml", overrides)
-    with running(flags) as runner:
+    with command.open_runner(flags) as runner:
         result = compare(study, runner)
-        summary, out = result.summary, runner.folder
-        write_json(out / "compare.json", summary)
-        save_figure(report.comparison_figure(result), out / "compare.png")
-        console.print(report.table(summary))
-        for note in gap_notes(summary["models"]):
+        summary = result.summary
+        write_json(runner.folder / "compare.json", summary)
+        command.save_figure(_draw_comparison(study, result), runner.folder / "compare.png")
+        command.console.print(_tabulate(summary))
+        for note in command.describe_gaps(summary["models"]):
             say(note)
         say(f"Errors, SVD and spectral efficiency were computed in {summary['compared_in']}.")
+
+
+def _tabulate(summary: Json) -> Sheet:
+    rows = []
+    for model, row in summary["models"].items():
+        error = f"{row['nmse']:.2e}" if "nmse" in row else "reference"
+        if "nmse_interval" in row:
+            error = command.format_interval(row["nmse"], *row["nmse_interval"])
+        keys = "spectral_efficiency", "effective_rank"
+        merits = [f"{row[key]:.2f}" if key in row else "-" for key in keys]
+        scaled = " (scaled)" if row["timing"] == "scaled" else ""
+        rows.append([model, error, *merits, command.format_seconds(row["seconds"]) + scaled])
+    pairs = summary["pairs"]
+    title = f"Against {pairs['traced']} of {pairs['total']} element pairs, each traced alone"
+    if pairs["traced"] < pairs["total"]:
+        title += " (with 90% intervals)"
+    return Sheet(title, ["Model", "NMSE", "SE [bit/s/Hz]", "Eff. rank", "Time [s]"], rows)
+
+
+def _draw_comparison(study: CompareStudy, result: Comparison) -> Figure:
+    """The scene and the singular values above, and each model's error per pair below."""
+    rows = result.summary["models"]
+    figure = Figure(figsize=(13, 8), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=[1.75, 1], squeeze=False).flat
+    left, right = top.subplots(1, 2, width_ratios=[1, 1.4])
+    title = f"{literal(Path(study.scene).stem)}, {study.frequency / 1e9:g} GHz"
+    draw_scenery(left, result.scenery).set_title(title)
+    key = "singular_values"
+    spectra = {model: row[key] for model, row in rows.items() if key in row}
+    draw_spectra(right, spectra).set_title("Singular values, mean over the band")
+    axes = bottom.subplots(1, len(result.pair_errors), sharey=True, squeeze=False)[0]
+    for ax, (model, errors) in zip(axes, result.pair_errors.items(), strict=True):
+        image = draw_pair_errors(ax, errors)
+        ax.set_title(f"{model}: NMSE {rows[model]['nmse']:.2g}")
+        ax.label_outer()
+    bottom.colorbar(image, ax=axes, label="Squared error / mean power", extend="min")
+    return figure

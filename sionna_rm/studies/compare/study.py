@@ -2,96 +2,103 @@
 
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any
+from math import prod
 
 import numpy as np
+from jaxtyping import Float64
 
 from ...analysis import metrics
 from ...analysis.scenery import Scenery
 from ...channel.exporting import tensorflow
 from ...channel.pairs import as_matrix, draw_pairs, list_all_pairs, pick_pairs, sum_pair_powers
 from ...traces.check import estimate
-from ..jobs import Job, software
+from ..jobs import Job, Json, Output, describe_software
 from ..runner import Runner
 from ..shared import link_jobs
-from ..shared.link_jobs import Setup
-from ..shared.reference_gaps import look_for_gaps
+from ..shared.link_jobs import LinkSetup, Response, find_reference_gaps
 from ..shared.settings import LinkStudy
 from ..shared.units import Count
 from ..shared.world import World
 
 
 class CompareStudy(LinkStudy):
+    """The keys of `compare`. With `pairs`, the reference traces only so many random pairs."""
+
     pairs: Count | None = None
 
 
 @dataclass(frozen=True)
 class Comparison:
-    summary: dict[str, Any]  # What compare.json holds.
+    """What `compare` found."""
+
+    summary: Json  # What compare.json holds.
     scenery: Scenery
     # Per model, each element pair's squared error over the mean power, NaN if it was not traced.
-    pair_errors: dict[str, np.ndarray]
+    pair_errors: dict[str, Float64[np.ndarray, "rx_elements tx_elements"]]
+
+
+def trace_model(setup: LinkSetup, model: str) -> Output:
+    """A job: the model's response "h" at boresight, and the "seconds" that it took in all."""
+    trace_seconds, [(h, channel_seconds)] = link_jobs.sweep(setup, model, [0.0])
+    return {"h": h, "seconds": trace_seconds + channel_seconds}
 
 
 def compare(study: CompareStudy, runner: Runner) -> Comparison:
-    setup = Setup.of(study, World.of(study, study.frequency), study.radio.offsets)
-    total = setup.size[0] * setup.size[1]
+    """Run the study's models and the reference, and measure each model's error and time."""
+    world = World.from_study(study, study.frequency)
+    setup = LinkSetup.from_study(study, world=world, offsets=tuple(study.radio.offsets))
+    total = prod(setup.size)
     if study.pairs is not None and study.pairs < total:
         pairs = draw_pairs(setup.size, study.pairs, study.seed)
     else:
         pairs = list_all_pairs(setup.size)
-    view = Job(link_jobs.view, {"setup": setup})
-    models = {m: Job(link_jobs.model_response, {"setup": setup, "model": m}) for m in study.models}
-    references = link_jobs.reference_jobs(setup, pairs)
-    runner.run("Models", [view, *models.values()])
-    runner.run("Exhaustive reference", references)
+    scenery_job = Job(link_jobs.trace_scenery, setup=setup)
+    model_jobs = {model: Job(trace_model, setup=setup, model=model) for model in study.models}
+    reference_jobs = link_jobs.plan_reference(setup, pairs)
+    runner.run("Models", [scenery_job, *model_jobs.values()])
+    runner.run("Exhaustive reference", reference_jobs)
 
-    results = {model: runner.result(job) for model, job in models.items()}
-    truth, seconds = link_jobs.join([runner.result(job) for job in references])
+    truth, seconds = link_jobs.read_reference(runner, reference_jobs)
     if not truth.any():
         raise ValueError(
             "The link has no paths, so there is nothing to compare. Is a device inside a building?"
         )
     library = "TensorFlow" if find_spec("tensorflow") else "NumPy"
     convert = tensorflow().convert_to_tensor if library == "TensorFlow" else np.asarray
+
+    def compute_merits(h: Response) -> Json:
+        """The figures of merit of the MIMO matrix, as means over the band."""
+        matrices = convert(np.moveaxis(h, -1, 0))
+        efficiencies = metrics.spectral_efficiency(matrices, study.radio.snr)
+        return {
+            "spectral_efficiency": float(np.mean(efficiencies)),
+            "effective_rank": float(np.mean(metrics.effective_rank(matrices))),
+            "singular_values": np.asarray(metrics.singular_values(matrices)).mean(axis=0).tolist(),
+        }
+
     powers = sum_pair_powers(truth)
-    rows: dict[str, dict[str, Any]] = {}
-    pair_errors: dict[str, np.ndarray] = {}
-    for model, result in results.items():
+    rows: dict[str, Json] = {}
+    pair_errors = {model: np.full(setup.size, np.nan) for model in model_jobs}
+    for model, job in model_jobs.items():
+        result = runner.read(job)
         sampled = convert(pick_pairs(result["h"], setup.size, pairs))
         errors = np.sum(metrics.squared_errors(sampled, convert(truth)), axis=(1, 2, 3))
-        pair_errors[model] = np.full(setup.size, np.nan)
         pair_errors[model][tuple(pairs.T)] = errors / powers.mean()
-        rows[model] = {
-            "nmse": float(metrics.nmse(sampled, convert(truth))),
-            **_merits(result["h"], study.radio.snr, convert),
-            "seconds": float(result["seconds"]),
-            "timing": "measured",
-        }
+        nmse = float(metrics.nmse(sampled, convert(truth)))
+        timing = {"seconds": float(result["seconds"]), "timing": "measured"}
+        rows[model] = {"nmse": nmse} | compute_merits(result["h"]) | timing
         if len(pairs) < total:
             check = estimate(errors, powers, study.seed)
             rows[model]["nmse_interval"] = [check.low, check.high]
-    if replay := rows.get("replay"):
-        replay |= look_for_gaps(runner, setup, replay["nmse"], len(pairs), study.seed)
+        rows[model] |= find_reference_gaps(runner, setup, model, nmse, len(pairs), study.seed)
     rows["exhaustive"] = {"seconds": seconds * total / len(pairs), "timing": "scaled"}
     if len(pairs) == total:
-        merits = _merits(as_matrix(truth, setup.size), study.radio.snr, convert)
-        rows["exhaustive"] |= {**merits, "timing": "measured"}
+        rows["exhaustive"] |= compute_merits(as_matrix(truth, setup.size)) | {"timing": "measured"}
     summary = {
         "settings": study.model_dump(),
-        "software": software(),
+        "software": describe_software(),
         "compared_in": library,
         "pairs": {"traced": len(pairs), "total": total},
         "models": rows,
     }
-    return Comparison(summary, Scenery(**runner.result(view)), pair_errors)
-
-
-def _merits(h: np.ndarray, snr: float, convert: Any) -> dict[str, Any]:
-    """Means over the band, for a response [rx antennas, tx antennas, frequencies]."""
-    matrices = convert(np.moveaxis(h, -1, 0))
-    return {
-        "spectral_efficiency": float(np.mean(metrics.spectral_efficiency(matrices, snr))),
-        "effective_rank": float(np.mean(metrics.effective_rank(matrices))),
-        "singular_values": np.mean(np.asarray(metrics.singular_values(matrices)), axis=0).tolist(),
-    }
+    return Comparison(summary, Scenery(**runner.read(scenery_job)), pair_errors)

@@ -4,11 +4,11 @@ import json
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from ...formats.atomic import write_json
 from ...formats.dataset_file import read_text_entry
 from ...formats.kept_work import read_kept, unreadable
+from ..jobs import Json
 
 KEY_ENTRY = "study_key"
 _NAME = "unfinished.h5"
@@ -16,7 +16,7 @@ _NAME = "unfinished.h5"
 
 @dataclass(frozen=True)
 class Draft:
-    """That of the study with the hash `key`, among the `jobs` of an output folder."""
+    """The unfinished dataset of the study with the hash `key`, under the folder `jobs`."""
 
     jobs: Path
     key: str
@@ -38,26 +38,26 @@ class Draft:
             shutil.rmtree(self.file.parent)
         self.file.parent.mkdir()
 
-    def sign(self, first: int, cautions: list[dict[str, Any]]) -> None:
+    def write_receipt(self, first: int, cautions: list[Json]) -> None:
         """Note that the job that starts at receiver `first` is on the disk."""
         write_json(self.file.with_name(f"{first}.json"), cautions)
 
-    def receipts(self) -> dict[int, list[dict[str, Any]]]:
+    def read_receipts(self) -> dict[int, list[Json]]:
         """The cautions of the finished jobs, by their first receivers, in order."""
         try:
             # Unlike glob, this does not take a folder that cannot be listed for an empty one.
             files = [file for file in self.file.parent.iterdir() if file.suffix == ".json"]
         except FileNotFoundError:
             return {}
-        found = {}
+        receipts = {}
         for file in files:
             content = read_kept(file) or b""
             try:
-                found[int(file.stem)] = json.loads(content)
+                receipts[int(file.stem)] = json.loads(content)
             except ValueError:
                 continue  # The receipt is damaged, so its job runs again.
-        return dict(sorted(found.items()))
+        return dict(sorted(receipts.items()))
 
-    def others(self) -> list[Path]:
+    def find_others(self) -> list[Path]:
         """The folders of unfinished datasets with other settings."""
         return sorted(file.parent for file in self.jobs.glob(f"*/{_NAME}") if file != self.file)

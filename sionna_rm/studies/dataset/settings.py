@@ -1,23 +1,174 @@
-"""The keys of a dataset's study file."""
+"""The keys of a dataset's study file, with the grid, draw or track that places its receivers."""
 
+from dataclasses import dataclass
 from math import prod
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, TypeAdapter, ValidationError, model_validator
+from jaxtyping import Float64
+from numpy.random import Generator
+from pydantic import AfterValidator, Field, TypeAdapter, ValidationError, model_validator
 
 from ...formats.dataset_file import Layout
-from ..shared.settings import ArrayStudy, DataFile, Model, Section
-from ..shared.units import Bandwidth, Count, Orientation, Point
-from .users import Grid, Outdoors, Track
+from ...formats.positions import COLUMNS
+from ...optics.geometry import norm
+from ..jobs import Json
+from ..shared import units
+from ..shared.settings import ArrayStudy, DataFile, ModelName, Section
+from ..shared.units import Count, Length, Metres, Orientation, Point
 
+Vectors = Float64[np.ndarray, "points 3"]
+GroundPoints = Float64[np.ndarray, "points 2"]  # (x, y), m
+Columns = dict[str, Float64[np.ndarray, " receivers"]]  # Some of `COLUMNS`, and "time".
+_MOST_RECEIVERS = 10**7
 _SOURCES = ("receivers", "positions", "grid", "outdoors", "track")
 # Fixed, not taken from the free memory, so that a run that goes on has the same jobs.
 _BYTES_PER_JOB = 2**27
 _MOST_LINKS_PER_JOB = 4096
 
 
+@dataclass(frozen=True)
+class Users:
+    """The pose and motion of every receiver."""
+
+    positions: Vectors  # m
+    orientations: Vectors  # rad
+    velocities: Vectors  # m/s
+    times: Float64[np.ndarray, " points"] | None = None  # s, on a track only
+
+    @classmethod
+    def from_columns(cls, columns: Columns, orientation: tuple[float, float, float]) -> Self:
+        """Missing angles are those of `orientation` [deg], and missing velocities are zero."""
+        table = np.tile([0.0, 0.0, 0.0, *orientation, 0.0, 0.0, 0.0], (len(columns["x"]), 1))
+        for index, name in enumerate(COLUMNS):
+            table[:, index] = columns.get(name, table[:, index])
+        return cls(table[:, :3], np.radians(table[:, 3:6]), table[:, 6:], columns.get("time"))
+
+
+def split_coordinates(points: Vectors) -> Columns:
+    """The columns x, y and z."""
+    return dict(zip(COLUMNS[:3], points.T, strict=True))
+
+
+def _check_ascending(span: tuple[float, float]) -> tuple[float, float]:
+    if span[0] > span[1]:
+        raise ValueError("x and y must each be [from, to]")
+    return span
+
+
+def _count_points(length: float, step: float) -> int:
+    """How many points `step` apart fit into `length`, or just too many."""
+    return int(min(length / step + 1e-9, _MOST_RECEIVERS)) + 1
+
+
+Span = Annotated[tuple[Metres, Metres], AfterValidator(_check_ascending)]
+
+
+class Grid(Section):
+    """Receivers `spacing` apart in a level rectangle at the height `z`."""
+
+    x: Span
+    y: Span
+    z: Metres
+    spacing: Length
+
+    @model_validator(mode="after")
+    def _check_count(self) -> Self:
+        if self.count > _MOST_RECEIVERS:
+            raise ValueError(f"the grid has more than {_MOST_RECEIVERS:,} points")
+        return self
+
+    @property
+    def count(self) -> int:
+        return prod(_count_points(end - start, self.spacing) for start, end in (self.x, self.y))
+
+    def _list_coordinates(self, start: float, end: float) -> Float64[np.ndarray, " points"]:
+        return start + self.spacing * np.arange(_count_points(end - start, self.spacing))
+
+    def list_points(self) -> Vectors:
+        """The positions [m], with x running fastest."""
+        x, y = np.meshgrid(self._list_coordinates(*self.x), self._list_coordinates(*self.y))
+        return np.column_stack([x.ravel(), y.ravel(), np.full(x.size, self.z)])
+
+
+class Outdoors(Section):
+    """Users on open ground: in a rectangle, or within a level `distance` of any transmitter."""
+
+    count: Annotated[Count, Field(le=_MOST_RECEIVERS)]
+    seed: units.Whole = 0
+    height: Length = 1.5
+    x: Span | None = None
+    y: Span | None = None
+    distance: Length | None = None
+
+    @model_validator(mode="after")
+    def _check_area(self) -> Self:
+        if not (self.x is None) == (self.y is None) == (self.distance is not None):
+            raise ValueError("give either x and y, or distance")
+        return self
+
+    def propose(self, centres: GroundPoints, random: Generator, most: int) -> GroundPoints:
+        """Up to `most` uniform points in the area, given the transmitters' `centres`."""
+        if self.distance is None:
+            low, high = np.array([self.x, self.y]).T
+            return random.uniform(low, high, (most, 2))
+        disc = random.integers(len(centres), size=most)
+        area, turn = random.random((2, most))
+        offset = self.distance * np.sqrt(area) * np.exp(2j * np.pi * turn)
+        points = centres[disc] + np.column_stack([offset.real, offset.imag])
+        # Where discs overlap, only the first one's points count, or they would be denser there.
+        covering = np.linalg.norm(points[:, None] - centres, axis=2) <= self.distance
+        return points[covering.argmax(axis=1) == disc]
+
+
+class Track(Section):
+    """One receiver that goes straight from waypoint to waypoint, sampled every `interval`."""
+
+    waypoints: Annotated[list[Point], Field(min_length=2)]
+    speed: units.Speed
+    interval: units.Duration
+    heading: bool = False
+
+    @model_validator(mode="after")
+    def _check_count(self) -> Self:
+        if not norm(np.diff(self.waypoints, axis=0)).any():
+            raise ValueError("the waypoints are all the same point")
+        if self.count > _MOST_RECEIVERS:
+            raise ValueError(f"the track has more than {_MOST_RECEIVERS:,} samples")
+        return self
+
+    @property
+    def count(self) -> int:
+        _, steps = self._list_legs()
+        return _count_points(float(norm(steps).sum()) / self.speed, self.interval)
+
+    def _list_legs(self) -> tuple[Vectors, Vectors]:
+        """The start of each leg that has a length, and the step [m] to its end."""
+        points = np.array(self.waypoints)
+        steps = np.diff(points, axis=0)
+        return points[:-1][norm(steps) > 0], steps[norm(steps) > 0]
+
+    def sample(self, yaw: float) -> Columns:
+        """The receiver at each time. With `heading`, `yaw` [deg] counts from the way ahead."""
+        starts, steps = self._list_legs()
+        lengths = norm(steps)
+        before_leg = np.cumsum(lengths) - lengths
+        times = self.interval * np.arange(self.count)
+        travelled = self.speed * times
+        # A sample on a waypoint belongs to the next leg, however it was rounded.
+        leg = np.searchsorted(before_leg, travelled + 1e-9) - 1
+        ahead = (steps / lengths[:, None])[leg]
+        return {
+            **split_coordinates(starts[leg] + ahead * (travelled - before_leg[leg])[:, None]),
+            **dict(zip(COLUMNS[6:], self.speed * ahead.T, strict=True)),
+            "yaw": yaw + self.heading * np.degrees(np.arctan2(ahead[:, 1], ahead[:, 0])),
+            "time": times,
+        }
+
+
 class Transmitter(Section):
+    """One of several transmitters, which all have the study's `tx_array`."""
+
     position: Point
     orientation: Orientation = (0.0, 0.0, 0.0)
 
@@ -26,7 +177,9 @@ Transmitters = Annotated[list[Transmitter], Field(min_length=1)]
 
 
 class DatasetStudy(ArrayStudy):
-    model: Model = "rm-rt"
+    """The keys of `dataset`. Exactly one of `_SOURCES` says where the receivers are."""
+
+    model: ModelName = "rm-rt"
     self_check: bool = True
     tx_orientation: Orientation = (0.0, 0.0, 0.0)
     transmitters: Transmitters | None = None
@@ -36,14 +189,14 @@ class DatasetStudy(ArrayStudy):
     grid: Grid | None = None
     outdoors: Outdoors | None = None
     track: Track | None = None
-    bandwidth: Bandwidth
+    bandwidth: units.Bandwidth
     subcarriers: Count
     receivers_per_job: Count | None = None
 
     @model_validator(mode="before")
     @classmethod
-    def _first_transmitter_is_tx(cls, keys: dict[str, Any]) -> dict[str, Any]:
-        """The stored settings then describe `h` as they do with one transmitter."""
+    def _copy_first_transmitter(cls, keys: Json) -> Json:
+        """Set `tx` to the first transmitter, so that the stored settings describe `h`."""
         if keys.get("transmitters") is None:
             return keys
         if keys.keys() & {"tx", "tx_orientation"}:
@@ -56,34 +209,33 @@ class DatasetStudy(ArrayStudy):
         return keys | {"tx": first.position, "tx_orientation": first.orientation}
 
     @model_validator(mode="after")
-    def _receivers_given_once(self) -> Self:
-        if len(given := [name for name in _SOURCES if getattr(self, name) is not None]) != 1:
+    def _check_receivers(self) -> Self:
+        given = [name for name in _SOURCES if getattr(self, name) is not None]
+        if len(given) != 1:
             both = f", not {' and '.join(given)}" if given else ""
             raise ValueError(f"give one of {', '.join(_SOURCES)}{both}")
-        self.require_room_for(self.subcarriers, len(self.tx_poses))
+        self.require_room_for(self.subcarriers, len(self.all_transmitters))
         return self
 
     @property
-    def offsets(self) -> np.ndarray:
+    def offsets(self) -> Float64[np.ndarray, " subcarriers"]:
         """The subcarriers [Hz], as `sionna.rt.subcarrier_frequencies` spaces them."""
         count = self.subcarriers
         return (np.arange(count) - count // 2) * (self.bandwidth / count)
 
     @property
-    def tx_poses(self) -> np.ndarray:
-        """[transmitters, (position, orientation), 3] in m and rad."""
-        every = self.transmitters or [
-            Transmitter(position=self.tx, orientation=self.tx_orientation)
-        ]
-        return np.array([[each.position, np.radians(each.orientation)] for each in every])
+    def all_transmitters(self) -> list[Transmitter]:
+        """The `transmitters`, or else the single one at `tx`."""
+        return self.transmitters or [Transmitter(position=self.tx, orientation=self.tx_orientation)]
 
-    def layout(self, receivers: int) -> Layout:
-        rx, tx = self.rx_array, self.tx_array
-        counts = rx.elements, rx.antennas, tx.antennas, self.subcarriers, len(self.tx_poses)
+    def make_layout(self, receivers: int) -> Layout:
+        """The sizes of a dataset with so many receivers."""
+        antennas = self.rx_array.antennas, self.tx_array.antennas
+        counts = self.rx_array.elements, *antennas, self.subcarriers, len(self.all_transmitters)
         return Layout(receivers, *counts)
 
     @property
     def job_size(self) -> int:
         """Receivers per job."""
-        links = min(_MOST_LINKS_PER_JOB, _BYTES_PER_JOB // (8 * prod(self.layout(1).shape)))
-        return self.receivers_per_job or max(1, links // len(self.tx_poses))
+        links = min(_MOST_LINKS_PER_JOB, _BYTES_PER_JOB // (8 * prod(self.make_layout(1).shape)))
+        return self.receivers_per_job or max(1, links // len(self.all_transmitters))

@@ -3,9 +3,10 @@
 import json
 from dataclasses import asdict, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float64
 
 from ... import routes, studies
 from ...analysis.scenery import triangles_near
@@ -14,76 +15,84 @@ from ...models import Model, make_model, make_options
 from ...pipeline import compute_channel
 from ...routes.records import Routes
 from ...traces.survey import make_survey
-from ..shared.settings import Array, Grove, Section, Solver
-from ..shared.world import World
-from .users import Outdoors
+from ..jobs import Output
+from ..shared.world import Setup
+from .settings import Outdoors, Transmitter, Vectors
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
 
 
-class Site(Section):
+class Site(Setup):
     """Everything that a launch depends on."""
 
-    world: World
-    tx_poses: list[list[list[float]]]  # [transmitters, (position, orientation), 3], m and rad
-    arrays: tuple[Array, Array]
-    solver: Solver
-    foliage: list[Grove]
+    transmitters: tuple[Transmitter, ...]
+
+    @property
+    def tx_positions(self) -> Vectors:
+        """The transmitters' centres [m]."""
+        return np.array([each.position for each in self.transmitters])
+
+    @property
+    def tx_orientations(self) -> Vectors:
+        """The transmitters' yaw, pitch and roll [rad]."""
+        return np.radians([each.orientation for each in self.transmitters])
 
     def stage(self) -> "Scene":
-        return studies.staging.stage_transmitters(self.world, np.array(self.tx_poses), self.arrays)
+        """This process's scene, with the transmitters in it."""
+        return studies.staging.stage_transmitters(self, self.tx_positions, self.tx_orientations)
 
 
 # This process's last launch, by its site.
-_launches: dict[str, Routes] = {}
+_launches: dict[Site, Routes] = {}
 
 
-def outdoor_points(site: Site, rule: Outdoors) -> dict[str, Any]:
-    propose = partial(rule.propose, np.array(site.tx_poses)[:, 0, :2])
+def draw_users(site: Site, rule: Outdoors) -> Output:
+    """A job: the "points" [m] of random users on open ground."""
+    propose = partial(rule.propose, site.tx_positions[:, :2])
     points = studies.sites.draw_outdoors(site.stage(), rule.seed, rule.count, rule.height, propose)
     return {"points": points}
 
 
-def surroundings(site: Site, corners: np.ndarray) -> dict[str, Any]:
-    """The transmitters' elements, and the triangles for a map that reaches to `corners` [2, 3]."""
+def read_surroundings(site: Site, corners: Float64[np.ndarray, "2 3"]) -> Output:
+    """A job: the "tx_elements", and the "triangles" of a map that reaches to `corners` [m]."""
     scene = site.stage()
-    return {
-        "tx_elements": studies.staging.links_to(scene, corners, 0 * corners).tx.points,
-        "triangles": triangles_near(scene, corners).astype(np.float32),
-    }
+    triangles = triangles_near(scene, corners).astype(np.float32)
+    return {"tx_elements": studies.staging.locate_tx_elements(scene), "triangles": triangles}
 
 
-def channels(
+def trace_receivers(
     site: Site,
-    model: str,
+    model_name: str,
     self_check: bool,
-    offsets: np.ndarray,
+    offsets: Float64[np.ndarray, " subcarriers"],
     first: int,
-    positions: np.ndarray,
-    orientations: np.ndarray,
-) -> dict[str, Any]:
-    """The dataset's receivers from index `first` on, in poses [n, 3] in m and rad.
+    positions: Vectors,
+    orientations: Vectors,
+) -> Output:
+    """A job: the dataset's receivers from the index `first` on, in these poses [m, rad].
 
-    `h` is [n, transmitters, rx antennas, tx antennas, offsets]. `cautions` are `Caution`s as JSON.
+    Returns:
+        "h" [receivers, transmitters, rx antennas, tx antennas, subcarriers], which is NaN for a
+        misplaced link, "rx_elements" [receivers, elements, 3] in m, and "cautions" as JSON texts.
     """
     scene = site.stage()
-    chosen = make_model(model)
-    links = studies.staging.links_to(scene, positions, orientations)
+    model = make_model(model_name)
+    links = studies.staging.make_links(scene, positions, orientations)
     # One receiver against a wall must not end a long run.
-    misplaced = studies.staging.misplaced(scene, links, chosen)
+    misplaced = studies.staging.find_misplaced(scene, links, model)
     placed = np.flatnonzero(~misplaced.all(axis=1))
     shape = *misplaced.shape, links.rx.antennas, links.tx.antennas, len(offsets)
     h = np.empty(shape, np.complex64)
     cautions = []
     if len(placed):
-        options = site.solver.options(site.foliage, model) | {"self_check": self_check}
-        receivers = replace(links.rx[placed], names=[_Receiver(first + k) for k in placed])
-        with routes.Context(scene, make_options(chosen, **options)) as context:
-            found = _launch_once(context, site, chosen)
-            channel = compute_channel(context, chosen, Links(receivers, links.tx), found)
+        options = site.gather_options(model_name) | {"self_check": self_check}
+        receivers = replace(links.rx[placed], names=[_Receiver(first + row) for row in placed])
+        with routes.Context(scene, make_options(model, **options)) as context:
+            launched = _launch_once(context, site, model)
+            channel = compute_channel(context, model, Links(receivers, links.tx), launched)
             # The study gives one warning for all its jobs.
-            cautions = [json.dumps(asdict(replace(x, links=()))) for x in context.cautions]
+            cautions = [json.dumps(asdict(replace(each, links=()))) for each in context.cautions]
             context.cautions.clear()
         response = channel.cfr(offsets, normalize_delays=False, out_type="numpy")
         h[placed] = response[:, :, :, :, 0].swapaxes(1, 2)
@@ -102,7 +111,7 @@ def _launch_once(context: "routes.Context", site: Site, model: Model) -> Routes 
     """The routes of this process's survey of `site`; None if `model` has to launch itself."""
     if not model.serves_surveys:
         return None
-    if repr(site) not in _launches:
+    if site not in _launches:
         _launches.clear()
-        _launches[repr(site)] = make_survey(context)._record.routes
-    return _launches[repr(site)]
+        _launches[site] = make_survey(context)._record.routes
+    return _launches[site]

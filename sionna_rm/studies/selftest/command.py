@@ -3,20 +3,19 @@
 import platform
 
 from ... import scene, studies
-from ..jobs import software
-from ..shared.output import say
+from ..jobs import describe_software
+from ..shared.command import say
 
 
 def run_selftest() -> bool:
-    """Whether every case is right."""
+    """Print the versions and each known link's error, and return whether all are small enough."""
     say(f"Python {platform.python_version()} on {platform.system()}, {platform.machine()}")
-    say(", ".join(f"{name} {version}" for name, version in software().items()))
+    say(", ".join(f"{name} {version}" for name, version in describe_software().items()))
     # Sionna loads only now, so that the versions are shown even if it cannot.
     say(f"Backend: {scene.describe_backend()}")
-    links = studies.known_links
     all_right = True
-    for case in links.CASES:
-        error = links.measure(case)
+    for case in studies.known_links.CASES:
+        error = case.measure_error()
         verdict = "ok" if error < case.limit else "WRONG"
         say(f"{case.name}: NMSE {error:.1e}, limit {case.limit:.0e}: {verdict}")
         all_right &= error < case.limit

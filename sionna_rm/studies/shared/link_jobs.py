@@ -1,149 +1,172 @@
 """The jobs that `compare` and `capacity` run on one link."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Complex, Int
 
-from ... import studies
+from ... import routes, studies
 from ...analysis.scenery import scenery
-from ...models import MODELS
+from ...channel.channel import Channel
+from ...channel.pairs import pick_pairs
+from ...channel.terminals import Links
+from ...models import MODELS, make_model, make_options
 from ...traces.solvers import trace
-from ..jobs import Job, Result
-from .settings import SINGLE_ELEMENT, Array, Grove, LinkStudy, Section, Solver
-from .world import World
+from ..jobs import Job, Json, Output
+from ..runner import Runner
+from .settings import SINGLE_ELEMENT
+from .world import Position, Setup
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
 
+Pairs = Int[np.ndarray, "pairs 2"]  # The index of a receive element, and of a transmit element.
+Response = Complex[np.ndarray, "rx_antennas tx_antennas frequencies"]
+PairResponses = Complex[np.ndarray, "pairs rx_polarisations tx_polarisations frequencies"]
 _PAIRS_PER_JOB = 32
-_warmed: set[Any] = set()
+_NOTICEABLE_NMSE = 1e-4
+_MOST_CHECKED_PAIRS = 16
+_warmed_up: set[Hashable] = set()
 
 
-class Setup(Section):
+class LinkSetup(Setup):
     """What a link's channel depends on. The devices face each other."""
 
-    world: World
-    tx: tuple[float, float, float]
-    rx: tuple[float, float, float]
-    arrays: tuple[Array, Array]
-    solver: Solver
-    foliage: tuple[Grove, ...]
-    offsets: tuple[float, ...]
-
-    @classmethod
-    def of(cls, study: LinkStudy, world: World, offsets: np.ndarray) -> "Setup":
-        return cls(
-            world=world,
-            tx=study.tx,
-            rx=study.rx,
-            arrays=(study.tx_array, study.rx_array),
-            solver=study.solver,
-            foliage=tuple(study.foliage),
-            offsets=tuple(offsets),
-        )
-
-    def options(self, model: str) -> dict[str, Any]:
-        return self.solver.options(self.foliage, model)
+    tx: Position
+    rx: Position
+    offsets: tuple[float, ...]  # Hz, from the carrier
 
     @property
     def size(self) -> tuple[int, int]:
-        """Receive and transmit elements."""
-        return self.arrays[1].elements, self.arrays[0].elements
+        """The numbers of receive and of transmit elements."""
+        return self.rx_array.elements, self.tx_array.elements
 
-    def stage(self, azimuth: float = 0.0) -> "Scene":
-        """The scene, with the transmitter turned by `azimuth` [deg] from boresight."""
-        scene = studies.staging.stage(self.world, self.tx, [self.rx], self.arrays)
-        _turner(scene)(azimuth)
-        return scene
+    def stage(self) -> "Scene":
+        """This process's scene, with the link in it."""
+        return studies.staging.stage_link(self, self.tx, self.rx, facing=True)
+
+    def respond(self, channel: Channel) -> Response:
+        """The frequency response of the link's `channel` at `offsets`."""
+        return channel.cfr(self.offsets, normalize_delays=False, out_type="numpy")[0, :, 0, :, 0]
 
 
-def _turner(scene: "Scene") -> Callable[[float], None]:
+def _make_turner(scene: "Scene") -> Callable[[float], None]:
+    """A function that turns the transmitter to an azimuth [deg] from where it now points."""
     device = scene.transmitters["tx"]
-    start = device.orientation.numpy().ravel().astype(float)
+    boresight = device.orientation.numpy().ravel().astype(float)
 
     def turn(azimuth: float) -> None:
-        device.orientation = (start + np.radians([azimuth, 0, 0])).tolist()
+        device.orientation = (boresight + np.radians([azimuth, 0, 0])).tolist()
 
     return turn
 
 
-def _warm_up(key: Any, work: Callable[[], Any]) -> None:
+def _warm_up(key: Hashable, work: Callable[[], object]) -> None:
     """Compile the kernels of `work` once per process, so that its time is that of warm runs."""
-    if key not in _warmed:
+    if key not in _warmed_up:
         work()
-        _warmed.add(key)
+        _warmed_up.add(key)
 
 
 def sweep(
-    setup: Setup, model: str, azimuths: list[float]
-) -> tuple[float, Iterator[tuple[np.ndarray, float]]]:
-    """Trace once. Returns the seconds that took, and an iterator over the azimuths.
+    setup: LinkSetup, model: str, azimuths: list[float]
+) -> tuple[float, Iterator[tuple[Response, float]]]:
+    """Trace once, and then turn the transmitter to each of the `azimuths` [deg].
 
-    It yields each response [rx antennas, tx antennas, frequencies] with its own seconds.
+    Returns:
+        The seconds that the trace took, and an iterator over each response and its own seconds.
     """
     scene = setup.stage()
-    turn, options = _turner(scene), setup.options(model)
+    turn = _make_turner(scene)
+    options = setup.gather_options(model)
     if "region" in MODELS[model].own_options and any(azimuths):
         swept = []
         for azimuth in azimuths:
             turn(azimuth)
-            swept.append(studies.staging.links(scene).tx.points[0])
+            swept.append(studies.staging.locate_tx_elements(scene)[0])
         options["region"] = {"tx": np.concatenate(swept)}
         turn(0.0)
 
-    def respond(traced: Any) -> np.ndarray:
-        channel = traced.channel(scene)
-        return channel.cfr(setup.offsets, normalize_delays=False, out_type="numpy")[0, :, 0, :, 0]
-
-    _warm_up((setup, model), lambda: respond(trace(scene, model, **options)))
+    _warm_up((setup, model), lambda: setup.respond(trace(scene, model, **options).channel(scene)))
     started = perf_counter()
     traced = trace(scene, model, **options)
     trace_seconds = perf_counter() - started
 
-    def at(azimuth: float) -> tuple[np.ndarray, float]:
+    def respond_at(azimuth: float) -> tuple[Response, float]:
         started = perf_counter()
         turn(azimuth)
-        return respond(traced), perf_counter() - started
+        return setup.respond(traced.channel(scene)), perf_counter() - started
 
-    return trace_seconds, map(at, azimuths)
-
-
-def model_response(setup: Setup, model: str) -> dict[str, Any]:
-    trace_seconds, [(h, channel_seconds)] = sweep(setup, model, [0.0])
-    return {"h": h, "seconds": trace_seconds + channel_seconds}
+    return trace_seconds, map(respond_at, azimuths)
 
 
-def reference(setup: Setup, pairs: np.ndarray, azimuth: float, per_launch: int) -> dict[str, Any]:
-    """Exhaustive responses [pairs, rx polarisations, tx polarisations, frequencies]."""
-    options = {"receivers_per_launch": per_launch, **setup.options("exhaustive")}
-    respond = studies.staging.pair_tracer(setup.stage(azimuth), np.array(setup.offsets), **options)
+def trace_reference(setup: LinkSetup, pairs: Pairs, azimuth: float, per_launch: int) -> Output:
+    """A job: the `PairResponses` "h" from tracing each pair on its own, and their "seconds"."""
+    scene = setup.stage()
+    _make_turner(scene)(azimuth)
+    model = make_model("exhaustive")
+    given = setup.gather_options(model.name)
+    options = make_options(model, receivers_per_launch=per_launch, **given)
+
+    def respond(chosen: Pairs) -> PairResponses:
+        # The arrays are cut down to the elements in use, which keeps the response small.
+        rx_used, rx_index = np.unique(chosen[:, 0], return_inverse=True)
+        tx_used, tx_index = np.unique(chosen[:, 1], return_inverse=True)
+        renumbered = np.column_stack([rx_index, tx_index])
+        with routes.Context(scene, options) as context:
+            whole = context.snapshot.links
+            links = Links(whole.rx.with_elements(rx_used), whole.tx.with_elements(tx_used))
+            terms = routes.trace_pairs(context, links, 0, renumbered)
+        h = setup.respond(Channel(model.name, context.snapshot.frequency, links, terms))
+        return pick_pairs(h, links.size, renumbered)
+
     _warm_up((setup, per_launch), lambda: respond(pairs[:per_launch]))
     started = perf_counter()
     return {"h": respond(pairs), "seconds": perf_counter() - started}
 
 
-def reference_jobs(
-    setup: Setup, pairs: np.ndarray, azimuth: float = 0.0, per_launch: int = 1
+def plan_reference(
+    setup: LinkSetup, pairs: Pairs, azimuth: float = 0.0, per_launch: int = 1
 ) -> list[Job]:
+    """Jobs that trace `pairs` a few at a time, with `per_launch` receive elements to a launch."""
     return [
-        Job(
-            reference, {"setup": setup, "pairs": part, "azimuth": azimuth, "per_launch": per_launch}
-        )
+        Job(trace_reference, setup=setup, pairs=part, azimuth=azimuth, per_launch=per_launch)
         for part in np.split(pairs, range(_PAIRS_PER_JOB, len(pairs), _PAIRS_PER_JOB))
     ]
 
 
-def join(results: list[Result]) -> tuple[np.ndarray, float]:
-    """The responses and total seconds of `reference` jobs."""
+def read_reference(runner: Runner, jobs: list[Job]) -> tuple[PairResponses, float]:
+    """The responses and the total seconds of the finished jobs of `plan_reference`."""
+    results = [runner.read(job) for job in jobs]
     seconds = sum(float(result["seconds"]) for result in results)
     return np.concatenate([result["h"] for result in results]), seconds
 
 
-def view(setup: Setup) -> dict[str, Any]:
-    """What a figure needs to show the scene and its paths."""
-    scene = studies.staging.stage(
-        setup.world, setup.tx, [setup.rx], (SINGLE_ELEMENT, SINGLE_ELEMENT)
-    )
-    return scenery(trace(scene, "rm-rt", **setup.options("rm-rt")).paths, scene)._asdict()
+def find_reference_gaps(
+    runner: Runner, setup: LinkSetup, model: str, nmse: float, pairs: int, seed: int
+) -> Json:
+    """Tell a model's error from paths that the reference's rays missed.
+
+    A model that solves each pair should match the reference. If its `nmse` at so many `pairs`
+    stands out, this returns its `Trace.check` at boresight, as an entry for the model's row.
+    """
+    if not (MODELS[model].solves_each_pair and nmse > _NOTICEABLE_NMSE):
+        return {}
+    job = Job(_check, setup=setup, model=model, pairs=min(pairs, _MOST_CHECKED_PAIRS), seed=seed)
+    check = runner.compute("Gaps in the reference", job)
+    return {"reference_gaps": {name: value.item() for name, value in check.items()}}
+
+
+def _check(setup: LinkSetup, model: str, pairs: int, seed: int) -> Output:
+    scene = setup.stage()
+    traced = trace(scene, model, **setup.gather_options(model))
+    return vars(traced.check(scene, pairs, frequencies=setup.offsets, seed=seed))
+
+
+def trace_scenery(setup: LinkSetup) -> Output:
+    """A job: the fields of the `Scenery` that shows the scene and the link's paths."""
+    centres = setup.model_copy(update={"tx_array": SINGLE_ELEMENT, "rx_array": SINGLE_ELEMENT})
+    scene = centres.stage()
+    return scenery(trace(scene, "rm-rt", **setup.gather_options("rm-rt")).paths, scene)._asdict()

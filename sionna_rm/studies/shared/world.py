@@ -1,14 +1,16 @@
-"""The description of the scene that a job runs in."""
+"""The description of the scene and the arrays that a job runs with, which is part of its key."""
 
 from collections.abc import Sequence
 from hashlib import sha256
 from pathlib import Path
 from typing import Self
 
-import numpy as np
-
 from ...formats.scene_files import scene_digest
-from .settings import Material, Obstacle, SceneStudy, Section
+from ...models import MODELS
+from ..jobs import Json
+from .settings import SINGLE_ELEMENT, Array, Grove, Material, Obstacle, SceneStudy, Section, Solver
+
+Position = tuple[float, float, float]  # m
 
 
 class World(Section):
@@ -18,12 +20,13 @@ class World(Section):
     digest: str
     materials: tuple[tuple[str, str | Material], ...]
     extend_materials: tuple[str, ...]
-    frequency: float
+    frequency: float  # Hz
     # Each obstacle, the hash of its mesh, and where it goes if it has no position of its own.
-    obstacles: tuple[tuple[Obstacle, str, tuple[float, float, float]], ...] = ()
+    obstacles: tuple[tuple[Obstacle, str, Position], ...] = ()
 
     @classmethod
-    def of(cls, study: SceneStudy, frequency: float) -> Self:
+    def from_study(cls, study: SceneStudy, frequency: float) -> Self:
+        """The study's scene at the carrier `frequency` [Hz], without obstacles."""
         return cls(
             scene=study.scene,
             digest=scene_digest(Path(study.scene)),
@@ -32,10 +35,39 @@ class World(Section):
             frequency=frequency,
         )
 
-    def with_obstacles(self, obstacles: Sequence[Obstacle], default: np.ndarray) -> Self:
-        placed = tuple((o, file_digest(o.mesh), tuple(default.tolist())) for o in obstacles)
+    def with_obstacles(self, obstacles: Sequence[Obstacle], default: Sequence[float]) -> Self:
+        """A copy with these obstacles. Those without a position go under `default` [m]."""
+        placed = tuple((each, hash_file(each.mesh), tuple(default)) for each in obstacles)
         return self.model_copy(update={"obstacles": placed})
 
+    def has_scene_of(self, other: Self) -> bool:
+        """Whether the two differ at most in what can be changed in a loaded scene."""
+        changeable = {"frequency", "obstacles"}
+        return self.model_dump(exclude=changeable) == other.model_dump(exclude=changeable)
 
-def file_digest(path: str) -> str:
+
+class Setup(Section):
+    """What a trace depends on, apart from where its devices are."""
+
+    world: World
+    solver: Solver
+    foliage: tuple[Grove, ...]
+    tx_array: Array = SINGLE_ELEMENT
+    rx_array: Array = SINGLE_ELEMENT
+
+    @classmethod
+    def from_study(cls, study: SceneStudy, **given: object) -> Self:
+        """The fields that are not `given` come from the study's keys of the same names."""
+        keys = {name: value for name, value in study if name in cls.model_fields}
+        return cls.model_validate(keys | given)
+
+    def gather_options(self, model: str) -> Json:
+        """The keywords for `sionna_rm.trace`. A study measures errors, so it estimates none."""
+        ignored = {"tolerance"} - set(MODELS[model].own_options)
+        options = self.solver.model_dump(exclude_none=True, exclude=ignored)
+        return options | {"foliage": [grove.volume for grove in self.foliage], "self_check": False}
+
+
+def hash_file(path: str) -> str:
+    """The SHA-256 of a file's content."""
     return sha256(Path(path).read_bytes()).hexdigest()

@@ -1,31 +1,35 @@
 """The paper's validation: errors at displaced pairs, on a Sionna scene or the authors' traces."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
+from jaxtyping import Float64
 from pydantic import AfterValidator, Field, model_validator
 
 from ...channel.budget import require_room
 from ...optics.foliage import check_range
 from ...optics.geometry import unit
-from ..jobs import Job, Result, software
+from ..jobs import Job, Json, Result, describe_software
 from ..runner import Runner
 from ..shared.settings import Distinct, Grove, SceneStudy, Section
 from ..shared.units import Bandwidth, Carrier, Count, Length, Whole
-from ..shared.world import World, file_digest
-from . import link_errors
-from .extrapolation import PATH_TYPES
+from ..shared.world import Setup, World, hash_file
+from .extrapolation import PATH_TYPES, Ends, draw_ends, measure_data_links, measure_scene_link
 
-PLAIN, RICH = "plain", "foliage and diffraction"
+Errors = Float64[np.ndarray, "links displacements frequencies"]
+# The two cases in which every link is traced.
+PLAIN = "plain"
+RICH = "foliage and diffraction"
 _DATA_FOLDERS = {PLAIN: "no_foliage_no_diffraction", RICH: "add_foliage_add_diffraction"}
 _ROOM_TO_SPARE = 0.3  # m, between the farthest displaced point and any surface
 
 
 class Band(Section):
+    """A carrier, and the width around it in which frequencies are drawn."""
+
     frequency: Carrier
     bandwidth: Bandwidth
 
@@ -40,6 +44,8 @@ class Trees(Section):
 
 
 class ValidateStudy(SceneStudy):
+    """The keys of `validate`. `distances` are the least and most, and `heights` are (tx, rx)."""
+
     seed: Whole = 0
     links: Count
     distances: tuple[Length, Length]
@@ -50,121 +56,110 @@ class ValidateStudy(SceneStudy):
     trees: Trees = Trees()
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         if self.solver.diffraction is not None:
             raise ValueError("solver.diffraction cannot be set: the study runs with and without")
         if len({band.frequency for band in self.bands}) < len(self.bands):
             raise ValueError("two bands have the same frequency")
         if self.distances[0] > self.distances[1]:
             raise ValueError("distances must be [shortest, longest]")
-        if min(self.heights) < self.displacements[-1] + _ROOM_TO_SPARE:
+        if min(self.heights) < self.clearance:
             raise ValueError("heights leave no room above the ground for the largest displacement")
         errors = self.links * len(self.displacements) * self.frequencies
         advice = "Choose fewer links or frequencies."
         require_room("Each model's errors", errors, 8, advice, host_only=True)
-        groves = self.groves(np.zeros((2, 3)), np.random.default_rng(0))
+        groves = self.draw_groves(np.zeros((2, 3)), np.random.default_rng(0))
         for band in self.bands:
-            check_range([grove.volume() for grove in groves], band.frequency)
+            check_range([grove.volume for grove in groves], band.frequency)
         return self
 
-    def groves(self, ends: np.ndarray, generator: np.random.Generator) -> list[Grove]:
-        """The foliage around the link between `ends`, [(tx, rx), 3]."""
-        trees, ground = self.trees, ends - np.outer(self.heights, [0, 0, 1])
-        feet = ground[0] + generator.uniform(size=(trees.per_link, 1)) * (ground[1] - ground[0])
-        feet[:, :2] += generator.uniform(-trees.spread, trees.spread, (trees.per_link, 2))
-        return self.foliage + [
-            Grove(
-                center=(x, y, z + trees.size[2] / 2), size=trees.size, extrapolate=trees.extrapolate
-            )
-            for x, y, z in feet.tolist()
-        ]
+    @property
+    def clearance(self) -> float:
+        """The free space [m] that a link's ends need around them."""
+        return self.displacements[-1] + _ROOM_TO_SPARE
 
-    def offsets(self, band: Band) -> np.ndarray:
-        """Each link's random frequencies [Hz] within `band`, [links, frequencies]."""
+    def draw_groves(self, ends: Ends, generator: np.random.Generator) -> list[Grove]:
+        """The study's fixed foliage, and random trees around the link between `ends`."""
+        trees = self.trees
+        tx_foot, rx_foot = ends - np.outer(self.heights, [0, 0, 1])
+        centres = tx_foot + generator.uniform(size=(trees.per_link, 1)) * (rx_foot - tx_foot)
+        centres[:, :2] += generator.uniform(-trees.spread, trees.spread, (trees.per_link, 2))
+        centres[:, 2] += trees.size[2] / 2
+        box = trees.model_dump(include={"size", "extrapolate"})
+        return self.foliage + [Grove(center=centre, **box) for centre in centres.tolist()]
+
+    def draw_offsets(self, band: Band) -> Float64[np.ndarray, "links frequencies"]:
+        """Each link's random offsets [Hz] from the carrier, the same at every call."""
         generator = np.random.default_rng([self.seed, 1])
         return generator.uniform(-0.5, 0.5, (self.links, self.frequencies)) * band.bandwidth
 
 
 @dataclass(frozen=True)
 class Validation:
+    """What `validate` found in `source`, which names the scene or the data."""
+
     study: ValidateStudy
     source: str
     results: dict[tuple[Band, str], list[Result]]  # Per band and case, one for each link.
 
-    def errors(self, band: Band, case: str) -> dict[str, np.ndarray]:
-        """Per model, [links with paths, displacements, frequencies]."""
+    def stack_errors(self, band: Band, case: str) -> dict[str, Errors]:
+        """Each model's errors, for the links that have paths."""
         served = [result for result in self.results[band, case] if len(result) > 1]
         models = [name for name in served[0] if name != "power"] if served else []
         return {model: np.array([result[model] for result in served]) for model in models}
 
-    def rows(self) -> Iterator[tuple[Any, ...]]:
-        """Carrier, case, link, displacement, frequency offset, model and error."""
-        for (band, case), results in self.results.items():
-            for link, (result, offsets) in enumerate(
-                zip(results, self.study.offsets(band), strict=False)
-            ):
-                for model in (name for name in result if name != "power"):
-                    grid = product(self.study.displacements, offsets)
-                    for (move, offset), error in zip(grid, result[model].flat, strict=True):
-                        if np.isfinite(error):
-                            yield band.frequency, case, link, move, offset, model, error
-
-    @property
-    def summary(self) -> dict[str, Any]:
+    def summarise(self) -> Json:
         """What validate.json holds."""
-        cases = []
-        for (band, case), results in self.results.items():
-            errors = self.errors(band, case)
-            power = np.sum([result["power"] for result in results], axis=0)
-            shares = 100 * power / (power.sum() or 1)
-            cases.append(
-                {
-                    "frequency": band.frequency,
-                    "case": case,
-                    "links": len(results),
-                    "links_with_paths": len(errors.get("pwa", ())),
-                    "median_error": {m: np.nanmedian(e, axis=(0, 2)) for m, e in errors.items()},
-                    "power_percent": dict(zip(PATH_TYPES, shares, strict=True)),
-                }
-            )
-        settings = self.study.model_dump()
-        return {"source": self.source, "settings": settings, "software": software(), "cases": cases}
+        return {
+            "source": self.source,
+            "settings": self.study.model_dump(),
+            "software": describe_software(),
+            "cases": [self._summarise_case(band, case) for band, case in self.results],
+        }
+
+    def _summarise_case(self, band: Band, case: str) -> Json:
+        results = self.results[band, case]
+        errors = self.stack_errors(band, case)
+        power = np.sum([result["power"] for result in results], axis=0)
+        return {
+            "frequency": band.frequency,
+            "case": case,
+            "links": len(results),
+            "links_with_paths": sum(len(result) > 1 for result in results),
+            "median_error": {model: np.nanmedian(errors[model], axis=(0, 2)) for model in errors},
+            "power_percent": dict(zip(PATH_TYPES, 100 * power / (power.sum() or 1), strict=True)),
+        }
 
 
 def validate_scene(study: ValidateStudy, runner: Runner) -> Validation:
-    worlds = {band: World.of(study, band.frequency) for band in study.bands}
-    limits = {
-        "heights": study.heights,
-        "distances": study.distances,
-        "clearance": study.displacements[-1] + _ROOM_TO_SPARE,
-    }
-    chosen = {"world": worlds[study.bands[0]], "seed": study.seed, "count": study.links}
-    draw = Job(link_errors.draw, chosen | limits)
-    runner.run("Drawing links", [draw])
+    """Draw links in the study's scene, and measure the models on each in every band and case."""
+    worlds = {band: World.from_study(study, band.frequency) for band in study.bands}
+    rules = {"heights": study.heights, "distances": study.distances, "clearance": study.clearance}
+    first_world = worlds[study.bands[0]]
+    draw = Job(draw_ends, world=first_world, seed=study.seed, count=study.links, rules=rules)
 
     jobs: dict[tuple[Band, str], list[Job]] = {key: [] for key in product(worlds, (PLAIN, RICH))}
-    for index, ends in enumerate(runner.result(draw)["ends"]):
+    for index, ends in enumerate(runner.compute("Drawing links", draw)["ends"]):
         generator = np.random.default_rng([study.seed, 2, index])
         moves = unit(generator.normal(size=(len(study.displacements), 2, 3)))
         moves *= np.reshape(study.displacements, (-1, 1, 1))
-        groves = study.groves(ends, generator)
+        groves = tuple(study.draw_groves(ends, generator))
         for band, case in jobs:
-            arguments = {
-                "world": worlds[band],
-                "solver": study.solver.model_copy(update={"diffraction": case == RICH}),
-                "foliage": groves if case == RICH else [],
-                "ends": ends,
-                "moves": moves,
-                "offsets": study.offsets(band)[index],
-            }
-            jobs[band, case].append(Job(link_errors.scene_link, arguments))
+            solver = study.solver.model_copy(update={"diffraction": case == RICH})
+            setup = Setup(world=worlds[band], solver=solver, foliage=groves if case == RICH else ())
+            offsets = study.draw_offsets(band)[index]
+            job = Job(measure_scene_link, setup=setup, ends=ends, moves=moves, offsets=offsets)
+            jobs[band, case].append(job)
     runner.run("Links", (job for group in jobs.values() for job in group))
-    results = {key: [runner.result(job) for job in group] for key, group in jobs.items()}
+    results = {key: [runner.read(job) for job in group] for key, group in jobs.items()}
     return Validation(study, Path(study.scene).stem, results)
 
 
 def validate_data(study: ValidateStudy, folder: Path, runner: Runner) -> Validation:
-    """`folder` holds <carrier>GHz/<case>/Beijing_<ref or cm>_fix.csv, as the authors lay it out."""
+    """Measure the models on the authors' traces.
+
+    `folder` holds <carrier>GHz/<case>/Beijing_<ref or cm>_fix.csv, as the authors lay it out.
+    """
     folder = folder / "beijing" if (folder / "beijing").is_dir() else folder
     labels = ["ref", *(f"{100 * move:.1f}" for move in study.displacements)]
     jobs = {}
@@ -173,17 +168,15 @@ def validate_data(study: ValidateStudy, folder: Path, runner: Runner) -> Validat
         files = [str(place / f"Beijing_{label}_fix.csv") for label in labels]
         if missing := [file for file in files if not Path(file).is_file()]:
             raise FileNotFoundError(f"The authors' data lacks {missing[0]}")
-        arguments = {"files": files, "digests": [file_digest(file) for file in files]}
-        jobs[band, case] = Job(
-            link_errors.data_links,
-            arguments | {"frequency": band.frequency, "offsets": study.offsets(band)},
-        )
+        sources = {"files": files, "digests": [hash_file(file) for file in files]}
+        sampling = {"frequency": band.frequency, "offsets": study.draw_offsets(band)}
+        jobs[band, case] = Job(measure_data_links, **sources, **sampling)
     runner.run("Bands and cases", jobs.values())
     results = {}
     for key, job in jobs.items():
         links: dict[str, Result] = {}
-        for name, values in runner.result(job).items():
-            link, what = name.split("/")
-            links.setdefault(link, {})[what] = values
+        for name, values in runner.read(job).items():
+            link, entry = name.split("/")
+            links.setdefault(link, {})[entry] = values
         results[key] = list(links.values())
     return Validation(study, "the authors' Beijing traces", results)
