@@ -14,11 +14,11 @@ from sionna_rm.channel.fronts import StoredPaths
 from sionna_rm.channel.terminals import Links, Terminals
 from sionna_rm.channel.terms import Patches, Terms
 from sionna_rm.optics.geometry import unit
-from sionna_rm.optics.matching import found_among
+from sionna_rm.optics.matching import is_among
 from sionna_rm.optics.wavefronts import Wavefronts
-from sionna_rm.scene.editing import place_devices, planar_array
+from sionna_rm.scene.editing import make_planar_array, place_devices
 from sionna_rm.studies.sites import draw_links, draw_outdoors
-from sionna_rm.traces.check import lengths_and_powers
+from sionna_rm.traces.check import list_lengths_and_powers
 
 CARRIER = 140e9
 BAND = np.linspace(-1e9, 1e9, 64)
@@ -38,7 +38,7 @@ def rooms():
 
 def set_arrays(scene, tx_side, rx_side, pattern="tr38901", aperture=0.98):
     scene.tx_array, scene.rx_array = (
-        planar_array(scene, n, n, (aperture / max(1, n - 1),) * 2, pattern)
+        make_planar_array(scene, n, n, (aperture / max(1, n - 1),) * 2, pattern)
         for n in (tx_side, rx_side)
     )
 
@@ -79,8 +79,8 @@ def response(paths, frequencies=(0.0,)):
 
 def power_only_in(channel, other):
     """Per pair of antennas, the power of `channel`'s paths that `other` lacks, and of all."""
-    paths, others = lengths_and_powers(channel), lengths_and_powers(other)
-    found = np.array(list(map(found_among, paths, others)))
+    paths, others = list_lengths_and_powers(channel), list_lengths_and_powers(other)
+    found = np.array(list(map(is_among, paths, others)))
     return (paths[:, 1] * ~found).sum(axis=1), paths[:, 1].sum(axis=1)
 
 

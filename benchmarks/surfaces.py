@@ -10,7 +10,7 @@ import sionna_rm as rm
 # isort: split
 import sionna.rt as rt
 
-from sionna_rm.scene.editing import place_devices, planar_array
+from sionna_rm.scene.editing import make_planar_array, place_devices
 
 from .measuring import duration, each_in_a_new_process, peak_above_now, race, table, timed
 from .setups import DATA
@@ -22,7 +22,7 @@ OFFICE = DATA / "scenes" / "ris_office" / "Indoor_Office_Scenario" / "Indoor_Sce
 
 def linked(source, tx, rx, **antenna):
     scene = rm.load_scene(source, frequency=CARRIER)
-    scene.tx_array = scene.rx_array = planar_array(scene, **antenna)
+    scene.tx_array = scene.rx_array = make_planar_array(scene, **antenna)
     place_devices(scene, tx, [rx], facing=False)
     return scene
 
@@ -81,7 +81,7 @@ def half_power(places, gain):
 
 def focal_spot():
     scene, rows = linked(None, [0, 0, 0], [1, 0, 0]), []
-    scene.tx_array = planar_array(scene, 64, 64, (1 / 64, 1 / 64))
+    scene.tx_array = make_planar_array(scene, 64, 64, (1 / 64, 1 / 64))
     survey = rm.survey(scene)
     # Where sinc² and the square aperture's Fresnel pattern are one half.
     width = 2 * brentq(lambda u: np.sinc(u) ** 2 - 0.5, 0.1, 0.9) * WAVELENGTH
@@ -113,7 +113,7 @@ def many_cells():
         """Cells as receive elements, so that each end's launch serves as many as it can."""
         legs = [linked(OFFICE, end, [0.001, 9, 1.6]) for end in ends]
         for leg in legs:
-            leg.rx_array = planar_array(leg, side, side, (0.5 / side,) * 2, polarization="VH")
+            leg.rx_array = make_planar_array(leg, side, side, (0.5 / side,) * 2, polarization="VH")
         solver = rt.PathSolver()
         return lambda: [
             solver(leg, synthetic_array=False).cfr(band, normalize_delays=False, out_type="numpy")
@@ -136,7 +136,7 @@ def many_cells():
 def office_map(model, every):
     """The time [s], the peak memory [bytes] and the map, at one in `every` rows and columns."""
     scene = linked(OFFICE, [0.2, 4, 1.5], [3, 5, 1.5])
-    scene.tx_array = planar_array(scene, 16, 16, (1 / 16, 1 / 16))
+    scene.tx_array = make_planar_array(scene, 16, 16, (1 / 16, 1 / 16))
     survey = rm.survey(scene, max_depth=2, self_check=False)
     weights, maps = matched(survey, scene, [3, 5, 1.5]), []
     x, y = np.linspace(0.3, 9.9, 500)[::every], np.linspace(0.1, 19.9, 500)[::every]

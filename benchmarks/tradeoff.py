@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import sionna_rm as rm
-from sionna_rm.analysis.plots import style
+from sionna_rm.analysis.plots import get_style
 from sionna_rm.channel.pairs import draw_pairs
 from sionna_rm.scene.editing import place_devices
 from sionna_rm.studies.sites import draw_links
@@ -52,7 +52,7 @@ def _draw(ax, points):
     markers = {"constant": "v", "pwa": "^", "rm-rt": "s", "rm-dp": "D", "exhaustive": "*"}
     for model in (*markers, "replay"):
         own = np.array([point for (name, _), point in points.items() if name == model])
-        marker, colour = markers.get(model, "o"), style(model)["color"]
+        marker, colour = markers.get(model, "o"), get_style(model)["color"]
         ax.loglog(own[:, 0], np.maximum(own[:, 1], FLOOR), marker + "-", color=colour, label=model)
     for allowed in TOLERANCES:
         seconds, error = points["replay", allowed]

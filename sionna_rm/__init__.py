@@ -8,13 +8,13 @@ from importlib import metadata
 
 import lazy_loader
 
-from ._llvm import choose_llvm, explaining_missing_llvm
+from ._llvm import choose_llvm, explain_missing_llvm
 
 choose_llvm()
 
 __version__ = metadata.version("sionna-rm")
 _import_lazily, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__getattr__ = explaining_missing_llvm(_import_lazily)
+__getattr__ = explain_missing_llvm(_import_lazily)
 
 
 def __dir__() -> list[str]:

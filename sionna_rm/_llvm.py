@@ -21,7 +21,7 @@ _RUNTIMES = ("libunwind.so.1", "libc++abi.so.1", "libc++.so.1")
 T = TypeVar("T")
 
 
-def packaged_llvm() -> Path | None:
+def find_packaged_llvm() -> Path | None:
     """The library that the `karellen-llvm-core` wheel installed, if any."""
     try:
         wheel = metadata.distribution("karellen-llvm-core")
@@ -39,7 +39,7 @@ def packaged_llvm() -> Path | None:
 
 def choose_llvm() -> None:
     """Select the packaged LLVM unless the user has selected one."""
-    library = packaged_llvm()
+    library = find_packaged_llvm()
     if library and os.environ.get(_VARIABLE, "") in ("", str(library)):
         os.environ[_VARIABLE] = str(library)
         _load_unlinked_runtimes(library.parent)
@@ -80,7 +80,7 @@ def require_working_llvm(version: tuple[int, ...]) -> None:
     """Raise if Dr.Jit has no LLVM, or one whose `version` would abort the process."""
     _require_loaded_llvm()
     if 0 < version[0] < _OLDEST_WORKING and platform.machine().lower() in ("x86_64", "amd64"):
-        library = packaged_llvm() or "the libLLVM of version 19 or newer"
+        library = find_packaged_llvm() or "the libLLVM of version 19 or newer"
         raise RuntimeError(
             f"Dr.Jit has loaded LLVM {version[0]}, which aborts the process on Sionna's kernels. "
             "Restart Python and import sionna_rm before sionna, mitsuba and drjit, "
@@ -88,7 +88,7 @@ def require_working_llvm(version: tuple[int, ...]) -> None:
         )
 
 
-def explaining_missing_llvm(import_lazily: Callable[[str], T]) -> Callable[[str], T]:
+def explain_missing_llvm(import_lazily: Callable[[str], T]) -> Callable[[str], T]:
     """Wrap a package's lazy `__getattr__`, so that it says what to install if LLVM is missing.
 
     With neither LLVM nor a GPU, Sionna cannot be imported, and its own error does not say so.

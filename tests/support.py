@@ -80,10 +80,10 @@ def wall(start, end, bottom=-20.0, top=20.0):
 
 def equip(scene, tx, rx, size=(2, 2), spacing=1.0, rx_size=None, facing=False, **antenna):
     """Give a scene planar arrays, with `spacing` in m, and devices. `rx` may be several points."""
-    from sionna_rm.scene.editing import place_devices, planar_array
+    from sionna_rm.scene.editing import make_planar_array, place_devices
 
-    scene.tx_array = planar_array(scene, *size, (spacing, spacing), **antenna)
-    scene.rx_array = planar_array(scene, *(rx_size or size), (spacing, spacing), **antenna)
+    scene.tx_array = make_planar_array(scene, *size, (spacing, spacing), **antenna)
+    scene.rx_array = make_planar_array(scene, *(rx_size or size), (spacing, spacing), **antenna)
     place_devices(scene, tx, np.reshape(rx, (-1, 3)), facing)
     return scene
 

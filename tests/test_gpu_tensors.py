@@ -151,7 +151,7 @@ def test_cuda_memory_that_only_dlpack_offers_is_read_by_drjit(monkeypatch):
         cuda=Types(), has_backend=lambda _: True, JitBackend=SimpleNamespace(CUDA=None)
     )
     monkeypatch.setitem(sys.modules, "drjit", drjit)
-    assert checks.points("points", Unreadable(POINTS)).tolist() == POINTS
+    assert checks.as_points("points", Unreadable(POINTS)).tolist() == POINTS
 
 
 def test_bad_tensors_get_clear_errors():

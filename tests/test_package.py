@@ -13,7 +13,7 @@ from packaging.version import Version
 from support import ROOT, list_files, python
 
 import sionna_rm as rm
-from sionna_rm._llvm import packaged_llvm, require_working_llvm
+from sionna_rm._llvm import find_packaged_llvm, require_working_llvm
 
 on_x86_linux = pytest.mark.skipif(
     (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="no LLVM wheel here"
@@ -173,7 +173,7 @@ def test_a_type_checker_sees_the_public_names(tmp_path):
 
 @on_x86_linux
 def test_llvm_loads_before_its_wheel_has_made_its_links(tmp_path):
-    library = packaged_llvm()
+    library = find_packaged_llvm()
     runtimes = next(library.parent.glob("*-linux-gnu/libc++.so.1.0")).parent
     (tmp_path / "lib" / runtimes.name).mkdir(parents=True)
     # Libraries look for each other beside the name that they were opened by.
@@ -183,7 +183,7 @@ def test_llvm_loads_before_its_wheel_has_made_its_links(tmp_path):
 import os, pathlib, sys
 from sionna_rm import _llvm
 del os.environ["DRJIT_LIBLLVM_PATH"]
-_llvm.packaged_llvm = lambda: pathlib.Path(sys.argv[1])
+_llvm.find_packaged_llvm = lambda: pathlib.Path(sys.argv[1])
 _llvm.choose_llvm()
 import drjit as dr
 print(dr.detail.llvm_version()[0], dr.sum(dr.arange(dr.llvm.Float, 4))[0])

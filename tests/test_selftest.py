@@ -8,7 +8,7 @@ from support import FEW, canyon, response
 from typer.testing import CliRunner
 
 import sionna_rm as rm
-from sionna_rm.channel import routed
+from sionna_rm.channel import images, routed
 from sionna_rm.cli import app
 
 
@@ -25,7 +25,8 @@ def test_it_fails_where_directions_have_twenty_bits(monkeypatch):
         bits = dr.reinterpret_array(mi.UInt64, 1 / dr.norm(vector))
         return vector * dr.reinterpret_array(mi.Float64, bits >> 32 << 32)
 
-    monkeypatch.setattr(routed, "normalise", coarse)
+    for module in (images, routed):
+        monkeypatch.setattr(module, "normalise", coarse)
     done = CliRunner().invoke(app, ["selftest"])
     assert done.exit_code == 1
     assert "WRONG" in next(line for line in done.output.splitlines() if "Diffracted" in line)

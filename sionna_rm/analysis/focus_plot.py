@@ -10,8 +10,8 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from ..optics import checks
-from .plots import ensure_axes, literal
-from .scenery import Triangles, triangles_near
+from .plots import ensure_axes, escape_text
+from .scenery import Triangles, find_triangles_near
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
@@ -45,9 +45,9 @@ def plot_focus_map(
     Returns:
         The axes.
     """
-    grid = checks.finite_array("points", points, None, None, 3)
-    values = checks.finite_array("power", power, *grid.shape[:2])
-    span = checks.positive("range_db", range_db)
+    grid = checks.as_finite("points", points, None, None, 3)
+    values = checks.as_finite("power", power, *grid.shape[:2])
+    span = checks.as_positive("range_db", range_db)
     if (values < 0).any():
         raise ValueError("power must be in W, as focus_map gives it, and not in dB")
     origin = grid[0, 0]
@@ -67,11 +67,11 @@ def plot_focus_map(
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim(), aspect="equal")
     ax.set(xlabel=f"{'xyz'[axes[0]]} [m]", ylabel=f"{'xyz'[axes[1]]} [m]")
     if scene is not None:
-        cuts = _intersect(triangles_near(scene, grid.reshape(-1, 3)), origin, normal)
+        cuts = _intersect(find_triangles_near(scene, grid.reshape(-1, 3)), origin, normal)
         ax.add_collection(LineCollection(list(cuts[..., axes]), colors="0.85", linewidths=2))
         for devices, marker in ((scene.transmitters, "^"), (scene.receivers, "o")):
             for name, device in devices.items():
-                position = checks.points(name, device.position)[0, axes]
+                position = checks.as_points(name, device.position)[0, axes]
                 ax.plot(*position, marker, color="white", fillstyle="none", markersize=9)
                 _add_label(ax, name, position)
     if cascade is not None:
@@ -85,7 +85,7 @@ def _add_label(ax: Axes, text: str, position: Float[np.ndarray, " 2"]) -> None:
     """Write `text` beside `position`, on the side where the picture has more room."""
     right, up = position < np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
     ax.annotate(
-        literal(text),
+        escape_text(text),
         tuple(position),
         (8 if right else -8, 8 if up else -8),
         textcoords="offset points",

@@ -19,14 +19,14 @@ _TINY = 1e-100
 _SHARED = ("abs", "cumsum", "exp", "maximum", "minimum")
 _NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in (*_SHARED, "log", "sum", "max", "min")},
-    complex=lambda array: np.asarray(checks.on_host(array), complex),
+    complex=lambda array: np.asarray(checks.to_host(array), complex),
     svdvals=np.linalg.svdvals,
 )
 
 
 def _choose_library(*arrays: ArrayLike) -> SimpleNamespace:
     """TensorFlow's functions under NumPy's names if any array is its own, and else NumPy's."""
-    if not any(checks.is_tensorflows(array) for array in arrays):
+    if not any(checks.is_tf_tensor(array) for array in arrays):
         return _NUMPY
     tf = sys.modules["tensorflow"]
     return SimpleNamespace(
@@ -35,12 +35,12 @@ def _choose_library(*arrays: ArrayLike) -> SimpleNamespace:
         sum=tf.reduce_sum,
         max=tf.reduce_max,
         min=tf.reduce_min,
-        complex=lambda array: tf.cast(checks.on_host(array, keep=tf.is_tensor), tf.complex128),
+        complex=lambda array: tf.cast(checks.to_host(array, keep=tf.is_tensor), tf.complex128),
         svdvals=partial(tf.linalg.svd, compute_uv=False),
     )
 
 
-def squared_errors(estimate: ArrayLike, reference: ArrayLike) -> Array:
+def compute_squared_errors(estimate: ArrayLike, reference: ArrayLike) -> Array:
     """|estimate − reference|², entry by entry."""
     xp = _choose_library(estimate, reference)
     ours, truth = map(xp.complex, (estimate, reference))
@@ -64,10 +64,10 @@ def nmse(estimate: ArrayLike, reference: ArrayLike) -> Array:
     power = xp.sum(xp.abs(xp.complex(reference)) ** 2)
     if xp is _NUMPY and power == 0:
         raise ValueError("The reference channel is zero, so an error relative to it is undefined")
-    return xp.sum(squared_errors(estimate, reference)) / power
+    return xp.sum(compute_squared_errors(estimate, reference)) / power
 
 
-def singular_values(h: ArrayLike) -> Array:
+def compute_singular_values(h: ArrayLike) -> Array:
     """The singular values [..., min(rx, tx)] of matrices [..., rx, tx], largest first."""
     xp = _choose_library(h)
     matrices = xp.complex(h)
@@ -96,9 +96,9 @@ def spectral_efficiency(
         It is float64: a differentiable tensor for TensorFlow's input, and else NumPy's.
     """
     xp = _choose_library(h)
-    gains = singular_values(h) ** 2 * checks.positive("snr", snr)
-    alpha = checks.from_drjit(checks.on_host(alpha, keep=checks.is_tensorflows))
-    ceiling = checks.from_drjit(checks.on_host(ceiling))
+    gains = compute_singular_values(h) ** 2 * checks.as_positive("snr", snr)
+    alpha = checks.from_drjit(checks.to_host(alpha, keep=checks.is_tf_tensor))
+    ceiling = checks.from_drjit(checks.to_host(ceiling))
     count = gains.shape[-1]
     # Row k − 1 gives each of the first k streams 1/k of the power.
     shares = np.tri(count) / np.arange(1, count + 1)[:, None]
@@ -120,7 +120,7 @@ def shannon_capacity(h: ArrayLike, snr: float) -> Array:
         It is float64: a differentiable tensor for TensorFlow's input, and else NumPy's.
     """
     xp = _choose_library(h)
-    gains = singular_values(h) ** 2 * checks.positive("snr", snr) + _TINY
+    gains = compute_singular_values(h) ** 2 * checks.as_positive("snr", snr) + _TINY
     # Filling too few or too many streams both overestimate the water level.
     levels = (1 + xp.cumsum(1 / gains, axis=-1)) / np.arange(1.0, gains.shape[-1] + 1)
     filled = xp.min(levels, axis=-1)[..., None] * gains
@@ -138,6 +138,6 @@ def effective_rank(h: ArrayLike) -> Array:
         It is float64: a differentiable tensor for TensorFlow's input, and else NumPy's.
     """
     xp = _choose_library(h)
-    values = singular_values(h)
+    values = compute_singular_values(h)
     shares = values / (xp.sum(values, axis=-1)[..., None] + _TINY)
     return xp.exp(-xp.sum(shares * xp.log(shares + _TINY), axis=-1)) * xp.sum(shares, axis=-1)

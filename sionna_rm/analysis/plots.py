@@ -21,7 +21,7 @@ from ..channel.channel import Channel
 from ..optics import checks
 from ..optics.wavefronts import End
 from . import metrics
-from .scenery import Scenery, scenery
+from .scenery import Scenery, select_scenery
 from .visibility import Visibility, compute_visibility
 
 if TYPE_CHECKING:
@@ -44,12 +44,12 @@ _VISIBILITY_COLOURS = LinearSegmentedColormap.from_list("seen", ["0.85", "tab:cy
 _LINE_THICKNESS = 0.08
 
 
-def style(model: str) -> Style:
+def get_style(model: str) -> Style:
     """The label and the line that a model has in all figures."""
-    return {"label": literal(model), **_STYLES.get(model, {})}
+    return {"label": escape_text(model), **_STYLES.get(model, {})}
 
 
-def literal(text: str) -> str:
+def escape_text(text: str) -> str:
     """`text`, kept from being read as Matplotlib's mathematics."""
     return text.replace("$", r"\$")
 
@@ -68,7 +68,7 @@ def plot_paths(
         The axes.
     """
     outline = result.paths if hasattr(result, "paths") else _get_channel(result).paths
-    return draw_scenery(ensure_axes(ax), scenery(outline, scene))
+    return draw_scenery(ensure_axes(ax), select_scenery(outline, scene))
 
 
 def plot_visibility(
@@ -99,7 +99,7 @@ def plot_visibility(
     Returns:
         The axes.
     """
-    max_paths = checks.whole_number("max_paths", max_paths)
+    max_paths = checks.as_integer("max_paths", max_paths)
     view = compute_visibility(_get_channel(result), end, rx, tx, max_paths)
     return draw_visibility(ensure_axes(ax), view)
 
@@ -114,7 +114,7 @@ def plot_singular_values(channels: Mapping[str, ArrayLike], *, ax: Axes | None =
     Returns:
         The axes.
     """
-    values = {name: np.asarray(metrics.singular_values(h)) for name, h in channels.items()}
+    values = {name: np.asarray(metrics.compute_singular_values(h)) for name, h in channels.items()}
     if any(spectrum.ndim != 1 for spectrum in values.values()):
         raise ValueError("Each channel must be one matrix [rx, tx], such as h[0, :, 0, :, 0, 0]")
     return draw_spectra(ensure_axes(ax), values)
@@ -131,8 +131,8 @@ def plot_pair_errors(estimate: ArrayLike, reference: ArrayLike, *, ax: Axes | No
     Returns:
         The axes.
     """
-    reference = checks.on_host(reference)
-    errors = np.asarray(metrics.squared_errors(estimate, reference))
+    reference = checks.to_host(reference)
+    errors = np.asarray(metrics.compute_squared_errors(estimate, reference))
     errors = errors.reshape(*errors.shape[:2], -1).mean(axis=-1)
     ax = ensure_axes(ax)
     image = draw_pair_errors(ax, errors / np.mean(np.abs(np.asarray(reference, complex)) ** 2))
@@ -163,7 +163,7 @@ def draw_spectra(ax: Axes, spectra: Mapping[str, Float[np.ndarray, " n"] | list[
     """Draw each model's singular values in dB, down to 70 dB below the largest."""
     for name, values in spectra.items():
         decibels = 20 * np.log10(np.maximum(values, 1e-30))
-        ax.plot(np.arange(1, len(values) + 1), decibels, **style(name))
+        ax.plot(np.arange(1, len(values) + 1), decibels, **get_style(name))
     top = max(np.max(line.get_ydata()) for line in ax.lines)
     ax.set(xlabel="Index", ylabel="Singular value [dB]", ylim=(top - 70, top + 5))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -183,7 +183,7 @@ def draw_pair_errors(ax: Axes, errors: Float[np.ndarray, "rx tx"]) -> AxesImage:
 
 def draw_visibility(ax: Axes, view: Visibility) -> Axes:
     """Draw a grid with one picture of the array for each path."""
-    ax.set_title(literal(view.title))
+    ax.set_title(escape_text(view.title))
     ax.set_axis_off()
     if not view.labels:
         ax.text(0.5, 0.5, "No paths", ha="center", transform=ax.transAxes)

@@ -26,19 +26,19 @@ class Scenery(NamedTuple):
     triangles: Triangles
 
 
-def scenery(outline: Outline, around: "Scene | None" = None) -> Scenery:
+def select_scenery(outline: Outline, around: "Scene | None" = None) -> Scenery:
     """The strongest paths, and the scene's triangles that reach into their surroundings."""
     shown = np.argsort(outline._power)[-_MOST_SHOWN:]
     shown = shown[outline._power[shown] > _WEAKEST_SHOWN * outline._power.max(initial=0)]
     lines = outline._lines[shown]
     points = np.vstack([lines.reshape(-1, 3), outline._tx, outline._rx])
-    triangles = np.zeros((0, 3, 3)) if around is None else triangles_near(around, points)
+    triangles = np.zeros((0, 3, 3)) if around is None else find_triangles_near(around, points)
     return Scenery(lines, outline._power[shown], outline._tx, outline._rx, triangles)
 
 
-def triangles_near(around: "Scene", points: Float[np.ndarray, "points 3"]) -> Triangles:
+def find_triangles_near(around: "Scene", points: Float[np.ndarray, "points 3"]) -> Triangles:
     """The scene's triangles that, seen from above, come within the extent of `points` of them."""
-    triangles = scene.Meshes.of(around).all_corners
+    triangles = scene.Meshes.from_scene(around).all_corners
     margin = np.ptp(points[:, :2], axis=0).max()
     near = triangles[..., :2].max(axis=1) > points[:, :2].min(axis=0) - margin
     near &= triangles[..., :2].min(axis=1) < points[:, :2].max(axis=0) + margin

@@ -52,12 +52,14 @@ def compute_visibility(channel: Channel, end: End, rx: int, tx: int, max_paths: 
         route = "-".join(CODES[kind] for kind in kinds[slot] if kind) or "direct"
         decibels = 10 * np.log10(powers[slot] / powers.sum())
         labels.append(f"{route}\n{lengths[slot]:.1f} m, {decibels:z.1f} dB")
-    shares = count_visible_pairs(channel._parts, links, slots, end) * len(points) / links.pairs
+    shares = (
+        count_visible_pairs(channel._term_groups, links, slots, end) * len(points) / links.pairs
+    )
     return Visibility(title, labels, shares, points, spacing)
 
 
 def _check_index(name: str, index: int, count: int) -> int:
-    index = checks.whole_number(name, index, least=0)
+    index = checks.as_integer(name, index, least=0)
     if index >= count:
         raise ValueError(f"{name} must be an index below {count}, not {index}")
     return index

@@ -56,11 +56,11 @@ class Channel:
     model: str
     frequency: float
     _links: Links
-    _parts: Sequence[Terms]  # All paths, in groups that each have one size of block.
+    _term_groups: Sequence[Terms]  # All paths, in groups that each have one size of block.
     _depth: int = 1  # The most interactions on a path.
     _outline: Outline | None = None  # By default it is drawn from the terms.
     # The channel that this is a block or a pruned copy of. It sets zero delay, and `paths`.
-    _whole: Channel | None = None
+    _parent: Channel | None = None
     _slots_by_pair: bool = False  # Otherwise a slot is one route for all pairs of a link.
 
     def __repr__(self) -> str:
@@ -73,7 +73,7 @@ class Channel:
     @cached_property
     def paths(self) -> Outline:
         """The paths between the devices' centres, for `scene.preview` and `scene.render`."""
-        return self._outline or draw_outline((self._whole or self)._at_centres)
+        return self._outline or draw_outline((self._parent or self)._at_centres)
 
     @property
     def vertices(self) -> None:
@@ -84,7 +84,9 @@ class Channel:
     def shape(self) -> tuple[int, int, int, int, int]:
         """[num_rx, num_rx_ant, num_tx, num_tx_ant, num_paths], the shape of `a` and `tau`."""
         links = self._links
-        slots = max((int(terms.patches.slot.max(initial=-1)) for terms in self._parts), default=-1)
+        slots = max(
+            (int(terms.patches.slot.max(initial=-1)) for terms in self._term_groups), default=-1
+        )
         return len(links.rx), links.rx.antennas, len(links.tx), links.tx.antennas, slots + 1
 
     @property
@@ -100,7 +102,7 @@ class Channel:
     @cached_property
     def a(self) -> tuple[jit.TensorXf, jit.TensorXf]:
         """Real and imaginary path gains without propagation phase, Dr.Jit tensors of `shape`."""
-        gains = self._per_path("a", 0.0, PairTerms.compute_gain, 2)
+        gains = self._tabulate("a", 0.0, PairTerms.compute_gain, 2)
         return export_complex(gains, self.shape, "drjit")
 
     @cached_property
@@ -111,19 +113,19 @@ class Channel:
     @cached_property
     def valid(self) -> jit.TensorXb:
         """Whether each antenna pair has each path, a Boolean Dr.Jit tensor of `shape`."""
-        present = self._per_path("valid", False, lambda *_: [True], kind=jit.Bool)
+        present = self._tabulate("valid", False, lambda *_: [True], kind=jit.Bool)
         return export_real(present, self.shape, "drjit")
 
     @property
     def lengths(self) -> Float64[np.ndarray, "num_rx num_rx_ant num_tx num_tx_ant num_paths"]:
         """Path lengths [m], a float64 NumPy array of `shape`; −1 where there is no path."""
-        lengths = self._per_path("lengths", -1.0, lambda pairs, _: [pairs.length], kind=jit.Float64)
+        lengths = self._tabulate("lengths", -1.0, lambda pairs, _: [pairs.length], kind=jit.Float64)
         return export_real(lengths, self.shape, "numpy")
 
     @cached_property
     def doppler(self) -> jit.TensorXf:
         """Doppler shifts [Hz], a Dr.Jit tensor of `shape`; positive where a path shortens."""
-        shifts = self._per_path("doppler", 0.0, lambda x, _: [x.compute_doppler(self.frequency)])
+        shifts = self._tabulate("doppler", 0.0, lambda x, _: [x.compute_doppler(self.frequency)])
         return export_real(shifts, self.shape, "drjit")
 
     @cached_property
@@ -153,7 +155,7 @@ class Channel:
         def list_kinds(pairs: PairTerms, _: int) -> list[jit.UInt32]:
             return [Step.unpack(code).kind for code in pairs.steps]
 
-        kinds = self._per_path("interactions", 0, list_kinds, self._depth, jit.UInt32, leading=True)
+        kinds = self._tabulate("interactions", 0, list_kinds, self._depth, jit.UInt32, leading=True)
         return export_real(kinds, (self._depth, *self.shape), "drjit")
 
     def cir(
@@ -188,10 +190,10 @@ class Channel:
             MemoryError: If the result cannot fit.
         """
         check_out_type(out_type)
-        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
+        rate, steps = checks.as_time_steps(sampling_frequency, num_time_steps, self._has_paths)
         self._require_room("cir", 2 * steps + 1, 4)
-        origins = self._reference_lengths(normalize_delays)
-        gains = self._baseband(origins, steps, 1 / rate, reverse_direction)
+        origins = self._find_delay_origins(normalize_delays)
+        gains = self._compute_baseband(origins, steps, 1 / rate, reverse_direction)
         delays = self._compute_delays(normalize_delays, reverse_direction)
         shape = (*self._get_antenna_axes(reverse_direction), self.shape[4])
         a = export_complex(gains, (*shape, steps), out_type)
@@ -228,9 +230,9 @@ class Channel:
         Raises:
             MemoryError: If the result cannot fit.
         """
-        tones = Tones(checks.frequency_offsets(frequencies, self.frequency))
+        tones = Tones(checks.as_offsets(frequencies, self.frequency))
         check_out_type(out_type)
-        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
+        rate, steps = checks.as_time_steps(sampling_frequency, num_time_steps, self._has_paths)
         request = Request(self.frequency, tones, rate, steps, reverse_direction)
         return self._respond(request, normalize_delays, 1.0 if normalize else None, out_type)
 
@@ -269,12 +271,12 @@ class Channel:
         Raises:
             MemoryError: If the result cannot fit.
         """
-        first = checks.whole_number("l_min", l_min, least=None)
-        lags = range(first, checks.whole_number("l_max", l_max, least=first) + 1)
-        bandwidth = checks.tap_bandwidth(bandwidth, self._has_paths)
+        first = checks.as_integer("l_min", l_min, least=None)
+        lags = range(first, checks.as_integer("l_max", l_max, least=first) + 1)
+        bandwidth = checks.as_bandwidth(bandwidth, self._has_paths)
         check_out_type(out_type)
         rate = bandwidth if sampling_frequency is None else sampling_frequency
-        rate, steps = checks.time_sampling(rate, num_time_steps, self._has_paths)
+        rate, steps = checks.as_time_steps(rate, num_time_steps, self._has_paths)
         request = Request(self.frequency, Taps(bandwidth, lags), rate, steps, reverse_direction)
         mean_power = 1 / len(lags) if normalize else None
         return self._respond(request, normalize_delays, mean_power, out_type)
@@ -293,8 +295,8 @@ class Channel:
             `Channel` between them, which has all devices and polarisations.
         """
         rx_count, tx_count = self._links.size
-        rows = make_slices(rx_count, checks.whole_number("rx_elements", rx_elements))
-        columns = make_slices(tx_count, checks.whole_number("tx_elements", tx_elements))
+        rows = make_slices(rx_count, checks.as_integer("rx_elements", rx_elements))
+        columns = make_slices(tx_count, checks.as_integer("tx_elements", tx_elements))
         return ((rx, tx, self._select_elements(rx, tx)) for rx in rows for tx in columns)
 
     def pruned(self, power_share: float) -> Self:
@@ -307,27 +309,27 @@ class Channel:
         Returns:
             A new `Channel`, whose delays are normalised as in this one.
         """
-        share = checks.number("power_share", power_share)
+        share = checks.as_number("power_share", power_share)
         if not 0 <= share < 1:
             raise ValueError(f"power_share must be at least 0 and below 1, not {power_share}")
-        groups = prune(self._parts, self._links, share, by_pair=self._slots_by_pair)
-        return replace(self, _parts=groups, _whole=self._whole or self)
+        groups = prune(self._term_groups, self._links, share, by_pair=self._slots_by_pair)
+        return replace(self, _term_groups=groups, _parent=self._parent or self)
 
     # Smaller channels that are made from this one.
 
     def _select_elements(self, rx: slice, tx: slice) -> Self:
         links = Links(self._links.rx.with_elements(rx), self._links.tx.with_elements(tx))
-        groups = [terms.restrict(rx, tx) for terms in self._parts]
-        return replace(self, _links=links, _parts=groups, _whole=self._whole or self)
+        groups = [terms.restrict(rx, tx) for terms in self._term_groups]
+        return replace(self, _links=links, _term_groups=groups, _parent=self._parent or self)
 
-    def _one_pair(self, link: int, rx: int, tx: int) -> Self:
+    def _select_pair(self, link: int, rx: int, tx: int) -> Self:
         """The channel of one link between its elements `rx` and `tx` alone."""
         return self._select_link(link)._select_elements(slice(rx, rx + 1), slice(tx, tx + 1))
 
     def _select_link(self, link: int) -> Self:
         rx, tx = divmod(link, len(self._links.tx))
         links = Links(self._links.rx[rx : rx + 1], self._links.tx[tx : tx + 1])
-        groups = [terms.keep(terms.patches.link == link) for terms in self._parts]
+        groups = [terms.keep(terms.patches.link == link) for terms in self._term_groups]
         groups = [replace(t, patches=replace(t.patches, link=0 * t.patches.link)) for t in groups]
         return type(self)(self.model, self.frequency, links, groups, self._depth)
 
@@ -336,7 +338,7 @@ class Channel:
         """The same slots between the devices' centres. There, (a × length)² is a slot's power."""
         ends = self._links.rx, self._links.tx
         centres = (replace(end, layouts=np.zeros((1, 1, 3)), polarisations=1) for end in ends)
-        groups = merge_patches(self._parts, self._links)
+        groups = merge_patches(self._term_groups, self._links)
         return Channel(self.model, self.frequency, Links(*centres), groups, self._depth)
 
     # Responses, which sum over the paths.
@@ -348,8 +350,8 @@ class Channel:
         shape = (*self._get_antenna_axes(request.reverse), request.time_steps, len(request.columns))
         way_out = f"{_IN_BLOCKS}, or through fewer receivers at a time."
         require_room(f"A response of shape {list(shape)}", prod(shape), 8, way_out)
-        origins = self._reference_lengths(normalize_delays)
-        response = synthesise(self._parts, self._links, request, origins)
+        origins = self._find_delay_origins(normalize_delays)
+        response = synthesise(self._term_groups, self._links, request, origins)
         if mean_power is not None:
             response = scale_to_power(response, shape, mean_power)
         return export_complex(response, shape, out_type)
@@ -363,15 +365,15 @@ class Channel:
 
     @cached_property
     def _shortest_lengths(self) -> LinkLengths:
-        return members.find_shortest_lengths(self._parts, self._links)
+        return members.find_shortest_lengths(self._term_groups, self._links)
 
-    def _reference_lengths(self, normalize: bool) -> LinkLengths:
+    def _find_delay_origins(self, normalize: bool) -> LinkLengths:
         """Each link's length of zero delay: its shortest if delays are normalised, or else 0."""
-        return (self._whole or self)._shortest_lengths if normalize else np.zeros(len(self._links))
+        return (self._parent or self)._shortest_lengths if normalize else np.zeros(len(self._links))
 
     # Tensors with a path axis.
 
-    def _per_path(
+    def _tabulate(
         self,
         name: str,
         absent: float,
@@ -395,7 +397,7 @@ class Channel:
         kind = kind or jit.Float
         self._require_room(name, count, dr.itemsize_v(kind))
         output = dr.full(kind, absent, prod(self.shape) * count)
-        for pairs in members.iterate_terms(self._parts, self._links):
+        for pairs in members.iterate_terms(self._term_groups, self._links):
             members.scatter_values(output, pairs, values, self.shape[4], reverse, leading)
         return output
 
@@ -410,20 +412,20 @@ class Channel:
 
     def _compute_angles(self, angle: str, end: End) -> jit.TensorXf:
         name = f"{angle}_{end[0]}"
-        angles = self._per_path(name, 0.0, lambda pairs, _: [pairs.compute_angles(end)[angle]])
+        angles = self._tabulate(name, 0.0, lambda pairs, _: [pairs.compute_angles(end)[angle]])
         return export_real(angles, self.shape, "drjit")
 
     def _compute_delays(self, normalize: bool, reverse: bool = False) -> jit.Float:
         """The delays [s] of `cir`, flat."""
         self._require_room("tau", 1, 4)
-        origins = upload_table(jit.Float64, self._reference_lengths(normalize))
+        origins = upload_table(jit.Float64, self._find_delay_origins(normalize))
 
         def compute_delay(pairs: PairTerms, _: int) -> list[jit.Float64]:
             beyond = pairs.length - take(origins, pairs.link)
             # The first path has exactly zero delay, however its length was rounded.
             return [dr.select(beyond < 1e-9, 0.0, beyond / speed_of_light)]
 
-        return self._per_path("tau", -1.0, compute_delay, reverse=reverse)
+        return self._tabulate("tau", -1.0, compute_delay, reverse=reverse)
 
     def _compute_phased_gains(
         self, name: str, origins: Float64[np.ndarray, "*origins"], reverse: bool = False
@@ -438,12 +440,12 @@ class Channel:
         def compute_gain(pairs: PairTerms, polarisation: int) -> list[jit.Float]:
             row = pairs.link
             if origins.ndim > 1:
-                row = multiply_index(row, self.shape[4]) + pairs.batch.column("slot", pairs.patch)
+                row = multiply_index(row, self.shape[4]) + pairs.batch.look_up("slot", pairs.patch)
             return pairs.compute_gain(polarisation, (pairs.length - take(table, row)) * per_metre)
 
-        return self._per_path(name, 0.0, compute_gain, 2, reverse=reverse)
+        return self._tabulate(name, 0.0, compute_gain, 2, reverse=reverse)
 
-    def _baseband(
+    def _compute_baseband(
         self, origins: LinkLengths, steps: int, interval: float, reverse: bool
     ) -> jit.Float:
         """The gains of `cir`, flat, at `steps` times that are `interval` [s] apart."""
@@ -454,10 +456,10 @@ class Channel:
         def compute_turn(pairs: PairTerms, _: int) -> list[jit.Float64]:
             return [pairs.compute_doppler(self.frequency) * dr.opaque(jit.Float64, interval)]
 
-        turns = self._per_path("cir", 0.0, compute_turn, kind=jit.Float64, reverse=reverse)
+        turns = self._tabulate("cir", 0.0, compute_turn, kind=jit.Float64, reverse=reverse)
         return members.apply_doppler(gains, turns, steps)
 
-    def _steered(self, centres: Channel) -> tuple[jit.TensorXf, jit.TensorXf]:
+    def _compute_steered_gains(self, centres: Channel) -> tuple[jit.TensorXf, jit.TensorXf]:
         """`a` as Sionna's synthetic arrays give it, for use with the delays of the `centres`.
 
         Each pair's gain takes on the carrier phase of its length beyond that between the centres.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..optics import checks
 from ..optics.geometry import rotation_matrix
 from ..optics.reflection import ReflectionModel
-from .exporting import tensorflow
+from .exporting import import_tensorflow
 
 Tensor = Any  # TensorFlow's, which is optional and has no type hints.
 TensorLike = Tensor | ArrayLike
@@ -27,7 +27,7 @@ def tf_element_positions(
     Returns:
         The elements' positions [m] in the scene, a float64 tensor [..., elements, 3].
     """
-    tf = tensorflow()
+    tf = import_tensorflow()
     rotation = rotation_matrix(_check_vectors("orientation", orientation, 1), tf)
     turned = tf.linalg.matmul(_check_vectors("offsets", offsets, 2), rotation, transpose_b=True)
     return _check_vectors("position", position, 1)[..., None, :] + turned
@@ -51,21 +51,21 @@ def tf_response(
     Returns:
         The frequency response, a complex128 tensor [..., rx, tx, frequencies].
     """
-    tf = tensorflow()
+    tf = import_tensorflow()
     fit._warn_without_phases()
     if not tf.is_tensor(frequencies):
-        frequencies = checks.frequency_offsets(frequencies, fit.frequency)
+        frequencies = checks.as_offsets(frequencies, fit.frequency)
     rx = _check_vectors("rx_points", rx_points, 2)
     tx = _check_vectors("tx_points", tx_points, 2)
     offsets = tf.reshape(tf.cast(frequencies, tf.float64), [-1])
-    amplitude, phase = fit._terms(slice(None), rx, tx, offsets)
+    amplitude, phase = fit._compute_terms(slice(None), rx, tx, offsets)
     return tf.reduce_sum(tf.complex(tf.cos(phase) * amplitude, tf.sin(phase) * amplitude), axis=-4)
 
 
 def _check_vectors(name: str, value: TensorLike, least_rank: int) -> Tensor:
     """The argument `name` as a float64 tensor [..., 3] of at least `least_rank` axes."""
-    tf = tensorflow()
-    value = checks.on_host(value, keep=tf.is_tensor)
+    tf = import_tensorflow()
+    value = checks.to_host(value, keep=tf.is_tensor)
     if not any(tf.is_tensor(leaf) for leaf in tf.nest.flatten(value)):
         # TensorFlow would pass Python floats through float32.
         value = np.asarray(value, float)

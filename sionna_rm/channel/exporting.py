@@ -22,7 +22,7 @@ def check_out_type(out_type: str) -> None:
         raise ValueError(f"out_type must be one of {', '.join(OUT_TYPES)}, not {out_type!r}")
 
 
-def tensorflow() -> ModuleType:
+def import_tensorflow() -> ModuleType:
     """Import TensorFlow, or say how to install it."""
     # By default TensorFlow claims the whole GPU, which it shares with Sionna.
     # Not `setdefault`: inside `tf.function`, AutoGraph fails on it and logs the whole environment.
@@ -48,7 +48,7 @@ def export_real(values: dr.ArrayBase, shape: tuple[int, ...], out_type: str) -> 
         return values.numpy().reshape(shape)
     on_gpu = dr.backend_v(values) == dr.JitBackend.CUDA
     if out_type == "tf":
-        tf = tensorflow()
+        tf = import_tensorflow()
         can_share = prod(shape) > 0 and (not on_gpu or bool(tf.config.list_logical_devices("GPU")))
         dr.eval(values)
         dr.sync_thread()
@@ -77,7 +77,7 @@ def export_complex(values: jit.Float, shape: tuple[int, ...], out_type: str) -> 
         return jit.TensorXf(parts.x, shape), jit.TensorXf(parts.y, shape)
     pairs = export_real(values, (prod(shape), 2), out_type)
     if out_type == "tf":
-        tf = tensorflow()
+        tf = import_tensorflow()
         return tf.reshape(tf.bitcast(pairs, tf.complex64), shape)
     if out_type == "torch":
         import torch

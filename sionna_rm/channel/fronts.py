@@ -16,13 +16,13 @@ from ..optics.geometry import dot
 from ..optics.wavefronts import End, Shape, Wavefronts
 from .backend import download, jit, take, upload_table
 
-Drifts = Float[np.ndarray, "paths 2 3"]  # m/s, the `Side.drift` of the rx and of the tx
+Drifts = Float[np.ndarray, "paths 2 3"]  # m/s, the `PathEnd.drift` of the rx and of the tx
 # The step [m or s] of the difference quotients. float64 leaves them good to 1e-7.
 _NUDGE = 1e-7
 
 
 @dataclass(frozen=True)
-class Side:
+class PathEnd:
     """One end of a path: the point at which it was traced, and the frame in which it leaves."""
 
     origin: jit.Array3f64  # m, the reference point
@@ -37,14 +37,14 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Fronts:
+class JitWavefronts:
     """One path's wavefront in each lane: all that gives its length between any two elements.
 
     That length is d = |length·x̂ + offset(rx element) + offset(tx element)|.
     """
 
-    rx: Side
-    tx: Side
+    rx: PathEnd
+    tx: PathEnd
     length: jit.Float64  # m, between the reference points
     shape: jit.UInt32  # of `Shape`
     cosine: jit.Float64  # of the angle β between path and edge
@@ -54,11 +54,11 @@ class Fronts:
     def from_host(cls, paths: Wavefronts, drifts: Drifts, shifts: Float[np.ndarray, " n"]) -> Self:
         """A table of `paths`, with their Doppler `shifts` [Hz]."""
 
-        def upload_side(end: End, drift: Float[np.ndarray, "paths 3"]) -> Side:
+        def upload_side(end: End, drift: Float[np.ndarray, "paths 3"]) -> PathEnd:
             origin = upload_table(jit.Array3f64, getattr(paths, end))
             axes = [upload_table(jit.Array3f64, axis) for axis in paths.frames[end].swapaxes(0, 1)]
             reach = upload_table(jit.Float64, getattr(paths, f"{end}_reach"))
-            return Side(origin, axes, reach, upload_table(jit.Array3f64, drift))
+            return PathEnd(origin, axes, reach, upload_table(jit.Array3f64, drift))
 
         return cls(
             upload_side("rx", drifts[:, 0]),
@@ -69,7 +69,7 @@ class Fronts:
             upload_table(jit.Float64, shifts),
         )
 
-    def downloaded(self, count: int) -> tuple[Wavefronts, Drifts]:
+    def to_host(self, count: int) -> tuple[Wavefronts, Drifts]:
         """The first `count` lanes, as the wavefronts and drifts that `from_host` takes."""
         dr.eval(self)
         rx_axes, tx_axes = (download(side.axes, count).mT for side in (self.rx, self.tx))
@@ -102,12 +102,12 @@ class Fronts:
         move = side.project(velocity) * _NUDGE
         return (self._bend(side, now - move) - self._bend(side, now + move)) / (2 * _NUDGE)
 
-    def length_between(self, rx_point: jit.Array3f64, tx_point: jit.Array3f64) -> jit.Float64:
+    def measure_length(self, rx_point: jit.Array3f64, tx_point: jit.Array3f64) -> jit.Float64:
         """The length d [m] between elements at the two points."""
         x, y, z = self.compute_offset("rx", rx_point) + self.compute_offset("tx", tx_point)
         return dr.sqrt(dr.square(x + self.length) + dr.square(y) + dr.square(z))
 
-    def _bend(self, side: Side, offset: jit.Array3f64) -> jit.Array3f64:
+    def _bend(self, side: PathEnd, offset: jit.Array3f64) -> jit.Array3f64:
         """Turn the offset (x, y, z) that a mirror would give into that of each path's own shape.
 
         An edge swings it into the plane of path and edge. There the element lies
@@ -134,10 +134,10 @@ class PathTable(Protocol):
     def steps(self) -> list[jit.UInt32]:
         """For each depth, every row's `Step.code`."""
 
-    def fronts(self, rows: jit.UInt32) -> Fronts:
+    def compute_wavefronts(self, rows: jit.UInt32) -> JitWavefronts:
         """The wavefronts of the paths `rows`."""
 
-    def vertices_at(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
+    def compute_vertices(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
         """For each depth, the vertex [m] of the path between about that source and target."""
 
 
@@ -145,7 +145,7 @@ class PathTable(Protocol):
 class StoredPaths:
     """A `PathTable` whose wavefronts are given outright."""
 
-    table: Fronts
+    table: JitWavefronts
     steps: list[jit.UInt32]
     vertices: Float[np.ndarray, "paths depth 3"]  # m, at the reference pair
 
@@ -166,12 +166,14 @@ class StoredPaths:
         steps = np.zeros((count, 1), int) if steps is None else steps
         vertices = np.zeros((*steps.shape, 3), np.float32) if vertices is None else vertices
         drifts = np.zeros((count, 2, 3)) if drifts is None else drifts
-        table = Fronts.from_host(fronts, drifts, np.zeros(count) if shifts is None else shifts)
+        table = JitWavefronts.from_host(
+            fronts, drifts, np.zeros(count) if shifts is None else shifts
+        )
         return cls(table, [upload_table(jit.UInt32, codes) for codes in steps.T], vertices)
 
-    def fronts(self, rows: jit.UInt32) -> Fronts:
+    def compute_wavefronts(self, rows: jit.UInt32) -> JitWavefronts:
         return take(self.table, rows)
 
-    def vertices_at(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
+    def compute_vertices(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
         by_depth = self.vertices.swapaxes(0, 1)
         return [take(upload_table(jit.Array3f64, vertices), rows) for vertices in by_depth]

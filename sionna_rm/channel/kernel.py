@@ -32,7 +32,7 @@ from ..optics.wavefronts import End
 from .backend import divmod_indices, jit, look_up, make_lanes, multiply_index, take, upload_table
 from .columns import Real, Taps, Tones, to_float32
 from .terminals import ENDS, Links
-from .terms import Elements, PatchBatch, Terms, split_into_batches
+from .terms import ElementOffsets, PatchBatch, Terms, split_into_batches
 
 LinkLengths = Float64[np.ndarray, " links"]  # m
 _OUTPUTS_PER_LANE = 32
@@ -123,7 +123,7 @@ class _Kernel:
         stack, polarisation, rx_run, tx_run, time_step, column_run = make_lanes(*shape)
         first = look_up(starts, stack)
         stop = look_up(starts, stack + 1)
-        link = self.batch.column("link", first)
+        link = self.batch.look_up("link", first)
         column = column_run * width
         rx = _Run(self, "rx", first, rx_run, tile["rx"])
         tx = _Run(self, "tx", first, tx_run, tile["tx"])
@@ -223,11 +223,11 @@ class _Run:
         self.members = [batch.get_member(end, first, number * size + k) for k in range(size)]
         self.places = [member.place for member in self.members]
 
-        elements = Elements(batch, end, self.runs_per_block * size)
+        elements = ElementOffsets(batch, end, self.runs_per_block * size)
         offset, phase = elements.compute_offset()
         along = offset.x
         if end == "rx":
-            link = batch.column("link", elements.patch)
+            link = batch.look_up("link", elements.patch)
             along = along - take(upload_table(jit.Float64, kernel.origins), link)
         phase = phase - along * dr.opaque(jit.Float64, request.wavenumber)
         shares = [*offset, phase - dr.round(phase)]

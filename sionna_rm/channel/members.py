@@ -19,7 +19,7 @@ from . import backend
 from .backend import Arrays, download, jit, make_lanes, multiply_index, normalise, take
 from .columns import shift_phase, to_float32
 from .terminals import ENDS, Links
-from .terms import Elements, PatchBatch, Terms, split_into_batches
+from .terms import ElementOffsets, PatchBatch, Terms, split_into_batches
 
 PerPatch = Float64[np.ndarray, " patches"]
 # Lengths are written out before they are reduced, so only so many go at a time.
@@ -33,10 +33,10 @@ class PairTerms:
         self.batch = batch
         self.terms = terms = batch.terms
         self.patch, rx_position, tx_position = make_lanes(len(terms), terms.rx.size, terms.tx.size)
-        self.link = batch.column("link", self.patch)
+        self.link = batch.look_up("link", self.patch)
         self.rx = batch.get_member("rx", self.patch, rx_position)
         self.tx = batch.get_member("tx", self.patch, tx_position)
-        self._elements = {end: Elements(batch, end) for end in ENDS}
+        self._elements = {end: ElementOffsets(batch, end) for end in ENDS}
         self._element_lanes = {
             "rx": multiply_index(self.patch, terms.rx.size) + rx_position,
             "tx": multiply_index(self.patch, terms.tx.size) + tx_position,
@@ -56,13 +56,13 @@ class PairTerms:
         length = dr.norm(self._unfolded)
         if self.terms.detours is None:
             return length
-        row = self.batch.column("row", self.patch)
+        row = self.batch.look_up("row", self.patch)
         return length + self.terms.read_detour(row, self.rx.place, self.tx.place)
 
     @property
     def steps(self) -> list[jit.UInt32]:
         """The `Step.code` at each depth."""
-        return take(self.terms.paths.steps, self.batch.column("path", self.patch))
+        return take(self.terms.paths.steps, self.batch.look_up("path", self.patch))
 
     def compute_gain(self, polarisation: int, cycles: jit.Float64 | None = None) -> list[jit.Float]:
         """The real and imaginary parts of amplitude / length, turned by `cycles` if given."""
@@ -90,14 +90,16 @@ class PairTerms:
         level = dr.sqrt(x * x + y * y)
         return {"theta": dr.atan2(level, z), "phi": dr.select(level < POLE, 0.0, dr.atan2(y, x))}
 
-    def point(self, end: End) -> jit.Array3f64:
+    def locate_element(self, end: End) -> jit.Array3f64:
         """The position [m] of the element at `end`."""
         return self._broadcast(end, self._elements[end].position)
 
     def list_coordinates(self, _polarisation: int) -> list[jit.Float64]:
         """x, y and z [m] of each vertex in turn."""
-        row = self.batch.column("path", self.patch)
-        vertices = self.terms.paths.vertices_at(row, self.point("tx"), self.point("rx"))
+        row = self.batch.look_up("path", self.patch)
+        vertices = self.terms.paths.compute_vertices(
+            row, self.locate_element("tx"), self.locate_element("rx")
+        )
         return [coordinate for vertex in vertices for coordinate in vertex]
 
     def reduce(self, operation: dr.ReduceOp, values: jit.Float64) -> PerPatch:
@@ -111,7 +113,7 @@ class PairTerms:
 
     @cached_property
     def _offset_sums(self) -> tuple[jit.Array3f64, jit.Float64]:
-        """`Elements.compute_offset`, summed over both ends."""
+        """`ElementOffsets.compute_offset`, summed over both ends."""
         rx, tx = (self._broadcast(end, [*self._elements[end].compute_offset()]) for end in ENDS)
         return rx[0] + tx[0], rx[1] + tx[1]
 
@@ -119,12 +121,12 @@ class PairTerms:
     def _amplitudes(self) -> list[jit.Array2f]:
         """One for each pair of polarisations."""
         count = self.batch.links.polarisations
-        first = multiply_index(self.batch.column("row", self.patch), count)
+        first = multiply_index(self.batch.look_up("row", self.patch), count)
         places = [self.rx.place], [self.tx.place]
         return [self.terms.amplitudes(first + k, *places)[0][0] for k in range(count)]
 
     def _broadcast(self, end: End, values: Arrays) -> Arrays:
-        """Values of one end's `Elements`, for each pair that they are part of."""
+        """Values of one end's `ElementOffsets`, for each pair that they are part of."""
         dr.eval(values)
         return take(values, self._element_lanes[end])
 
@@ -149,7 +151,7 @@ def scatter_values(
     entries = links.pairs * links.polarisations * slots
     by_polarisation = [values(pairs, k) for k in range(links.polarisations)]
     present = pairs.present
-    slot = pairs.batch.column("slot", pairs.patch)
+    slot = pairs.batch.look_up("slot", pairs.patch)
     elements = pairs.rx.element, pairs.tx.element
     for polarisation, row in enumerate(by_polarisation):
         pair = links.index_pair(pairs.link, jit.UInt32(polarisation), elements, reverse)
@@ -231,7 +233,7 @@ def _bound_shortest(batch: PatchBatch) -> Float64[np.ndarray, "2 patches"]:
     count = len(batch.terms)
     along, across = np.zeros((2, count))
     for end in ENDS:
-        (x, y, z), _ = Elements(batch, end).compute_offset()
+        (x, y, z), _ = ElementOffsets(batch, end).compute_offset()
         size = getattr(batch.terms, end).size
         # Adding these gives a constant one entry for each lane.
         zeros = dr.zeros(jit.Float64, count * size)
@@ -249,9 +251,9 @@ def _measure_shortest(batch: PatchBatch) -> PerPatch:
         pairs = PairTerms(batch)
         return pairs.reduce(dr.ReduceOp.Min, dr.select(pairs.present, pairs.length, dr.inf))
     # Each receive element loops over the transmit elements, so that no pair is stored.
-    rx = Elements(batch, "rx")
+    rx = ElementOffsets(batch, "rx")
     rx_offset, _ = rx.compute_offset()
-    tx_offsets, _ = Elements(batch, "tx").compute_offset()
+    tx_offsets, _ = ElementOffsets(batch, "tx").compute_offset()
     dr.eval(rx_offset, tx_offsets)
     first = multiply_index(rx.patch, terms.tx.size)
     stop = multiply_index(rx.patch + 1, terms.tx.size)

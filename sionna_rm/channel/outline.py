@@ -80,7 +80,7 @@ def draw_outline(centres: "Channel") -> Outline:
     depth = centres._depth
     valid = centres.valid.numpy().ravel()
     kinds = centres.interactions.numpy().reshape(depth, len(valid)).T[valid]
-    points = centres._per_path("vertices", 0.0, PairTerms.list_coordinates, 3 * depth).numpy()
+    points = centres._tabulate("vertices", 0.0, PairTerms.list_coordinates, 3 * depth).numpy()
     points = points.reshape(len(valid), depth, 3)[valid]
     power = (centres.a[0].numpy() * centres.lengths).ravel()[valid] ** 2
     link = np.flatnonzero(valid) // centres.shape[4]

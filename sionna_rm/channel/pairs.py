@@ -30,7 +30,7 @@ def check_pairs(pairs: ArrayLike | None, size: tuple[int, int]) -> Pairs:
     """The distinct pairs that the option `pairs` names; by default all."""
     if pairs is None:
         return list_all_pairs(size)
-    chosen = np.asarray(checks.on_host(pairs))
+    chosen = np.asarray(checks.to_host(pairs))
     if chosen.ndim != 2 or chosen.shape[1] != 2 or chosen.dtype.kind not in "iu" or not len(chosen):
         raise ValueError("pairs must be a list of (rx element, tx element) indices")
     outside = ((chosen < 0) | (chosen >= size)).any(axis=1)
@@ -48,7 +48,7 @@ def pick_pairs(h: Matrices, size: tuple[int, int], pairs: Pairs) -> ByPair:
     return split[:, pairs[:, 0], :, pairs[:, 1]]
 
 
-def as_matrix(responses: ByPair, size: tuple[int, int]) -> Matrices:
+def arrange_as_matrix(responses: ByPair, size: tuple[int, int]) -> Matrices:
     """The inverse of `pick_pairs` for `list_all_pairs`."""
     _, rx_count, tx_count, frequencies = responses.shape
     split = responses.reshape(*size[::-1], rx_count, tx_count, frequencies).transpose(2, 1, 3, 0, 4)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from ..optics.batch import group
+from ..optics.batch import group_rows
 from .backend import jit, upload_table
 from .members import sum_patch_powers
 from .terminals import Links
@@ -61,7 +61,7 @@ def merge_patches(groups: Sequence[Terms], links: Links) -> list[Terms]:
     patches = Patches.concatenate([terms.patches for terms in groups])
     powers = sum_patch_powers(groups, links)
     order = np.argsort(-powers, kind="stable")
-    strongest, slot = group(np.column_stack([patches.link, patches.slot])[order])
+    strongest, slot = group_rows(np.column_stack([patches.link, patches.slot])[order])
     amplitudes = np.full(len(patches), -1.0)
     amplitudes[order[strongest]] = np.sqrt(np.bincount(slot, powers[order]) / np.prod(links.size))
     single = Blocks.whole(1)

@@ -10,7 +10,7 @@ from jaxtyping import Float64
 
 from ..optics.wavefronts import Shape
 from .backend import jit, normalise, take, upload_table
-from .fronts import Fronts, Side
+from .fronts import JitWavefronts, PathEnd
 from .images import Geometry, Surfaces, Unfolded
 
 
@@ -27,10 +27,10 @@ class RoutedPaths:
     target: jit.UInt32
     shape: Shape | None = None  # For all paths, in place of their own.
 
-    def vertices_at(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
+    def compute_vertices(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
         return Unfolded(self.geometry.look_up(take(self.steps, rows)), *ends).vertices
 
-    def fronts(self, rows: jit.UInt32) -> Fronts:
+    def compute_wavefronts(self, rows: jit.UInt32) -> JitWavefronts:
         """The paper's second form (its equation dnlos), with Q(s)·Rx(γ) in the receiver's axes."""
         surfaces = self.geometry.look_up(take(self.steps, rows))
         source = take(self.sources, take(self.source, rows))
@@ -43,13 +43,13 @@ class RoutedPaths:
         if self.shape is not None:
             shape = dr.opaque(jit.UInt32, int(self.shape))
         rx_drift, tx_drift = compute_drifts(self.geometry, surfaces, self.velocities)
-        rx = Side(target, at_rx, rx_reach, rx_drift)
-        tx = Side(source, at_tx, tx_reach, tx_drift)
-        return Fronts(rx, tx, path.length, shape, cosine, shift=jit.Float64(0))
+        rx = PathEnd(target, at_rx, rx_reach, rx_drift)
+        tx = PathEnd(source, at_tx, tx_reach, tx_drift)
+        return JitWavefronts(rx, tx, path.length, shape, cosine, shift=jit.Float64(0))
 
 
 def _choose_axes(path: Unfolded) -> tuple[list[jit.Array3f64], jit.Float64]:
-    """The transmitter's `Side.axes`, and the cosine of the angle between path and edge."""
+    """The transmitter's `PathEnd.axes`, and the cosine of the angle between path and edge."""
     departure = path.directions[0]
     edge = dr.select(dr.abs(departure.z) < 0.9, jit.Array3f64(0, 0, 1), jit.Array3f64(1, 0, 0))
     if path.surfaces.wedge is not None:
@@ -79,7 +79,7 @@ def _carry_along(path: Unfolded, vector: jit.Array3f64) -> jit.Array3f64:
 def compute_drifts(
     geometry: Geometry, surfaces: Surfaces, velocities: Float64[np.ndarray, "shapes 3"] | None
 ) -> tuple[jit.Array3f64, jit.Array3f64]:
-    """The `Side.drift` [m/s] of the receiver and of the transmitter.
+    """The `PathEnd.drift` [m/s] of the receiver and of the transmitter.
 
     Each vertex shifts the frequency by its velocity along the path's change of direction. Mirrors
     tie those directions to the nearest end's, up to an edge or a diffuse vertex.

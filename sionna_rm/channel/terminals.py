@@ -26,7 +26,7 @@ class Poses:
     velocity: jit.Array3f64  # m/s
     axes: list[jit.Array3f64]  # Its own x, y and z axes, in the scene's.
 
-    def placed(self, local: jit.Array3f64) -> jit.Array3f64:
+    def to_scene(self, local: jit.Array3f64) -> jit.Array3f64:
         """Where a point [m] of its own frame lies in the scene."""
         x, y, z = self.axes
         return self.position + (x * local.x + y * local.y + z * local.z)
@@ -101,7 +101,7 @@ class Terminals:
                 f"{self.names}. Trace it again."
             )
 
-    def same_as(self, other: Terminals) -> bool:
+    def is_same_as(self, other: Terminals) -> bool:
         """Whether the two agree in everything but their names."""
         names = "positions", "orientations", "velocities", "layouts", "polarisations"
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
@@ -110,10 +110,10 @@ class Terminals:
         """The pose of each lane's `device`."""
         return take(self._poses, device)
 
-    def point(self, device: jit.UInt32, element: jit.UInt32) -> jit.Array3f64:
+    def locate_element(self, device: jit.UInt32, element: jit.UInt32) -> jit.Array3f64:
         """The position [m] in the scene of each lane's `element` of its `device`."""
         row = self.row(device, element, self.elements)
-        return self.pose(device).placed(take(self._layouts, row))
+        return self.pose(device).to_scene(take(self._layouts, row))
 
     def row(self, device: jit.UInt32, entry: jit.UInt32, entries: int) -> jit.UInt32:
         """The index into a table that has so many `entries` for each of the `layouts`."""

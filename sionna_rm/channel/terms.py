@@ -85,7 +85,7 @@ class Blocks:
         elements = np.take_along_axis(self.elements, order, axis=1) - chosen.start
         return type(self)(elements, counts, np.take_along_axis(self.places, order, axis=1))
 
-    def member(self, block: jit.UInt32, position: jit.UInt32) -> BlockElement:
+    def get_member(self, block: jit.UInt32, position: jit.UInt32) -> BlockElement:
         """The element at `position` of `block`. A position past the block's end is padding."""
         elements, places, counts = self._tables
         last = dr.opaque(jit.UInt32, self.size - 1)
@@ -277,24 +277,24 @@ class PatchBatch:
     def __init__(self, terms: Terms, links: Links) -> None:
         self.terms = terms
         self.links = links
-        self.wavefronts = terms.paths.fronts(backend.upload_indices(terms.patches.path))
+        self.wavefronts = terms.paths.compute_wavefronts(backend.upload_indices(terms.patches.path))
         dr.eval(self.wavefronts)
 
-    def column(self, name: str, patch: jit.UInt32) -> jit.UInt32:
+    def look_up(self, name: str, patch: jit.UInt32) -> jit.UInt32:
         """The field `name` of `Patches`, for each lane's `patch`."""
         return backend.look_up(getattr(self.terms.patches, name), patch)
 
     def get_device(self, end: End, patch: jit.UInt32) -> jit.UInt32:
         """The number of each lane's receiver or transmitter."""
-        rx, tx = backend.divmod_indices(self.column("link", patch), len(self.links.tx))
+        rx, tx = backend.divmod_indices(self.look_up("link", patch), len(self.links.tx))
         return rx if end == "rx" else tx
 
     def get_member(self, end: End, patch: jit.UInt32, position: jit.UInt32) -> BlockElement:
         """The element at `position` of the block that `patch` has at `end`."""
-        return getattr(self.terms, end).member(self.column(f"{end}_block", patch), position)
+        return getattr(self.terms, end).get_member(self.look_up(f"{end}_block", patch), position)
 
 
-class Elements:
+class ElementOffsets:
     """What the elements at one end add to their terms, with a lane for each patch and element.
 
     The unfolded path between two elements is the sum of their offsets. So the costly geometry is
@@ -306,7 +306,9 @@ class Elements:
         self.patch, position = make_lanes(len(batch.terms), size or getattr(batch.terms, end).size)
         terminals = getattr(batch.links, end)
         device = batch.get_device(end, self.patch)
-        self.position = terminals.point(device, batch.get_member(end, self.patch, position).element)
+        self.position = terminals.locate_element(
+            device, batch.get_member(end, self.patch, position).element
+        )
         self.velocity = terminals.pose(device).velocity
         self.wavefronts = take(batch.wavefronts, self.patch)
         self.steering_wavelength = batch.terms.steering_wavelength

@@ -43,12 +43,12 @@ def read_archive(path: Destination) -> tuple[dict[str, Json], Arrays]:
         arrays = read_arrays(path)
         header = json.loads(bytes(arrays.pop("header", b"{}")))
     except UNREADABLE as error:
-        raise damaged(path, str(error)) from None
+        raise make_damage_error(path, str(error)) from None
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
-        raise damaged(path, "it has no sionna_rm header")
+        raise make_damage_error(path, "it has no sionna_rm header")
     version = header.get("version")
     if not isinstance(version, int) or version < 1:
-        raise damaged(path, f"its version is {version!r}")
+        raise make_damage_error(path, f"its version is {version!r}")
     if version > VERSION:
         raise ValueError(
             f"{path} has format version {version}, from a newer sionna_rm. This release reads up "
@@ -57,6 +57,6 @@ def read_archive(path: Destination) -> tuple[dict[str, Json], Arrays]:
     return header, arrays
 
 
-def damaged(path: Destination, cause: str) -> ValueError:
+def make_damage_error(path: Destination, cause: str) -> ValueError:
     """Return the error for a file that cannot be read as a saved trace."""
     return ValueError(f"{path} is damaged or is not a saved trace: {cause}")

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Real, Shaped
 
 from ..optics.geometry import Vectors
-from .kept_work import unreadable
+from .kept_work import make_read_error
 
 Channels = Complex[np.ndarray, "receivers transmitters rx_antennas tx_antennas subcarriers"]
 FORMAT_VERSION = 1
@@ -49,7 +49,7 @@ class Layout:
         return self.receivers * (self.transmitters * link + 24 * self.rx_elements + _BYTES_PER_POSE)
 
 
-def size_text(size: float) -> str:
+def format_size(size: float) -> str:
     """Write a number of bytes for people, as in 1.5 GB."""
     power = min(4, max(1, (len(str(int(size))) - 1) // 3))
     return f"{size / 1000**power:,.1f} {'kMGT'[power - 1]}B"
@@ -59,8 +59,8 @@ def require_disk_room(folder: Path, size: int, advice: str) -> None:
     """Raise OSError unless `size` more bytes fit into `folder`."""
     free = shutil.disk_usage(folder).free
     if size > free:
-        need = f"The dataset needs {size_text(size)} in {folder}"
-        raise OSError(f"{need}, where {size_text(free)} are free. {advice}")
+        need = f"The dataset needs {format_size(size)} in {folder}"
+        raise OSError(f"{need}, where {format_size(free)} are free. {advice}")
 
 
 def create_dataset_file(
@@ -156,7 +156,7 @@ def read_text_entry(path: Path, name: str) -> str | None:
     except BlockingIOError:
         raise OSError(f"{path} is open for writing in another program") from None
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise unreadable(path, error) from error
+        raise make_read_error(path, error) from error
 
 
 def _reserve(

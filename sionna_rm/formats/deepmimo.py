@@ -120,7 +120,7 @@ def _is_everything(choice: object) -> bool:
 
 def _select_points(name: str, selection: Selection, sizes: dict[int, int]) -> dict[int, Rows]:
     """Return the points wanted of each set wanted. `sizes` has each set's number of points."""
-    sets = list(sizes) if _is_everything(selection) else checks.on_host(selection)
+    sets = list(sizes) if _is_everything(selection) else checks.to_host(selection)
     if isinstance(sets, str) or not isinstance(sets, Integral | Iterable):
         raise TypeError(f"{name} must be a set's number, a list or a dict, not {sets!r}")
     if not isinstance(sets, Mapping):
@@ -132,7 +132,7 @@ def _select_points(name: str, selection: Selection, sizes: dict[int, int]) -> di
         if number not in sizes:
             raise ValueError(f"There is no set {number!r} among the {name}, {list(sizes)}")
         size = sizes[number]
-        points = checks.on_host(points)
+        points = checks.to_host(points)
         if _is_everything(points):
             chosen[int(number)] = slice(None)
             continue

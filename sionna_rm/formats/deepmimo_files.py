@@ -76,13 +76,13 @@ class Scenario:
                 if get(role, kind=bool):
                     if number in sizes:
                         raise ValueError(f"two of txrx_sets have the id {number}")
-                    sizes[number] = checks.whole_number(f"{name}.num_points", num_points)
+                    sizes[number] = checks.as_integer(f"{name}.num_points", num_points)
         tx_sets, rx_sets = (dict(sorted(sizes.items())) for sizes in roles.values())
         if not tx_sets or not rx_sets:
             raise ValueError("txrx_sets needs a set of transmitters and a set of receivers")
         # A pasted name may have no-break spaces, and would then pass for another tracer's.
         tracer = " ".join(_get_entry(params, "rt_params", "raytracer_name", kind=str).split())
-        carrier = checks.carrier(_get_entry(params, "rt_params", "frequency"))
+        carrier = checks.as_carrier(_get_entry(params, "rt_params", "frequency"))
         is_sionna = is_from_sionna(tracer, params["rt_params"].get("raw_params"))
         conversion = Conversion()
         if is_sionna:

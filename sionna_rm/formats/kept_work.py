@@ -10,10 +10,10 @@ def read_kept(path: Path) -> bytes | None:
     except FileNotFoundError:
         return None
     except OSError as error:
-        raise unreadable(path, error) from error
+        raise make_read_error(path, error) from error
 
 
-def unreadable(path: Path, cause: Exception | str) -> OSError:
+def make_read_error(path: Path, cause: Exception | str) -> OSError:
     """Return the error that stops a run before it replaces `path`."""
     return OSError(
         f"{path} cannot be read ({cause}). It may hold finished work, so it is left as it is. "

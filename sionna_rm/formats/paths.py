@@ -61,8 +61,8 @@ def read_paths(
         ValueError: If the content is damaged or contradicts itself. The message says where.
     """
     source = Path(path)
-    carrier = None if frequency is None else checks.carrier(frequency)
-    dbm = None if tx_power_dbm is None else checks.number("tx_power_dbm", tx_power_dbm)
+    carrier = None if frequency is None else checks.as_carrier(frequency)
+    dbm = None if tx_power_dbm is None else checks.as_number("tx_power_dbm", tx_power_dbm)
     if source.is_dir():
         return read_scenario(source, carrier, dbm or 0.0, tx_sets, rx_sets)
     if not source.exists():

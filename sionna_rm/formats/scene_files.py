@@ -23,7 +23,7 @@ def find_scene(scene: str | os.PathLike[str]) -> Path:
     return built_in[str(scene)]
 
 
-def scene_parts(path: Path) -> dict[Path, ET.Element]:
+def read_scene_parts(path: Path) -> dict[Path, ET.Element]:
     """Return the XML trees of a scene's file, first, and of all the files that it includes."""
     parts: dict[Path, ET.Element] = {}
 
@@ -33,7 +33,7 @@ def scene_parts(path: Path) -> dict[Path, ET.Element]:
         if file not in parts:
             parts[file] = _parse(file)
             for node in parts[file].iter("include"):
-                if target := included_file(node, file, path):
+                if target := find_included(node, file, path):
                     read(target, (*includers, file))
 
     read(path, ())
@@ -42,19 +42,19 @@ def scene_parts(path: Path) -> dict[Path, ET.Element]:
     return parts
 
 
-def included_file(node: ET.Element, file: Path, scene: Path) -> Path | None:
+def find_included(node: ET.Element, file: Path, scene: Path) -> Path | None:
     """Return what an <include> in `file` names, if that is beside `file` or beside `scene`."""
     places = (beside.parent / node.get("filename", "") for beside in (file, scene))
     return next((place.resolve() for place in places if place.is_file()), None)
 
 
-def scene_digest(path: Path) -> str:
+def hash_scene(path: Path) -> str:
     """Return a hash of the XML file and of every file that it names."""
     digest = sha256()
-    for file, root in scene_parts(path).items():
+    for file, root in read_scene_parts(path).items():
         digest.update(file.read_bytes())
         for node in root.iter("include"):
-            if not included_file(node, file, path):
+            if not find_included(node, file, path):
                 name = node.get("filename")
                 raise FileNotFoundError(f"{file} includes {name}, which does not exist")
         for node in root.iterfind(".//string[@name='filename']"):

@@ -46,7 +46,7 @@ class CentreModel(Model):
         traced = self.traced
         if traced:
             tracing.placement.warn_if_moved(context, traced.links, links)
-        placement = tracing.placement.Placement.of(
+        placement = tracing.placement.Placement.from_links(
             context, links, traced.links if traced else links
         )
         diffuse = traced.diffuse if traced else tracing.trace_diffuse(context, links)
@@ -66,7 +66,7 @@ class CentreModel(Model):
                     check.estimate(batch, terms)
         else:
             for batch in candidates:
-                batch = batch.of_links(~placement.own_visibility)
+                batch = batch.keep_links(~placement.own_visibility)
                 batch = check.drop_hidden_edges(batch) if check else batch
                 own = self._solve_centres(context, batch)
                 terms += own
@@ -78,7 +78,7 @@ class CentreModel(Model):
             # A trace keeps only the edges that a few anchors see.
             is_thinned = traced and (traced.routes is None or context.options.diffraction)
             if placement.transmitter_cut or is_thinned:
-                routes = tracing.launch(context, cover(links.tx).sources())
+                routes = tracing.launch(context, cover(links.tx).list_anchors())
             terms += tracing.replay_links(context, routes, links, placement.own_visibility)
         return tracing.add_diffuse(context, links, terms, diffuse, self.shape)
 
@@ -89,10 +89,10 @@ class CentreModel(Model):
         anchors = None if context.options.self_check else 1
         rx = cover(links.rx, anchors=anchors)
         tx = cover(links.tx, anchors=anchors)
-        placement = tracing.placement.Placement.of(context, links, links)
+        placement = tracing.placement.Placement.from_links(context, links, links)
         return TracedPaths(
             links,
-            paths.with_diffuse(tracing.trace_diffuse(context, links)),
+            paths.merge_diffuse(tracing.trace_diffuse(context, links)),
             tracing.probes.drop_hidden_routes(context, routes, rx, tx, thorough=False),
             cut_links=tuple(np.flatnonzero(placement.own_visibility).tolist()),
         )
@@ -105,7 +105,7 @@ class CentreModel(Model):
                 f"The link from {links.label(self.traced.cut_links[0])} needs each element's own "
                 "visibility, and so the scene: trace.channel(scene)"
             )
-        return self.traced.paths.terms(links, self.shape, speed_of_light / frequency)
+        return self.traced.paths.to_terms(links, self.shape, speed_of_light / frequency)
 
     def describe(self, traced: TracedPaths) -> str:
         paths = traced.paths
@@ -144,7 +144,7 @@ class FittedModel(CentreModel):
     def _solve_centres(self, context: tracing.Context, batch: tracing.Candidates) -> list[Terms]:
         paths = tracing.centres.download_paths(context, batch.links, [batch], keep_corners=True)
         paths = self._refit(context, batch.links, batch.routes, paths)
-        return paths.terms(batch.links, self.shape, context.snapshot.wavelength)
+        return paths.to_terms(batch.links, self.shape, context.snapshot.wavelength)
 
     def _refit(
         self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths

@@ -42,7 +42,7 @@ class Exhaustive(Model):
         patterns = tracing.centres.sample_patterns(context, links)
         if self._latest is not None:
             before, patterns_before, terms = self._latest
-            is_unmoved = links.rx.same_as(before.rx) and links.tx.same_as(before.tx)
+            is_unmoved = links.rx.is_same_as(before.rx) and links.tx.is_same_as(before.tx)
             if is_unmoved and np.array_equal(patterns, patterns_before):
                 return terms
         pairs = check_pairs(context.options.pairs, links.size)
@@ -61,7 +61,7 @@ class Exhaustive(Model):
     def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
         self.solve(context, links, routes, ())
         paths = tracing.centres.solve_centre_paths(context, routes, links)
-        return TracedPaths(links, paths.with_diffuse(tracing.trace_diffuse(context, links)))
+        return TracedPaths(links, paths.merge_diffuse(tracing.trace_diffuse(context, links)))
 
     def draw_outline(self, context: tracing.Context, links: Links, routes: Routes) -> Outline:
         return (self.traced or self.keep(context, links, routes)).outline

@@ -30,7 +30,7 @@ class Replay(Model):
     def choose_sources(
         self, context: tracing.Context, transmitters: Terminals
     ) -> list[Float64[np.ndarray, "sources 3"]]:
-        return self.cover(context, transmitters).sources()
+        return self.cover(context, transmitters).list_anchors()
 
     def choose_radii(self, context: tracing.Context, links: Links) -> tuple[float, float]:
         return links.radii
@@ -62,7 +62,7 @@ class Replay(Model):
         tx = self.cover(context, links.tx)
         routes = tracing.probes.drop_hidden_routes(context, routes, rx, tx, thorough=True)
         paths = tracing.centres.solve_centre_paths(context, routes, links)
-        paths = paths.with_diffuse(tracing.trace_diffuse(context, links))
+        paths = paths.merge_diffuse(tracing.trace_diffuse(context, links))
         return TracedPaths(links, paths, routes, (rx.regions, tx.regions))
 
     @staticmethod

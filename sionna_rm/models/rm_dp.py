@@ -41,6 +41,6 @@ class DisplacedPairs(FittedModel):
         frequency = context.snapshot.frequency
         # Matching paths between pairs is an assignment problem of each link's own.
         for link in np.unique(paths.link):
-            reference, *displaced = (own.as_link(ends, link, frequency) for ends, own in measured)
+            reference, *displaced = (own.to_link(ends, link, frequency) for ends, own in measured)
             fits.append(fit_displaced(reference, displaced, estimator=context.options.estimator))
         return Wavefronts.concatenate([fit._wavefronts for fit in fits])

@@ -37,7 +37,7 @@ def _concatenate_columns(parts: tuple[Column, ...]) -> Column:
     return np.concatenate(parts)
 
 
-def group(rows: Integer[np.ndarray, "rows columns"]) -> tuple[Indices, Indices]:
+def group_rows(rows: Integer[np.ndarray, "rows columns"]) -> tuple[Indices, Indices]:
     """Group equal rows, with the groups in lexical order.
 
     Returns:

@@ -52,7 +52,7 @@ class Caution:
         return f"{self.text} This is the worst of {self.count:,} such {self.things}."
 
 
-def merge(cautions: Iterable[Caution]) -> list[Caution]:
+def merge_cautions(cautions: Iterable[Caution]) -> list[Caution]:
     """Return one caution of each kind, with the worst one's text and all counts and links."""
     merged: dict[str, Caution] = {}
     for caution in cautions:
@@ -65,7 +65,7 @@ def merge(cautions: Iterable[Caution]) -> list[Caution]:
 
 def warn(*cautions: Caution) -> None:
     """Give one `AccuracyWarning` for all `cautions`, at the user's line."""
-    merged = merge(cautions)
+    merged = merge_cautions(cautions)
     # A warning with an estimate leads, so that the user finds that on the warning itself.
     first, *further = map(_make_warning, sorted(merged, key=lambda item: item.estimate is None))
     first.args = ("\n".join(map(str, merged)),)

@@ -26,13 +26,13 @@ _DRJIT_TYPES = [f"TensorX{kind}" for kind in ("f", "f64", "f16", "i", "i64", "u"
 _DRJIT_TYPES += ["Complex2f", "Complex2f64"]
 
 
-def is_tensorflows(value: object) -> bool:
+def is_tf_tensor(value: object) -> bool:
     """Tell whether `value` is a TensorFlow tensor, without importing TensorFlow."""
     tf = sys.modules.get("tensorflow")
     return tf is not None and tf.is_tensor(value)
 
 
-def on_host(value: object, keep: Callable[[object], bool] | None = None) -> Tensor:
+def to_host(value: object, keep: Callable[[object], bool] | None = None) -> Tensor:
     """Return `value` with each tensor in it as NumPy's, from any device and without its gradient.
 
     Dr.Jit's values pass through, since NumPy reads them anywhere. So do those to `keep`.
@@ -40,7 +40,7 @@ def on_host(value: object, keep: Callable[[object], bool] | None = None) -> Tens
     if isinstance(value, (float, int, np.generic)):
         return value
     if isinstance(value, list | tuple):
-        return [on_host(item, keep) for item in value]
+        return [to_host(item, keep) for item in value]
     is_tensor = hasattr(value, "__array__") or hasattr(value, "__dlpack__")
     if not is_tensor or _is_drjit(value) or (keep is not None and keep(value)):
         return value
@@ -127,7 +127,7 @@ def as_array(name: str, value: object, *shape: int | None, dtype: type = float) 
         # NumPy would read it as NaN.
         raise ValueError(f"{name} must be {wanted}, not None")
     try:
-        array = _copy_numbers(on_host(value), len(shape), dtype)
+        array = _copy_numbers(to_host(value), len(shape), dtype)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be {wanted}: {error}") from None
     if array.size == 0 and shape[:1] in ((None,), (0,)):
@@ -140,7 +140,7 @@ def as_array(name: str, value: object, *shape: int | None, dtype: type = float) 
     return array
 
 
-def finite_array(name: str, value: object, *shape: int | None, dtype: type = float) -> AnyArray:
+def as_finite(name: str, value: object, *shape: int | None, dtype: type = float) -> AnyArray:
     """Return a copy of `value` as `as_array` does, refusing NaN and infinity."""
     array = as_array(name, value, *shape, dtype=dtype)
     if not np.isfinite(array).all():
@@ -148,33 +148,33 @@ def finite_array(name: str, value: object, *shape: int | None, dtype: type = flo
     return array
 
 
-def points(name: str, value: object) -> Float64[np.ndarray, "points 3"]:
+def as_points(name: str, value: object) -> Float64[np.ndarray, "points 3"]:
     """Return one point [3] or several [n, 3] as a finite array of points."""
     with suppress(ValueError):
         value = as_array(name, value, 3)[None]
-    return finite_array(name, value, None, 3)
+    return as_finite(name, value, None, 3)
 
 
-def number(name: str, value: object) -> float:
+def as_number(name: str, value: object) -> float:
     """Return one finite number, from anything that holds exactly one."""
-    scalar = float(finite_array(name, value))
+    scalar = float(as_finite(name, value))
     if _is_drjit(value) and np.array(value).dtype == np.float32:
         # The shortest decimal that float32 rounds to the stored value is what the user wrote.
         return float(str(np.float32(scalar)))
     return scalar
 
 
-def positive(name: str, value: object) -> float:
+def as_positive(name: str, value: object) -> float:
     """Return one finite number above zero."""
-    scalar = number(name, value)
+    scalar = as_number(name, value)
     if scalar <= 0:
         raise ValueError(f"{name} must be positive, not {scalar:g}")
     return scalar
 
 
-def whole_number(name: str, value: object, least: int | None = 1) -> int:
+def as_integer(name: str, value: object, least: int | None = 1) -> int:
     """Return one integer, which must be at least `least` unless that is None."""
-    scalar = on_host(value)
+    scalar = to_host(value)
     if hasattr(scalar, "__array__") and np.asarray(scalar).size == 1:
         scalar = np.asarray(scalar).item()
     if isinstance(scalar, bool) or not isinstance(scalar, Integral):
@@ -184,7 +184,7 @@ def whole_number(name: str, value: object, least: int | None = 1) -> int:
     return int(scalar)
 
 
-def time_sampling(
+def as_time_steps(
     sampling_frequency: object, num_time_steps: object, has_paths: bool = True
 ) -> tuple[float, int]:
     """Return the sampling frequency [Hz] and the number of time steps.
@@ -192,20 +192,20 @@ def time_sampling(
     The frequency only spaces the steps at which paths are seen. With one step or no paths, Sionna
     never reads it, so any value will do.
     """
-    steps = whole_number("num_time_steps", num_time_steps)
+    steps = as_integer("num_time_steps", num_time_steps)
     if steps == 1 or not has_paths:
         return 1.0, steps
-    return positive("sampling_frequency", sampling_frequency), steps
+    return as_positive("sampling_frequency", sampling_frequency), steps
 
 
-def tap_bandwidth(bandwidth: object, has_paths: bool) -> float:
+def as_bandwidth(bandwidth: object, has_paths: bool) -> float:
     """Return the bandwidth [Hz] of `taps`. Without paths to filter, Sionna never reads it."""
-    return positive("bandwidth", bandwidth) if has_paths else 1.0
+    return as_positive("bandwidth", bandwidth) if has_paths else 1.0
 
 
-def carrier(frequency: object) -> float:
+def as_carrier(frequency: object) -> float:
     """Return a carrier frequency [Hz], refusing one that was evidently typed in GHz or MHz."""
-    hertz = positive("frequency", frequency)
+    hertz = as_positive("frequency", frequency)
     if hertz < _LOWEST_CARRIER:
         raise ValueError(
             f"A frequency of {hertz:g} Hz is too low for ray tracing. Frequencies are in Hz: "
@@ -214,11 +214,11 @@ def carrier(frequency: object) -> float:
     return hertz
 
 
-def frequency_offsets(frequencies: object, carrier_frequency: float) -> Float64[np.ndarray, " n"]:
+def as_offsets(frequencies: object, carrier_frequency: float) -> Float64[np.ndarray, " n"]:
     """Return one offset from the carrier [Hz] or several, refusing absolute frequencies."""
-    given = on_host(frequencies)
+    given = to_host(frequencies)
     has_several = isinstance(given, list | tuple) or np.shape(given) != ()
-    offsets = finite_array("frequencies", given if has_several else [given], None)
+    offsets = as_finite("frequencies", given if has_several else [given], None)
     if offsets.size == 0:
         raise ValueError("frequencies is empty")
     if np.abs(offsets).max() > 0.9 * carrier_frequency:

@@ -35,12 +35,12 @@ class Foliage:
     extrapolate: bool = False
 
     def __post_init__(self) -> None:
-        size = checks.finite_array("size", self.size, 3)
+        size = checks.as_finite("size", self.size, 3)
         if (size <= 0).any():
             raise ValueError(f"A foliage volume's size must be positive, not {size.tolist()}")
-        center = tuple(checks.finite_array("center", self.center, 3).tolist())
+        center = tuple(checks.as_finite("center", self.center, 3).tolist())
         vars(self).update(center=center, size=tuple(size.tolist()))
-        vars(self).update(yaw=checks.number("yaw", self.yaw), extrapolate=bool(self.extrapolate))
+        vars(self).update(yaw=checks.as_number("yaw", self.yaw), extrapolate=bool(self.extrapolate))
 
 
 def compute_weissberger_loss(depth: Scalars, frequency: float) -> Scalars:
@@ -65,14 +65,14 @@ def check_range(volumes: Sequence[Foliage], frequency: float, depth: float = 0.0
         )
 
 
-def transmission(volumes: Sequence[Foliage], lines: Lines, frequency: float) -> PathScalars:
+def compute_attenuation(volumes: Sequence[Foliage], lines: Lines, frequency: float) -> PathScalars:
     """Return the factor by which the foliage scales each path's amplitude at `frequency` [Hz]."""
-    depth = depth_inside(volumes, lines)
+    depth = measure_depth(volumes, lines)
     check_range(volumes, frequency, depth.max(initial=0.0))
     return 10 ** (-compute_weissberger_loss(depth, frequency) / 20)
 
 
-def depth_inside(volumes: Sequence[Foliage], lines: Lines) -> PathScalars:
+def measure_depth(volumes: Sequence[Foliage], lines: Lines) -> PathScalars:
     """Return each path's length [m] inside any of the volumes. Overlaps count once."""
     starts = lines[:, :-1].reshape(-1, 3)
     legs = np.diff(lines, axis=1).reshape(-1, 3)

@@ -33,7 +33,7 @@ class Route:
 
     def __post_init__(self) -> None:
         codes = tuple(self.interactions)
-        vertices = checks.finite_array("A route's vertices", self.vertices, len(codes), 3)
+        vertices = checks.as_finite("A route's vertices", self.vertices, len(codes), 3)
         vars(self).update(interactions=codes, vertices=vertices)
 
 
@@ -77,15 +77,15 @@ class Link:
     def __post_init__(self) -> None:
         # The class is frozen, so the checked values go in by way of its dictionary.
         fields = vars(self)
-        fields["gain"] = checks.finite_array("gain", self.gain, None, dtype=complex)
-        fields["delay"] = checks.finite_array("delay", self.delay, len(self))
-        fields["frequency"] = checks.carrier(self.frequency)
-        fields["speed"] = checks.positive("speed", self.speed)
+        fields["gain"] = checks.as_finite("gain", self.gain, None, dtype=complex)
+        fields["delay"] = checks.as_finite("delay", self.delay, len(self))
+        fields["frequency"] = checks.as_carrier(self.frequency)
+        fields["speed"] = checks.as_positive("speed", self.speed)
         for name in ("tx", "rx"):
             fields[name] = checks.as_array(name, fields[name], 3)
-            checks.finite_array(name, fields[name] if len(self) else np.nan_to_num(fields[name]), 3)
+            checks.as_finite(name, fields[name] if len(self) else np.nan_to_num(fields[name]), 3)
         for name in ("departure", "arrival"):
-            vectors = checks.finite_array(name, fields[name], len(self), 3)
+            vectors = checks.as_finite(name, fields[name], len(self), 3)
             if (np.abs(norm(vectors) - 1) > 1e-3).any():
                 raise ValueError(f"{name} must hold unit vectors")
             fields[name] = unit(vectors)
@@ -162,7 +162,7 @@ class Link:
 
 def _read_angles(name: str, angles: ArrayLike, convention: str) -> PathVectors:
     """Turn pairs of a "zenith" or "elevation" and an azimuth [rad] into unit vectors."""
-    tilt, azimuth = checks.finite_array(name, angles, None, 2).T
+    tilt, azimuth = checks.as_finite(name, angles, None, 2).T
     zenith = tilt if convention == "zenith" else np.pi / 2 - tilt
     if (np.abs(zenith - np.pi / 2) > np.pi / 2 + 1e-6).any() or (np.abs(azimuth) > 6.3).any():
         other = "elevation" if convention == "zenith" else "zenith"

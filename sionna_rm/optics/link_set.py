@@ -63,7 +63,7 @@ class LinkSet(Sequence[Link]):
     def __getitem__(self, index: _Choice) -> Self: ...
     def __getitem__(self, index: int | np.integer | _Choice) -> Link | Self:
         """Build one link from an integer, or select several by a slice, integers or a mask."""
-        rows = checks.on_host(index)
+        rows = checks.to_host(index)
         if isinstance(rows, Integral):
             return self._build_link(int(rows))
         if not isinstance(rows, slice):

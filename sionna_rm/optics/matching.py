@@ -19,7 +19,7 @@ _PRINTED_LENGTH = 1e-5
 _SAME_LENGTH = 1e-4
 
 
-def found_among(paths: Float[np.ndarray, "2 paths"], others: Float[np.ndarray, "2 _"]) -> PathMask:
+def is_among(paths: Float[np.ndarray, "2 paths"], others: Float[np.ndarray, "2 _"]) -> PathMask:
     """Tell which of one pair's `paths` are among its `others`. The rows are length [m] and power.
 
     Each of `others` stands for one path at most: where two buildings meet, both corners diffract

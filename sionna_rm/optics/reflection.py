@@ -137,8 +137,8 @@ class ReflectionModel:
         Returns:
             Each path's length [m], float64 of shape [rx, tx, paths].
         """
-        rx = checks.points("rx_points", rx_points)
-        tx = checks.points("tx_points", tx_points)
+        rx = checks.as_points("rx_points", rx_points)
+        tx = checks.as_points("tx_points", tx_points)
         return np.moveaxis(self._wavefronts.lengths(rx, tx), 0, -1)
 
     def response(
@@ -160,14 +160,14 @@ class ReflectionModel:
         Raises:
             ValueError: If a receiver point coincides with a transmitter point or its image.
         """
-        rx = checks.points("rx_points", rx_points)
-        tx = checks.points("tx_points", tx_points)
-        offsets = checks.frequency_offsets(frequencies, self.frequency)
+        rx = checks.as_points("rx_points", rx_points)
+        tx = checks.as_points("tx_points", tx_points)
+        offsets = checks.as_offsets(frequencies, self.frequency)
         self._warn_without_phases()
         response = np.zeros((len(rx), len(tx), len(offsets)), complex)
         step = max(1, _TERMS_PER_STEP // max(1, response.size))
         for start in range(0, len(self), step):
-            amplitude, phase = self._terms(slice(start, start + step), rx, tx, offsets)
+            amplitude, phase = self._compute_terms(slice(start, start + step), rx, tx, offsets)
             response += (amplitude * np.exp(1j * phase)).sum(axis=0)
         if not np.isfinite(response).all():
             raise ValueError(COINCIDENT)
@@ -176,9 +176,11 @@ class ReflectionModel:
     def _reshape(self, shape: Shape) -> Self:
         """Return the model in which every wavefront has one `shape`. Plane waves do not spread."""
         spreading = self._spreading and shape != Shape.PLANE
-        return replace(self, _wavefronts=self._wavefronts.reshaped(shape), _spreading=spreading)
+        return replace(self, _wavefronts=self._wavefronts.with_shape(shape), _spreading=spreading)
 
-    def _terms(self, paths: slice, rx: Tensor, tx: Tensor, offsets: Tensor) -> tuple[Tensor, ...]:
+    def _compute_terms(
+        self, paths: slice, rx: Tensor, tx: Tensor, offsets: Tensor
+    ) -> tuple[Tensor, ...]:
         """Return the amplitudes and the phases [rad] of the terms that `response` adds up.
 
         Both broadcast to [..., paths, rx, tx, frequencies]. Only arithmetic touches the arguments,

@@ -69,7 +69,7 @@ class Wavefronts(Batch):
         no_edge = np.zeros_like(departure)
         return cls(tx, rx, length, departure, rotation, shape, length / 2, length / 2, no_edge)
 
-    def reshaped(self, shape: Shape) -> Self:
+    def with_shape(self, shape: Shape) -> Self:
         """Return the same paths, all with wavefronts of one `shape`."""
         return replace(self, shape=np.full_like(self.shape, shape))
 

@@ -59,7 +59,7 @@ class Coverage:
     probes: Terminals
     anchors: int
 
-    def sources(self) -> list[Points]:
+    def list_anchors(self) -> list[Points]:
         """List each device's distinct anchors [m], from which rays are launched."""
         devices = self.probes.with_elements(slice(self.anchors)).points
         return [rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])] for rows in devices]
@@ -111,11 +111,11 @@ def _find_box(device: Terminals, extent: ArrayLike) -> tuple[Point, Point]:
 
     `extent` is half the side of a cube, or points in the scene.
     """
-    extent = checks.on_host(extent)
+    extent = checks.to_host(extent)
     if np.size(extent) == 1:
-        corners = checks.positive("region", extent) * np.array([[-1.0] * 3, [1.0] * 3])
+        corners = checks.as_positive("region", extent) * np.array([[-1.0] * 3, [1.0] * 3])
     else:
-        corners = checks.points(f"The region of {device.label(0)}", extent) - device.positions
+        corners = checks.as_points(f"The region of {device.label(0)}", extent) - device.positions
     corners = np.vstack([corners, device.points[0] - device.positions, np.zeros(3)])
     return corners.min(axis=0), corners.max(axis=0)
 

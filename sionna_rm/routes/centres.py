@@ -84,7 +84,7 @@ def download_paths(
 ) -> CentrePaths:
     """Bring the paths among `batches` to the host, sorted, with gains for the scene's antennas."""
     polarisations = (links.rx.polarisations, links.tx.polarisations)
-    parts = [CentrePaths.none(context.options.depth, polarisations)]
+    parts = [CentrePaths.make_empty(context.options.depth, polarisations)]
     for batch in batches:
         if paths := find_centre_paths(context, batch, keep_corners):
             parts.append(_download_batch(context, links, paths))
@@ -107,7 +107,7 @@ def apply_antennas(
     if not len(paths):
         return []
     amplitudes = compute_amplitudes(context, links, paths, warn)
-    return paths.terms(links, shape, context.snapshot.wavelength, amplitudes, first_slots)
+    return paths.to_terms(links, shape, context.snapshot.wavelength, amplitudes, first_slots)
 
 
 def compute_amplitudes(
@@ -164,14 +164,14 @@ def find_centre_paths(
         return None
     links = candidates.links
     [row] = make_lanes(len(candidates))
-    link = candidates.link(row)
+    link = candidates.look_up_link(row)
     rx, tx = divmod_indices(link, len(links.tx))
     steps = take(candidates.codes, candidates.route)
     paths = PathBatch(steps, link, links.tx.pose(tx).position, links.rx.pose(rx).position)
     tested = paths
     shortest = MIN_SEGMENT_LENGTH
     if keep_corners and max(links.radii) > 2 * MIN_SEGMENT_LENGTH:
-        path = paths.unfolded(context)
+        path = paths.unfold(context)
         in_corner = mi.Bool(False)
         for k in range(1, len(path.steps)):
             is_short = dr.norm(path.vertices[k] - path.vertices[k - 1]) < 0.95 * MIN_SEGMENT_LENGTH
@@ -202,7 +202,7 @@ def _make_routed_paths(
 def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentrePaths:
     """Solve visible `paths`, and bring those that carry any power to the host."""
     count = dr.width(paths.link)
-    unfolded = paths.unfolded(context)
+    unfolded = paths.unfold(context)
     transfer = compute_transfer(context, unfolded)
     amplitudes, _ = couple_antennas(context, links, paths.link, transfer)
     lines = [mi.Point3f(point) for point in (paths.source, *unfolded.vertices, paths.target)]
@@ -210,7 +210,9 @@ def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentreP
     dr.schedule(transfer.columns, lines, has_power)
     require_finite(amplitudes)
     [row] = make_lanes(count)
-    fronts, drifts = _make_routed_paths(context, links, paths).fronts(row).downloaded(count)
+    fronts, drifts = (
+        _make_routed_paths(context, links, paths).compute_wavefronts(row).to_host(count)
+    )
     real, imaginary = download(amplitudes, count).swapaxes(0, 1)
     columns = [download_field(column, count) for column in transfer.columns]
     spreading = 1 / fronts.length[:, None, None]

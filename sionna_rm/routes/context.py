@@ -94,7 +94,7 @@ class Context:
         check_region_names(self.options.region, [*(links.rx.names or ()), *(links.tx.names or ())])
         return links
 
-    def users(self, positions: ArrayLike, *motion: ArrayLike | None) -> Terminals:
+    def make_receivers(self, positions: ArrayLike, *motion: ArrayLike | None) -> Terminals:
         """Make receivers that carry `scene.rx_array`, at `positions` [m].
 
         `motion` is their orientations [rad] and their velocities [m/s]; None stands for zeros.

@@ -12,7 +12,7 @@ from ..channel.backend import make_lanes, take, upload_table
 from ..channel.images import Geometry, Wedge
 from ..optics.steps import Step
 from ..scene.meshes import Meshes
-from ..scene.mirrors import boxes, widths
+from ..scene.mirrors import compute_boxes, compute_widths
 
 # Points and directions are float64 wherever a path's length depends on them.
 Vector = mi.Array3f64
@@ -29,7 +29,7 @@ def upload_geometry(meshes: Meshes, with_edges: bool) -> Geometry:
         mirrors = meshes.mirrors
         has_edges = with_edges and len(meshes.edges.wedges) > 0
         types = (Vector, Vector, mi.Float64, Vector, Vector, mi.Bool)
-        low, high = boxes(meshes.exact_corners, mirrors.mirror, len(mirrors.mirror))
+        low, high = compute_boxes(meshes.exact_corners, mirrors.mirror, len(mirrors.mirror))
         uploaded[with_edges] = Geometry(
             upload_table(Vector, mirrors.normal),
             upload_table(mi.Float64, mirrors.offset),
@@ -39,7 +39,7 @@ def upload_geometry(meshes: Meshes, with_edges: bool) -> Geometry:
             upload_table(mi.Array3f, high),
             upload_table(mi.Float, mirrors.roughness),
             upload_table(mi.Float, mirrors.tilt),
-            upload_table(mi.Float, widths(meshes.exact_corners)),
+            upload_table(mi.Float, compute_widths(meshes.exact_corners)),
             Wedge(*map(upload_table, types, meshes.edges.wedges.columns())) if has_edges else None,
             upload_table(mi.UInt32, meshes.edges.row) if has_edges else None,
         )

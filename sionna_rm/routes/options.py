@@ -95,7 +95,7 @@ class Options:
                     raise TypeError(f"{name} must be True or False, not {values[name]!r}")
                 values[name] = bool(values[name])
             elif field.type is int or (name == "anchors" and self.anchors is not None):
-                values[name] = checks.whole_number(name, values[name], _LEAST.get(name, 1))
+                values[name] = checks.as_integer(name, values[name], _LEAST.get(name, 1))
         if self.samples_per_src * self.depth >= 2**31:
             raise ValueError("samples_per_src × max_depth must stay below 2**31")
         if self.seed >= 2**32:
@@ -107,13 +107,13 @@ class Options:
         values["foliage"] = (volumes,) if isinstance(volumes, Foliage) else tuple(volumes)
         if not all(isinstance(volume, Foliage) for volume in self.foliage):
             raise TypeError("foliage must be a list of sionna_rm.Foliage")
-        moves = checks.finite_array("displacements", self.displacements, None, 2, 3)
+        moves = checks.as_finite("displacements", self.displacements, None, 2, 3)
         check_displacements(moves, self.estimator)
         values["displacements"] = moves
-        values["memory_budget"] = checks.positive("memory_budget", self.memory_budget)
+        values["memory_budget"] = checks.as_positive("memory_budget", self.memory_budget)
         if self.memory_budget < 1e6:
             raise ValueError(f"memory_budget is in bytes: {self.memory_budget:g} is under 1 MB")
-        values["tolerance"] = checks.number("tolerance", self.tolerance)
+        values["tolerance"] = checks.as_number("tolerance", self.tolerance)
         if not 0 <= self.tolerance < 1:
             raise ValueError(f"tolerance is an NMSE from 0 to below 1, not {self.tolerance:g}")
 

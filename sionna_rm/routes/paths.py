@@ -56,7 +56,7 @@ class CentrePaths(Batch):
     launched: Complex[np.ndarray, "paths 2 3"]
 
     @classmethod
-    def none(cls, depth: int, polarisations: tuple[int, int]) -> Self:
+    def make_empty(cls, depth: int, polarisations: tuple[int, int]) -> Self:
         """Make an empty batch, for so many receive and transmit `polarisations`."""
         points = np.zeros((0, 3))
         return cls(
@@ -89,15 +89,15 @@ class CentrePaths(Batch):
         """Sort by link, then by the number of interactions, with a link's diffuse paths last."""
         return self[np.lexsort(((self.steps != NO_STEP).sum(axis=1), self.is_diffuse, self.link))]
 
-    def with_diffuse(self, diffuse: Self) -> Self:
+    def merge_diffuse(self, diffuse: Self) -> Self:
         """Return these paths and the `diffuse` ones together, sorted."""
         return self.concatenate([self, diffuse]).sorted()
 
-    def of_link(self, link: int) -> Self:
+    def select_link(self, link: int) -> Self:
         """Select the paths of one link."""
         return self[slice(*np.searchsorted(self.link, [link, link + 1]))]
 
-    def terms(
+    def to_terms(
         self,
         links: Links,
         shape: Shape | None,
@@ -121,7 +121,7 @@ class CentrePaths(Batch):
             values = (self.gain * fronts.length[:, None, None]).astype(np.complex64)
             amplitudes = upload_table(jit.Float, values.ravel().view(np.float32))
         if shape is not None:
-            fronts = fronts.reshaped(shape)
+            fronts = fronts.with_shape(shape)
         if shape == Shape.PLANE:
             rx = links.rx.positions[self.link // len(links.tx)]
             tx = links.tx.positions[self.link % len(links.tx)]
@@ -135,18 +135,18 @@ class CentrePaths(Batch):
         patches = Patches.shared(self.link, first_slots)
         return [Terms.shared(patches, stored, links, amplitudes, shape, wavelength)]
 
-    def baseband_gain(
+    def compute_baseband_gain(
         self, frequency: float, polarisations: tuple[int, int]
     ) -> Complex[np.ndarray, " paths"]:
         """Compute gain × exp(−j2π·f·length/c) for one (rx, tx) pair of `polarisations`."""
         cycles = self.wavefronts.length * frequency / speed_of_light
         return self.gain[:, polarisations[0], polarisations[1]] * np.exp(-2j * np.pi * cycles)
 
-    def as_link(
+    def to_link(
         self, links: Links, link: int, frequency: float, polarisations: tuple[int, int] = (0, 0)
     ) -> Link:
         """Convert the paths of one of `links` to a `Link` at the carrier `frequency` [Hz]."""
-        paths = self.of_link(link)
+        paths = self.select_link(link)
         rx, tx = divmod(link, len(links.tx))
         routes = [
             Route([CODES[kind] for kind in kinds if kind], line[1:-1][kinds != Interaction.NONE])
@@ -156,7 +156,7 @@ class CentrePaths(Batch):
             tx=links.tx.positions[tx],
             rx=links.rx.positions[rx],
             frequency=frequency,
-            gain=paths.baseband_gain(frequency, polarisations),
+            gain=paths.compute_baseband_gain(frequency, polarisations),
             delay=paths.wavefronts.length / speed_of_light,
             departure=paths.wavefronts.departure,
             arrival=unit(paths.wavefronts.arrival),

@@ -107,7 +107,7 @@ class Placement:
     transmitter_cut: bool
 
     @classmethod
-    def of(cls, context: Context, links: Links, traced: Links) -> Self:
+    def from_links(cls, context: Context, links: Links, traced: Links) -> Self:
         """Classify `links`, whose paths come from where `traced` stood, and note the cautions."""
         hidden_rx = context.snapshot.cut_off(links.rx, traced.rx.positions)
         hidden_tx = context.snapshot.cut_off(links.tx, traced.tx.positions)

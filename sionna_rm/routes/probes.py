@@ -61,10 +61,10 @@ def drop_hidden_routes(
 
     They are tried between the anchors and, if `thorough`, at some random pairs of points too.
     """
-    keep = ~routes.diffracted
+    keep = ~routes.is_diffracted
     probes = Links(rx.probes, tx.probes)
     for batch in () if keep.all() else cull(context, routes, probes, probes.radii):
-        visible = drop_hidden(context, batch, rx, tx, routes.diffracted, MOST_DRAWN * thorough)
+        visible = drop_hidden(context, batch, rx, tx, routes.is_diffracted, MOST_DRAWN * thorough)
         keep[visible.route.numpy()] = True
     return routes[keep]
 
@@ -132,12 +132,12 @@ def compute_model_responses(
         wanted = terms.patches[member_of_link[terms.patches.link] >= 0]
         for batch in make_slices(len(wanted), context.options.lanes // len(pairs)):
             patches = wanted[batch]
-            fronts = terms.paths.fronts(upload_indices(patches.path))
+            fronts = terms.paths.compute_wavefronts(upload_indices(patches.path))
             dr.eval(fronts)
             patch, pair = make_lanes(len(patches), len(pairs))
             rx, tx = (look_up(elements, pair) for elements in pairs.T)
-            ends = PathBatch.between(links, [], look_up(patches.link, patch), rx, tx)
-            length = take(fronts, patch).length_between(ends.target, ends.source)
+            ends = PathBatch.from_elements(links, [], look_up(patches.link, patch), rx, tx)
+            length = take(fronts, patch).measure_length(ends.target, ends.source)
             first = look_up(patches.row, patch) * links.polarisations
             entries = [first + k for k in range(links.polarisations)]
             amplitudes = [terms.amplitudes(entry, [pair], [pair])[0][0] for entry in entries]
@@ -155,7 +155,9 @@ def _batch_pairs(
         row = take(rows, offset + dr.opaque(mi.UInt32, batch.start))
         steps = take(candidates.codes, take(candidates.route, row))
         rx, tx = (look_up(elements, pair) for elements in pairs.T)
-        paths = PathBatch.between(candidates.links, steps, candidates.link(row), rx, tx)
+        paths = PathBatch.from_elements(
+            candidates.links, steps, candidates.look_up_link(row), rx, tx
+        )
         dr.make_opaque(row, pair, paths)
         yield row, pair, paths
 

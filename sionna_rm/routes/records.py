@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float64, Int64, UInt32
 
 from ..channel.outline import Outline
 from ..channel.terminals import Links
-from ..optics.batch import Batch, group
+from ..optics.batch import Batch, group_rows
 from ..optics.steps import NO_STEP, Interaction, Step
 from .anchors import Regions
 from .paths import CentrePaths
@@ -30,7 +30,7 @@ class Routes(Batch):
         return cls(np.arange(transmitters), np.full((transmitters, depth), NO_STEP, np.uint32))
 
     @property
-    def diffracted(self) -> Bool[np.ndarray, " routes"]:
+    def is_diffracted(self) -> Bool[np.ndarray, " routes"]:
         """Whether each route bends at an edge."""
         return Step.unpack(self.steps).is_edge.any(axis=1)
 
@@ -54,10 +54,12 @@ class RoughRoutes(Routes):
         rough = Step.unpack(self.steps.astype(np.int64))
         Routes(self.transmitter, Step(Interaction.NONE, rough.number).code).fit_to(meshes)
         numbers = np.where(rough.is_reflection, meshes.mirrors.mirror[rough.number], 0)
-        middles = self.edge_middles[self.diffracted]
-        numbers[rough.is_edge] = meshes.sides(rough.number[rough.is_edge], middles)
+        middles = self.edge_middles[self.is_diffracted]
+        numbers[rough.is_edge] = meshes.find_edges(rough.number[rough.is_edge], middles)
         steps = Step(rough.kind, numbers).code
-        distinct, _ = group(np.column_stack([self.transmitter, rough.exists.sum(axis=1), steps]))
+        distinct, _ = group_rows(
+            np.column_stack([self.transmitter, rough.exists.sum(axis=1), steps])
+        )
         return Routes(self.transmitter, steps.astype(np.uint32))[distinct]
 
 

@@ -39,11 +39,11 @@ class SelfCheck:
 
     def drop_hidden_edges(self, batch: Candidates) -> Candidates:
         """`batch`, without the diffracted routes that no pair of anchors sees."""
-        return probes.drop_hidden(self._context, batch, *self._covered, batch.routes.diffracted)
+        return probes.drop_hidden(self._context, batch, *self._covered, batch.routes.is_diffracted)
 
     def drop_hidden_in_crowd(self, batch: Candidates) -> Candidates:
         """The same for the other routes, but only if the links are very many."""
-        tested = ~batch.routes.diffracted & probes.is_crowd(self._links)
+        tested = ~batch.routes.is_diffracted & probes.is_crowd(self._links)
         return probes.drop_hidden(self._context, batch, *self._covered, tested)
 
     def estimate(self, batch: Candidates, specular: Sequence[Terms]) -> None:

@@ -13,7 +13,7 @@ from ..channel.backend import normalise, take, upload_table
 from ..channel.images import Geometry, Unfolded
 from ..optics.steps import Step
 from ..scene.meshes import Meshes
-from ..scene.mirrors import rims
+from ..scene.mirrors import find_rims
 from .finding.trees import Tree, order_spatially
 from .geometry import Vector
 
@@ -60,7 +60,7 @@ class Triangles:
     @cached_property
     def rims(self) -> mi.UInt32:
         """For each triangle, a bit for each side that is a rim."""
-        bits = rims(self._corners.astype(float), self._faces, self._mirrors.normal)
+        bits = find_rims(self._corners.astype(float), self._faces, self._mirrors.normal)
         return upload_table(mi.UInt32, bits)
 
     @cached_property
@@ -71,7 +71,7 @@ class Triangles:
         mixed[mirror[self._owners != self._owners[mirror]]] = True
         return mixed
 
-    def corners(self, triangle: mi.UInt32) -> list[Vector]:
+    def look_up_corners(self, triangle: mi.UInt32) -> list[Vector]:
         """Each triangle's three corners [m], in float64."""
         return [Vector(corner) for corner in take(self._corner_tables, triangle)]
 
@@ -83,7 +83,7 @@ class Triangles:
         With the corners a, b and c taken from `start`, the normal n and the span d, that is
         a·n / d·n. The triangle counts as `margin` [m] wider.
         """
-        a, b, c = (corner - start for corner in self.corners(triangle))
+        a, b, c = (corner - start for corner in self.look_up_corners(triangle))
         span = end - start
         # Plücker's test: the line passes all three sides on the same hand.
         sides = [(p, q - p) for p, q in pairwise([a, b, c, a])]
@@ -123,7 +123,7 @@ class Triangles:
             image = plane.mirror_point(path.ends[k + 1])
             above = plane.height(path.starts[k])
             vertex = dr.lerp(path.starts[k], image, above / (above - plane.height(image)))
-            outside = _measure_distance_outside(vertex, *self.corners(triangle))
+            outside = _measure_distance_outside(vertex, *self.look_up_corners(triangle))
             return dr.select(outside <= 0, -1 / (1 + dr.abs(above)), outside)
 
         def try_next(row: mi.UInt32, best: mi.UInt32, least: mi.Float64) -> tuple:

@@ -74,7 +74,7 @@ def _read_vector(name: str, device: rt.RadioDevice, attribute: str) -> list[floa
 def _check_vectors(name: str, value: ArrayLike, count: int | None) -> _Vectors:
     """`count` finite vectors, or any number if that is None. One vector stands for all."""
     try:
-        rows = np.array(checks.from_drjit(checks.on_host(value)), float)
+        rows = np.array(checks.from_drjit(checks.to_host(value)), float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numbers of shape [n, 3]: {error}") from None
     rows = rows[None] if rows.shape == (3,) else rows
@@ -106,7 +106,7 @@ def _read_layouts(
     else:
         # The same product as Sionna's, in float64.
         layouts = download(array.normalized_positions, count)[None].astype(float) * wavelength
-    return checks.finite_array(f"scene.{end}_array", layouts, None, None, 3)
+    return checks.as_finite(f"scene.{end}_array", layouts, None, None, 3)
 
 
 def _is_overridden(item: object, base: type, method: str) -> bool:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..optics.batch import Batch, group
+from ..optics.batch import Batch, group_rows
 from ..optics.geometry import dot, norm, unit
 from .mirrors import Corners, number_points
 
@@ -88,5 +88,7 @@ class Edges:
         diffracts = np.zeros(len(sides), bool)
         diffracts[side] = diffracts[opposite[side]] = (bend * lever > _VIEW_HEIGHT)[side]
         wedges = Wedges(origin, direction, length, first, second, free)[side]
-        _, line = group(np.sort(number_points(np.stack([start[side], end[side]], axis=1)), axis=1))
+        _, line = group_rows(
+            np.sort(number_points(np.stack([start[side], end[side]], axis=1)), axis=1)
+        )
         return cls(wedges, side, opposite[side], line, row, diffracts)

@@ -14,7 +14,7 @@ _OBSTACLE = "sionna-rm-obstacle-"
 _DEEPEST_GROUND = 1e3  # m
 
 
-def planar_array(
+def make_planar_array(
     scene: rt.Scene,
     rows: int = 1,
     columns: int = 1,

@@ -63,7 +63,7 @@ def load_scene(
     if not isinstance(materials, Mapping | None):
         raise TypeError(f"materials must be a dict from names to materials, not {materials!r}")
     source = filename if scene is None else scene
-    frequency = checks.carrier(frequency)
+    frequency = checks.as_carrier(frequency)
     choices = {strip_prefix(str(name)): choice for name, choice in (materials or {}).items()}
     if source is None and choices:
         raise ValueError(f"materials names {sorted(choices)}, but an empty scene has none")

@@ -42,7 +42,7 @@ def make_material(
     if thickness is not None:
         given.setdefault("thickness", thickness)
     try:
-        given |= {key: checks.number(key, given[key]) for key in _NUMBERS if key in given}
+        given |= {key: checks.as_number(key, given[key]) for key in _NUMBERS if key in given}
         if "itu_type" not in given:
             return rt.RadioMaterial(name, **given)
         if given.keys() & _ELECTRICAL:

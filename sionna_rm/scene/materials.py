@@ -101,7 +101,7 @@ def set_frequency(
         ValueError: If a material that is not extended is undefined at `frequency`, or if
             `extend_materials` names one that is neither in the scene nor an ITU type.
     """
-    frequency = checks.carrier(frequency)
+    frequency = checks.as_carrier(frequency)
     wanted = {extend_materials} if isinstance(extend_materials, str) else set(extend_materials)
     # What an earlier frequency kept from being added can be added at this one.
     waiting = {

@@ -55,7 +55,7 @@ class Meshes:
         self._first_by_pointer[self._pointers] = self._first[:-1]
 
     @classmethod
-    def of(cls, scene: rt.Scene) -> Meshes:
+    def from_scene(cls, scene: rt.Scene) -> Meshes:
         """The meshes of a Sionna scene, read again only if its geometry has changed."""
         shapes = scene.mi_scene.shapes()
         if scene not in _cache or _cache[scene]._identity != _identify(shapes):
@@ -109,7 +109,7 @@ class Meshes:
                 dr.scatter(moves, move, dr.arange(mi.UInt32, len(faces)) + 3 * first)
         return moves if dr.grad_enabled(moves) else None
 
-    def hit(self, hit: mi.PreliminaryIntersection3f) -> mi.UInt32:
+    def number_hit(self, hit: mi.PreliminaryIntersection3f) -> mi.UInt32:
         """The triangle of a Mitsuba intersection; 0 for a miss."""
         return self.number_on_device(hit.shape, hit.prim_index, hit.is_valid())
 
@@ -120,13 +120,13 @@ class Meshes:
         pointer = dr.select(active, dr.reinterpret_array(mi.UInt32, shape), 0)
         return dr.select(active, look_up(self._first_by_pointer, pointer) + primitive, 0)
 
-    def located(self, triangle: mi.UInt32) -> tuple[mi.ShapePtr, mi.UInt32]:
+    def locate_on_device(self, triangle: mi.UInt32) -> tuple[mi.ShapePtr, mi.UInt32]:
         """The shape and the primitive of each lane's triangle."""
         owner = look_up(self.owners, triangle)
         shape = dr.reinterpret_array(mi.ShapePtr, look_up(self._pointers, owner))
         return shape, triangle - look_up(self._first, owner)
 
-    def numbers(self, pointers: _Numbers, primitives: _Numbers) -> _Numbers:
+    def number_triangles(self, pointers: _Numbers, primitives: _Numbers) -> _Numbers:
         """The triangles that are these shapes' `primitives`; `NO_TRIANGLE` without a shape."""
         first = self._first_by_pointer.take(pointers, mode="clip")
         return np.where((pointers == _INVALID) | (pointers == 0), NO_TRIANGLE, first + primitives)
@@ -140,7 +140,7 @@ class Meshes:
         primitives[real] = triangles[real] - self._first[owner]
         return pointers, primitives
 
-    def sides(self, triangles: _Numbers, points: Float[np.ndarray, "edges 3"]) -> _Numbers:
+    def find_edges(self, triangles: _Numbers, points: Float[np.ndarray, "edges 3"]) -> _Numbers:
         """The edge of each triangle whose middle is nearest its point [m], as in `Edges.side`."""
         corners = self.all_corners[triangles]
         middles = (corners + np.roll(corners, -1, axis=1)) / 2

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Float64, Int, Integer
 from scipy.spatial import KDTree
 
-from ..optics.batch import group
+from ..optics.batch import group_rows
 from ..optics.geometry import dot, norm, unit
 
 Corners = Float64[np.ndarray, "triangles 3 3"]  # m
@@ -56,7 +56,7 @@ class Mirrors:
         by_area = np.argsort(-norm(across), kind="stable")
         # The shift keeps round values away from the steps of `floor`.
         keys = np.column_stack([normal * 1e10, offset * 1e8])[by_area] + 0.37
-        first, numbers = group(np.floor(keys).astype(np.int64))
+        first, numbers = group_rows(np.floor(keys).astype(np.int64))
         # Planes are numbered by falling area of their largest triangles.
         largest = by_area[np.sort(first)]
         plane = np.empty(len(corners), np.int64)
@@ -77,10 +77,10 @@ def number_points(points: Float[np.ndarray, "*batch 3"]) -> Int[np.ndarray, "*ba
     """A number for each point, equal for those that are equal in float32."""
     # Adding zero turns −0 into +0.
     bits = (points.reshape(-1, 3).astype(np.float32) + 0).view(np.int32).astype(np.int64)
-    return group(bits)[1].reshape(points.shape[:-1])
+    return group_rows(bits)[1].reshape(points.shape[:-1])
 
 
-def boxes(
+def compute_boxes(
     corners: Float[np.ndarray, "rows corners 3"], owner: _Numbers, count: int
 ) -> tuple[_Vectors, _Vectors]:
     """The low and the high corner [m] of the box around all that each of `count` owners has."""
@@ -91,19 +91,19 @@ def boxes(
     return low, high
 
 
-def widths(corners: Corners) -> _Values:
+def compute_widths(corners: Corners) -> _Values:
     """Each triangle's least height [m]: twice its area over its longest side."""
     sides = np.roll(corners, -1, axis=1) - corners
     return norm(np.cross(sides[:, 0], sides[:, 1])) / np.maximum(norm(sides).max(axis=1), 1e-30)
 
 
-def rims(corners: Corners, face: _Numbers, normal: _Vectors) -> _Numbers:
+def find_rims(corners: Corners, face: _Numbers, normal: _Vectors) -> _Numbers:
     """For each triangle, a number whose bit k is set if its `face` ends at its side k."""
     start = number_points(corners)
     end = np.roll(start, -1, axis=1)
     winding = np.sign(dot(_cross_sides(corners), normal))
     keys = np.broadcast_arrays(face[:, None], np.minimum(start, end), np.maximum(start, end))
-    _, side = group(np.reshape(keys, (3, -1)).T)
+    _, side = group_rows(np.reshape(keys, (3, -1)).T)
     # Within a face, every side is walked as often in one direction as in the other.
     balance = np.bincount(side, (np.sign(end - start) * winding[:, None]).ravel())
     return (balance[side].reshape(-1, 3) != 0) @ np.array([1, 2, 4])
@@ -125,7 +125,7 @@ def _join_planes(corners: Corners, plane: _Numbers, normal: _Vectors, offset: _V
     centre = (corners.min(axis=(0, 1)) + corners.max(axis=(0, 1))) / 2
     lever = FLATNESS + _TILT * norm(corners - centre).max()
     places = np.column_stack([normal / _TILT, (offset - normal @ centre) / lever])
-    plane_low, plane_high = boxes(corners, plane, len(planes))
+    plane_low, plane_high = compute_boxes(corners, plane, len(planes))
     middle = (plane_low + plane_high) / 2
     middle -= (dot(middle, normal) - offset)[:, None] * normal
     radius = norm(plane_high - plane_low) / 2
@@ -147,7 +147,7 @@ def _join_planes(corners: Corners, plane: _Numbers, normal: _Vectors, offset: _V
         row, column = np.nonzero(near < len(leaders))
         pairs = np.sort([grown[row], leaders[near[row, column]]], axis=0)
         large, small = pairs[:, pairs[0] < pairs[1]]
-        low, high = boxes(np.stack([plane_low, plane_high], axis=1), leader, len(planes))
+        low, high = compute_boxes(np.stack([plane_low, plane_high], axis=1), leader, len(planes))
         touch = np.maximum(low[small] - high[large], low[large] - high[small]).max(axis=1) < 0.01
         fits = measure_misfit(small, large) <= np.where(touch, FLATNESS, _ROUNDING)
         root = planes.copy()

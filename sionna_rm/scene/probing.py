@@ -100,7 +100,7 @@ def _draw_rays(
     incoming = dr.normalize(upload(random.normal(size=(count, 3))))
     hit = make_hit(kind, mi.Normal3f(dr.normalize(upload(normals[chosen]))), incoming)
     hit.p = mi.Point3f(upload(points))
-    hit.shape, hit.prim_index = meshes.located(look_up(triangles[chosen], ray))
+    hit.shape, hit.prim_index = meshes.locate_on_device(look_up(triangles[chosen], ray))
     # The incident field and its ray tube, then a right-angled wedge along x with its two legs [m].
     hit.duv_dx = mi.Vector2f(0.7, 0.5)
     hit.duv_dy = mi.Vector2f(0.1, -0.5)

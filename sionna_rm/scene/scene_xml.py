@@ -7,7 +7,7 @@ from pathlib import Path
 from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES
 from sionna.rt.scene_utils import process_xml
 
-from ..formats.scene_files import included_file, scene_parts
+from ..formats.scene_files import find_included, read_scene_parts
 
 # Mitsuba's materials for light. Any other type may be a user's radio material.
 _VISUAL = {"diffuse", "principled", "principledthin", "plastic", "roughplastic", "null", "mask"}
@@ -32,7 +32,7 @@ class SceneXml:
         """Read the file `path`. `mapped` names the materials for which the user chose others."""
         self._path = path
         self._mapped = mapped
-        self._parts = scene_parts(path)
+        self._parts = read_scene_parts(path)
         self.stand_ins: dict[str, str | None] = {}
         self.needs_resolver = False
         for holder in self._list_holders():
@@ -53,7 +53,7 @@ class SceneXml:
         copies = {file: scratch / f"{n}-{file.name}" for n, file in enumerate(self._parts)}
         for file, root in self._parts.items():
             for node in root.iter("include"):
-                if target := included_file(node, file, self._path):
+                if target := find_included(node, file, self._path):
                     node.set("filename", str(copies[target]))
             # As in Sionna, included shapes are not merged.
             merge = merge_shapes and file == self._path
@@ -141,7 +141,7 @@ class SceneXml:
                 folder = file.parent / node.get("value", "")
                 if folder.is_dir():
                     node.set("value", str(folder))
-            includes = (included_file(node, file, self._path) for node in root.iter("include"))
+            includes = (find_included(node, file, self._path) for node in root.iter("include"))
             self.needs_resolver |= not all(includes)
 
 

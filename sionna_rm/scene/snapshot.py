@@ -47,9 +47,9 @@ class Snapshot:
         self.scene = scene
         self.mi_scene = scene.mi_scene
         # The shortest decimal that float32 rounds to the stored value is what the user wrote.
-        self.frequency = checks.carrier(float(str(np.float32(scene.frequency[0]))))
+        self.frequency = checks.as_carrier(float(str(np.float32(scene.frequency[0]))))
         self.wavelength = speed_of_light / self.frequency
-        self.meshes = Meshes.of(scene)
+        self.meshes = Meshes.from_scene(scene)
         self._patterns: dict[End, list[Pattern]] = {}
 
     @cached_property
@@ -72,7 +72,7 @@ class Snapshot:
             np.ravel(owners[id(shape)].velocity) if shape.has_attribute("velocity") else np.zeros(3)
             for shape in self.meshes.shapes
         ]
-        return checks.finite_array("An object's velocity", velocities, None, 3)
+        return checks.as_finite("An object's velocity", velocities, None, 3)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -141,7 +141,7 @@ class Snapshot:
         hit = self.mi_scene.ray_intersect_preliminary(ray, active=ray.maxt > 0)
         shape = dr.reinterpret_array(mi.UInt32, hit.shape)
         dr.eval(hit.t, shape, hit.prim_index)
-        triangle = self.meshes.numbers(shape.numpy(), hit.prim_index.numpy())
+        triangle = self.meshes.number_triangles(shape.numpy(), hit.prim_index.numpy())
         return hit.t.numpy().astype(float), triangle
 
     def cut_off(
@@ -153,7 +153,9 @@ class Snapshot:
             return np.zeros(len(devices), int)
         device, element = make_lanes(len(devices), devices.elements)
         start = take(upload_table(mi.Array3f64, positions), device)
-        ray = _make_segment(mi.Point3f(start), mi.Vector3f(devices.point(device, element) - start))
+        ray = _make_segment(
+            mi.Point3f(start), mi.Vector3f(devices.locate_element(device, element) - start)
+        )
         hidden = mi.UInt32(self.mi_scene.ray_test(ray, active=ray.maxt > 0))
         return download(dr.block_sum(hidden, devices.elements), len(devices)).astype(int)
 

@@ -32,10 +32,10 @@ _one_at_a_time = threading.Lock()
 def describe_software() -> dict[str, str]:
     """The versions that results depend on, and a hash of our own code that computes them."""
     versions = {name: metadata.version(name) for name in _LIBRARIES}
-    return versions | {"code": code_digest(Path(__file__).parents[1])}
+    return versions | {"code": hash_code(Path(__file__).parents[1])}
 
 
-def code_digest(package: Path) -> str:
+def hash_code(package: Path) -> str:
     """A hash of the package's source files, apart from those that only present results."""
     sources = sorted(package.rglob("*.py"))
     code = b"".join(file.read_bytes() for file in sources if file.name not in _PRESENTATION)

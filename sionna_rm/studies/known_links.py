@@ -16,7 +16,7 @@ from scipy.special import erfc
 
 from ..analysis.metrics import nmse
 from ..optics.geometry import norm
-from ..scene.editing import place_devices, planar_array
+from ..scene.editing import make_planar_array, place_devices
 from ..scene.loading import load_scene
 from ..traces.solvers import NearFieldSolver
 
@@ -95,7 +95,7 @@ class Case:
             Path(folder, "sheet.obj").write_text(_SHEET)
             Path(folder, "scene.xml").write_text(_SCENE)
             scene = load_scene(Path(folder, "scene.xml"), frequency=FREQUENCY)
-        scene.tx_array = scene.rx_array = planar_array(scene, 4, 4, (_SPACING, _SPACING))
+        scene.tx_array = scene.rx_array = make_planar_array(scene, 4, 4, (_SPACING, _SPACING))
         place_devices(scene, self.tx, [self.rx], facing=False)
         solve = partial(NearFieldSolver(), scene, max_depth=1, samples_per_src=20_000)
         paths = solve(los=self.los, diffraction=self.diffraction, edge_diffraction=True)

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float64
 
 from ..channel.terminals import Links
-from ..formats.scene_files import scene_digest
+from ..formats.scene_files import hash_scene
 from ..models import Model
 from ..routes.placement import find_touching
 from ..scene.devices import make_users
-from ..scene.editing import add_obstacle, clear_obstacles, place_devices, planar_array
+from ..scene.editing import add_obstacle, clear_obstacles, make_planar_array, place_devices
 from ..scene.loading import load_scene
 from ..scene.materials import set_frequency
 from ..scene.snapshot import Snapshot
@@ -52,7 +52,9 @@ def stage_link(setup: Setup, tx: Sequence[float], rx: Sequence[float], facing: b
     """The scene with the setup's arrays at `tx` and `rx` [m], facing each other or else +x."""
     scene = open_world(setup.world)
     scene.tx_array, scene.rx_array = (
-        planar_array(scene, each.rows, each.columns, each.spacings, each.pattern, each.polarization)
+        make_planar_array(
+            scene, each.rows, each.columns, each.spacings, each.pattern, each.polarization
+        )
         for each in (setup.tx_array, setup.rx_array)
     )
     place_devices(scene, tx, [rx], facing)
@@ -95,7 +97,7 @@ def find_misplaced(scene: "Scene", links: Links, model: Model) -> Bool[np.ndarra
 
 
 def _load(world: World) -> "Scene":
-    _require_unchanged(world.scene, scene_digest(Path(world.scene)), world.digest)
+    _require_unchanged(world.scene, hash_scene(Path(world.scene)), world.digest)
     materials = {
         name: choice if isinstance(choice, str) else choice.model_dump(exclude_none=True)
         for name, choice in world.materials

@@ -13,7 +13,7 @@ from ..channel.backend import jit
 from ..channel.channel import Channel
 from ..channel.pairs import draw_pairs, list_all_pairs
 from ..optics.geometry import norm
-from ..optics.matching import found_among
+from ..optics.matching import is_among
 from ..optics.steps import Interaction
 from ..routes.records import Routes
 from .plain_geometry import Obstacles
@@ -71,10 +71,10 @@ def check_channel(
     obstacles = Obstacles(context.snapshot.meshes.all_corners)
     grid = {**grid, "normalize_delays": False, "out_type": "numpy"}
     for k, (rx, tx, row, column) in enumerate(drawn):
-        ours = channel._one_pair(rx * len(links.tx) + tx, row, column)
+        ours = channel._select_pair(rx * len(links.tx) + tx, row, column)
         traced = routes.trace_pairs(context, ours._links, 0, list_all_pairs((1, 1)))
-        reference = replace(ours, _parts=traced)
-        added = replace(ours, _parts=[])
+        reference = replace(ours, _term_groups=traced)
+        added = replace(ours, _term_groups=[])
         if known is not None:
             from_tx = known[known.transmitter == tx]
             added = _find_lacking(context, obstacles, ours, reference, from_tx)
@@ -82,7 +82,9 @@ def check_channel(
         errors[k] = np.sum(np.abs(h - h_traced - h_added) ** 2)
         powers[k] = np.sum(np.abs(h_traced + h_added) ** 2)
         lacking[k] = np.sum(np.abs(h_added) ** 2)
-    return replace(estimate(errors, powers, seed), reference_lacks=_divide_sums(lacking, powers))
+    return replace(
+        estimate_nmse(errors, powers, seed), reference_lacks=_divide_sums(lacking, powers)
+    )
 
 
 def _find_lacking(
@@ -92,14 +94,14 @@ def _find_lacking(
     known = replace(known, transmitter=np.zeros_like(known.transmitter))
     # Replay only proposes them. It is what the model rests on, so it cannot vouch for them.
     parts = routes.replay_links(context, known, ours._links, np.ones(1, bool))
-    proposed = replace(ours, _parts=parts)
+    proposed = replace(ours, _term_groups=parts)
     paths, modelled, traced = (
-        lengths_and_powers(channel).mean(axis=0) for channel in (proposed, ours, reference)
+        list_lengths_and_powers(channel).mean(axis=0) for channel in (proposed, ours, reference)
     )
-    wanted = found_among(paths, modelled) & ~found_among(paths, traced)
+    wanted = is_among(paths, modelled) & ~is_among(paths, traced)
     if wanted.any():
         wanted[wanted] = _confirm(context, obstacles, proposed, np.flatnonzero(wanted))
-    return replace(ours, _parts=[terms.keep(wanted[terms.patches.slot]) for terms in parts])
+    return replace(ours, _term_groups=[terms.keep(wanted[terms.patches.slot]) for terms in parts])
 
 
 def _confirm(
@@ -128,14 +130,14 @@ def _confirm(
     return [is_real(slot) for slot in slots]
 
 
-def lengths_and_powers(channel: Channel) -> Float64[np.ndarray, "antenna_pairs 2 slots"]:
+def list_lengths_and_powers(channel: Channel) -> Float64[np.ndarray, "antenna_pairs 2 slots"]:
     """Each path's length [m] and power gain, for the pairs of antennas of all links."""
     powers = sum(np.reshape(part.numpy(), channel.shape).astype(float) ** 2 for part in channel.a)
     both = np.stack([channel.lengths, powers], axis=-2)
     return both.reshape(np.prod(channel.shape[:-1]), 2, channel.shape[-1])
 
 
-def estimate(errors: _PerPair, powers: _PerPair, seed: int = 0) -> Check:
+def estimate_nmse(errors: _PerPair, powers: _PerPair, seed: int = 0) -> Check:
     """The NMSE Σ errors / Σ powers, from each sampled pair's squared error and reference power.
 
     Its interval is the percentile bootstrap's: from 5% to 95% of the NMSEs of resampled pairs.

@@ -64,11 +64,11 @@ def link_responses(
         raise ValueError(f"model must be 'rm-rt' or 'pwa', not {model!r}")
     get_array_types()  # Raises if there is neither CUDA nor a working LLVM.
     links = as_link_set(links)
-    rx = checks.points("rx_offsets", rx_offsets)
-    tx = checks.points("tx_offsets", tx_offsets)
+    rx = checks.as_points("rx_offsets", rx_offsets)
+    tx = checks.as_points("tx_offsets", tx_offsets)
     if not len(rx) or not len(tx):
         raise ValueError("rx_offsets and tx_offsets each need an element. For one, give [0, 0, 0].")
-    offsets = checks.frequency_offsets(frequencies, links.frequency)
+    offsets = checks.as_offsets(frequencies, links.frequency)
     shape = len(links), len(rx), len(tx), len(offsets)
     advice = "Work through slices of the links, such as links[:1000]."
     require_room(f"A response of shape {list(shape)}", prod(shape), 8, advice, host_only=True)
@@ -109,7 +109,7 @@ def _compute_responses(
     scaled = paths.gain * np.exp(2j * np.pi * links.frequency * paths.delay) * fronts.length
     amplitudes = upload_table(jit.Float, scaled.astype(np.complex64).view(np.float32))
     shape = MODELS[model].shape
-    stored = StoredPaths.of(fronts if shape is None else fronts.reshaped(shape))
+    stored = StoredPaths.of(fronts if shape is None else fronts.with_shape(shape))
     wavelength = links.speed / links.frequency
     terms = Terms.shared(Patches.shared(owners), stored, ends, amplitudes, shape, wavelength)
     # The kernel works in vacuum, where these frequencies have the tracer's wavelengths.

@@ -16,10 +16,10 @@ def warn_if_over_cap(context: "routes.Context", channel: Channel) -> None:
     links = channel._links
     cap = context.options.max_num_paths_per_src
     by_element = not context.options.synthetic_array
-    counts = count_slots(channel._parts, len(links)).reshape(len(links.rx), -1).sum(axis=0)
+    counts = count_slots(channel._term_groups, len(links)).reshape(len(links.rx), -1).sum(axis=0)
     # Counting by element is costly, so it is done only where it can matter.
     if by_element and counts.max() * links.rx.elements > cap:
-        counts = count_paths_per_tx_element(channel._parts, links).max(axis=1)
+        counts = count_paths_per_tx_element(channel._term_groups, links).max(axis=1)
     if counts.max() <= cap:
         return
     source = ("An element of " if by_element else "") + links.tx.label(counts.argmax())

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from ..channel.terminals import Links, Terminals
-from ..formats.archive import damaged, read_archive, write_archive
+from ..formats.archive import make_damage_error, read_archive, write_archive
 from ..formats.atomic import Destination
 from ..models import Model, make_model
 from ..optics.batch import Batch
@@ -69,9 +69,9 @@ def read_record(path: Destination) -> TraceRecord | SurveyRecord:
             header["options"] = {**header["options"], "edge_coefficient": "sionna"}
         return _parse_record(header, arrays)
     except KeyError as error:
-        raise damaged(path, f"it lacks {error}") from None
+        raise make_damage_error(path, f"it lacks {error}") from None
     except (TypeError, ValueError, IndexError) as error:
-        raise damaged(path, str(error)) from None
+        raise make_damage_error(path, str(error)) from None
 
 
 def _write(path: Destination, options: Options, header: Header, groups: dict[str, object]) -> None:

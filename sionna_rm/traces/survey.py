@@ -64,7 +64,7 @@ class Survey:
         changes = {name: value for name, value in changes.items() if value is not None}
         make_options(chosen, **changes)
         with routes.Context(scene, self._record.options.replace(**changes)) as context:
-            receivers = context.users(positions, orientations, velocities)
+            receivers = context.make_receivers(positions, orientations, velocities)
             links = Links(receivers, context.snapshot.transmitters)
             return compute_channel(
                 context, chosen, links, self._check_routes(context, links.tx, chosen)
@@ -95,7 +95,7 @@ def make_survey(context: routes.Context) -> Survey:
     snapshot.require_local_coordinates(transmitters.positions)
     check_region_names(context.options.region, [*(transmitters.names or ())])
     covered = Replay.cover(context, transmitters)
-    found = routes.launch(context, covered.sources())
+    found = routes.launch(context, covered.list_anchors())
     options = context.options.replace(region=None)
     fingerprint = {"geometry": snapshot.meshes.digest}
     return Survey(SurveyRecord(options, fingerprint, transmitters, found, covered.regions))

@@ -101,11 +101,11 @@ class Trace:
         Returns:
             A `Check`, with the NMSE and its 90% interval.
         """
-        count = checks.whole_number("pairs", pairs)
-        seed = checks.on_host(seed)
-        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps)
+        count = checks.as_integer("pairs", pairs)
+        seed = checks.to_host(seed)
+        rate, steps = checks.as_time_steps(sampling_frequency, num_time_steps)
         grid = {
-            "frequencies": checks.frequency_offsets(frequencies, self.frequency),
+            "frequencies": checks.as_offsets(frequencies, self.frequency),
             "sampling_frequency": rate,
             "num_time_steps": steps,
         }
@@ -126,8 +126,8 @@ class Trace:
             A `Link`, whose gains are those of the antennas as traced.
         """
         link = self._find_link(rx, tx)
-        polarizations = checks.on_host(polarizations)
-        return self._traced.paths.as_link(self._traced.links, link, self.frequency, polarizations)
+        polarizations = checks.to_host(polarizations)
+        return self._traced.paths.to_link(self._traced.links, link, self.frequency, polarizations)
 
     def fit(
         self, rx: int | str = 0, tx: int | str = 0, *, polarizations: tuple[int, int] = (0, 0)
@@ -143,8 +143,8 @@ class Trace:
             A `ReflectionModel`. For `replay` and `exhaustive`, which have no closed form, it is
             RM-RT's.
         """
-        paths = self._traced.paths.of_link(self._find_link(rx, tx))
-        gain = paths.baseband_gain(self.frequency, checks.on_host(polarizations))
+        paths = self._traced.paths.select_link(self._find_link(rx, tx))
+        gain = paths.compute_baseband_gain(self.frequency, checks.to_host(polarizations))
         fit = ReflectionModel(paths.wavefronts, gain, self.frequency, speed_of_light)
         return fit if self._model.shape is None else fit._reshape(self._model.shape)
 
@@ -180,8 +180,8 @@ class Trace:
 
     def _find_link(self, rx: int | str, tx: int | str) -> int:
         links = self._traced.links
-        receiver = links.rx.index(checks.on_host(rx))
-        transmitter = links.tx.index(checks.on_host(tx))
+        receiver = links.rx.index(checks.to_host(rx))
+        transmitter = links.tx.index(checks.to_host(tx))
         return receiver * len(links.tx) + transmitter
 
 

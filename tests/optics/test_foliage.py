@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sionna_rm as rm
-from sionna_rm.optics.foliage import depth_inside, transmission
+from sionna_rm.optics.foliage import compute_attenuation, measure_depth
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -24,13 +24,13 @@ def test_depth_matches_sampling_along_the_path(seed):
             -1
         )
     expected = (inside.mean(axis=-1) * np.linalg.norm(steps, axis=-1)).sum(axis=1)
-    np.testing.assert_allclose(depth_inside(volumes, lines), expected, atol=0.01)
+    np.testing.assert_allclose(measure_depth(volumes, lines), expected, atol=0.01)
 
 
 @pytest.mark.parametrize(("depth", "decibels"), [(10, 11.594), (50, 34.186)])
 def test_weissbergers_loss_at_28_ghz(depth, decibels):
     line = np.array([[[-99.0, 0, 0], [99, 0, 0]]])
-    factor = transmission([rm.Foliage([0, 0, 0], [depth, 1, 1])], line, 28e9)
+    factor = compute_attenuation([rm.Foliage([0, 0, 0], [depth, 1, 1])], line, 28e9)
     assert -20 * np.log10(factor[0]) == pytest.approx(decibels, abs=0.01)
 
 
@@ -38,6 +38,6 @@ def test_leaving_the_models_range_has_to_be_asked_for():
     line = np.array([[[-300.0, 0, 0], [300, 0, 0]]])
     for size, frequency, cause in ((5, 140e9, "140 GHz"), (500, 28e9, "depth of 500 m")):
         with pytest.raises(ValueError, match=cause):
-            transmission([rm.Foliage([0, 0, 0], [size, 1, 1])], line, frequency)
+            compute_attenuation([rm.Foliage([0, 0, 0], [size, 1, 1])], line, frequency)
         allowed = rm.Foliage([0, 0, 0], [size, 1, 1], extrapolate=True)
-        assert 0 < transmission([allowed], line, frequency)[0] < 1
+        assert 0 < compute_attenuation([allowed], line, frequency)[0] < 1

@@ -143,10 +143,11 @@ def test_the_same_paths_as_sionna(name, ends, options):
     # With its default hash table, Sionna loses one of Munich's 220 diffracted paths.
     roomy = {"max_num_paths_per_src": 10**7} if name == "munich" else {}
     theirs = rt.PathSolver(deterministic=True)(scene, **options, **roomy)
-    reference, ours = (
-        rm.PathSolver(model, edge_coefficient="sionna")(scene, **options)
-        for model in ("exhaustive", "rm-rt")
-    )
+    reference = rm.PathSolver("exhaustive", edge_coefficient="sionna")(scene, **options)
+    # Both launches sample the edges. With equal rays ours misses up to two of Munich's paths, and
+    # which ones depends on the processor's rounding.
+    more = {"samples_per_src": 4_000_000} if name == "munich" else {}
+    ours = rm.PathSolver(edge_coefficient="sionna")(scene, **options, **more)
     (tau, kinds, gain), (our_tau, our_kinds, our_gain) = map(listed, (reference, ours))
     their_tau, their_kinds, their_gain = listed(theirs)
     assert len(tau) == len(their_tau) > 0

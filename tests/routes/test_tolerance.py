@@ -24,7 +24,7 @@ from sionna_rm.routes.context import Context
 from sionna_rm.routes.options import Options
 from sionna_rm.routes.replay import refinement, tubes
 from sionna_rm.routes.solving.materials import bound_transmittance
-from sionna_rm.scene.editing import planar_array
+from sionna_rm.scene.editing import make_planar_array
 
 BAND = [0.0, 7e8]
 
@@ -41,7 +41,8 @@ def compared(scene, tolerance=1e-6, **options):
         rm.PathSolver("replay", tolerance=t)(scene, **FEW | options) for t in (tolerance, 0)
     )
     listed = [
-        sum(len(t) * t.rx.size * t.tx.size for t in c._parts if t.has_gaps) for c in (ours, truth)
+        sum(len(t) * t.rx.size * t.tx.size for t in c._term_groups if t.has_gaps)
+        for c in (ours, truth)
     ]
     return (
         ours,
@@ -195,7 +196,7 @@ def test_a_pole_of_the_pattern_that_slips_between_the_corners(model):
         polarization="cross" if slant else "V",
         polarization_model=model,
     )
-    scene.rx_array = planar_array(scene, 1, 16, (0, 0.005), polarization="H")
+    scene.rx_array = make_planar_array(scene, 1, 16, (0, 0.005), polarization="H")
     scene.get("rx").orientation = [0, np.pi / 2, 0]
     for tolerance in (1e-2, 1e-4):
         assert compared(scene, tolerance)[1] < tolerance
@@ -264,7 +265,7 @@ def test_cells_in_many_batches_and_in_shade_keep_polarisations_and_blocks(tmp_pa
     scene = scene_of(tmp_path, GROUND, wall((9, 0.05), (9, 9), 0, 9), material="mat-itu_glass")
     equip(scene, [0, 0, 3], [20, 0, 3], (12, 12), 0.05, polarization="cross")
     ours, error, _, truth = compared(scene, memory_budget=4e6)
-    assert any(terms.shadows for terms in ours._parts)
+    assert any(terms.shadows for terms in ours._term_groups)
     assert error < 1e-6
     np.testing.assert_array_equal(ours.valid.numpy(), truth.valid.numpy())
     whole = response(ours).reshape(2, 144, 2, 144)

@@ -3,7 +3,7 @@ import sionna.rt as rt
 from support import GROUND, write_scene
 
 import sionna_rm as rm
-from sionna_rm.formats.scene_files import scene_digest
+from sionna_rm.formats.scene_files import hash_scene
 
 DIFFUSE = '<bsdf type="diffuse"/>'
 
@@ -108,7 +108,7 @@ def test_included_files_count_and_may_not_include_themselves(write):
     digests = set()
     for name in "ab":
         write(using(name), "parts/a.xml")
-        digests.add(scene_digest(file))
+        digests.add(hash_scene(file))
     assert len(digests) == 2
     write('<include filename="../scene.xml"/>', "parts/a.xml")
     with pytest.raises(ValueError, match="includes itself"):

@@ -103,9 +103,9 @@ def test_a_failure_half_way_keeps_the_old_file(tmp_path, monkeypatch, name):
             raise OSError("the disk is full")
         return responses(work, rows)
 
-    responses, calls = study.Synthesis.responses, count()
+    responses, calls = study.Synthesis.compute_responses, count()
     monkeypatch.setattr(study, "_LINKS_PER_CHUNK", 7)
-    monkeypatch.setattr(study.Synthesis, "responses", fail_later)
+    monkeypatch.setattr(study.Synthesis, "compute_responses", fail_later)
     (tmp_path / name).write_text("old")
     with pytest.raises(OSError, match="disk is full"):
         run("channel", STREET, "--out", tmp_path / name)

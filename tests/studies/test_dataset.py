@@ -19,11 +19,11 @@ def test_dataset_in_process_and_on_a_scheduler(tmp_path):
         np.testing.assert_allclose(file["rx_elements"][2, :, 1], [-3.4, -3, -2.6], atol=1e-6)
     assert np.isnan(h[[1, 4]]).all()
 
-    from sionna_rm.scene.editing import planar_array
+    from sionna_rm.scene.editing import make_planar_array
 
     scene = rm.load_scene(tmp_path / "scene.xml", frequency=28e9)
     equip(scene, [-20, 0, 2.5], [9, -3, 1.5], spacing=0.5, pattern="tr38901")
-    scene.rx_array = planar_array(scene, 1, 3, (0.4, 0.4), polarization="VH")
+    scene.rx_array = make_planar_array(scene, 1, 3, (0.4, 0.4), polarization="VH")
     alone = rm.PathSolver()(scene, max_depth=2, samples_per_src=20_000, refraction=False)
     assert relative_error(h[2], response(alone, offsets)[0, :, 0, :, 0]) < 1e-10
 

@@ -3,7 +3,7 @@ import shutil
 from commands import prepare, run
 from support import GROUND, ROOT, list_files, wall, write_scene
 
-from sionna_rm.studies.jobs import code_digest
+from sionna_rm.studies.jobs import hash_code
 
 
 def test_a_changed_setting_or_scene_is_never_reused(tmp_path):
@@ -26,9 +26,9 @@ def test_a_changed_setting_or_scene_is_never_reused(tmp_path):
 
 def test_keys_follow_the_code_that_computes_and_not_the_code_that_presents(tmp_path):
     package = shutil.copytree(ROOT / "sionna_rm", tmp_path / "sionna_rm")
-    before = code_digest(package)
-    for file in (*list_files(package, "studies/*/report.py"), package / "cli.py"):
+    before = hash_code(package)
+    for file in (*list_files(package, "studies/*/command.py"), package / "cli.py"):
         file.write_text("")
-    assert code_digest(package) == before
+    assert hash_code(package) == before
     (package / "studies" / "capacity" / "study.py").write_text("")
-    assert code_digest(package) != before
+    assert hash_code(package) != before

@@ -2,7 +2,7 @@ import pytest
 
 from sionna_rm.studies.capacity.study import CapacityStudy
 from sionna_rm.studies.shared.settings import SCENES, read_study
-from sionna_rm.studies.shared.units import hertz
+from sionna_rm.studies.shared.units import parse_hertz
 from sionna_rm.studies.validate.study import ValidateStudy
 
 
@@ -59,13 +59,13 @@ def test_files_saved_on_windows(tmp_path, encoding):
     [("28,5GHz", 28.5e9), (" 0,125 GHz", 125e6), ("2400,125 MHz", 2400.125e6), ("2,8e10", 28e9)],
 )
 def test_a_decimal_comma(text, value):
-    assert hertz(text) == pytest.approx(value, rel=1e-15)
+    assert parse_hertz(text) == pytest.approx(value, rel=1e-15)
 
 
 @pytest.mark.parametrize("text", ["28,500 GHz", "1,000,000", "1.000,5 MHz", "1,000.5 MHz", "28,"])
 def test_commas_that_may_group_digits_are_refused(text):
     with pytest.raises(ValueError, match=r"ambiguous|must be a number"):
-        hertz(text)
+        parse_hertz(text)
 
 
 def test_a_point_with_decimal_commas():

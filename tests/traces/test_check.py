@@ -16,7 +16,7 @@ REFLECTION, REFRACTION, DIFFRACTION = 1, 4, 8
 
 def blind_walk(context, codes, source, target, *_):
     """A planted fault: nothing blocks, and mirrors have no rims."""
-    path = batches.PathBatch(codes, None, source, target).unfolded(context)
+    path = batches.PathBatch(codes, None, source, target).unfold(context)
     none = dr.zeros(mi.Bool, dr.width(source))
     return Walk(is_plausible(context, path), codes, dr.full(mi.Float, dr.inf, len(none)), none)
 

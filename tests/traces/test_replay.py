@@ -93,7 +93,7 @@ def test_anchors_follow_the_array():
         offsets = np.column_stack([0 * y.ravel(), y.ravel(), z.ravel()]) * side / 2
         return cover(
             Terminals([""], *np.zeros((3, 1, 3)), offsets[None], 1), None, count
-        ).sources()[0]
+        ).list_anchors()[0]
 
     corners = {(0, y, z) for y in (-0.5, 0.5) for z in (-0.5, 0.5)}
     assert set(map(tuple, anchors(8, 8, 1))) == corners | {(0, 0, 0)}

@@ -7,7 +7,7 @@ import sionna_rm as rm
 from sionna_rm.models import MODELS
 from sionna_rm.routes.finding import launch
 from sionna_rm.routes.solving import fields
-from sionna_rm.scene.editing import planar_array
+from sionna_rm.scene.editing import make_planar_array
 
 
 def quiet(model):
@@ -18,7 +18,7 @@ def quiet(model):
 def test_new_arrays_and_orientations_launch_no_rays(model, monkeypatch):
     scene = canyon()
     trace = rm.trace(scene, model, **FEW)
-    scene.tx_array = planar_array(scene, 3, 2, (0.3, 0.2), "tr38901", "cross")
+    scene.tx_array = make_planar_array(scene, 3, 2, (0.3, 0.2), "tr38901", "cross")
     scene.get("tx").orientation = [0.7, 0.2, -0.4]
     scene.get("rx").velocity = [3, 0, 0]
     fresh = rm.PathSolver(model)(scene, **FEW)
@@ -90,7 +90,7 @@ def test_exhaustive_traces_a_subset_and_shows_progress(capsys):
     assert "4/4" in capsys.readouterr().err
     trace = rm.trace(scene, "exhaustive", pairs=[(1, 0), (0, 0)], **FEW)
     np.testing.assert_array_equal(response(trace.channel(scene))[0, :, 0, :, 0, 0], whole * [1, 0])
-    scene.tx_array = planar_array(scene, 1, 2, (1, 1), "dipole")
+    scene.tx_array = make_planar_array(scene, 1, 2, (1, 1), "dipole")
     assert relative_error(response(trace.channel(scene))[0, :, 0, :, 0, 0], whole * [1, 0]) > 0.01
 
 

@@ -135,7 +135,7 @@ def _read_poses(
     positions, orientations, _, velocities = read(centres, True)
     element = upload_indices(elements)
     device = upload_indices(elements // devices.elements)
-    point = devices.point(device, upload_indices(elements % devices.elements))
+    point = devices.locate_element(device, upload_indices(elements % devices.elements))
     position = point + keep_gradient_only(Vector(take(positions, element)))
     axes = [Vector(column) for column in rotation_matrix(take(orientations, element)).T]
     return Poses(position, Vector(take(velocities, device)), axes)
@@ -150,7 +150,7 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
         return surfaces
 
     def read_corners(triangle: mi.UInt32) -> list[Vector]:
-        exact = Triangles.of(meshes).corners(triangle)
+        exact = Triangles.of(meshes).look_up_corners(triangle)
         return [exact[k] + Vector(take(moves, 3 * triangle + k)) for k in range(3)]
 
     def follow(direction: Vector, live: Vector) -> Vector:

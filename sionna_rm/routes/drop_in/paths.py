@@ -107,7 +107,7 @@ class NearFieldPaths(rt.Paths):
             MemoryError: If the result would not fit in memory.
         """
         self._check_out_type(out_type)
-        rate, steps = checks.time_sampling(sampling_frequency, num_time_steps, self._has_paths)
+        rate, steps = checks.as_time_steps(sampling_frequency, num_time_steps, self._has_paths)
         self._tensors.channel._require_room("cir", 4 * steps + 4, 4)
         paths: rt.Paths = self
         if not self._is_edited:
@@ -156,7 +156,7 @@ class NearFieldPaths(rt.Paths):
         """
         options = self._check_timing(sampling_frequency, num_time_steps)
         options.update(normalize=normalize, reverse_direction=reverse_direction)
-        band = [checks.on_host(frequencies)]
+        band = [checks.to_host(frequencies)]
         return self._respond("cfr", band, options, normalize_delays, out_type)
 
     def taps(
@@ -196,12 +196,12 @@ class NearFieldPaths(rt.Paths):
         Raises:
             MemoryError: If the result would not fit in memory.
         """
-        bandwidth = _keep_gradient(bandwidth, checks.tap_bandwidth(bandwidth, self._has_paths))
+        bandwidth = _keep_gradient(bandwidth, checks.as_bandwidth(bandwidth, self._has_paths))
         rate = bandwidth if sampling_frequency is None else sampling_frequency
         options = self._check_timing(rate, num_time_steps)
         options.update(normalize=normalize, reverse_direction=reverse_direction)
-        first = checks.whole_number("l_min", l_min, least=None)
-        last = checks.whole_number("l_max", l_max, least=first)
+        first = checks.as_integer("l_min", l_min, least=None)
+        last = checks.as_integer("l_max", l_max, least=first)
         return self._respond("taps", [bandwidth, first, last], options, normalize_delays, out_type)
 
     @property
@@ -216,7 +216,7 @@ class NearFieldPaths(rt.Paths):
 
     def _check_timing(self, rate: float, num_time_steps: int) -> dict[str, float]:
         """Check the two arguments that set the time steps, and return them as keywords."""
-        checked, steps = checks.time_sampling(rate, num_time_steps, self._has_paths)
+        checked, steps = checks.as_time_steps(rate, num_time_steps, self._has_paths)
         return {"sampling_frequency": _keep_gradient(rate, checked), "num_time_steps": steps}
 
     def _as_channel(self) -> Channel:

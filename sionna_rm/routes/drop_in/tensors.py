@@ -62,7 +62,7 @@ class Tensors:
     @cached_property
     def normalised(self) -> Channel:
         """The channel, with the first of the listed delays as its zero."""
-        return replace(self.channel, _whole=self.listed)
+        return replace(self.channel, _parent=self.listed)
 
     def is_unchanged(self, name: str, tensor: dr.ArrayBase) -> bool:
         """Whether `tensor` still has the values and the gradient that it was handed out with."""
@@ -90,8 +90,10 @@ class Tensors:
                 each element pair's.
         """
         channel = self.channel
-        origins = self.normalised._reference_lengths(normalize_delays)
-        a = export_complex(channel._baseband(origins, 1, 1.0, False), channel.shape, "drjit")
+        origins = self.normalised._find_delay_origins(normalize_delays)
+        a = export_complex(
+            channel._compute_baseband(origins, 1, 1.0, False), channel.shape, "drjit"
+        )
         if as_listed or not self.synthetic:
             tau = self._get("_tau")
             doppler = self._get("_doppler")
@@ -144,7 +146,7 @@ class Tensors:
 
     def _compute_gains(self) -> ComplexTensor:
         """Compute `a`, with the carrier phase of each element pair's delay beyond the listed."""
-        a = self.channel._steered(self.listed) if self.synthetic else self.channel.a
+        a = self.channel._compute_steered_gains(self.listed) if self.synthetic else self.channel.a
         if not self.derivatives:
             return a
         if not self.synthetic:

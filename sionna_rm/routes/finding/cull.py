@@ -46,12 +46,12 @@ class Candidates:
         dr.eval(member, route)
         return replace(self, member=member, route=route)
 
-    def of_links(self, wanted: Bool[np.ndarray, " links"]) -> Self:
+    def keep_links(self, wanted: Bool[np.ndarray, " links"]) -> Self:
         """The candidates of the links `wanted`."""
         kept = wanted[self.members]
         return self if kept.all() or not len(self) else self.keep(look_up(kept, self.member) != 0)
 
-    def link(self, rows: mi.UInt32) -> mi.UInt32:
+    def look_up_link(self, rows: mi.UInt32) -> mi.UInt32:
         """The link of each of the candidates `rows`."""
         return look_up(self.members, take(self.member, rows))
 

@@ -175,7 +175,7 @@ def _bounce(
     dr.make_opaque(rays)
     ray = mi.Ray3f(rays.origin, rays.direction)
     hit = context.snapshot.mi_scene.ray_intersect_preliminary(ray, coherent=True)
-    hits = [hit.t, context.snapshot.meshes.hit(hit)]
+    hits = [hit.t, context.snapshot.meshes.number_hit(hit)]
     is_hit = hit.is_valid()
     dr.eval(hits, is_hit)
     if not dr.width(lane := find_lanes(is_hit)):

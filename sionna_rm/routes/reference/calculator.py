@@ -10,7 +10,7 @@ from sionna.rt.path_solvers.paths_buffer import PathsBuffer
 from ...optics.steps import Interaction
 from ..context import Context
 from ..geometry import Vector
-from ..solving.materials import Incidence, scatter, transmits
+from ..solving.materials import Incidence, apply_interaction, can_pass_through
 from ..solving.utd import EdgeRay
 
 
@@ -51,7 +51,7 @@ class UtdFieldCalculator(FieldCalculator):
         free = wedge.prim0 == wedge.primn
         kinds = [paths.get_interaction_type(k + 1, True) for k in range(paths.max_depth)]
         interactions = sum(dr.minimum(each, 1) for each in kinds)
-        passes = transmits(self._context.options, free, interactions)
+        passes = can_pass_through(self._context.options, free, interactions)
         along, first, second = map(Vector, (wedge.e_hat, wedge.n0, wedge.nn))
         to_source = -Vector(incoming)
         to_target = Vector(outgoing)
@@ -60,6 +60,6 @@ class UtdFieldCalculator(FieldCalculator):
         triangle = self._context.snapshot.meshes.number_on_device(shape, primitive, at_edge)
         point = paths.get_vertex(depth, at_edge)
         incidence = Incidence(kind, triangle, point, mi.Normal3f(first), incoming, outgoing)
-        diffracted = scatter(self._context, incidence, edge, fields, at_edge)
+        diffracted = apply_interaction(self._context, incidence, edge, fields, at_edge)
         fields = [dr.select(at_edge, *choice) for choice in zip(diffracted, others, strict=True)]
         return fields, solid_angle

@@ -32,7 +32,7 @@ def trace_diffuse(context: Context, links: Links) -> CentrePaths:
     antennas' own polarisations, and for the orthogonal one if they have only one.
     """
     polarisations = links.rx.polarisations, links.tx.polarisations
-    parts = [CentrePaths.none(context.options.depth, polarisations)]
+    parts = [CentrePaths.make_empty(context.options.depth, polarisations)]
     if not context.options.diffuse_reflection:
         return parts[0]
     warn_if_far(context, links.tx.positions, "diffuse paths")

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Complex64, Float, Float32, Float64, Int, UInt8, UInt
 from ...channel.backend import download, look_up, make_lanes
 from ...channel.routed import compute_drifts
 from ...optics.batch import Batch
-from ...optics.foliage import transmission
+from ...optics.foliage import compute_attenuation
 from ...optics.geometry import dot, norm, unit
 from ...optics.steps import Interaction, Step
 from ...optics.wavefronts import Wavefronts
@@ -73,7 +73,7 @@ def solve_candidates(
     paths = paths[carries]
     gain = gain[carries]
     if foliage := context.options.foliage:
-        gain *= transmission(foliage, paths.lines, context.snapshot.frequency)[:, None, None]
+        gain *= compute_attenuation(foliage, paths.lines, context.snapshot.frequency)[:, None, None]
     fronts = unfold(*_describe_paths(context.snapshot.meshes, candidates, paths))
     target = candidates.first_target + paths.target
     return SolvedPaths(target, steps[carries], paths.lines, fronts, gain, doppler[carries])
@@ -148,7 +148,7 @@ def _encode_steps(meshes: Meshes, paths: _ValidPaths) -> _Codes:
     numbers = np.maximum(paths.triangles, 0)
     at_edge = paths.kinds == Interaction.DIFFRACTION
     middles = paths.edge_ends[at_edge.any(axis=1)].mean(axis=1)
-    numbers[at_edge] = meshes.sides(numbers[at_edge], middles)
+    numbers[at_edge] = meshes.find_edges(numbers[at_edge], middles)
     return Step(paths.kinds, numbers).code.astype(np.uint32)
 
 

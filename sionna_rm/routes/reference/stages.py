@@ -241,7 +241,9 @@ def _read_hits(context: Context, paths: PathsBuffer) -> _Hits:
     tensors = paths.shapes, paths.primitives, paths.vertices_x, paths.vertices_y, paths.vertices_z
     dr.eval(tensors)
     shapes, primitives, *coordinates = (tensor.numpy() for tensor in tensors)
-    return context.snapshot.meshes.numbers(shapes, primitives), np.stack(coordinates, axis=-1)
+    return context.snapshot.meshes.number_triangles(shapes, primitives), np.stack(
+        coordinates, axis=-1
+    )
 
 
 def _fill_tensors(paths: PathsBuffer, **tensors: Shaped[np.ndarray, "paths depth"]) -> None:

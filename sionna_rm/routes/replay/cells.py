@@ -86,14 +86,14 @@ class Block:
     def locate_corner(self, corner: mi.UInt32 | None) -> Vector:
         """The point [m] of the box that a row of `corner_signs` names; its middle for None."""
         if corner is None:
-            return self.pose.placed(self.middle)
+            return self.pose.to_scene(self.middle)
         signs = take(upload_table(Vector, self.partition.corner_signs), corner)
-        return self.pose.placed(self.middle + self.half_sides * signs)
+        return self.pose.to_scene(self.middle + self.half_sides * signs)
 
     def locate_element(self, position: mi.UInt32) -> Vector:
         """The point [m] of the element at `position` within the block."""
-        element = self.partition.blocks.member(self.number, position).element
-        return self.partition.devices.point(self.device, element)
+        element = self.partition.blocks.get_member(self.number, position).element
+        return self.partition.devices.locate_element(self.device, element)
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def _add_walls(
             ray, coherent=True, active=active & (ray.maxt > 0)
         )
         is_hit = hit.is_valid()
-        triangle = context.snapshot.meshes.hit(hit)
+        triangle = context.snapshot.meshes.number_hit(hit)
         point, normal = project_hit(context.geometry, ray, hit.t, triangle)
         mirror = take(context.geometry.mirror, triangle)
         # Two skins of one wall, as between adjoining buildings, leave too short a segment. No path

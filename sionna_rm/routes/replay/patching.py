@@ -79,7 +79,7 @@ def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
         dr.scatter(values, amplitude, entry, mode=dr.ReduceMode.Permute)
 
     # Where a wall is not quite flat, a pair's own length differs from that wavefront's.
-    over_leader = replace(paths, steps=take(leaders.steps, patch)).unfolded(context)
+    over_leader = replace(paths, steps=take(leaders.steps, patch)).unfold(context)
     detour = gains.length - over_leader.length
     is_uneven = dr.abs(detour) > _LENGTH_ROUNDING
     dr.eval(values, is_uneven)

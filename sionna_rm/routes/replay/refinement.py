@@ -16,7 +16,7 @@ from ...channel.budget import release_memory, require_room
 from ...channel.pruning import select_weakest
 from ...channel.terminals import Links
 from ...channel.terms import Terms, rank_within_groups
-from ...optics.batch import group
+from ...optics.batch import group_rows
 from ...optics.steps import Step
 from .. import probes
 from ..anchors import cover
@@ -55,7 +55,7 @@ def replay_links(
     """The paths along `routes` at every element pair of the links `wanted`."""
     receivers = np.flatnonzero(wanted.reshape(len(links.rx), -1).any(axis=1))
     batches = cull(context, routes, links, links.radii, receivers)
-    return replay_batches(context, links, (batch.of_links(wanted) for batch in batches))
+    return replay_batches(context, links, (batch.keep_links(wanted) for batch in batches))
 
 
 def replay_batches(
@@ -71,7 +71,7 @@ def replay_batches(
         if drop_hidden and pairs > _FEW_PAIRS and context.geometry.wedges is not None:
             rx, tx = (cover(end, anchors=context.options.anchors) for end in (links.rx, links.tx))
             drawn = min(probes.MOST_DRAWN, pairs // 4)
-            batch = probes.drop_hidden(context, batch, rx, tx, batch.routes.diffracted, drawn)
+            batch = probes.drop_hidden(context, batch, rx, tx, batch.routes.is_diffracted, drawn)
         if len(batch):
             terms += _assign_slots(_replay(context, batch))
     release_memory(links.pairs)
@@ -82,7 +82,7 @@ def _replay(context: Context, candidates: Candidates) -> list[NamedTerms]:
     """The patches of one batch. Each candidate starts as one cell over both whole arrays."""
     links = candidates.links
     count = len(candidates)
-    link = download(candidates.link(*make_lanes(count)), count).astype(np.int32)
+    link = download(candidates.look_up_link(*make_lanes(count)), count).astype(np.int32)
     route = download(candidates.route, count).astype(np.int32)
     cells = Cells(link, route, np.zeros_like(link), np.zeros_like(link))
     rx, tx = map(Partition.from_devices, (links.rx, links.tx))
@@ -259,7 +259,7 @@ def _assign_slots(parts: list[NamedTerms]) -> list[Terms]:
     if not parts:
         return []
     keys = np.hstack([[p.terms.patches.link, p.rank, p.name.view(np.int64)] for p in parts])
-    first, path = group(keys.T)
+    first, path = group_rows(keys.T)
     link, *_ = keys
     slots = rank_within_groups(link[first])[path].astype(np.int32)
     starts = np.cumsum([len(part.terms) for part in parts[:-1]], dtype=int)

@@ -82,7 +82,7 @@ class Tubes:
         surface that they lie on, or if one of its sides is a rim within the segment's capsule.
         """
         ends = self.level.look_up(nearby.cell)
-        corners = self.triangles.corners(nearby.triangle)
+        corners = self.triangles.look_up_corners(nearby.triangle)
         low = reduce(dr.minimum, corners) - MIN_SEGMENT_LENGTH
         high = reduce(dr.maximum, corners) + MIN_SEGMENT_LENGTH
         plane = self.geometry.look_up_plane(Step(Interaction.REFLECTION, nearby.triangle))

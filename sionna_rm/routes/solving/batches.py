@@ -28,14 +28,19 @@ class PathBatch:
     target: Vector  # m
 
     @classmethod
-    def between(
+    def from_elements(
         cls, links: Links, steps: list[mi.UInt32], link: mi.UInt32, rx: mi.UInt32, tx: mi.UInt32
     ) -> Self:
         """Make the batch that runs from element `tx` to element `rx` of each lane's `link`."""
         receiver, transmitter = divmod_indices(link, len(links.tx))
-        return cls(steps, link, links.tx.point(transmitter, tx), links.rx.point(receiver, rx))
+        return cls(
+            steps,
+            link,
+            links.tx.locate_element(transmitter, tx),
+            links.rx.locate_element(receiver, rx),
+        )
 
-    def unfolded(self, context: Context) -> Unfolded:
+    def unfold(self, context: Context) -> Unfolded:
         """Apply the image method, which gives each lane's vertices, directions and length."""
         return Unfolded(context.geometry.look_up(self.steps), self.source, self.target)
 
@@ -103,7 +108,7 @@ class PathGains:
 def compute_gains(context: Context, links: Links, paths: PathBatch) -> PathGains:
     """Compute the gains of paths that are taken to be unobstructed."""
     dr.make_opaque(paths)
-    unfolded = paths.unfolded(context)
+    unfolded = paths.unfold(context)
     transfer = compute_transfer(context, unfolded)
     amplitudes, antenna_power = couple_antennas(context, links, paths.link, transfer)
     has_power = carries_power(transfer.power, unfolded.length)

@@ -15,7 +15,7 @@ from sionna.rt.utils import implicit_basis_vector, phi_hat, theta_hat, theta_phi
 from ...channel.backend import divmod_indices, download, upload
 from ...channel.images import Unfolded
 from ...channel.terminals import Links, Poses
-from ...optics.foliage import transmission
+from ...optics.foliage import compute_attenuation
 from ...scene.fingerprint import is_stock
 from ..context import Context
 from .materials import interact
@@ -177,7 +177,9 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
     if context.options.foliage:
         points = [mi.Point3f(dr.detach(p)) for p in (path.source, *path.vertices, path.target)]
         lines = np.nan_to_num(download(points, dr.width(points)).mT)
-        scale *= upload(mi.Float, transmission(context.options.foliage, lines, snapshot.frequency))
+        scale *= upload(
+            mi.Float, compute_attenuation(context.options.foliage, lines, snapshot.frequency)
+        )
     up, side = (axis * scale for axis in _make_basis(mi.Vector3f(path.directions[-1])))
     arrived = [Field(up * e[0] + side * e[1], up * e[2] + side * e[3]) for e in jones]
     # Like Sionna, drop a path whose geometry is degenerate.

@@ -183,7 +183,9 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
     if context.is_differentiating:
         # Gradients cannot flow backwards through a loop inside a kernel.
         for step, incidence in zip(path.steps, incidences, strict=True):
-            fields = dr.select(step.exists, scatter(context, incidence, edge, fields, True), fields)
+            fields = dr.select(
+                step.exists, apply_interaction(context, incidence, edge, fields, True), fields
+            )
         return fields
 
     def take_step(depth: mi.UInt32, fields: Jones) -> tuple[mi.UInt32, Jones]:
@@ -191,14 +193,14 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
         for k, candidate in enumerate(incidences):
             incidence = dr.select(depth == k, candidate, incidence)
         at_edge = incidence.kind == int(Interaction.DIFFRACTION)
-        return depth + 1, scatter(context, incidence, edge, fields, at_edge)
+        return depth + 1, apply_interaction(context, incidence, edge, fields, at_edge)
 
     with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
         start = (count * 0, fields)
         return dr.while_loop(start, lambda depth, _: depth < count, take_step, mode="symbolic")[1]
 
 
-def transmits(options: Options, free: mi.Bool, interactions: mi.UInt32) -> mi.Bool:
+def can_pass_through(options: Options, free: mi.Bool, interactions: mi.UInt32) -> mi.Bool:
     """Whether the path through a wedge would be traced, as `EdgeRay.transmits` has to know.
 
     Args:
@@ -223,11 +225,11 @@ def _make_edge_ray(context: Context, path: Unfolded, interactions: mi.UInt32) ->
         to_target=target - wedge.origin,
         before=mi.Float(path.legs[0]),
         after=mi.Float(path.legs[1]),
-        transmits=transmits(context.options, wedge.free, interactions),
+        transmits=can_pass_through(context.options, wedge.free, interactions),
     )
 
 
-def scatter(
+def apply_interaction(
     context: Context, incidence: Incidence, edge: EdgeRay | None, fields: Jones, at_edge: mi.Bool
 ) -> Jones:
     """Carry `fields` through one interaction, which is presented to its material as Sionna does.
@@ -248,7 +250,7 @@ def scatter(
     if custom_numbers:
         hit.p = incidence.point
         hit.t = 1.0
-        hit.shape, hit.prim_index = context.snapshot.meshes.located(incidence.triangle)
+        hit.shape, hit.prim_index = context.snapshot.meshes.locate_on_device(incidence.triangle)
     for number in custom_numbers:
         custom = materials.objects[number]
         if edge is not None and context.options.uses_utd and inherits(custom, _EDGE_METHOD):

@@ -18,9 +18,13 @@ from ..triangles import Triangles
 def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTerms) -> Unfolded:
     """Unfold each term's path over the triangles that its own pair of elements meets."""
     paths = pairs.terms.paths
-    ends = (pairs.point("tx"), pairs.point("rx"))
+    ends = (pairs.locate_element("tx"), pairs.locate_element("rx"))
     is_stored = isinstance(paths, StoredPaths)
-    spots = paths.vertices_at(pairs.batch.column("path", pairs.patch), *ends) if is_stored else None
+    spots = (
+        paths.compute_vertices(pairs.batch.look_up("path", pairs.patch), *ends)
+        if is_stored
+        else None
+    )
     path = Unfolded(geometry.look_up(pairs.steps), *ends, spots)
     # Replay knows each pair's objects. A path between centres stands for pairs that may differ.
     keep_shapes = channel._links.size != (1, 1) and not is_stored
@@ -42,7 +46,7 @@ def list_vertices(
         return [value for step, vertex in steps for value in dr.select(step.exists, vertex, 0.0)]
 
     depth = channel._depth
-    by_axis = channel._per_path("vertices", 0.0, list_coordinates, 3 * depth, kind, leading=True)
+    by_axis = channel._tabulate("vertices", 0.0, list_coordinates, 3 * depth, kind, leading=True)
     if not (count := int(np.prod(channel.shape))):
         return by_axis
     step, entry, axis = make_lanes(depth, count, 3)
@@ -55,7 +59,7 @@ def list_steps(meshes: Meshes, geometry: Geometry, channel: Channel) -> UInt32[n
     def list_codes(pairs: PairTerms, _: int) -> list[mi.UInt32]:
         return [step.code for step in _unfold(meshes, geometry, channel, pairs).steps]
 
-    codes = channel._per_path("steps", NO_STEP, list_codes, channel._depth, mi.UInt32, leading=True)
+    codes = channel._tabulate("steps", NO_STEP, list_codes, channel._depth, mi.UInt32, leading=True)
     return codes.numpy()
 
 
@@ -81,5 +85,5 @@ def list_triangles(
         return triangles
 
     depth = channel._depth
-    flat = channel._per_path("primitives", NO_TRIANGLE, find_all, depth, mi.Int32, leading=True)
+    flat = channel._tabulate("primitives", NO_TRIANGLE, find_all, depth, mi.Int32, leading=True)
     return flat.numpy().reshape(depth, *channel.shape)

@@ -283,7 +283,7 @@ class _Rays:
         # The ray arrives, passes through a wall, or is blocked.
         hit = snapshot.mi_scene.ray_intersect_preliminary(ray, coherent=True, active=active)
         has_hit = hit.is_valid()
-        triangle = snapshot.meshes.hit(hit)
+        triangle = snapshot.meshes.number_hit(hit)
         point, normal = project_hit(geometry, ray, hit.t, triangle)
         point = dr.select(has_hit, point, goal.vertex)
         mirror = take(geometry.mirror, triangle)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...analysis.plots import draw_scenery, literal, style
+from ...analysis.plots import draw_scenery, escape_text, get_style
 from ...analysis.scenery import Scenery
 from ...formats.atomic import write_csv, write_json
 from ..jobs import Json
@@ -94,7 +94,7 @@ def _draw_capacity(study: CapacityStudy, tests: Json, sceneries: dict[str, Scene
     grid = figure.add_gridspec(4, len(tests), height_ratios=[1.3, 1.2, 1, 1])
     for column, (name, view) in enumerate(sceneries.items()):
         above = draw_scenery(figure.add_subplot(grid[0, column]), view)
-        above.set_title(literal(name))
+        above.set_title(escape_text(name))
         # At the scale of a link, an obstacle itself would hide under the paths.
         for obstacle in obstacles[name]:
             x, y, _ = obstacle.position or (view.tx[0] + view.rx[0]) / 2
@@ -103,7 +103,7 @@ def _draw_capacity(study: CapacityStudy, tests: Json, sceneries: dict[str, Scene
         for row, band in enumerate(BANDS, start=2):
             ax = figure.add_subplot(grid[row, column])
             for model, curves in tests[name]["models"].items():
-                look = {"marker": ".", **style(model)}
+                look = {"marker": ".", **get_style(model)}
                 ax.plot(np.take(study.azimuths, order), np.take(curves[band], order), **look)
             ax.set(xlabel="Transmit azimuth [°]", ylabel=f"{band.capitalize()} [bit/s/Hz]")
             ax.set_ylim(bottom=0)

@@ -11,9 +11,15 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...analysis import metrics
 from ...analysis.scenery import Scenery
-from ...channel.pairs import as_matrix, draw_pairs, list_all_pairs, pick_pairs, sum_pair_powers
+from ...channel.pairs import (
+    arrange_as_matrix,
+    draw_pairs,
+    list_all_pairs,
+    pick_pairs,
+    sum_pair_powers,
+)
 from ...models import MODELS
-from ...traces.check import estimate
+from ...traces.check import estimate_nmse
 from ..jobs import Job, Json, Output, describe_software
 from ..runner import Runner
 from ..shared import link_jobs
@@ -164,8 +170,8 @@ class _Plan:
         """A model's curves and times, and its NMSE at the pairs that were traced."""
         seed = self.study.seed
         result = runner.read(self.sweeps[model])
-        errors = metrics.squared_errors(np.concatenate(result["samples"]), truth)
-        check = estimate(errors.sum(axis=(1, 2, 3)), sum_pair_powers(truth), seed)
+        errors = metrics.compute_squared_errors(np.concatenate(result["samples"]), truth)
+        check = estimate_nmse(errors.sum(axis=(1, 2, 3)), sum_pair_powers(truth), seed)
         times = dict(zip(TIMES, result["seconds"].tolist(), strict=True))
         gaps = find_reference_gaps(runner, self.setup, model, check.nmse, len(truth), seed)
         return _split_bands(result["efficiencies"]) | {"check": vars(check)} | times | gaps
@@ -176,7 +182,7 @@ class _Plan:
         total_seconds = 0.0
         for jobs in self.references:
             responses, seconds = link_jobs.read_reference(runner, jobs)
-            h = as_matrix(responses, self.setup.size)
+            h = arrange_as_matrix(responses, self.setup.size)
             rates.append(compute_efficiencies(h, self.study.radio.snr))
             total_seconds += seconds
         return _split_bands(rates), total_seconds

@@ -11,7 +11,7 @@ from ...optics.link_set import LinkSet, as_link_set
 from ..jobs import Json
 from ..shared.command import Flags, parse_array_shape, say, split_flag
 from ..shared.settings import parse_settings
-from ..shared.units import hertz, parse_dbm
+from ..shared.units import parse_dbm, parse_hertz
 from .study import ChannelSettings, Rows, Synthesis
 from .writing import write_hdf5, write_npz
 
@@ -29,7 +29,7 @@ def run_channel(flags: Flags) -> None:
         raise ValueError(f"--out must name a file, but {out} is a folder")
     loaded = read_paths(
         source,
-        hertz(flags["frequency"]) if flags["frequency"] else None,
+        parse_hertz(flags["frequency"]) if flags["frequency"] else None,
         tx_power_dbm=None if flags["tx_power_dbm"] is None else parse_dbm(flags["tx_power_dbm"]),
         tx_sets=_parse_sets(flags["tx_set"]),
         rx_sets=_parse_sets(flags["rx_set"]),

@@ -69,7 +69,9 @@ class Synthesis:
         step = max(1, links // together)
         return [slice(row, row + step) for row in range(0, len(self.links) // together, step)]
 
-    def responses(self, rows: Rows | slice) -> Complex64[np.ndarray, "links rx tx frequencies"]:
+    def compute_responses(
+        self, rows: Rows | slice
+    ) -> Complex64[np.ndarray, "links rx tx frequencies"]:
         """The frequency responses of the links in `rows`, by RM-RT. An outage's is zero."""
         links = self.links[rows]
         offsets = self.settings.radio.offsets

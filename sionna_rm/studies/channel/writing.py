@@ -12,7 +12,7 @@ from numpy.lib.format import write_array_header_1_0
 from ..._progress import make_progress_bar
 from ...formats.atomic import replacing
 from ...formats.dataset_file import Layout, create_dataset_file, require_disk_room, write_receivers
-from ...optics.batch import group
+from ...optics.batch import group_rows
 from ...optics.link_set import LinkSet
 from ..jobs import Json, Result, describe_software
 from .study import Synthesis
@@ -38,7 +38,7 @@ def write_npz(path: Path, work: Synthesis, per_link: Result) -> None:
         with scratch.open("wb") as file:
             np.savez(file, **small)
         with ZipFile(scratch, "a") as archive:
-            responses = map(work.responses, _show_progress(work.split_rows()))
+            responses = map(work.compute_responses, _show_progress(work.split_rows()))
             _stream(archive, "h", work.shape, "c8", responses)
             for end, centres, offsets in (("rx", links.rx, work.rx), ("tx", links.tx, work.tx)):
                 points = (centres[rows, None] + offsets for rows in work.split_rows())
@@ -77,7 +77,9 @@ def write_hdf5(path: Path, work: Synthesis, per_link: Result) -> Shape:
             extras=extras | {"has_phases": np.array(links.has_phases)},
         )
         for chunk in _show_progress(work.split_rows(together=len(tx_positions))):
-            h = work.responses(rows[chunk].ravel()).reshape(*rows[chunk].shape, *work.shape[1:])
+            h = work.compute_responses(rows[chunk].ravel()).reshape(
+                *rows[chunk].shape, *work.shape[1:]
+            )
             centres = links.rx[rows[chunk, 0]]
             write_receivers(scratch, chunk.start, h, centres, centres[:, None] + work.rx)
     return layout.shape
@@ -90,7 +92,7 @@ def _group_by_transmitter(
     # A file may not say where an outage's transmitter is.
     known = links.tx[np.isfinite(links.tx).all(axis=1).argmax()]
     positions = np.where(np.isnan(links.tx), known, links.tx)
-    firsts, transmitter = group(positions if tx_ids is None else tx_ids)
+    firsts, transmitter = group_rows(positions if tx_ids is None else tx_ids)
     if np.ptp(np.bincount(transmitter)) == 0:
         rows = np.argsort(transmitter, kind="stable").reshape(len(firsts), -1)[firsts.argsort()].T
         centres = np.nan_to_num(links.rx[rows])

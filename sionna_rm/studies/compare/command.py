@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ...analysis.plots import draw_pair_errors, draw_scenery, draw_spectra, literal
+from ...analysis.plots import draw_pair_errors, draw_scenery, draw_spectra, escape_text
 from ...formats.atomic import write_json
 from ..jobs import Json
 from ..shared import command
@@ -51,7 +51,7 @@ def _draw_comparison(study: CompareStudy, result: Comparison) -> Figure:
     figure = Figure(figsize=(13, 8), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=[1.75, 1], squeeze=False).flat
     left, right = top.subplots(1, 2, width_ratios=[1, 1.4])
-    title = f"{literal(Path(study.scene).stem)}, {study.frequency / 1e9:g} GHz"
+    title = f"{escape_text(Path(study.scene).stem)}, {study.frequency / 1e9:g} GHz"
     draw_scenery(left, result.scenery).set_title(title)
     key = "singular_values"
     spectra = {model: row[key] for model, row in rows.items() if key in row}

@@ -9,9 +9,15 @@ from jaxtyping import Float64
 
 from ...analysis import metrics
 from ...analysis.scenery import Scenery
-from ...channel.exporting import tensorflow
-from ...channel.pairs import as_matrix, draw_pairs, list_all_pairs, pick_pairs, sum_pair_powers
-from ...traces.check import estimate
+from ...channel.exporting import import_tensorflow
+from ...channel.pairs import (
+    arrange_as_matrix,
+    draw_pairs,
+    list_all_pairs,
+    pick_pairs,
+    sum_pair_powers,
+)
+from ...traces.check import estimate_nmse
 from ..jobs import Job, Json, Output, describe_software
 from ..runner import Runner
 from ..shared import link_jobs
@@ -64,7 +70,7 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
             "The link has no paths, so there is nothing to compare. Is a device inside a building?"
         )
     library = "TensorFlow" if find_spec("tensorflow") else "NumPy"
-    convert = tensorflow().convert_to_tensor if library == "TensorFlow" else np.asarray
+    convert = import_tensorflow().convert_to_tensor if library == "TensorFlow" else np.asarray
 
     def compute_merits(h: Response) -> Json:
         """The figures of merit of the MIMO matrix, as means over the band."""
@@ -73,7 +79,9 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
         return {
             "spectral_efficiency": float(np.mean(efficiencies)),
             "effective_rank": float(np.mean(metrics.effective_rank(matrices))),
-            "singular_values": np.asarray(metrics.singular_values(matrices)).mean(axis=0).tolist(),
+            "singular_values": np.asarray(metrics.compute_singular_values(matrices))
+            .mean(axis=0)
+            .tolist(),
         }
 
     powers = sum_pair_powers(truth)
@@ -82,18 +90,20 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
     for model, job in model_jobs.items():
         result = runner.read(job)
         sampled = convert(pick_pairs(result["h"], setup.size, pairs))
-        errors = np.sum(metrics.squared_errors(sampled, convert(truth)), axis=(1, 2, 3))
+        errors = np.sum(metrics.compute_squared_errors(sampled, convert(truth)), axis=(1, 2, 3))
         pair_errors[model][tuple(pairs.T)] = errors / powers.mean()
         nmse = float(metrics.nmse(sampled, convert(truth)))
         timing = {"seconds": float(result["seconds"]), "timing": "measured"}
         rows[model] = {"nmse": nmse} | compute_merits(result["h"]) | timing
         if len(pairs) < total:
-            check = estimate(errors, powers, study.seed)
+            check = estimate_nmse(errors, powers, study.seed)
             rows[model]["nmse_interval"] = [check.low, check.high]
         rows[model] |= find_reference_gaps(runner, setup, model, nmse, len(pairs), study.seed)
     rows["exhaustive"] = {"seconds": seconds * total / len(pairs), "timing": "scaled"}
     if len(pairs) == total:
-        rows["exhaustive"] |= compute_merits(as_matrix(truth, setup.size)) | {"timing": "measured"}
+        rows["exhaustive"] |= compute_merits(arrange_as_matrix(truth, setup.size)) | {
+            "timing": "measured"
+        }
     summary = {
         "settings": study.model_dump(),
         "software": describe_software(),

@@ -7,7 +7,7 @@ from matplotlib.collections import PathCollection, PolyCollection
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from ...formats.dataset_file import MISPLACED, NO_PATHS, read_per_link, size_text
+from ...formats.dataset_file import MISPLACED, NO_PATHS, format_size, read_per_link
 from ...optics.geometry import norm
 from ..shared.command import Flags, open_runner, save_figure, say
 from ..shared.settings import SCENES, read_study
@@ -26,12 +26,14 @@ def run_dataset(flags: Flags) -> None:
         dataset = Dataset(study, runner, runner.folder / "dataset.h5")
         layout = dataset.layout
         each = f" for each of {layout.transmitters} transmitters" if layout.transmitters > 1 else ""
-        say(f"h has the shape {list(layout.shape)}{each}: about {size_text(layout.bytes)} on disk.")
+        size = format_size(layout.bytes)
+        say(f"h has the shape {list(layout.shape)}{each}: about {size} on disk.")
         for folder in dataset.draft.find_others():
             say(f"An unfinished dataset with other settings is in {folder}. Delete it if unwanted.")
         dataset.write()
         status = read_per_link(dataset.path, "status")
         links = f", {status.size} links" if layout.transmitters > 1 else ""
+        size = format_size(layout.bytes)
         say(
             f"{len(status)} receivers{links}. {(status == NO_PATHS).sum()} have no paths (zeros), "
             f"and {(status == MISPLACED).sum()} cross a surface or touch the transmitter (NaN)."

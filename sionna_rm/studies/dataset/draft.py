@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...formats.atomic import write_json
 from ...formats.dataset_file import read_text_entry
-from ...formats.kept_work import read_kept, unreadable
+from ...formats.kept_work import make_read_error, read_kept
 from ..jobs import Json
 
 KEY_ENTRY = "study_key"
@@ -33,7 +33,7 @@ class Draft:
         """Start from nothing. A receipt means nothing without the file that it was given for."""
         if self.file.exists() and self.file.stat().st_size:
             # Only this study writes here, so this is its work even if the key did not show it.
-            raise unreadable(self.file, "it does not show the key of its study")
+            raise make_read_error(self.file, "it does not show the key of its study")
         if self.file.parent.exists():
             shutil.rmtree(self.file.parent)
         self.file.parent.mkdir()

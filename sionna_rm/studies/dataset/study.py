@@ -11,7 +11,7 @@ from ...channel.budget import require_room
 from ...formats.atomic import replacing
 from ...formats.dataset_file import create_dataset_file, require_disk_room, write_receivers
 from ...formats.positions import read_positions
-from ...optics.cautions import Caution, merge
+from ...optics.cautions import Caution, merge_cautions
 from ..jobs import Job, Json, Result, describe_software
 from ..runner import Runner
 from ..shared.world import World
@@ -74,7 +74,7 @@ class Dataset:
             self._fill(firsts)
             self.draft.file.replace(self.path)
         noted = [fields for receipt in self.draft.read_receipts().values() for fields in receipt]
-        for caution in merge(replace(Caution(**fields), links=()) for fields in noted):
+        for caution in merge_cautions(replace(Caution(**fields), links=()) for fields in noted):
             self._runner.warnings.add(str(caution).replace("=False", " = false"))
 
     def _fill(self, firsts: range) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from ... import routes, studies
-from ...analysis.scenery import triangles_near
+from ...analysis.scenery import find_triangles_near
 from ...channel.terminals import Links
 from ...models import Model, make_model, make_options
 from ...pipeline import compute_channel
@@ -57,7 +57,7 @@ def draw_users(site: Site, rule: Outdoors) -> Output:
 def read_surroundings(site: Site, corners: Float64[np.ndarray, "2 3"]) -> Output:
     """A job: the "tx_elements", and the "triangles" of a map that reaches to `corners` [m]."""
     scene = site.stage()
-    triangles = triangles_near(scene, corners).astype(np.float32)
+    triangles = find_triangles_near(scene, corners).astype(np.float32)
     return {"tx_elements": studies.staging.locate_tx_elements(scene), "triangles": triangles}
 
 

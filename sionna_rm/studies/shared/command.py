@@ -15,9 +15,9 @@ from rich.text import Text
 
 from ..._progress import error_console
 from ...formats.atomic import replacing
-from ...models import MODELS
 from ..jobs import Json
 from ..runner import Runner
+from .settings import list_models
 from .units import split_list
 
 Flags = Mapping[str, Any]  # What typer has parsed, by the names of the arguments in `cli`.
@@ -56,7 +56,7 @@ def parse_link_flags(flags: Flags) -> Json:
     }
     if models := split_flag(flags["models"]):
         # The reference runs in any case.
-        references = [name for name, kind in MODELS.items() if kind.is_reference]
+        references = list_models(is_reference=True)
         overrides["models"] = [name for name in models if name not in references]
     for array in ("tx_array", "rx_array"):
         shared = {key: flags[key] for key in ("aperture", "spacing", "pattern", "polarization")}

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from ... import routes, studies
-from ...analysis.scenery import scenery
+from ...analysis.scenery import select_scenery
 from ...channel.channel import Channel
 from ...channel.pairs import pick_pairs
 from ...channel.terminals import Links
@@ -169,4 +169,6 @@ def trace_scenery(setup: LinkSetup) -> Output:
     """A job: the fields of the `Scenery` that shows the scene and the link's paths."""
     centres = setup.model_copy(update={"tx_array": SINGLE_ELEMENT, "rx_array": SINGLE_ELEMENT})
     scene = centres.stage()
-    return scenery(trace(scene, "rm-rt", **setup.gather_options("rm-rt")).paths, scene)._asdict()
+    return select_scenery(
+        trace(scene, "rm-rt", **setup.gather_options("rm-rt")).paths, scene
+    )._asdict()

@@ -15,7 +15,6 @@ from scipy.constants import Boltzmann
 from ...channel.budget import require_room
 from ...formats.scene_files import find_scene
 from ...formats.text import read_text
-from ...models import MODELS
 from ...optics.foliage import Foliage, check_range
 from ..jobs import Json
 from . import units
@@ -29,9 +28,16 @@ _NOISE_TEMPERATURE = 290.0  # K
 _BYTES_PER_ELEMENT = 128
 
 
+def list_models(is_reference: bool) -> list[str]:
+    """The names of the reference, or of all other models."""
+    from ...models import MODELS  # It loads Dr.Jit, which `channel` can do without.
+
+    return [name for name, kind in MODELS.items() if kind.is_reference == is_reference]
+
+
 def _check_model(name: str) -> str:
     """Any model of the table but the reference, which is too slow to run on whole arrays."""
-    names = [known for known, kind in MODELS.items() if not kind.is_reference]
+    names = list_models(is_reference=False)
     if name not in names:
         raise ValueError(f"{name!r} is none of {', '.join(names)}")
     return name

@@ -35,7 +35,7 @@ def parse_quantity(units: dict[str, float], value: object) -> float:
     return float(match[1]) * units.get(match[2], 1.0)
 
 
-def hertz(value: object) -> float:
+def parse_hertz(value: object) -> float:
     """A frequency such as "140 GHz", in Hz."""
     return parse_quantity(_HERTZ, value)
 
@@ -69,8 +69,8 @@ def _split_point(value: object) -> object:
     return parts
 
 
-Carrier = Annotated[float, BeforeValidator(hertz), AfterValidator(checks.carrier)]
-Bandwidth = Annotated[float, BeforeValidator(hertz), AfterValidator(_check_bandwidth)]
+Carrier = Annotated[float, BeforeValidator(parse_hertz), AfterValidator(checks.as_carrier)]
+Bandwidth = Annotated[float, BeforeValidator(parse_hertz), AfterValidator(_check_bandwidth)]
 Metres = Annotated[float, _accept(_METRES)]
 Length = Annotated[Metres, Field(gt=0)]
 Degrees = Annotated[float, _accept(_DEGREES)]

@@ -5,7 +5,7 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Self
 
-from ...formats.scene_files import scene_digest
+from ...formats.scene_files import hash_scene
 from ...models import MODELS
 from ..jobs import Json
 from .settings import SINGLE_ELEMENT, Array, Grove, Material, Obstacle, SceneStudy, Section, Solver
@@ -29,7 +29,7 @@ class World(Section):
         """The study's scene at the carrier `frequency` [Hz], without obstacles."""
         return cls(
             scene=study.scene,
-            digest=scene_digest(Path(study.scene)),
+            digest=hash_scene(Path(study.scene)),
             materials=tuple(sorted(study.materials.items())),
             extend_materials=tuple(study.extend_materials),
             frequency=frequency,

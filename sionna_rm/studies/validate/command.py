@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...analysis.plots import literal, style
+from ...analysis.plots import escape_text, get_style
 from ...formats.atomic import write_csv, write_json
 from ..jobs import Json
 from ..shared.command import Flags, Sheet, console, open_runner, save_figure
@@ -77,11 +77,11 @@ def _draw_ecdfs(result: Validation, band: Band) -> Figure:
         for column, ax in enumerate(axes):
             for model in (name for name in _ECDF_MODELS if name in errors):
                 values = errors[model][:, column]
-                ax.ecdf(np.clip(values[np.isfinite(values)], *_ECDF_RANGE), **style(model))
+                ax.ecdf(np.clip(values[np.isfinite(values)], *_ECDF_RANGE), **get_style(model))
             ax.set(xscale="log", xlim=_ECDF_RANGE, xticks=[1e-12, 1e-8, 1e-4, 1])
             ax.set(title=f"{100 * moves[column]:g} cm", xlabel="Error", ylabel=f"eCDF, {case}")
             ax.grid(alpha=0.3)
             ax.label_outer()
     figure.legend(*grid[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-    figure.suptitle(f"{band.frequency / 1e9:g} GHz, {literal(result.source)}")
+    figure.suptitle(f"{band.frequency / 1e9:g} GHz, {escape_text(result.source)}")
     return figure

@@ -15,7 +15,7 @@ from jaxtyping import Complex, Float64
 from ... import studies
 from ...formats.paths import read_paths
 from ...optics.displaced import fit_displaced
-from ...optics.foliage import Foliage, depth_inside
+from ...optics.foliage import Foliage, measure_depth
 from ...optics.link import Link
 from ...optics.reflection import ReflectionModel
 from ...optics.routed import DIFFRACTION_CODES, FOLIAGE_CODES, fit_routes
@@ -132,7 +132,7 @@ def _sum_power_by_type(link: Link, foliage: Sequence[Foliage] = ()) -> list[floa
     for path, route in enumerate(link.routes or ()):
         codes = set(route.interactions)
         line = np.vstack([link.tx, route.vertices, link.rx])
-        if codes & set(FOLIAGE_CODES) or (foliage and depth_inside(foliage, line[None])[0]):
+        if codes & set(FOLIAGE_CODES) or (foliage and measure_depth(foliage, line[None])[0]):
             kind = "foliage"
         elif codes & set(DIFFRACTION_CODES):
             kind = "diffraction, no foliage"

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ... import routes
 from ...channel.backend import jit, upload
 from ...channel.budget import require_room
-from ...channel.exporting import check_out_type, export_complex, tensorflow
+from ...channel.exporting import check_out_type, export_complex, import_tensorflow
 from ...channel.terminals import Links, Terminals
 from ...models import make_model, make_options
 from ...optics import checks
@@ -60,7 +60,7 @@ def cascade(
         if positions is None:
             rx = context.snapshot.receivers
         else:
-            rx = context.users(positions, orientations, velocities)
+            rx = context.make_receivers(positions, orientations, velocities)
         links = Links(rx, context.snapshot.transmitters)
         return Cascade(context, SurfaceSurvey.from_launch(context, ris), links)
 
@@ -117,7 +117,7 @@ class Cascade:
         """
         with routes.Context(scene, self._survey.options) as context:
             self._survey.require_fit(context)
-            rx = context.users(positions, orientations, velocities)
+            rx = context.make_receivers(positions, orientations, velocities)
             return Cascade(context, self._survey, Links(rx, context.snapshot.transmitters))
 
     def cfr(
@@ -147,14 +147,16 @@ class Cascade:
             num_frequencies], where the leading axes are those of `coefficients`. For "drjit" it
             is a pair of tensors, the real and the imaginary part.
         """
-        is_tensor = checks.is_tensorflows(coefficients)
+        is_tensor = checks.is_tf_tensor(coefficients)
         if out_type is None:
             out_type = "tf" if is_tensor else "drjit"
         check_out_type(out_type)
         sampling = frequencies, sampling_frequency, num_time_steps
         if is_tensor and out_type == "tf":
             # AutoGraph would otherwise rewrite the Dr.Jit code that samples the legs.
-            unconverted = tensorflow().autograph.experimental.do_not_convert(self._compute_tf_cfr)
+            unconverted = import_tensorflow().autograph.experimental.do_not_convert(
+                self._compute_tf_cfr
+            )
             return unconverted(coefficients, sampling)
         settings = read_coefficients(coefficients, self._survey.grid)
         legs, shape = self._sample("cfr", *sampling)
@@ -188,15 +190,15 @@ class Cascade:
         Returns:
             Coefficients of magnitude 1, complex64 [num_rows, num_cols].
         """
-        bits = None if bits is None else checks.whole_number("bits", bits)
+        bits = None if bits is None else checks.as_integer("bits", bits)
         if bits is not None and bits > _MOST_BITS:
             raise ValueError(f"bits must be at most {_MOST_BITS}, or None for any phase")
-        pair = checks.on_host(antennas)
+        pair = checks.to_host(antennas)
         if np.shape(pair) != (2,):
             raise ValueError(f"antennas must be a pair (receive, transmit), not {antennas!r}")
         row = _find_antenna("rx", self._links.rx, rx, pair[0])
         column = _find_antenna("tx", self._links.tx, tx, pair[1])
-        legs, _ = self._sample("focus", [checks.number("frequency", frequency)])
+        legs, _ = self._sample("focus", [checks.as_number("frequency", frequency)])
         outgoing, incoming = legs.arrays
         terms = (outgoing[0, row].astype(complex) * incoming[0, column]).sum(axis=0)
         if not terms.any():
@@ -208,7 +210,7 @@ class Cascade:
         return align_phases(terms, bits).astype(np.complex64).reshape(self._survey.grid)
 
     def _compute_tf_cfr(self, coefficients: Array, sampling: tuple[ArrayLike, float, int]) -> Array:
-        tf = tensorflow()
+        tf = import_tensorflow()
         settings, batch = read_tf_coefficients(coefficients, self._survey.grid)
         legs, shape = self._sample("cfr", *sampling)
         return tf.reshape(legs.multiply(tf, settings), tf.concat([batch, shape], 0))
@@ -217,8 +219,8 @@ class Cascade:
         self, purpose: str, frequencies: ArrayLike, rate: float = 1.0, steps: int = 1
     ) -> tuple[SampledLegs, tuple[int, ...]]:
         """The legs on a grid of frequencies and times, and the shape of one response."""
-        offsets = checks.frequency_offsets(frequencies, self.frequency)
-        rate, steps = checks.time_sampling(rate, steps)
+        offsets = checks.as_offsets(frequencies, self.frequency)
+        rate, steps = checks.as_time_steps(rate, steps)
         key = offsets.tobytes(), rate, steps
         last_key, legs = self._sampled.get(purpose, (None, None))
         if legs is None or last_key != key:
@@ -232,6 +234,6 @@ class Cascade:
 def _find_antenna(end: str, devices: Terminals, device: int | str, antenna: int) -> int:
     """The index of an antenna among those of all `devices`."""
     count = devices.antennas
-    if checks.whole_number("An antenna", antenna, least=0) >= count:
+    if checks.as_integer("An antenna", antenna, least=0) >= count:
         raise ValueError(f"There is no antenna {antenna} among the {count} of {end}_array")
-    return devices.index(checks.on_host(device)) * count + antenna
+    return devices.index(checks.to_host(device)) * count + antenna

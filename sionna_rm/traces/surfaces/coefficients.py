@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Complex64
 from numpy.typing import ArrayLike
 
-from ...channel.exporting import tensorflow
+from ...channel.exporting import import_tensorflow
 from ...optics import checks
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def read_settings(name: str, value: ArrayLike, grid: Grid) -> Settings:
     if isinstance(value, tuple) and len(value) == 2 and all(map(dr.is_array_v, value)):
         value = np.array(value[0]) + 1j * np.array(value[1])  # As Sionna holds complex tensors.
     try:
-        array = np.asarray(checks.on_host(value), np.complex64)
+        array = np.asarray(checks.to_host(value), np.complex64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be complex numbers: {error}") from None
     batch = array.shape[: _count_batch_axes(name, list(array.shape), grid)]
@@ -68,7 +68,7 @@ def read_tf_coefficients(value: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
 
     In a graph, their magnitudes are checked when it runs.
     """
-    tf = tensorflow()
+    tf = import_tensorflow()
     tensor = tf.cast(tf.convert_to_tensor(value), tf.complex64)
     batch = tf.shape(tensor)[: _count_batch_axes("coefficients", tensor.shape.as_list(), grid)]
     if tf.executing_eagerly():

@@ -69,11 +69,11 @@ def focus_map(
     """
     _require_sources(survey, cascade, coefficients)
     chosen = make_survey_model(model)
-    places = checks.from_drjit(checks.on_host(points))
-    places = checks.finite_array("points", places, *np.shape(places)[:-1], 3)
+    places = checks.from_drjit(checks.to_host(points))
+    places = checks.as_finite("points", places, *np.shape(places)[:-1], 3)
     if not places.size:
         raise ValueError("points is empty")
-    angles = None if orientation is None else checks.finite_array("orientation", orientation, 3)
+    angles = None if orientation is None else checks.as_finite("orientation", orientation, 3)
     options = cascade._survey.options if cascade else cast(Survey, survey)._record.options
     with routes.Context(scene, options) as context:
         tx = context.snapshot.transmitters
@@ -94,13 +94,13 @@ def focus_map(
         advice = "Use fewer points or a smaller batch."
         require_room("The map", batch * len(flat), 4, advice, host_only=True)
         power = np.empty((batch, len(flat)), np.float32)
-        antennas = context.users(flat[0], None, None).antennas
+        antennas = context.make_receivers(flat[0], None, None).antennas
         per_pair = _BYTES_PER_SOLVED_PAIR if chosen.solves_each_pair else _BYTES_PER_PAIR
         fitting = int(options.memory_budget // (antennas * (widest * per_pair + 32 * batch)))
         for chunk in make_slices(len(flat), min(_MOST_POINTS, fitting)):
             # Warnings name a point by its place in the whole map.
             names = np.strings.add("point ", np.arange(chunk.start, chunk.stop).astype(str))
-            rx = replace(context.users(flat[chunk], angles, None), names=names.tolist())
+            rx = replace(context.make_receivers(flat[chunk], angles, None), names=names.tolist())
             signals = sum(source(rx) for source in sources)
             power[:, chunk] = (np.abs(signals) ** 2).reshape(len(rx), antennas, -1).sum(axis=1).T
     return power.reshape(sent.shape[:-1] + places.shape[:-1])
@@ -134,7 +134,7 @@ def _serve_directly(
     """What gives any receivers' signals along the paths of `survey`, for the weights `sent`."""
     context = context.replace(survey._record.options)
     tx = context.snapshot.transmitters
-    known = survey._routes(context, tx, model)
+    known = survey._check_routes(context, tx, model)
     sent = flatten_batch(sent)
 
     def receive(rx: Terminals) -> _Signals:

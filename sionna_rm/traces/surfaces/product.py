@@ -10,7 +10,7 @@ from jaxtyping import Complex64, Float64
 
 from ...channel.budget import require_room
 from ...channel.channel import Channel
-from ...channel.exporting import tensorflow
+from ...channel.exporting import import_tensorflow
 
 Array = Any  # NumPy's or TensorFlow's, or the type that `out_type` picks.
 Frequencies = Float64[np.ndarray, " frequencies"]  # Hz, from the carrier
@@ -40,8 +40,8 @@ class SampledLegs:
     @cached_property
     def _tensors(self) -> list[Array]:
         # Outside any graph that is being built, since they outlive it.
-        with tensorflow().init_scope():
-            return [tensorflow().constant(leg) for leg in self.arrays]
+        with import_tensorflow().init_scope():
+            return [import_tensorflow().constant(leg) for leg in self.arrays]
 
     def multiply(self, xp: ModuleType, coefficients: Array) -> Array:
         """h[rx, tx] = Σ over cells and polarisations of outgoing × coefficient × incoming.

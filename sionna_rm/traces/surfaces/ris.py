@@ -35,15 +35,15 @@ class RIS:
     spacing: ArrayLike = 0.5
 
     def __post_init__(self) -> None:
-        spacing = checks.on_host(self.spacing)
+        spacing = checks.to_host(self.spacing)
         sides = [spacing] * 2 if np.size(spacing) == 1 else spacing
-        sides = checks.finite_array("spacing", sides, 2)
+        sides = checks.as_finite("spacing", sides, 2)
         vars(self).update(
-            position=checks.finite_array("position", self.position, 3),
-            orientation=checks.finite_array("orientation", self.orientation, 3),
-            num_rows=checks.whole_number("num_rows", self.num_rows),
-            num_cols=checks.whole_number("num_cols", self.num_cols),
-            spacing=tuple(checks.positive("spacing", side) for side in sides),
+            position=checks.as_finite("position", self.position, 3),
+            orientation=checks.as_finite("orientation", self.orientation, 3),
+            num_rows=checks.as_integer("num_rows", self.num_rows),
+            num_cols=checks.as_integer("num_cols", self.num_cols),
+            spacing=tuple(checks.as_positive("spacing", side) for side in sides),
         )
 
     def _make_cells(self, wavelength: float) -> Terminals:

@@ -38,7 +38,7 @@ class SurfaceSurvey:
         cells = ris._make_cells(context.snapshot.wavelength)
         context.snapshot.require_local_coordinates(cells.positions)
         exposed = routes.legs.lift_off_wall(context, cells)
-        known = routes.launch(context, Replay.cover(context, exposed).sources())
+        known = routes.launch(context, Replay.cover(context, exposed).list_anchors())
         return cls(ris, context.options, context.snapshot.fingerprint, cells, exposed, known)
 
     @property
