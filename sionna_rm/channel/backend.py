@@ -154,6 +154,12 @@ def make_lanes(*counts: int) -> list[jit.UInt32]:
     return unravel(dr.arange(jit.UInt32, prod(counts)), *counts[1:])
 
 
+def upload_rows(kind: type[dr.ArrayBase], rows: Shaped[np.ndarray, "lanes ..."]) -> dr.ArrayBase:
+    """Upload numbers or vectors as an array of `kind`, with one lane for each row."""
+    [row] = make_lanes(len(rows))
+    return take(upload_table(kind, rows), row)
+
+
 def interleave(pairs: list[jit.Array2f], count: int) -> jit.Float:
     """The `count` lanes of all `pairs` as one flat array [count, len(pairs), 2]."""
     output = dr.empty(jit.Float, 2 * count * len(pairs))

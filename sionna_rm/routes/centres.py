@@ -9,7 +9,15 @@ import numpy as np
 from jaxtyping import Complex, Integer
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ..channel.backend import divmod_indices, download, interleave, make_lanes, take, upload_table
+from ..channel.backend import (
+    divmod_indices,
+    download,
+    interleave,
+    make_lanes,
+    take,
+    upload_rows,
+    upload_table,
+)
 from ..channel.routed import RoutedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
@@ -18,7 +26,7 @@ from ..optics.wavefronts import Shape
 from .context import Context
 from .finding.cull import Candidates, cull
 from .finding.trees import find_lanes
-from .geometry import Vector, count_steps, upload_rows
+from .geometry import Vector, count_steps
 from .paths import CentrePaths
 from .records import Routes
 from .solving.batches import PathBatch, compute_gains, trace_visibility

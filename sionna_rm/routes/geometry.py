@@ -6,9 +6,9 @@ from weakref import WeakKeyDictionary
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
-from ..channel.backend import make_lanes, take, upload_table
+from ..channel.backend import take, upload_table
 from ..channel.images import Geometry, Wedge
 from ..optics.steps import Step
 from ..scene.meshes import Meshes
@@ -64,9 +64,3 @@ def count_steps(steps: Iterable[Step]) -> mi.UInt32:
 def upload_vector(vector: Float[np.ndarray, "3"]) -> mi.Array3f64:
     """Upload one vector as an input of kernels, so that another value compiles nothing."""
     return Vector(*(dr.opaque(mi.Float64, float(value)) for value in vector))
-
-
-def upload_rows(kind: type[dr.ArrayBase], rows: Real[np.ndarray, "lanes ..."]) -> dr.ArrayBase:
-    """Upload numbers or vectors as an array of `kind`, with one lane for each row."""
-    [row] = make_lanes(len(rows))
-    return take(upload_table(kind, rows), row)
