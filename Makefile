@@ -13,10 +13,18 @@ LOWEST_TESTS := tests/optics tests/channel tests/formats tests/analysis \
 	$(addprefix tests/studies/test_,$(addsuffix .py,settings channel_command compare dataset)) \
 	$(addprefix tests/test_,$(addsuffix .py,cli gpu_tensors memory_limits released_interface))
 
-.PHONY: run test test-main test-phy test-deepmimo test-lowest lint bench
+# `make check`: seconds' worth that takes every model through the pipeline.
+QUICK_TESTS := tests/models tests/optics tests/channel/test_channel.py tests/routes/test_unfolding.py \
+	tests/traces/test_signatures.py tests/traces/test_warnings.py tests/studies/test_settings.py \
+	tests/analysis/test_metrics.py tests/test_imports.py tests/test_released_interface.py
+
+.PHONY: run check test test-main test-phy test-deepmimo test-lowest lint bench
 
 run: $(MAIN)/.with-tf
 	$(MAIN)/bin/sionna-rm compare
+
+check: lint $(MAIN)/.with-tf,dask,test
+	$(MAIN)/bin/python -m pytest -q -n 2 --dist loadfile -k "not tensorflow" $(QUICK_TESTS)
 
 test: test-main test-phy test-deepmimo
 

@@ -26,9 +26,9 @@ LAYERS = [
     "__main__",
 ]
 COMMANDS = {"capacity", "channel", "compare", "dataset", "selftest", "validate"}
-# For TensorFlow, PyTorch, JAX, Dask, pyplot and Sionna's table of materials. All else that loads
-# slowly is behind a stub.
-IMPORTS_INSIDE_FUNCTIONS = dict.fromkeys(LAYERS, 0) | {"channel": 4, "analysis": 1, "studies": 4}
+# For TensorFlow, PyTorch, JAX, Dask, pyplot, and the tables of materials and of models. All else
+# that loads slowly is behind a stub.
+IMPORTS_INSIDE_FUNCTIONS = dict.fromkeys(LAYERS, 0) | {"channel": 4, "analysis": 1, "studies": 5}
 SOURCES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
     for file in list_files(ROOT / "sionna_rm", "**/*.py")

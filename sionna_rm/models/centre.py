@@ -44,11 +44,9 @@ class CentreModel(Model):
         candidates: Iterable[tracing.Candidates],
     ) -> list[Terms]:
         traced = self.traced
-        if traced:
-            tracing.placement.warn_if_moved(context, traced.links, links)
-        placement = tracing.placement.Placement.from_links(
-            context, links, traced.links if traced else links
-        )
+        traced_links = traced.links if traced else links
+        tracing.placement.warn_if_moved(context, traced_links, links)
+        placement = tracing.placement.Placement.from_links(context, links, traced_links)
         diffuse = traced.diffuse if traced else tracing.trace_diffuse(context, links)
         release_memory(links.pairs)
         check = None
@@ -57,10 +55,10 @@ class CentreModel(Model):
 
         terms = []
         if traced:
-            is_shared = ~traced.paths.is_diffuse & ~placement.own_visibility[traced.paths.link]
-            terms = tracing.centres.apply_antennas(
-                context, links, traced.paths[is_shared], self.shape
-            )
+            # The trace has the centres' paths already. Only the antennas and poses are new.
+            paths = traced.paths
+            paths = paths[~paths.is_diffuse & ~placement.own_visibility[paths.link]]
+            terms = tracing.centres.apply_antennas(context, links, paths, self.shape)
             if check:
                 for batch in candidates:
                     check.estimate(batch, terms)
@@ -68,10 +66,10 @@ class CentreModel(Model):
             for batch in candidates:
                 batch = batch.keep_links(~placement.own_visibility)
                 batch = check.drop_hidden_edges(batch) if check else batch
-                own = self._solve_centres(context, batch)
-                terms += own
+                solved = self._solve_centres(context, batch)
+                terms += solved
                 if check:
-                    check.estimate(check.drop_hidden_in_crowd(batch), own)
+                    check.estimate(check.drop_hidden_in_crowd(batch), solved)
 
         # Elements on the far side of a wall cannot borrow the centres' paths.
         if placement.own_visibility.any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Generic, Literal, cast
 
 from numpy.typing import ArrayLike
 
@@ -17,12 +17,12 @@ from ..pipeline import compute_channel
 from ..routes.options import DISPLACEMENTS
 from .path_cap import warn_if_over_cap
 from .saving import SurveyRecord, read_record
-from .signatures import pick_given, takes_options
+from .signatures import Result, pick_given, takes_options
 from .survey import Survey, make_survey
 from .trace import Trace, make_trace
 
 if TYPE_CHECKING:
-    from sionna.rt import Paths, Scene
+    from sionna.rt import Paths, Scene  # noqa: F401  A base class names `Paths` in a string.
 
 
 @takes_options
@@ -121,8 +121,10 @@ def load(path: Destination) -> Trace | Survey:
     return Survey(record) if isinstance(record, SurveyRecord) else Trace(*record)
 
 
-class _Solver:
+class _Solver(Generic[Result]):
     """A model's name, and the options that every call starts from."""
+
+    _makes_paths = False  # Whether the result is Sionna's, and so can carry gradients.
 
     def __init__(self, model: str, options: dict[str, object]) -> None:
         make_options(make_model(model), **options)
@@ -132,23 +134,59 @@ class _Solver:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(model={self.model!r})"
 
-    def _solve(
-        self, scene: Scene, given: dict[str, object], for_paths: bool
-    ) -> tuple[routes.Context, Channel]:
-        """The channel of the scene's devices. It is `for_paths` if it becomes a Sionna `Paths`."""
+    @takes_options
+    def __call__(
+        self,
+        scene: Scene,
+        max_depth: int = 3,
+        max_num_paths_per_src: int = 1_000_000,
+        samples_per_src: int = 1_000_000,
+        synthetic_array: bool = True,
+        los: bool = True,
+        specular_reflection: bool = True,
+        diffuse_reflection: bool = False,
+        refraction: bool = True,
+        diffraction: bool = False,
+        edge_diffraction: bool = False,
+        diffraction_lit_region: bool = True,
+        seed: int = 42,
+        *,
+        foliage: Sequence[Foliage] = (),
+        edge_coefficient: Literal["utd", "sionna"] = "utd",
+        self_check: bool = True,
+        tolerance: float = 1e-6,
+        anchors: int | None = None,
+        region: float | Mapping[str, ArrayLike] | None = None,
+        memory_budget: float = 512e6,
+        displacements: ArrayLike = DISPLACEMENTS,
+        estimator: Estimator = "angles",
+        pairs: ArrayLike | None = None,
+        progress: bool = True,
+        receivers_per_launch: int = 1,
+    ) -> Result:
+        """Trace a scene once, for the arrays and devices as they stand.
+
+        Args:
+            scene: A `sionna.rt.Scene` with arrays and devices. It is left unchanged.
+
+        Returns:
+            The paths between all transmitters and receivers: a `Channel` from `PathSolver`, and a
+            `sionna.rt.Paths` from `NearFieldSolver`.
+        """
+        given = self._options | pick_given(locals())
         model = make_model(self.model)
-        given = self._options | given
-        differentiable = for_paths and model.solves_each_pair
+        differentiable = self._makes_paths and model.solves_each_pair
         with routes.Context(scene, make_options(model, **given), differentiable) as context:
-            if for_paths:
+            if self._makes_paths:
                 scene.all_set(radio_map=False)
             channel = compute_channel(context, model, context.read_links())
             if "max_num_paths_per_src" in given:
                 warn_if_over_cap(context, channel)
-        return context, channel
+        result = routes.NearFieldPaths(context, channel) if self._makes_paths else channel
+        return cast(Result, result)
 
 
-class PathSolver(_Solver):
+class PathSolver(_Solver[Channel]):
     """Takes what `sionna.rt.PathSolver` takes, and returns a `Channel`."""
 
     @takes_options
@@ -190,53 +228,15 @@ class PathSolver(_Solver):
         """
         super().__init__(model, pick_given(locals()))
 
-    @takes_options
-    def __call__(
-        self,
-        scene: Scene,
-        max_depth: int = 3,
-        max_num_paths_per_src: int = 1_000_000,
-        samples_per_src: int = 1_000_000,
-        synthetic_array: bool = True,
-        los: bool = True,
-        specular_reflection: bool = True,
-        diffuse_reflection: bool = False,
-        refraction: bool = True,
-        diffraction: bool = False,
-        edge_diffraction: bool = False,
-        diffraction_lit_region: bool = True,
-        seed: int = 42,
-        *,
-        foliage: Sequence[Foliage] = (),
-        edge_coefficient: Literal["utd", "sionna"] = "utd",
-        self_check: bool = True,
-        tolerance: float = 1e-6,
-        anchors: int | None = None,
-        region: float | Mapping[str, ArrayLike] | None = None,
-        memory_budget: float = 512e6,
-        displacements: ArrayLike = DISPLACEMENTS,
-        estimator: Estimator = "angles",
-        pairs: ArrayLike | None = None,
-        progress: bool = True,
-        receivers_per_launch: int = 1,
-    ) -> Channel:
-        """Trace a scene once, for the arrays and devices as they stand.
 
-        Args:
-            scene: A `sionna.rt.Scene` with arrays and devices. It is left unchanged.
-
-        Returns:
-            The `Channel` between all transmitters and receivers.
-        """
-        return self._solve(scene, pick_given(locals()), for_paths=False)[1]
-
-
-class NearFieldSolver(_Solver):
+class NearFieldSolver(_Solver["Paths"]):
     """Stands in for `sionna.rt.PathSolver`, and returns a `sionna.rt.Paths`.
 
     Every element pair gets its own delay, gain and visibility, whatever `synthetic_array` is: that
     only chooses the shapes.
     """
+
+    _makes_paths = True
 
     @takes_options
     def __init__(
@@ -290,43 +290,3 @@ class NearFieldSolver(_Solver):
         if mode not in ("evaluated", "symbolic"):
             raise ValueError("Invalid loop mode. Must be either 'evaluated' or 'symbolic'")
         self._loop_mode = mode
-
-    @takes_options
-    def __call__(
-        self,
-        scene: Scene,
-        max_depth: int = 3,
-        max_num_paths_per_src: int = 1_000_000,
-        samples_per_src: int = 1_000_000,
-        synthetic_array: bool = True,
-        los: bool = True,
-        specular_reflection: bool = True,
-        diffuse_reflection: bool = False,
-        refraction: bool = True,
-        diffraction: bool = False,
-        edge_diffraction: bool = False,
-        diffraction_lit_region: bool = True,
-        seed: int = 42,
-        *,
-        foliage: Sequence[Foliage] = (),
-        edge_coefficient: Literal["utd", "sionna"] = "utd",
-        self_check: bool = True,
-        tolerance: float = 1e-6,
-        anchors: int | None = None,
-        region: float | Mapping[str, ArrayLike] | None = None,
-        memory_budget: float = 512e6,
-        displacements: ArrayLike = DISPLACEMENTS,
-        estimator: Estimator = "angles",
-        pairs: ArrayLike | None = None,
-        progress: bool = True,
-        receivers_per_launch: int = 1,
-    ) -> Paths:
-        """Trace a scene once, for the arrays and devices as they stand.
-
-        Args:
-            scene: A `sionna.rt.Scene` with arrays and devices. It is left unchanged.
-
-        Returns:
-            A `sionna.rt.Paths`, in Sionna's shapes and units.
-        """
-        return routes.NearFieldPaths(*self._solve(scene, pick_given(locals()), for_paths=True))

@@ -66,9 +66,8 @@ class Survey:
         with routes.Context(scene, self._record.options.replace(**changes)) as context:
             receivers = context.make_receivers(positions, orientations, velocities)
             links = Links(receivers, context.snapshot.transmitters)
-            return compute_channel(
-                context, chosen, links, self._check_routes(context, links.tx, chosen)
-            )
+            known = self._check_routes(context, links.tx, chosen)
+            return compute_channel(context, chosen, links, known)
 
     def save(self, path: Destination) -> None:
         """Write the survey to one file, atomically. `sionna_rm.load` reads it.

@@ -69,10 +69,8 @@ class Trace:
         """
         if scene is None:
             terms = self._model.solve_without_scene(self.frequency)
-            links = self._traced.links
-            return Channel(
-                self.model, self.frequency, links, terms, self._options.depth, self.paths
-            )
+            depth = self._options.depth
+            return Channel(self.model, self.frequency, self._traced.links, terms, depth, self.paths)
         with routes.Context(scene, self._options) as context:
             return self._solve(context)[0]
 

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from itertools import pairwise
 
 import pytest
 from support import (
@@ -17,6 +18,8 @@ from support import (
 )
 
 import sionna_rm as rm
+
+WARNERS = "note_caution", "warn_inaccurate", "Caution"
 
 
 @pytest.fixture
@@ -51,8 +54,10 @@ def test_the_manual_lists_every_kind():
     raised = set()
     for file in list_files(ROOT / "sionna_rm", "**/*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
-            name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-            if name.endswith(("note_caution", "warn_inaccurate", "Caution")) and node.args:
-                raised |= {getattr(node.args[0], "value", None)} - {None}
+            # The kind follows the function's name, in a call of it or of `partial`.
+            words = [node.func, *node.args] if isinstance(node, ast.Call) else []
+            for name, kind in pairwise(words):
+                if isinstance(kind, ast.Constant) and ast.unparse(name).endswith(WARNERS):
+                    raised.add(kind.value)
     table = (ROOT / "docs" / "limits.md").read_text().partition("| `kind` | Cause |")[2]
     assert raised == set(re.findall(r'`"([a-z ]+)"`', table))
