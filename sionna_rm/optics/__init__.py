@@ -6,5 +6,5 @@ The paper's equations are named by their LaTeX labels. Its reader can follow the
 - `reflection`: the fitted model, with its parameters and its channel (dnlosUg, dnlos and Hhat).
 - `wavefronts`: the path distance function d(x_r, x_t) behind it.
 - `routed`: RM-RT, the fit to a path's route (dir_vec to Uprod).
-- `displaced`, `matching` and `estimators`: RM-DP, the fit to displaced pairs (matchrec to sgamfit).
+- `displaced` and `matching`: RM-DP, the fit to displaced pairs (matchrec to sgamfit).
 """

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float64, Int
+from jaxtyping import Float64
 
 from .geometry import PathMask, PathScalars, Point, direction, norm, unit, zenith_azimuth
 
@@ -42,32 +43,23 @@ class LinkGeometry:
     Attributes:
         length: The lengths that the delays give.
         directions: The departures and the arrivals.
-        vertices: Each route, padded with its last vertex, and NaN for a direct path. This and the
-            fields after it are None for a link without routes.
+        routes: Each path's inner vertices. This and `is_diffuse` are empty without routes.
     """
 
     tx: Point
     rx: Point
     length: PathScalars
     directions: AtBothEnds
-    vertices: Float64[np.ndarray, "paths depth 3"] | None = None
-    num_vertices: Int[np.ndarray, " paths"] | None = None
-    is_diffuse: PathMask | None = None
+    routes: Sequence[Float64[np.ndarray, "_ 3"]]
+    is_diffuse: PathMask
 
-    def add_routes(self, routes: Sequence[Float64[np.ndarray, "_ 3"]], diffuse: PathMask) -> Self:
-        """Return a copy that has each path's inner vertices, and knows which paths scatter."""
-        counts = np.array([len(route) for route in routes])
+    @cached_property
+    def vertices(self) -> Float64[np.ndarray, "paths depth 3"]:
+        """Each route, padded with its last vertex, and NaN for a direct path."""
+        counts = np.array([len(route) for route in self.routes])
         slots = np.minimum(np.arange(max(1, counts.max())), counts[:, None] - 1)
         rows = np.where(slots < 0, -1, (counts.cumsum() - counts)[:, None] + slots)
-        padded = np.concatenate([*routes, np.full((1, 3), np.nan)])[rows]
-        return replace(self, vertices=padded, num_vertices=counts, is_diffuse=diffuse)
-
-    def reverse_routes(self) -> Self:
-        """Return a copy whose routes, if it has any, run the other way."""
-        if self.vertices is None or self.num_vertices is None:
-            return self
-        slots = np.maximum(self.num_vertices[:, None] - 1 - np.arange(self.vertices.shape[1]), 0)
-        return replace(self, vertices=np.take_along_axis(self.vertices, slots[..., None], axis=1))
+        return np.concatenate([*self.routes, np.full((1, 3), np.nan)])[rows]
 
     @property
     def distance(self) -> float:
@@ -78,7 +70,7 @@ class LinkGeometry:
     def end_legs(self) -> AtBothEnds:
         """The vector from each end to the next vertex, or else to the other end."""
         ends = np.array([self.tx, self.rx])[:, None]
-        if self.vertices is None:
+        if not self.routes:
             return np.repeat(ends[::-1] - ends, len(self.length), axis=1)
         nearest = self.vertices[:, [0, -1]].swapaxes(0, 1)
         return np.where(np.isnan(nearest), ends[::-1], nearest) - ends
@@ -87,7 +79,7 @@ class LinkGeometry:
     def rounding(self) -> PathScalars:
         """How far rounding may have moved each path's points: five printed digits, or float32."""
         scale = np.full(len(self.length), np.abs([self.tx, self.rx]).max())
-        if self.vertices is not None:
+        if self.routes:
             scale = np.fmax(scale, np.abs(self.vertices).max(axis=(1, 2)))
         return 0.02 + np.minimum(1e-4 * scale, 0.5) + 1e-6 * scale
 
@@ -119,13 +111,12 @@ def _find_fault(link: LinkGeometry) -> _Fault | None:
             f"straight line of {link.distance:.6g} m",
             "Delays must be absolute, not counted from the first path, and positions in m.",
         )
-    return _compare_with_line(link) if link.vertices is None else _compare_with_routes(link)
+    return _compare_with_routes(link) if link.routes else _compare_with_line(link)
 
 
 def _compare_with_routes(link: LinkGeometry) -> _Fault | None:
     """Hold each path's two directions and its delay against its route."""
-    counts = link.num_vertices
-    assert link.vertices is not None and counts is not None and link.is_diffuse is not None
+    counts = np.array([len(route) for route in link.routes])
     rounding = link.rounding
     legs = link.end_legs
     inner = np.nan_to_num(norm(np.diff(link.vertices, axis=1)))
@@ -202,7 +193,7 @@ def _undo_mix_ups(link: LinkGeometry) -> dict[str, LinkGeometry]:
         "departure and arrival are swapped": aim([arrival, departure]),
         "tx and rx are swapped": replace(link, tx=link.rx, rx=link.tx),
         "the routes' vertices are reversed, and must run from the transmitter to the "
-        "receiver": link.reverse_routes(),
+        "receiver": replace(link, routes=[route[::-1] for route in link.routes]),
         "elevation (from the horizon) and zenith (from above) are confused": aim(from_horizon),
         "the sign of the elevation is reversed": aim(direction(np.pi - zenith, azimuth)),
         "azimuths run clockwise, not from +x towards +y": aim(direction(zenith, -azimuth)),
@@ -214,14 +205,15 @@ def _undo_mix_ups(link: LinkGeometry) -> dict[str, LinkGeometry]:
 
 
 def _is_off_by_factor(link: LinkGeometry, factor: float) -> bool:
-    """Tell whether the delays over `factor` fit the routes or, without any, the straight line."""
-    # Scaling up, never down, keeps the differences above the tolerance for rounding.
+    """Tell whether the delays over `factor` fit the routes or, without any, the straight line.
+
+    Scaling up, never down, keeps the differences above the tolerance for rounding.
+    """
     scale = max(factor, 1)
     link = replace(link, tx=link.tx * scale, rx=link.rx * scale)
+    link = replace(link, routes=[route * scale for route in link.routes])
     link = replace(link, length=link.length / min(factor, 1))
-    if link.vertices is not None:
-        link = replace(link, vertices=link.vertices * scale)
-    elif abs(link.length.min() - link.distance) > 0.01 * link.distance:
+    if not link.routes and abs(link.length.min() - link.distance) > 0.01 * link.distance:
         return False
     return _find_fault(link) is None
 

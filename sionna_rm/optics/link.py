@@ -75,7 +75,7 @@ class Link:
     has_phases: bool = True
 
     def __post_init__(self) -> None:
-        # The class is frozen, so the checked values go in by way of its dictionary.
+        """Check the fields, and store them by way of the dictionary, as the class is frozen."""
         fields = vars(self)
         fields["gain"] = checks.as_finite("gain", self.gain, None, dtype=complex)
         fields["delay"] = checks.as_finite("delay", self.delay, len(self))
@@ -102,10 +102,9 @@ class Link:
             fields["routes"] = tuple(self.routes)
         if len(self):
             directions = np.array([self.departure, self.arrival])
-            geometry = LinkGeometry(self.tx, self.rx, self.length, directions)
-            if self.routes is not None:
-                diffuse = np.array(["DS" in route.interactions for route in self.routes])
-                geometry = geometry.add_routes([route.vertices for route in self.routes], diffuse)
+            routes = [route.vertices for route in self.routes or ()]
+            is_diffuse = np.array(["DS" in route.interactions for route in self.routes or ()])
+            geometry = LinkGeometry(self.tx, self.rx, self.length, directions, routes, is_diffuse)
             require_consistent(geometry)
 
     @classmethod

@@ -13,8 +13,8 @@ from typing import Literal, Self
 import numpy as np
 from jaxtyping import Float64, UInt8
 
-from .batch import Batch, Indices
-from .geometry import Matrices, Scalars, Tensor, Vectors, apply, dot, look_frame, norm, unit
+from .batch import Batch
+from .geometry import Matrices, Scalars, Tensor, Vectors, apply, dot, look_frame, unit
 
 End = Literal["rx", "tx"]
 Offsets = tuple[Tensor, Tensor, Tensor]  # x, y and z in an end's frame, m
@@ -98,17 +98,6 @@ class Wavefronts(Batch):
         x, y, z = (rx[..., :, None] + tx[..., None, :] for rx, tx in zip(a_r, a_t, strict=True))
         return ((x + self.length[:, None, None]) ** 2 + y**2 + z**2) ** 0.5
 
-    def paired_lengths(self, paths: Indices, rx_points: Vectors, tx_points: Vectors) -> Scalars:
-        """Return d [m] of path `paths[i]` from `tx_points[i]` to `rx_points[i]`, for each i."""
-        total = np.zeros((3, len(paths)))
-        total[0] = self.length[paths]
-        ends: dict[End, Vectors] = {"rx": rx_points, "tx": tx_points}
-        for end, points in ends.items():
-            moves = getattr(self, end).take(paths, axis=0) - points
-            x, y, z = apply(self.frames[end].take(paths, axis=0), moves).T
-            total += self._adapt_to_shapes(end, (x, y, z), paths)
-        return norm(total.T)
-
     def _compute_offsets(self, end: End, points: Tensor) -> Offsets:
         """Return one end's offsets, each [..., paths, n], for points [..., n, 3].
 
@@ -122,9 +111,9 @@ class Wavefronts(Batch):
         local_points = (points - origins[0])[..., None, :, :] @ np.ascontiguousarray(frame.mT)
         local_origins = apply(frame, origins - origins[0])
         x, y, z = (local_origins[:, axis, None] - local_points[..., axis] for axis in range(3))
-        return self._adapt_to_shapes(end, (x, y, z), np.arange(len(self))[:, None])
+        return self._adapt_to_shapes(end, x, y, z)
 
-    def _adapt_to_shapes(self, end: End, offsets: Offsets, paths: Indices) -> Offsets:
+    def _adapt_to_shapes(self, end: End, x: Tensor, y: Tensor, z: Tensor) -> Offsets:
         """Turn a mirror's offsets into those of each path's own shape.
 
         With r the end's reach and β the angle between path and edge, the offsets (x, y, z) become:
@@ -134,21 +123,18 @@ class Wavefronts(Batch):
         - at a diffuse vertex, (√((r + x)² + y² + z²) − r, 0, 0).
         - for a plane wave, (x, 0, 0), which gives the paper's equation dpwa.
         - for the constant model, zero.
-
-        `paths` holds the path of each offset, and broadcasts against them.
         """
 
         def select(*shapes: Shape) -> Scalars:
-            # A factor of 0 or 1 works in TensorFlow too, where np.where would not.
-            return np.isin(self.shape, shapes).astype(float)[paths]
+            """Return a factor of 0 or 1, which works in TensorFlow too, unlike np.where."""
+            return np.isin(self.shape, shapes).astype(float)[:, None]
 
         if not self.shape.any():
-            return offsets
-        x, y, z = offsets
-        reach = getattr(self, f"{end}_reach")[paths]
+            return x, y, z
+        reach = getattr(self, f"{end}_reach")[:, None]
         extra_x = extra_y = 0.0
         if (self.shape == Shape.EDGE).any():
-            cosine = dot(self.departure, self.edge)[paths]
+            cosine = dot(self.departure, self.edge)[:, None]
             sine = np.sqrt(1 - cosine**2)
             beside = (reach + x) * sine - y * cosine
             detour = ((beside**2 + z**2) ** 0.5 - beside) * select(Shape.EDGE)

@@ -70,6 +70,5 @@ def test_lengths_hold_metres_from_the_reference(seed):
     tx, rx = tx + random.uniform(-3, 3, tx.shape), rx + random.uniform(-3, 3, rx.shape)
     expected = [true_length(*row) for row in zip(routes, points, axes, tx, rx, strict=True)]
     every = np.arange(len(routes))
-    np.testing.assert_allclose(fronts.paired_lengths(every, rx, tx), expected, rtol=0, atol=1e-9)
     all_pairs = fronts.lengths(rx, tx)
     np.testing.assert_allclose(all_pairs[every, every, every], expected, rtol=0, atol=1e-9)
