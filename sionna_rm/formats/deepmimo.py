@@ -14,7 +14,6 @@ from ..optics.geometry import PathMask, norm
 from ..optics.link_set import LinkSet, find_doubtful_links, find_first_rows
 from ..optics.polylines import Polylines, Turn, add_ends, move_to_front
 from . import deepmimo_conventions as conventions
-from . import deepmimo_files
 from .deepmimo_conventions import USER_SET, Codes, warn_about_file
 from .deepmimo_files import PER_PATH, Arrays, PairFiles, Rows, Scenario
 
@@ -39,9 +38,9 @@ def read_scenario(
     carrier = _check_carrier(scenario, frequency)
     transmitters = _select_points("tx_sets", tx_sets, scenario.tx_sets)
     if rx_sets is None:
-        rx_sets = deepmimo_files.choose_default_receivers(scenario)
+        rx_sets = scenario.choose_default_receivers()
     receivers = _select_points("rx_sets", rx_sets, scenario.rx_sets)
-    pairs = deepmimo_files.find_pairs(scenario, transmitters, receivers)
+    pairs = scenario.find_pairs(transmitters, receivers)
     columns = []
     tables = []
     for pair in pairs:
@@ -216,8 +215,10 @@ def _pad_and_join(tables: list[Polylines]) -> Polylines:
 
 
 def _measure_speed(links: LinkSet) -> float:
-    """Return the tracer's speed of light [m/s], from a sample of the routes and their delays."""
-    # Diffuse vertices do not add up to their delay.
+    """Return the tracer's speed of light [m/s], from a sample of the routes and their delays.
+
+    Diffuse paths are left out, since their vertices do not add up to their delay.
+    """
     rows = np.flatnonzero(~(links._table.turns == Turn.DIFFUSE).any(axis=1))
     rows = rows[:: 1 + len(rows) // _SPEED_SAMPLES]
     paths = links._table[rows]

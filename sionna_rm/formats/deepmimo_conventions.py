@@ -172,12 +172,17 @@ def complete_turns(turns: Turns, codes: PathScalars, points: Vertices, only_mirr
 
 
 class Codes(Enum):
-    """Where the digits of `inter` come from."""
+    """Where the digits of `inter` come from.
+
+    Attributes:
+        DEEPMIMO: They are DeepMIMO's documented ones.
+        SIONNA: Sionna 1's own numbers were copied: 2 is diffuse, and 8 a diffraction.
+        COUNTED: Sionna 0 gives a path one type, which the converter spread over the vertices that
+            it counted.
+    """
 
     DEEPMIMO = auto()
-    # Sionna 1's own numbers, copied: 2 is diffuse, and 8 a diffraction.
     SIONNA = auto()
-    # Sionna 0 gives a path one type, which the converter spread over the vertices that it counted.
     COUNTED = auto()
 
 
@@ -251,8 +256,10 @@ class Conversion:
 
 
 def _identify_codes(version: str, sionna_version: Json) -> Codes:
-    """Tell from the versions of DeepMIMO and Sionna what the digits of `inter` mean."""
-    # 4.0.0 and its previews, such as 4.0.0b11.
+    """Tell from the versions of DeepMIMO and Sionna what the digits of `inter` mean.
+
+    Only DeepMIMO 4.0.0 and its previews, such as 4.0.0b11, stored other digits than their own.
+    """
     if not re.fullmatch(r"4(\.0)*(\.?[a-z].*)?", version):
         return Codes.DEEPMIMO
     major = re.match(r"\s*(\d+)\.", str(sionna_version))

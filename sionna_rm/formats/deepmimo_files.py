@@ -4,6 +4,7 @@ A pair is one transmitter point with one set of receivers.
 """
 
 import json
+import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,9 +14,11 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Integer, Real
+from scipy.io import loadmat
+from scipy.io.matlab import MatReadError
 
 from ..optics import checks
-from .array_files import SUFFIXES, read_array
+from .archive import UNREADABLE, read_arrays
 from .atomic import Json
 from .deepmimo_conventions import STATION_SET, USER_SET, Conversion, is_from_sionna, warn_about_file
 from .text import make_error, read_text
@@ -24,6 +27,77 @@ Rows = Integer[np.ndarray, "points"] | slice  # Some points of a set.
 Arrays = dict[str, Real[np.ndarray, "..."]]
 PER_PATH = ("delay", "power", "phase", "aod_el", "aod_az", "aoa_el", "aoa_az", "inter")
 _ARRAYS = (*PER_PATH, "inter_pos", "tx_pos", "rx_pos")
+_SUFFIXES = (".mat", ".npz", ".npy")  # In the order in which DeepMIMO prefers them.
+_DAMAGED = (*UNREADABLE, MatReadError, struct.error, TypeError, LookupError, NameError)
+# MATLAB's version 5: the header's size, and the tags of an uncompressed array and of numbers.
+_MAT_HEADER = 128
+_MAT_ARRAY = 14
+_MAT_NUMBERS = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
+
+
+@dataclass(frozen=True)
+class PairFiles:
+    """The files between one transmitter point and one set of receivers, one for each array."""
+
+    folder: Path
+    tx_set: int
+    tx_point: int
+    rx_set: int
+    filed_under: int | None = None  # The point in the files' names, if that is not `tx_point`.
+    row_shift: int = 0  # By how many rows each receiver's paths come before its position.
+
+    def make_stem(self, key: str) -> Path:
+        """Return the path of the array `key`, without a suffix."""
+        point = self.tx_point if self.filed_under is None else self.filed_under
+        return self.folder / f"{key}_t{self.tx_set:03}_tx{point:03}_r{self.rx_set:03}"
+
+    def exists(self) -> bool:
+        """Tell whether any of the files does."""
+        stems = map(self.make_stem, _ARRAYS)
+        return any(stem.with_suffix(suffix).is_file() for stem in stems for suffix in _SUFFIXES)
+
+    def find_file(self, key: str) -> Path:
+        """Return the file of the array `key`, in whichever format it has."""
+        stem = self.make_stem(key)
+        for file in map(stem.with_suffix, _SUFFIXES):
+            if file.is_file():
+                return file
+        why = ": the scenario has no vertices, which the reflection model needs"
+        raise FileNotFoundError(
+            f"The array {key} is missing{why if key == 'inter_pos' else ''}. There is no {stem} "
+            "as .npz, .mat or .npy."
+        )
+
+    def read_all(self, num_receivers: int, rows: Rows) -> Arrays:
+        """Return every array by name, for `rows` of the set's receivers."""
+        arrays = {"tx_pos": self.read("tx_pos", (1, 3))[0]}
+        arrays["rx_pos"] = self.read("rx_pos", (num_receivers, 3))[rows]
+        if self.row_shift:
+            rows = np.roll(np.arange(num_receivers), self.row_shift)[rows]
+        num_paths = None  # The first array sets it for the others.
+        for key in PER_PATH:
+            arrays[key] = self.read(key, (num_receivers, num_paths))[rows]
+            num_paths = arrays[key].shape[1]
+        arrays["inter_pos"] = self.read("inter_pos", (num_receivers, num_paths, None, 3))[rows]
+        return arrays
+
+    def read(self, key: str, shape: checks.Sizes) -> Real[np.ndarray, "..."]:
+        """Return the array `key`, which must have `shape`. None stands for any size."""
+        file = self.find_file(key)
+        array = _read_array(file, key)
+        # MATLAB's format keeps neither one-dimensional arrays nor the shape of empty ones.
+        if array.size == 0 and (None in shape or 0 in shape):
+            return array.reshape([size or 0 for size in shape])
+        array = np.atleast_2d(array)
+        if not checks.has_shape(array, shape):
+            raise ValueError(
+                f"{file} has the shape {list(array.shape)}, but params.json and the other arrays "
+                f"call for {checks.format_shape(shape, 'any')}"
+            )
+        return array
+
+
+Pairs = list[PairFiles]
 
 
 @dataclass(frozen=True)
@@ -95,9 +169,71 @@ class Scenario:
         has_stations = self.from_sionna and STATION_SET in self.tx_sets
         return self.rx_sets.get(STATION_SET, 0) if has_stations else 0
 
+    def choose_default_receivers(self) -> list[int]:
+        """Return all sets of receivers, but for stations to which a transmitter lacks files."""
+        stations = [number for number in self.rx_sets if number in self.tx_sets]
+        _, absent = self._search(dict.fromkeys(self.tx_sets, slice(None)), stations)
+        partial = sorted({pair.rx_set for pair in absent})
+        complete = [number for number in self.rx_sets if number not in partial]
+        if complete and partial:
+            warn_about_file(
+                f"The links between stations are left out, since {self.folder} has only some of "
+                f"them.{self._explain(absent)} rx_sets={partial} reads those that are there."
+            )
+        return complete or partial
+
+    def find_pairs(self, tx_sets: dict[int, Rows], rx_sets: Iterable[int]) -> Pairs:
+        """Return the pairs wanted, by transmitter, and warn of those that have no files."""
+        stored, absent = self._search(tx_sets, rx_sets)
+        for pair, key in product(stored, _ARRAYS):
+            pair.find_file(key)  # A missing array is reported before any is read.
+        if absent:
+            message = (
+                f"{self.folder} has no files from point {absent[0].tx_point} of set "
+                f"{absent[0].tx_set} to set {absent[0].rx_set} ({len(absent):,} of the "
+                f"{len(absent) + len(stored):,} pairs chosen have none).{self._explain(absent)}"
+            )
+            if not stored:
+                raise FileNotFoundError(message)
+            warn_about_file(f"{message} Their links are left out: see tx_ids and rx_ids.")
+        return stored
+
+    def _search(self, tx_sets: dict[int, Rows], rx_sets: Iterable[int]) -> tuple[Pairs, Pairs]:
+        """Return the pairs that have files, and those that have none."""
+        stored = []
+        absent = []
+        for tx_set, rows in tx_sets.items():
+            for point, rx_set in product(np.arange(self.tx_sets[tx_set])[rows].tolist(), rx_sets):
+                pair = PairFiles(self.folder, tx_set, point, rx_set)
+                if located := self._locate(pair):
+                    stored.append(located)
+                else:
+                    absent.append(pair)
+        return stored, absent
+
+    def _locate(self, pair: PairFiles) -> PairFiles | None:
+        """Return `pair` as the converter has really stored it, or None if it has not."""
+        stations = self.stations_among_users
+        if pair.rx_set == USER_SET and self.conversion.rows_ignore_stations:
+            pair = replace(pair, row_shift=stations)
+        if stations > 1 and pair.tx_set == pair.rx_set == STATION_SET:
+            last = replace(pair, tx_point=stations - 1)
+            if _is_overwritten(replace(pair, tx_point=0), last):
+                return replace(pair, filed_under=0) if pair == last else None
+        return pair if pair.exists() else None
+
+    def _explain(self, absent: Pairs) -> str:
+        """Return a sentence on why the pairs are `absent`, if the cause is known."""
+        if not self.stations_among_users or any(pair.rx_set != STATION_SET for pair in absent):
+            return ""
+        return (
+            " DeepMIMO's converter for Sionna writes each station's links to the other stations "
+            "over those of the one before, so only the last one's are left."
+        )
+
 
 def _find_params(folder: Path) -> Path:
-    # The snapshots of a dynamic scenario may share their parent's.
+    """Return its params.json. Snapshots of a dynamic scenario may share their parent's."""
     parents = [folder.resolve().parent] if any(folder.glob("*_t*_tx*_r*")) else []
     for place in (folder, *parents):
         if (place / "params.json").is_file():
@@ -125,144 +261,50 @@ def _get_entry(entry: Json, *keys: str, kind: type = object) -> Json:
     return entry
 
 
-@dataclass(frozen=True)
-class PairFiles:
-    """The files between one transmitter point and one set of receivers, one for each array."""
-
-    folder: Path
-    tx_set: int
-    tx_point: int
-    rx_set: int
-    filed_under: int | None = None  # The point in the files' names, if that is not `tx_point`.
-    row_shift: int = 0  # By how many rows each receiver's paths come before its position.
-
-    def make_stem(self, key: str) -> Path:
-        """Return the path of the array `key`, without a suffix."""
-        point = self.tx_point if self.filed_under is None else self.filed_under
-        return self.folder / f"{key}_t{self.tx_set:03}_tx{point:03}_r{self.rx_set:03}"
-
-    def exists(self) -> bool:
-        """Tell whether any of the files does."""
-        files = (self.make_stem(key).with_suffix(suffix) for key in _ARRAYS for suffix in SUFFIXES)
-        return any(file.is_file() for file in files)
-
-    def find_file(self, key: str) -> Path:
-        """Return the file of the array `key`, in whichever format it has."""
-        stem = self.make_stem(key)
-        for file in map(stem.with_suffix, SUFFIXES):
-            if file.is_file():
-                return file
-        why = ": the scenario has no vertices, which the reflection model needs"
-        raise FileNotFoundError(
-            f"The array {key} is missing{why if key == 'inter_pos' else ''}. There is no {stem} "
-            "as .npz, .mat or .npy."
-        )
-
-    def read_all(self, num_receivers: int, rows: Rows) -> Arrays:
-        """Return every array by name, for `rows` of the set's receivers."""
-        arrays = {"tx_pos": self.read("tx_pos", (1, 3))[0]}
-        arrays["rx_pos"] = self.read("rx_pos", (num_receivers, 3))[rows]
-        if self.row_shift:
-            rows = np.roll(np.arange(num_receivers), self.row_shift)[rows]
-        num_paths = None  # The first array sets it for the others.
-        for key in PER_PATH:
-            arrays[key] = self.read(key, (num_receivers, num_paths))[rows]
-            num_paths = arrays[key].shape[1]
-        arrays["inter_pos"] = self.read("inter_pos", (num_receivers, num_paths, None, 3))[rows]
-        return arrays
-
-    def read(self, key: str, shape: checks.Sizes) -> Real[np.ndarray, "..."]:
-        """Return the array `key`, which must have `shape`. None stands for any size."""
-        file = self.find_file(key)
-        array = read_array(file, key)
-        # MATLAB's format keeps neither one-dimensional arrays nor the shape of empty ones.
-        if array.size == 0 and (None in shape or 0 in shape):
-            return array.reshape([size or 0 for size in shape])
-        array = np.atleast_2d(array)
-        if not checks.has_shape(array, shape):
-            raise ValueError(
-                f"{file} has the shape {list(array.shape)}, but params.json and the other arrays "
-                f"call for {checks.format_shape(shape, 'any')}"
-            )
-        return array
-
-
-Pairs = list[PairFiles]
-
-
-def choose_default_receivers(scenario: Scenario) -> list[int]:
-    """Return all sets of receivers, but for sets of stations to which a transmitter lacks files."""
-    stations = [number for number in scenario.rx_sets if number in scenario.tx_sets]
-    _, absent = _search(scenario, dict.fromkeys(scenario.tx_sets, slice(None)), stations)
-    partial = sorted({pair.rx_set for pair in absent})
-    complete = [number for number in scenario.rx_sets if number not in partial]
-    if complete and partial:
-        warn_about_file(
-            f"The links between stations are left out, since {scenario.folder} has only some of "
-            f"them.{_explain(scenario, absent)} rx_sets={partial} reads those that are there."
-        )
-    return complete or partial
-
-
-def find_pairs(scenario: Scenario, tx_sets: dict[int, Rows], rx_sets: Iterable[int]) -> Pairs:
-    """Return the pairs wanted, by transmitter. Those without files are left out, with a warning."""
-    stored, absent = _search(scenario, tx_sets, rx_sets)
-    for pair, key in product(stored, _ARRAYS):
-        pair.find_file(key)  # A missing array is reported before any is read.
-    if absent:
-        message = (
-            f"{scenario.folder} has no files from point {absent[0].tx_point} of set "
-            f"{absent[0].tx_set} to set {absent[0].rx_set} ({len(absent):,} of the "
-            f"{len(absent) + len(stored):,} pairs chosen have none).{_explain(scenario, absent)}"
-        )
-        if not stored:
-            raise FileNotFoundError(message)
-        warn_about_file(f"{message} Their links are left out: see tx_ids and rx_ids.")
-    return stored
-
-
-def _search(
-    scenario: Scenario, tx_sets: dict[int, Rows], rx_sets: Iterable[int]
-) -> tuple[Pairs, Pairs]:
-    """Return the pairs that have files, and those that have none."""
-    stored = []
-    absent = []
-    for tx_set, rows in tx_sets.items():
-        for point, rx_set in product(np.arange(scenario.tx_sets[tx_set])[rows].tolist(), rx_sets):
-            pair = PairFiles(scenario.folder, tx_set, point, rx_set)
-            if located := _locate(scenario, pair):
-                stored.append(located)
-            else:
-                absent.append(pair)
-    return stored, absent
-
-
-def _locate(scenario: Scenario, pair: PairFiles) -> PairFiles | None:
-    """Return `pair` as the converter has really stored it, or None if it has not."""
-    stations = scenario.stations_among_users
-    if pair.rx_set == USER_SET and scenario.conversion.rows_ignore_stations:
-        pair = replace(pair, row_shift=stations)
-    if stations > 1 and pair.tx_set == pair.rx_set == STATION_SET:
-        last = replace(pair, tx_point=stations - 1)
-        if _is_overwritten(replace(pair, tx_point=0), last):
-            return replace(pair, filed_under=0) if pair == last else None
-    return pair if pair.exists() else None
-
-
 def _is_overwritten(first: PairFiles, last: PairFiles) -> bool:
-    """Tell whether the files named for the `first` station hold the links of the `last` one."""
+    """Tell whether the files named for the `first` station hold the links of the `last` one.
+
+    The converter sorts the stations by x, then y, then z.
+    """
     if last.exists() or not first.exists():
         return False
-    # The converter sorts the stations by x, then y, then z.
     positions = first.read("rx_pos", (None, 3))
     return first.read("tx_pos", (1, 3))[0].tolist() == max(positions.tolist(), default=None)
 
 
-def _explain(scenario: Scenario, absent: Pairs) -> str:
-    """Return a sentence on why the pairs are `absent`, if the cause is known."""
-    if not scenario.stations_among_users or any(pair.rx_set != STATION_SET for pair in absent):
-        return ""
-    return (
-        " DeepMIMO's converter for Sionna writes each station's links to the other stations over "
-        "those of the one before, so only the last one's are left."
-    )
+def _read_array(file: Path, name: str) -> Real[np.ndarray, "..."]:
+    """Return the array `name` of a .mat or .npz file, or the only one of an .npy file."""
+    try:
+        if file.suffix == ".npz":
+            array: object = read_arrays(file).get(name)
+        elif file.suffix == ".mat":
+            array = _read_mat(file, name)
+        else:
+            with file.open("rb") as stream:
+                array = np.load(stream, allow_pickle=False)
+    except PermissionError:
+        raise
+    except MemoryError as error:
+        raise MemoryError(f"{file} is damaged, or too large for the memory: {error}") from None
+    except _DAMAGED as error:
+        raise ValueError(f"{file} cannot be read ({error}). Is it cut off or damaged?") from None
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiu":
+        raise ValueError(f"{file} holds no array of real numbers named {name}")
+    return array
+
+
+def _read_mat(file: Path, name: str) -> object:
+    with file.open("rb") as stream:
+        start = stream.read(4 * _MAT_HEADER)
+        order = ">" if start[_MAT_HEADER - 2 : _MAT_HEADER] == b"MI" else "<"
+        if struct.unpack_from(f"{order}I", start, _MAT_HEADER)[0] == _MAT_ARRAY:
+            # SciPy crashes the process on an unknown tag, and no checksum guards these.
+            offset = _MAT_HEADER + 8
+            for part in ("flags", "shape", "name", "values"):
+                tag, size = struct.unpack_from(f"{order}II", start, offset)
+                if tag & 0xFFFF not in _MAT_NUMBERS:
+                    raise ValueError(f"the tag of the array's {part} is not that of numbers")
+                # A short part shares eight bytes with its tag.
+                offset += 8 if tag >> 16 else 8 + -(-size // 8) * 8
+        stream.seek(0)
+        return loadmat(stream, variable_names=[name]).get(name)

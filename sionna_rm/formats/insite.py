@@ -1,9 +1,13 @@
-"""Wireless InSite's paths, the links that they form, and its *.paths.*.p2m files.
+"""Wireless InSite's paths as links, from its *.paths.*.p2m files or the paper's authors' CSV files.
 
-The CSV files of the paper's authors hold the same paths in another layout: see `authors_csv`.
+Both hold the same records. A .p2m file lists them receiver by receiver, and a CSV file has one link
+in each row.
 """
 
+import csv
+import io
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,10 +17,22 @@ from scipy.constants import speed_of_light
 
 from ..optics.geometry import Point, norm
 from ..optics.link import Link, Route
-from .text import as_count, make_error, parse_number
+from .text import as_count, make_error, parse_number, read_text
 
-UNKNOWN_POSITION = np.full(3, np.nan)
+_UNKNOWN_POSITION = np.full(3, np.nan)
 SPEED_IN_AIR = 2.996955055081703e8  # m/s, as InSite has it
+_AUTHORS_POWER_DBM = 23.0
+_KEY_COLUMN = re.compile(r"paths[_ ]number", re.IGNORECASE)  # All the authors' files have it.
+
+
+def read_insite(path: Path, frequency: float, tx_power_dbm: float | None) -> list[Link]:
+    """Return the links of a file in either layout. `read_paths` describes the arguments."""
+    text = read_text(path, legacy_ok=True)
+    is_csv = _KEY_COLUMN.search(text)
+    if tx_power_dbm is None:
+        tx_power_dbm = _AUTHORS_POWER_DBM if is_csv else 0.0
+    read = _read_csv if is_csv else _read_p2m
+    return read(path, text, frequency, 1e-3 * 10 ** (tx_power_dbm / 10))
 
 
 @dataclass(frozen=True)
@@ -44,7 +60,7 @@ class PathRecord:
             raise ValueError(f"{count} vertices do not fit {len(self.interactions)} interactions")
 
 
-def parse_interactions(description: str) -> list[str]:
+def _parse_interactions(description: str) -> list[str]:
     """Return the inner codes of a description such as Tx-R-D-Rx."""
     codes = [code.strip() for code in description.strip().split("-")]
     ends = [codes[0].lower(), codes[-1].lower()]
@@ -53,7 +69,7 @@ def parse_interactions(description: str) -> list[str]:
     return codes[1:-1]
 
 
-def make_link(
+def _make_link(
     records: list[PathRecord], tx: Point, rx: Point, frequency: float, speed: float, tx_power: float
 ) -> Link:
     """Return the link of `records`, with gains relative to `tx_power` [W].
@@ -106,7 +122,7 @@ class _Lines:
         return [parse_number(field, decimal_comma=self.decimal_comma) for field in fields]
 
 
-def read_insite(path: Path, text: str, frequency: float, tx_power: float) -> list[Link]:
+def _read_p2m(path: Path, text: str, frequency: float, tx_power: float) -> list[Link]:
     """Return one link for each receiver, with gains relative to `tx_power` [W]."""
     lines = _Lines(text)
     try:
@@ -120,12 +136,12 @@ def read_insite(path: Path, text: str, frequency: float, tx_power: float) -> lis
         speed = _measure_speed(records)
     except ValueError as error:
         raise make_error(path, lines.line, str(error)) from None
-    tx = records[0].points[0] if records else UNKNOWN_POSITION
+    tx = records[0].points[0] if records else _UNKNOWN_POSITION
     links = []
     for line, receiver in receivers:
-        start, end = receiver[0].points[[0, -1]] if receiver else (tx, UNKNOWN_POSITION)
+        start, end = receiver[0].points[[0, -1]] if receiver else (tx, _UNKNOWN_POSITION)
         try:
-            links.append(make_link(receiver, start, end, frequency, speed, tx_power))
+            links.append(_make_link(receiver, start, end, frequency, speed, tx_power))
         except ValueError as error:
             raise make_error(path, line, str(error)) from None
     return links
@@ -154,7 +170,7 @@ def _read_path(lines: _Lines) -> PathRecord:
     _, bounces, dbm, *phase, delay, rx_zenith, rx_azimuth, tx_zenith, tx_azimuth = summary
     if dbm > 300:
         raise ValueError(f"{dbm:g} is not a power in dBm")
-    codes = parse_interactions("".join(lines.read_fields("the path's interactions")))
+    codes = _parse_interactions("".join(lines.read_fields("the path's interactions")))
     if len(codes) != bounces:
         raise ValueError(f"these are {len(codes)} interactions, but the path has {bounces:g}")
     points = np.array([lines.read_numbers("a vertex", 3) for _ in range(len(codes) + 2)])
@@ -164,8 +180,10 @@ def _read_path(lines: _Lines) -> PathRecord:
 
 
 def _measure_speed(records: list[PathRecord]) -> float:
-    """Return the tracer's speed of light [m/s], which differs between its versions."""
-    # Diffuse vertices do not add up to their delay.
+    """Return the tracer's speed of light [m/s], which differs between its versions.
+
+    Diffuse paths are left out, since their vertices do not add up to their delay.
+    """
     usable = [path for path in records if path.delay and "DS" not in path.interactions]
     speeds = [norm(np.diff(path.points, axis=0)).sum() / path.delay for path in usable]
     speed = float(np.median(speeds)) if speeds else speed_of_light
@@ -174,3 +192,97 @@ def _measure_speed(records: list[PathRecord]) -> float:
             f"routes and delays imply a speed of {speed:.4g} m/s. Coordinates must be in metres."
         )
     return speed
+
+
+class _Row(dict[str, str]):
+    """One link's cells, by the names of their columns."""
+
+    def read_text(self, column: str) -> str:
+        if not self.get(column):
+            raise ValueError(f"the column {column} is empty or missing. Is the file cut off?")
+        return self[column]
+
+    def read_number(self, column: str) -> float:
+        text = self.read_text(column)
+        try:
+            # No value in these files reaches 1000, so a comma cannot be grouping digits.
+            return parse_number(text, decimal_comma="," in text)
+        except ValueError as error:
+            raise ValueError(f"in the column {column or 'of indices'}, {error}") from None
+
+    def read_angles(self, prefix: str) -> tuple[float, float]:
+        return self.read_number(f"{prefix}1"), self.read_number(f"{prefix}2")
+
+    def read_points(self, column: str) -> Float64[np.ndarray, "points 3"]:
+        """Return every bracketed triple in a printed NumPy array or dictionary of arrays."""
+        groups = re.findall(r"\[([^\[\]()]*)\]", self.read_text(column))
+        triples = [group.replace(",", " ").split() for group in groups]
+        if not triples or any(len(triple) != 3 for triple in triples):
+            raise ValueError(f"the column {column} must hold points such as [1.0 2.0 3.0]")
+        return np.array([[parse_number(value) for value in triple] for triple in triples])
+
+    def read_position(self, column: str, required: bool) -> Float64[np.ndarray, "3"]:
+        return self.read_points(column)[0] if required or self.get(column) else _UNKNOWN_POSITION
+
+    def read_path(self, n: int) -> PathRecord:
+        """Read the columns of the path `n`, counted from 1."""
+        return PathRecord(
+            power=self.read_number(f"{n}_srcvdpower"),
+            phase=self.read_number(f"{n}_phase"),
+            delay=self.read_number(f"{n}_arrival_time"),
+            arrival=self.read_angles(f"{n}_arrival_angle"),
+            departure=self.read_angles(f"{n}_departure_angle"),
+            interactions=_parse_interactions(self.read_text(f"{n}_interactions_list")),
+            points=self.read_points(f"{n}_interactions"),
+        )
+
+
+def _read_csv(path: Path, text: str, frequency: float, tx_power: float) -> list[Link]:
+    """Return one link for each row, with gains relative to `tx_power` [W]."""
+    links = []
+    for line, row in _split_rows(path, text):
+        try:
+            total = row.read_number("paths_number") if row["paths_number"] else 0
+            records = [row.read_path(n + 1) for n in range(as_count(total, "paths_number"))]
+            if row.get(f"{len(records) + 1}_arrival_time"):
+                raise ValueError(f"the row has more paths than its paths_number, {total:g}")
+            first_column = next(iter(row))
+            if not records and row[first_column]:
+                # A stray line of text must not pass for an outage.
+                row.read_number(first_column)
+            tx = row.read_position("tx_coordinates", required=bool(records))
+            rx = row.read_position("rx_coordinates", required=bool(records))
+            links.append(_make_link(records, tx, rx, frequency, SPEED_IN_AIR, tx_power))
+        except ValueError as error:
+            raise make_error(path, line, str(error)) from None
+    if not links:
+        raise make_error(path, text.rstrip().count("\n") + 1, "there are no rows. Is it cut off?")
+    return links
+
+
+def _split_rows(path: Path, text: str) -> Iterator[tuple[int, _Row]]:
+    """Yield each row, with the number of its line."""
+    lines = text.split("\n")
+    start = next(index for index, line in enumerate(lines) if _KEY_COLUMN.search(line))
+    delimiter = max(",;\t|", key=lines[start].count)
+    body = io.StringIO("\n".join(lines[start:]))
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        header = [re.sub(r"\s+", "_", name.strip().lower()) for name in next(reader)]
+        named = [name for name in header if name]
+        if "paths_number" not in named or len(set(named)) < len(named):
+            cause = "the header must name paths_number, and no column twice"
+            raise make_error(path, start + 1, cause)
+        for row in reader:
+            line = start + reader.line_num
+            cells = [cell.strip() for cell in row]
+            # An outage is a row with only its index. Without an index column, it is all empty.
+            if not any(cells) and (header[0] == "" or len(cells) < len(header)):
+                continue
+            if any(cells[len(header) :]):
+                raise make_error(path, line, f"there are more cells than the {len(header)} columns")
+            if len(cells) < len(header) and line == len(lines):
+                raise make_error(path, line, "the row stops short. Is the file cut off?")
+            yield line, _Row(zip(header, cells + [""] * len(header), strict=False))
+    except csv.Error as error:
+        raise make_error(path, start + reader.line_num, f"{error}. Is the file cut off?") from None

@@ -7,10 +7,8 @@ from typing import overload
 from ..optics import checks
 from ..optics.link import Link
 from ..optics.link_set import LinkSet
-from .authors_csv import TX_POWER_DBM, is_authors_csv, read_authors_csv
 from .deepmimo import Selection, read_scenario
 from .insite import read_insite
-from .text import read_text
 
 
 @overload
@@ -75,9 +73,4 @@ def read_paths(
         raise ValueError(f"{source} does not state its carrier: give the frequency")
     if tx_sets is not None or rx_sets is not None:
         raise ValueError(f"Only a DeepMIMO folder has sets to choose from, and {source} is a file")
-    text = read_text(source, legacy_ok=True)
-    is_csv = is_authors_csv(text)
-    if dbm is None:
-        dbm = TX_POWER_DBM if is_csv else 0.0
-    read = read_authors_csv if is_csv else read_insite
-    return read(source, text, carrier, 1e-3 * 10 ** (dbm / 10))
+    return read_insite(source, carrier, dbm)
