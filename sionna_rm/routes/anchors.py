@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 from ..channel.terminals import Terminals
 from ..optics import checks
 from ..optics.batch import Batch
-from ..optics.geometry import norm
+from ..optics.geometry import Point, norm
 
-Point = Float64[np.ndarray, "3"]
 Points = Float64[np.ndarray, "points 3"]
 RegionOption = float | Mapping[str, ArrayLike] | None
 

@@ -9,23 +9,15 @@ import numpy as np
 from jaxtyping import Complex, Integer
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ..channel.backend import (
-    divmod_indices,
-    download,
-    interleave,
-    make_lanes,
-    take,
-    upload_rows,
-    upload_table,
-)
-from ..channel.routed import RoutedPaths
+from ..channel.backend import divmod_indices, download, interleave, make_lanes, take, upload_rows
+from ..channel.images import Unfolded
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
 from ..optics.steps import Step
 from ..optics.wavefronts import Shape
 from .context import Context
 from .finding.cull import Candidates, cull
-from .finding.trees import find_lanes
+from .finding.trees import select_lanes
 from .geometry import Vector, count_steps
 from .paths import CentrePaths
 from .records import Routes
@@ -67,7 +59,7 @@ def solve_centre_terms(
     rows = np.flatnonzero(download(gains.has_power, count))
     rows = rows[np.lexsort((depth[rows], link[rows]))].astype(np.int32)
     patches = replace(Patches.shared(link[rows].astype(np.int32)), path=rows, row=rows)
-    routed = _make_routed_paths(context, links, paths, shape)
+    routed = paths.to_routed(context, links, shape)
     amplitudes = interleave(gains.amplitudes, count)
     return [Terms.shared(patches, routed, links, amplitudes, shape, context.snapshot.wavelength)]
 
@@ -91,8 +83,7 @@ def download_paths(
     context: Context, links: Links, batches: Iterable[Candidates], keep_corners: bool
 ) -> CentrePaths:
     """Bring the paths among `batches` to the host, sorted, with gains for the scene's antennas."""
-    polarisations = (links.rx.polarisations, links.tx.polarisations)
-    parts = [CentrePaths.make_empty(context.options.depth, polarisations)]
+    parts = [CentrePaths.make_empty(context.options.depth, links)]
     for batch in batches:
         if paths := find_centre_paths(context, batch, keep_corners):
             parts.append(_download_batch(context, links, paths))
@@ -109,7 +100,7 @@ def apply_antennas(
 ) -> list[Terms]:
     """Turn stored `paths` into terms, with the antennas and the poses that `links` have now.
 
-    `shape` and `first_slots` are those of `CentrePaths.terms`, and `warn` that of
+    `shape` and `first_slots` are those of `CentrePaths.to_terms`, and `warn` that of
     `compute_amplitudes`.
     """
     if not len(paths):
@@ -145,6 +136,20 @@ def compute_amplitudes(
     return interleave(amplitudes, len(paths))
 
 
+def has_same_transfer(context: Context, paths: CentrePaths) -> bool:
+    """Whether the scene's materials give the stored reflected and transmitted `paths` again."""
+    steps = Step.unpack(paths.steps)
+    paths = paths[~(steps.is_diffuse | steps.is_edge).any(axis=1)]
+    if not len(paths):
+        return True
+    fronts = paths.wavefronts
+    surfaces = context.geometry.look_up([upload_rows(mi.UInt32, codes) for codes in paths.steps.T])
+    path = Unfolded(surfaces, upload_rows(Vector, fronts.tx), upload_rows(Vector, fronts.rx))
+    now = download_fields(compute_transfer(context, path).columns, len(paths)).mT
+    error = np.linalg.norm(now / fronts.length[:, None, None] - paths.transfer, axis=(1, 2))
+    return bool((error <= 1e-3 * np.sqrt(paths.power)).all())
+
+
 def sample_patterns(context: Context, links: Links) -> Complex[np.ndarray, "patterns directions 3"]:
     """Sample both ends' fields in many directions. Patterns that agree there count as the same."""
     vectors = np.random.default_rng(0).normal(size=(256, 3))
@@ -152,12 +157,13 @@ def sample_patterns(context: Context, links: Links) -> Complex[np.ndarray, "patt
     patterns = [*context.snapshot.patterns("rx"), *context.snapshot.patterns("tx")]
     first_pose = links.tx.pose(dr.zeros(mi.UInt32, len(vectors)))
     fields = compute_antenna_fields(patterns, first_pose, direction)
-    return np.stack([download_field(field, len(vectors)) for field in fields])
+    return download_fields(fields, len(vectors)).swapaxes(0, 1)
 
 
-def download_field(field: Field, count: int) -> Complex[np.ndarray, "count 3"]:
-    """Bring `count` lanes of a field to the host."""
-    return download(field.real, count) + 1j * download(field.imag, count)
+def download_fields(fields: list[Field], count: int) -> Complex[np.ndarray, "count fields 3"]:
+    """Bring `count` lanes of some fields to the host."""
+    values = [download(field.real, count) + 1j * download(field.imag, count) for field in fields]
+    return np.stack(values, axis=1)
 
 
 def find_centre_paths(
@@ -188,23 +194,9 @@ def find_centre_paths(
         tested = replace(paths, target=paths.target + shift)
         shortest = dr.select(in_corner, 0.0, mi.Float(shortest))
     valid, steps, _ = trace_visibility(context, tested, shortest)
-    if not dr.width(lanes := find_lanes(valid)):
-        return None
-    visible = take(replace(paths, steps=steps), lanes)
+    visible = select_lanes(replace(paths, steps=steps), valid)
     dr.make_opaque(visible)
     return visible
-
-
-def _make_routed_paths(
-    context: Context, links: Links, paths: PathBatch, shape: Shape | None = None
-) -> RoutedPaths:
-    rx, tx = divmod_indices(paths.link, len(links.tx))
-    dr.eval(rx, tx)
-    sources = upload_table(Vector, links.tx.positions)
-    targets = upload_table(Vector, links.rx.positions)
-    return RoutedPaths(
-        context.geometry, context.velocities, paths.steps, sources, tx, targets, rx, shape
-    )
 
 
 def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentrePaths:
@@ -217,17 +209,14 @@ def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentreP
     has_power = carries_power(transfer.power, unfolded.length)
     dr.schedule(transfer.columns, lines, has_power)
     require_finite(amplitudes)
-    [row] = make_lanes(count)
-    fronts, drifts = (
-        _make_routed_paths(context, links, paths).compute_wavefronts(row).to_host(count)
-    )
+    routed = paths.to_routed(context, links, shape=None)
+    fronts, drifts = routed.compute_wavefronts(dr.arange(mi.UInt32, count)).to_host(count)
     real, imaginary = download(amplitudes, count).swapaxes(0, 1)
-    columns = [download_field(column, count) for column in transfer.columns]
     spreading = 1 / fronts.length[:, None, None]
     return CentrePaths(
         link=download(paths.link, count).astype(np.int64),
         wavefronts=fronts,
-        transfer=np.stack(columns, axis=-1) * spreading,
+        transfer=download_fields(transfer.columns, count).mT.copy() * spreading,
         gain=(real + 1j * imaginary).reshape(count, links.rx.polarisations, -1) * spreading,
         drifts=drifts,
         doppler=np.zeros(count),
@@ -241,7 +230,7 @@ def _warn_if_repolarised(
     context: Context, links: Links, paths: CentrePaths, fields: list[Field]
 ) -> None:
     """Note a caution if diffuse paths are fed with other transmit `fields` than were traced."""
-    sent = np.stack([download_field(field, len(paths)) for field in fields], axis=1)
+    sent = download_fields(fields, len(paths))
     power = (np.abs(sent.astype(complex)) ** 2).sum(axis=-1)
     matched = (np.abs(sent @ paths.launched.conj().mT) ** 2).max(axis=-1)
     weight = paths.power * paths.is_diffuse

@@ -18,11 +18,10 @@ from ..optics.wavefronts import End
 from ..scene.devices import make_users
 from ..scene.gradients import list_gradients
 from ..scene.materials import require_defined
-from ..scene.snapshot import Snapshot
+from ..scene.snapshot import Pattern, Snapshot
 from .anchors import check_region_names
 from .geometry import upload_geometry
 from .options import Options
-from .solving.patterns import Pattern
 
 
 class Context:

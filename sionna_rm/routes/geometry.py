@@ -1,22 +1,29 @@
-"""Putting a scene's planes and edges on the device, and small helpers for kernels that use them."""
+"""A scene's planes, edges and triangles on the device, and helpers for kernels that use them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cached_property, reduce
+from itertools import pairwise
+from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Int
 
-from ..channel.backend import take, upload_table
-from ..channel.images import Geometry, Wedge
+from ..channel.backend import normalise, take, upload_table
+from ..channel.images import Geometry, Unfolded, Wedge
 from ..optics.steps import Step
 from ..scene.meshes import Meshes
-from ..scene.mirrors import compute_boxes, compute_widths
+from ..scene.mirrors import compute_boxes, compute_widths, find_rims
+from .finding.trees import Tree, order_spatially
 
 # Points and directions are float64 wherever a path's length depends on them.
-Vector = mi.Array3f64
-_cache: WeakKeyDictionary[Meshes, dict[bool, Geometry]] = WeakKeyDictionary()
+Vector: TypeAlias = mi.Array3f64
+_geometries: WeakKeyDictionary[Meshes, dict[bool, Geometry]] = WeakKeyDictionary()
+# A mirror that is rougher than this [m] may have one layer in front of another.
+_LAYERED = 1e-4
+_triangles: WeakKeyDictionary[Meshes, "Triangles"] = WeakKeyDictionary()
 
 
 def upload_geometry(meshes: Meshes, with_edges: bool) -> Geometry:
@@ -24,7 +31,7 @@ def upload_geometry(meshes: Meshes, with_edges: bool) -> Geometry:
 
     They are built once for each set of meshes.
     """
-    uploaded = _cache.setdefault(meshes, {})
+    uploaded = _geometries.setdefault(meshes, {})
     if with_edges not in uploaded:
         mirrors = meshes.mirrors
         has_edges = with_edges and len(meshes.edges.wedges) > 0
@@ -61,6 +68,153 @@ def count_steps(steps: Iterable[Step]) -> mi.UInt32:
     return sum(mi.UInt32(step.exists) for step in steps)
 
 
-def upload_vector(vector: Float[np.ndarray, "3"]) -> mi.Array3f64:
-    """Upload one vector as an input of kernels, so that another value compiles nothing."""
-    return Vector(*(dr.opaque(mi.Float64, float(value)) for value in vector))
+def run_loop(state: tuple, condition: Callable[..., mi.Bool], body: Callable[..., tuple]) -> tuple:
+    """Repeat `state = body(*state)` within one kernel, in each lane while `condition(*state)`."""
+    with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
+        return dr.while_loop(state, condition, body, mode="symbolic")
+
+
+class Triangles:
+    """Tables of a scene's triangles, for questions that are answered in float64 without rays.
+
+    Each table is built when it is first needed.
+    A face is all triangles of one shape in one plane, and a rim is a side at which a face ends.
+    """
+
+    def __init__(self, meshes: Meshes) -> None:
+        """Keep parts of `meshes` only, since they would otherwise never leave the cache."""
+        self._corners = meshes.exact_corners.astype(np.float32)
+        self._mirrors = meshes.mirrors
+        self._owners = meshes.owners
+
+    @classmethod
+    def of(cls, meshes: Meshes) -> "Triangles":
+        """The tables of `meshes`, which are kept for as long as those are."""
+        if meshes not in _triangles:
+            _triangles[meshes] = cls(meshes)
+        return _triangles[meshes]
+
+    @cached_property
+    def order(self) -> Int[np.ndarray, " triangles"]:
+        """The triangle of each of the boxes of `tree`."""
+        return order_spatially(self._corners.mean(axis=1, dtype=float))
+
+    @cached_property
+    def tree(self) -> Tree:
+        """The triangles' bounding boxes."""
+        corners = self._corners[self.order]
+        return Tree.from_boxes(corners.min(axis=1), corners.max(axis=1))
+
+    @cached_property
+    def face(self) -> mi.UInt64:
+        """The number of each triangle's face."""
+        return upload_table(mi.UInt64, self._faces)
+
+    @cached_property
+    def rims(self) -> mi.UInt32:
+        """For each triangle, a bit for each side that is a rim."""
+        bits = find_rims(self._corners.astype(float), self._faces, self._mirrors.normal)
+        return upload_table(mi.UInt32, bits)
+
+    @cached_property
+    def mixed(self) -> Bool[np.ndarray, " triangles"]:
+        """Whether the mirror that a triangle names belongs to several shapes."""
+        mirror = self._mirrors.mirror
+        mixed = np.zeros(len(mirror), bool)
+        mixed[mirror[self._owners != self._owners[mirror]]] = True
+        return mixed
+
+    def look_up_corners(self, triangle: mi.UInt32) -> list[Vector]:
+        """Each triangle's three corners [m], in float64."""
+        return [Vector(corner) for corner in take(self._corner_tables, triangle)]
+
+    def intersect(
+        self, triangle: mi.UInt32, start: Vector, end: Vector, margin: float
+    ) -> mi.Float64:
+        """The share of the way from `start` to `end` at which its line meets `triangle`, or NaN.
+
+        With the corners a, b and c taken from `start`, the normal n and the span d, that is
+        a·n / d·n. The triangle counts as `margin` [m] wider.
+        """
+        a, b, c = (corner - start for corner in self.look_up_corners(triangle))
+        span = end - start
+        # Plücker's test: the line passes all three sides on the same hand.
+        sides = [(p, q - p) for p, q in pairwise([a, b, c, a])]
+        gaps = [dr.dot(span, dr.cross(p, s)) / (dr.norm(span) * dr.norm(s)) for p, s in sides]
+        inside = dr.all([gap >= -margin for gap in gaps]) | dr.all([gap <= margin for gap in gaps])
+        normal = dr.cross(b - a, c - a)
+        return dr.select(inside, dr.dot(a, normal) / dr.dot(span, normal), dr.nan)
+
+    def locate(
+        self, geometry: Geometry, path: Unfolded, active: mi.Bool = True, keep_shapes: bool = False
+    ) -> list[mi.UInt32]:
+        """The codes of `path`, each with that triangle of its mirror which the path really meets.
+
+        With `keep_shapes`, the triangle stays one of the same shape.
+        """
+        codes = []
+        for k, step in enumerate(path.steps):
+            is_flat = step.is_reflection | step.is_refraction
+            triangle = self._search_mirror(geometry, path, k, is_flat & active, keep_shapes)
+            codes.append(dr.select(is_flat, Step(step.kind, triangle).code, step.code))
+        return codes
+
+    def _search_mirror(
+        self, geometry: Geometry, path: Unfolded, k: int, active: mi.Bool, keep_shape: bool
+    ) -> mi.UInt32:
+        """The foremost triangle of its mirror that holds vertex `k`, or else the nearest."""
+        step = path.steps[k]
+        members, *bounds = self._members
+        first_row, end_row = take(bounds, step.triangle)
+        owner = take(geometry.owner, step.triangle)
+        is_layered = take(geometry.roughness, take(geometry.mirror, step.triangle)) > _LAYERED
+        is_layered &= step.is_reflection
+
+        def measure_misfit(triangle: mi.UInt32) -> mi.Float64:
+            """The vertex's distance [m] outside; within, negative and least for the foremost."""
+            plane = geometry.look_up_plane(Step(step.kind, triangle))
+            image = plane.mirror_point(path.ends[k + 1])
+            above = plane.height(path.starts[k])
+            vertex = dr.lerp(path.starts[k], image, above / (above - plane.height(image)))
+            outside = _measure_distance_outside(vertex, *self.look_up_corners(triangle))
+            return dr.select(outside <= 0, -1 / (1 + dr.abs(above)), outside)
+
+        def try_next(row: mi.UInt32, best: mi.UInt32, least: mi.Float64) -> tuple:
+            """Try one triangle, and return the arguments for the next."""
+            other = take(members, row)
+            misfit = measure_misfit(other)
+            better = misfit < least - 1e-12
+            if keep_shape:
+                better &= take(geometry.owner, other) == owner
+            return row + 1, dr.select(better, other, best), dr.select(better, misfit, least)
+
+        def is_searching(row: mi.UInt32, _: mi.UInt32, least: mi.Float64) -> mi.Bool:
+            return active & (row < end_row) & ((least > 0) | is_layered)
+
+        state = first_row, mi.UInt32(step.triangle), measure_misfit(step.triangle)
+        _, best, _ = run_loop(state, is_searching, try_next)
+        return best
+
+    @cached_property
+    def _faces(self) -> Int[np.ndarray, " triangles"]:
+        return self._mirrors.plane * (self._owners.max() + 1) + self._owners
+
+    @cached_property
+    def _corner_tables(self) -> list[mi.Array3f]:
+        return [upload_table(mi.Array3f, corner) for corner in self._corners.swapaxes(0, 1)]
+
+    @cached_property
+    def _members(self) -> list[mi.UInt32]:
+        """All triangles by mirror, and for each triangle where its mirror begins and ends there."""
+        mirror = self._mirrors.mirror
+        members = np.argsort(mirror, kind="stable")
+        bounds = [np.searchsorted(mirror[members], mirror, side) for side in ("left", "right")]
+        return [upload_table(mi.UInt32, column) for column in (members, *bounds)]
+
+
+def _measure_distance_outside(point: Vector, a: Vector, b: Vector, c: Vector) -> mi.Float64:
+    """How far [m] a point in the plane of a triangle lies beyond its sides; negative within."""
+    normal = normalise(dr.cross(b - a, c - a))
+    sides = pairwise([a, b, c, a])
+    gaps = [dr.dot(dr.cross(point - p, normalise(q - p)), normal) for p, q in sides]
+    return reduce(dr.maximum, gaps)

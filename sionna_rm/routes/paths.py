@@ -56,14 +56,14 @@ class CentrePaths(Batch):
     launched: Complex[np.ndarray, "paths 2 3"]
 
     @classmethod
-    def make_empty(cls, depth: int, polarisations: tuple[int, int]) -> Self:
-        """Make an empty batch, for so many receive and transmit `polarisations`."""
+    def make_empty(cls, depth: int, links: Links) -> Self:
+        """Make an empty batch, for the polarisations of `links`."""
         points = np.zeros((0, 3))
         return cls(
             link=np.zeros(0, np.int64),
             wavefronts=Wavefronts.mirrors(points, points, np.zeros(0), points, np.zeros((0, 3, 3))),
             transfer=np.zeros((0, 3, 3), np.complex64),
-            gain=np.zeros((0, *polarisations), np.complex64),
+            gain=np.zeros((0, links.rx.polarisations, links.tx.polarisations), np.complex64),
             drifts=np.zeros((0, 2, 3)),
             doppler=np.zeros(0),
             steps=np.zeros((0, depth), np.uint32),

@@ -13,10 +13,14 @@ from ..channel.columns import shift_phase
 from ..channel.pairs import draw_pairs, list_all_pairs
 from ..channel.terminals import Links
 from ..channel.terms import Terms
-from .anchors import Coverage
+from ..optics.steps import NO_STEP
+from .anchors import Coverage, cover
+from .centres import apply_antennas
 from .context import Context
 from .finding.cull import Candidates, cull
 from .finding.trees import order_spatially
+from .paths import CentrePaths
+from .placement import Placement
 from .records import Routes
 from .solving.batches import PathBatch, compute_gains, keep_visible, trace_visibility
 
@@ -30,6 +34,7 @@ _FEWEST_PROBES = 16
 _MOST_PROBES = 128
 # Beside the anchors, replay looks for diffracted paths at so many element pairs of a link.
 MOST_DRAWN = 128
+_WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
 
 
 def is_crowd(links: Links) -> bool:
@@ -146,6 +151,68 @@ def compute_model_responses(
     return responses
 
 
+class SelfCheck:
+    """A centre model's estimate of its own error, from a few element pairs solved exactly.
+
+    It compares the model called `model` with exact paths along the routes of its own launch.
+    Its `diffuse` paths count as power, and never as error.
+    """
+
+    def __init__(
+        self, context: Context, model: str, links: Links, placement: Placement, diffuse: CentrePaths
+    ) -> None:
+        self._context = context
+        self._model = model
+        self._links = links
+        self._placement = placement
+        self._diffuse = apply_antennas(context, links, diffuse, None, warn=False)
+        # Most routes are blocked for a whole array. In a crowd, its centre and one diagonal tell.
+        anchors = 3 if is_crowd(links) else None
+        self._covered = cover(links.rx, anchors=anchors), cover(links.tx, anchors=anchors)
+
+    def drop_hidden_edges(self, batch: Candidates) -> Candidates:
+        """`batch`, without the diffracted routes that no pair of anchors sees."""
+        return drop_hidden(self._context, batch, *self._covered, batch.routes.is_diffracted)
+
+    def drop_hidden_in_crowd(self, batch: Candidates) -> Candidates:
+        """The same for the other routes, but only if the links are very many."""
+        tested = ~batch.routes.is_diffracted & is_crowd(self._links)
+        return drop_hidden(self._context, batch, *self._covered, tested)
+
+    def estimate(self, batch: Candidates, specular: Sequence[Terms]) -> None:
+        """Caution of the links of `batch` at which the paths `specular` have a high NMSE.
+
+        NMSE = Σ |Ĥ − H|² / Σ |H + H_diffuse|² over the sampled pairs, at the carrier.
+        """
+        context = self._context
+        members = batch.members
+        if (monostatic := self._placement.monostatic[members]).any():
+            is_echo = take(batch.codes[0], batch.route) != NO_STEP
+            batch = batch.keep(is_echo | (look_up(monostatic, batch.member) == 0))
+        pairs = sample_pairs(self._links)
+        exact, _ = compute_exact_responses(context, batch, pairs)
+        modelled = compute_model_responses(context, specular, batch, pairs)
+        diffuse = compute_model_responses(context, self._diffuse, batch, pairs)
+        error = (np.abs(modelled - exact) ** 2).sum(axis=(1, 2))
+        error[self._placement.own_visibility[members]] = 0
+        power = (np.abs(exact + diffuse) ** 2).sum(axis=(1, 2))
+        with np.errstate(divide="ignore"):
+            nmse = error / (power + (error == 0))
+        if (worst := float(nmse.max())) <= _WORST_SILENT:
+            return
+        size = f"an estimated NMSE of {worst:.2g}"
+        context.note_caution(
+            "model error",
+            f"{self._model} has {size if np.isfinite(worst) else 'paths that its elements lack'} "
+            f"from {self._links.label(members[nmse.argmax()])}: shadows, curved walls or antenna "
+            "patterns differ across the arrays, or from where they were traced. Use "
+            "model='replay', or self_check=False to skip this estimate.",
+            severity=worst,
+            links=self._links.split(members[nmse > _WORST_SILENT]),
+            estimate=worst,
+        )
+
+
 def _batch_pairs(
     context: Context, candidates: Candidates, rows: mi.UInt32, pairs: Pairs
 ) -> Iterator[tuple[mi.UInt32, mi.UInt32, PathBatch]]:
@@ -155,9 +222,8 @@ def _batch_pairs(
         row = take(rows, offset + dr.opaque(mi.UInt32, batch.start))
         steps = take(candidates.codes, take(candidates.route, row))
         rx, tx = (look_up(elements, pair) for elements in pairs.T)
-        paths = PathBatch.from_elements(
-            candidates.links, steps, candidates.look_up_link(row), rx, tx
-        )
+        link = candidates.look_up_link(row)
+        paths = PathBatch.from_elements(candidates.links, steps, link, rx, tx)
         dr.make_opaque(row, pair, paths)
         yield row, pair, paths
 

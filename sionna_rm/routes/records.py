@@ -57,9 +57,8 @@ class RoughRoutes(Routes):
         middles = self.edge_middles[self.is_diffracted]
         numbers[rough.is_edge] = meshes.find_edges(rough.number[rough.is_edge], middles)
         steps = Step(rough.kind, numbers).code
-        distinct, _ = group_rows(
-            np.column_stack([self.transmitter, rough.exists.sum(axis=1), steps])
-        )
+        keys = np.column_stack([self.transmitter, rough.exists.sum(axis=1), steps])
+        distinct, _ = group_rows(keys)
         return Routes(self.transmitter, steps.astype(np.uint32))[distinct]
 
 

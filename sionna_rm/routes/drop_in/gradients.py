@@ -15,16 +15,15 @@ from jaxtyping import Float32, Int64, UInt32
 from scipy.constants import speed_of_light
 from sionna.rt.utils import rotation_matrix, theta_phi_from_unit_vec
 
-from ...channel.backend import divide_vector, look_up, normalise, take, upload_indices, upload_table
+from ...channel.backend import divide_vector, look_up, normalise, take, upload_indices, upload_rows
 from ...channel.budget import require_room
 from ...channel.channel import Channel
 from ...channel.images import Surfaces, Unfolded, find_side
 from ...channel.terminals import Poses, Terminals
 from ..context import Context
-from ..geometry import Vector
+from ..geometry import Triangles, Vector
 from ..solving.fields import compute_antenna_fields, propagate
 from ..solving.vertices import list_steps, list_vertices
-from ..triangles import Triangles
 
 # What Dr.Jit keeps of one interaction of one path for the backward pass, roughly.
 _BYTES_PER_STEP = 6000
@@ -52,9 +51,8 @@ def differentiate(context: Context, channel: Channel, centres: bool) -> dict[str
     terms = _list_terms(context, channel)
     tx = _read_poses(context.snapshot.scene.sources, links.tx, terms.source, centres)
     rx = _read_poses(context.snapshot.scene.targets, links.rx, terms.target, centres)
-    row = upload_indices(np.arange(len(terms.place)))
-    surfaces = _read_surfaces(context, [look_up(codes, row) for codes in terms.steps])
-    spots = [take(upload_table(Vector, points), row) for points in terms.vertices]
+    surfaces = _read_surfaces(context, [upload_rows(mi.UInt32, codes) for codes in terms.steps])
+    spots = [upload_rows(Vector, points) for points in terms.vertices]
     path = Unfolded(surfaces, tx.position, rx.position, spots)
     length, spreading_length = _measure_lengths(path)
 

@@ -91,9 +91,8 @@ class Tensors:
         """
         channel = self.channel
         origins = self.normalised._find_delay_origins(normalize_delays)
-        a = export_complex(
-            channel._compute_baseband(origins, 1, 1.0, False), channel.shape, "drjit"
-        )
+        baseband = channel._compute_baseband(origins, 1, 1.0, False)
+        a = export_complex(baseband, channel.shape, "drjit")
         if as_listed or not self.synthetic:
             tau = self._get("_tau")
             doppler = self._get("_doppler")

@@ -187,7 +187,7 @@ def _bounce(
     can_do_both = options.specular_reflection and options.refraction
     splits = rays.history & _REFLECTED_AND_REFRACTED != _REFLECTED_AND_REFRACTED
     splits |= dr.opaque(mi.Bool, depth < _FULL_SPLITS or not can_do_both)
-    random = _seed_random(options.seed + 7919 * depth, lane)
+    random = seed_random(options.seed + 7919 * depth, lane)
     heads = random.next_float32() < 0.5
     onward = []
 
@@ -264,7 +264,7 @@ def _leave_edges(
     row, source, history = take(take([row, source, history], leaders), route)
 
     ray = dr.arange(mi.UInt32, dr.width(route))
-    random = _seed_random(context.options.seed, ray)
+    random = seed_random(context.options.seed, ray)
     beam = mi.Float((ray - look_up(np.cumsum(counts) - counts, route)) // _RAYS_PER_BEAM)
     beams = mi.Float(look_up(-(-counts // _RAYS_PER_BEAM), route))
     along = beam * 0.618034 + random.next_float32() * dr.rsqrt(beams)
@@ -281,7 +281,7 @@ def _leave_edges(
     return _Rays(origin, direction, travelled, route, history | int(Interaction.DIFFRACTION))
 
 
-def _seed_random(seed: int, lane: mi.UInt32) -> mi.PCG32:
+def seed_random(seed: int, lane: mi.UInt32) -> mi.PCG32:
     """A random generator with a stream of its own for each lane."""
     random = mi.PCG32()
     random.seed(*mi.sample_tea_32(dr.opaque(mi.UInt32, seed % 2**32), lane))

@@ -8,19 +8,18 @@ import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
 
-from ...channel.backend import make_lanes, take, upload_table
+from ...channel.backend import upload_rows
 from ...channel.terminals import Links
 from ...channel.terms import Terms, count_slots
 from ...optics.geometry import polarisation_angles, spherical_basis, unit
 from ...optics.steps import Step
 from ...optics.wavefronts import Shape
-from ..centres import apply_antennas, compute_amplitudes, download_field
+from ..centres import apply_antennas, compute_amplitudes, download_fields
 from ..context import Context
 from ..paths import CentrePaths
 from ..solving.fields import compute_antenna_fields
-from .search import search, warn_if_far
 from .solving import SolvedPaths, solve_candidates, split_doppler
-from .stages import Antenna, Pattern
+from .stages import Antenna, Pattern, search, warn_if_far
 
 _Field = tuple[mi.Complex2f, mi.Complex2f]  # Along the zenith's and the azimuth's unit vectors.
 
@@ -31,8 +30,7 @@ def trace_diffuse(context: Context, links: Links) -> CentrePaths:
     Sionna's diffuse gain is not linear in the field. So the paths are traced for the transmit
     antennas' own polarisations, and for the orthogonal one if they have only one.
     """
-    polarisations = links.rx.polarisations, links.tx.polarisations
-    parts = [CentrePaths.make_empty(context.options.depth, polarisations)]
+    parts = [CentrePaths.make_empty(context.options.depth, links)]
     if not context.options.diffuse_reflection:
         return parts[0]
     warn_if_far(context, links.tx.positions, "diffuse paths")
@@ -92,10 +90,9 @@ def _make_centre_paths(
     last_vertex = paths.lines[np.arange(count), Step.unpack(paths.steps).exists.sum(axis=1)]
     departure = unit((paths.lines[:, 1] - paths.lines[:, 0]).astype(float))
     arrival = unit((last_vertex - paths.lines[:, -1]).astype(float))
-    [row] = make_lanes(count)
-    pose = links.tx.pose(row * 0 + dr.opaque(mi.UInt32, tx))
-    fields = compute_antenna_fields(sent, pose, take(upload_table(mi.Vector3f, departure), row))
-    launched = np.stack([download_field(field, count) for field in fields], axis=1)
+    pose = links.tx.pose(upload_rows(mi.UInt32, np.full(count, tx)))
+    fields = compute_antenna_fields(sent, pose, upload_rows(mi.Vector3f, departure))
+    launched = download_fields(fields, count)
     arrived = spherical_basis(*polarisation_angles(arrival)).mT @ paths.gain
     transfer = arrived @ np.linalg.pinv(launched.mT, rtol=1e-4)
     link = paths.target * len(links.tx) + tx

@@ -14,9 +14,8 @@ from ...channel.terms import Blocks, Gains, Patches, Terms, rank_within_groups
 from ...optics.steps import Step
 from ..context import Context
 from .candidates import Indices
-from .search import search
 from .solving import SolvedPaths, solve_candidates, split_doppler
-from .stages import Antenna
+from .stages import Antenna, search
 
 
 def trace_pairs(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Complex64, Float, Float32, Float64, Int, UInt8, UInt32
 
-from ...channel.backend import download, look_up, make_lanes
+from ...channel.backend import download, jit, upload_rows
 from ...channel.routed import compute_drifts
 from ...optics.batch import Batch
 from ...optics.foliage import compute_attenuation
@@ -59,9 +59,10 @@ def solve_candidates(
     if not len(candidates.route):
         return None
     buffer = CandidateBuffer(context, candidates)
-    paths = _find_valid_paths(candidates, buffer)
-    if paths is None:
+    rows = buffer.run_image_method()
+    if not len(rows):
         return None
+    paths = _read_paths(candidates, buffer, rows)
     paths = paths[~_find_repeats(paths)]
     steps = _encode_steps(context.snapshot.meshes, paths)
     _refine_vertices(context.snapshot.meshes, candidates, paths)
@@ -88,8 +89,7 @@ def split_doppler(
     """
     if context.velocities is None:
         return np.zeros((len(paths), 2, 3)), np.zeros(len(paths))
-    [row] = make_lanes(len(paths))
-    surfaces = context.geometry.look_up([look_up(codes, row) for codes in paths.steps.T])
+    surfaces = context.geometry.look_up([upload_rows(jit.UInt32, codes) for codes in paths.steps.T])
     on_device = compute_drifts(context.geometry, surfaces, context.velocities)
     drifts = download(list(on_device), len(paths)).mT
     fronts = paths.wavefronts
@@ -97,10 +97,7 @@ def split_doppler(
     return drifts, paths.doppler - closing_speed / context.snapshot.wavelength
 
 
-def _find_valid_paths(candidates: CandidatePaths, buffer: CandidateBuffer) -> _ValidPaths | None:
-    rows = buffer.run_image_method()
-    if not len(rows):
-        return None
+def _read_paths(candidates: CandidatePaths, buffer: CandidateBuffer, rows: Indices) -> _ValidPaths:
     route = candidates.route[rows]
     target = candidates.target[rows]
     kinds = candidates.routes.kinds[route]
@@ -161,7 +158,10 @@ def _refine_vertices(meshes: Meshes, candidates: CandidatePaths, paths: _ValidPa
 
 
 def _describe_paths(meshes: Meshes, candidates: CandidatePaths, paths: _ValidPaths) -> PathGeometry:
-    """Each path's exact planes and edges, from the triangles that it hits."""
+    """Each path's exact planes and edges, from the triangles that it hits.
+
+    Sionna's edges are rounded, so each end is replaced by the triangle's nearest corner.
+    """
     points = paths.lines[:, 1:-1].astype(float)
     axes = np.zeros_like(points)
     crosses = np.isin(paths.kinds, [Interaction.REFLECTION, Interaction.REFRACTION])
@@ -169,7 +169,6 @@ def _describe_paths(meshes: Meshes, candidates: CandidatePaths, paths: _ValidPat
     normal = axes[crosses] = unit(np.cross(b - a, c - a))
     points[crosses] -= dot(points[crosses] - a, normal)[:, None] * normal
 
-    # Sionna's edges are rounded, so each end is replaced by the triangle's nearest corner.
     at_edge = paths.kinds == Interaction.DIFFRACTION
     corners = meshes.all_corners[paths.triangles[at_edge]].astype(float)
     nearest = norm(corners[:, None] - paths.edge_ends[at_edge.any(axis=1), :, None]).argmin(axis=-1)
@@ -177,4 +176,4 @@ def _describe_paths(meshes: Meshes, candidates: CandidatePaths, paths: _ValidPat
     points[at_edge] = start
     axes[at_edge] = unit(end - start)
     sources = np.tile(candidates.source, (len(paths), 1))
-    return PathGeometry(sources, candidates.targets[paths.target], paths.kinds, points, axes)
+    return sources, candidates.targets[paths.target], paths.kinds, points, axes

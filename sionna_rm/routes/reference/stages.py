@@ -4,9 +4,11 @@ They are the search for routes by shooting rays, the image method, and the field
 tests/routes/test_sionna_contract.py holds them to the results of the public solver.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 from types import FunctionType
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
@@ -18,21 +20,28 @@ from sionna.rt.path_solvers.image_method import ImageMethod
 from sionna.rt.path_solvers.paths_buffer import PathsBuffer
 from sionna.rt.utils import EdgeHasher, PlaneHasher, fibonacci_lattice, hash_fnv1a
 
-from ...channel.backend import take, upload, upload_indices
+from ...channel.backend import make_slices, take, upload, upload_indices
+from ...optics.geometry import norm
 from ...optics.steps import Interaction
 from ...scene.edges import Wedges
-from ...scene.snapshot import to_device
+from ...scene.snapshot import Pattern, to_device
 from ..context import Context
-from ..finding.launch import order_lattice
-from .calculator import UtdFieldCalculator
+from ..finding.launch import order_lattice, seed_random
+from ..geometry import Vector
+from ..solving.materials import Incidence, apply_interaction, can_pass_through
+from ..solving.utd import EdgeRay
 from .candidates import CandidatePaths, Indices, Point, Points, SampledRoutes
 
-Pattern = Callable[[mi.Float, mi.Float], tuple[mi.Complex2f, mi.Complex2f]]  # As in Sionna.
 _Vertices = Float32[np.ndarray, "paths depth 3"]  # m
 _Hits = tuple[Int[np.ndarray, "paths depth"], _Vertices]  # The triangles, and where they are hit.
 
 _UNSET = 0xFFFFFFFF
 _SLOTS = sionna_search.SBCandidateGenerator.MIN_SPEC_COUNT_SIZE
+# A launch keeps 8 bytes for each ray, bounce and target, and about as much again while sorting.
+_MOST_ENTRIES = 24_000_000
+_MOST_TARGETS = 8
+# From farther than so many of the scene's radii, under 1% of the rays go anywhere near it.
+_FAR = 5.0
 
 
 class Antenna(NamedTuple):
@@ -42,21 +51,75 @@ class Antenna(NamedTuple):
     patterns: list[Pattern]
 
 
+@dataclass
 class _Sampler:
     """The random numbers that Mitsuba's independent sampler gives to the chosen rays."""
 
-    DRJIT_STRUCT: ClassVar = {"generator": mi.PCG32}
-
-    def __init__(self, seed: int | None = None, rays: mi.UInt32 | None = None) -> None:
-        self.generator = mi.PCG32()
-        if seed is not None:
-            self.generator.seed(*mi.sample_tea_32(dr.opaque(mi.UInt32, seed), rays))
+    generator: mi.PCG32
 
     def next_1d(self) -> mi.Float:
         return self.generator.next_float32()
 
     def next_2d(self) -> mi.Point2f:
         return mi.Point2f(self.next_1d(), self.next_1d())
+
+
+def search(context: Context, source: Point, targets: Points) -> Iterator[CandidatePaths]:
+    """The candidates from `source` to `targets`, one launch for a few targets at a time.
+
+    The rays do not depend on the targets, and targets do not compete for room. So each target
+    gets what a launch of its own would give.
+    """
+    options = context.options
+    fitting = _MOST_ENTRIES // (options.samples_per_src * options.depth)
+    per_launch = min(options.receivers_per_launch, fitting, _MOST_TARGETS)
+    for batch in make_slices(len(targets), 1 if options.diffuse_reflection else per_launch):
+        rays, target = _choose_rays(context, source, targets[batch])
+        rays, route = np.unique(rays, return_inverse=True)
+        routes = _record_routes(context, source, rays)
+        if options.los:
+            count = len(targets[batch])
+            routes = routes.concatenate([SampledRoutes.make_direct(1, options.depth), routes])
+            route = np.append(np.zeros(count, int), route + 1)
+            target = np.append(np.arange(count), target)
+        yield CandidatePaths(source, targets[batch], batch.start, routes, route, target)
+
+
+def warn_if_far(context: Context, sources: Points, what: str) -> None:
+    """Caution that `what` may be missing, if few of the rays from `sources` reach the scene.
+
+    Sionna's rays go to all sides, so a sphere of radius r at distance d gets the share (r/d)²/4.
+    """
+    meshes = context.snapshot.meshes
+    centre, radius = meshes.sphere
+    distance = norm(sources - centre).max()
+    if meshes.shapes and context.options.max_depth and distance > _FAR * radius:
+        rays = context.options.samples_per_src * (radius / distance) ** 2 / 4
+        if rays < 100:
+            message = (
+                f"A transmitter is {distance:,.0f} m from the scene, so only about {rays:.2g} of "
+                f"Sionna's rays go towards it, and {what} may be missing. Swap the link's ends, "
+                "or raise samples_per_src."
+            )
+            context.note_caution("far transmitter", message, count=0)
+
+
+def _choose_rays(context: Context, source: Point, targets: Points) -> tuple[Indices, Indices]:
+    """What `_find_distinct_rays` gives, cut to `max_num_paths_per_src` for each target."""
+    if not (context.options.max_depth and context.snapshot.meshes.shapes):
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    rays, target = _find_distinct_rays(context, source, targets)
+    room = context.options.max_num_paths_per_src - context.options.los
+    keep = np.ones(len(rays), bool)
+    for crowded in np.flatnonzero(np.bincount(target, minlength=1) > room):
+        rows = np.flatnonzero(target == crowded)
+        keep[rows[room:]] = False
+        message = (
+            f"{len(rows):,} candidate paths exceed max_num_paths_per_src, so the "
+            f"{len(rows) - room:,} with the most bounces are left out. Raise it to keep them."
+        )
+        context.note_caution("paths dropped", message, severity=len(rows), things="launches")
+    return rays[keep], target[keep]
 
 
 def _shoot_and_bounce(
@@ -96,12 +159,14 @@ def _shoot_and_bounce(
             refraction_enabled=options.refraction,
             diffraction_enabled=options.diffraction,
             edge_diffraction_enabled=options.edge_diffraction,
-            sampler=_Sampler(options.seed, rays),
+            sampler=_Sampler(seed_random(options.seed, rays)),
             **output,
         )
 
 
-def find_distinct_rays(context: Context, source: Point, targets: Points) -> tuple[Indices, Indices]:
+def _find_distinct_rays(
+    context: Context, source: Point, targets: Points
+) -> tuple[Indices, Indices]:
     """Launch rays, and return for each distinct route to each target its first ray and the target.
 
     Rays are numbered (bounces − 1) × samples_per_src + their place in the lattice. Sionna drops a
@@ -140,8 +205,8 @@ def find_distinct_rays(context: Context, source: Point, targets: Points) -> tupl
     return ray[distinct].astype(np.int64), (keys[distinct] >> 54 & 0x1FF).astype(np.int64)
 
 
-def record_routes(context: Context, source: Point, rays: Indices) -> SampledRoutes:
-    """Launch again just the `rays` that `find_distinct_rays` chose, and write down their routes."""
+def _record_routes(context: Context, source: Point, rays: Indices) -> SampledRoutes:
+    """Launch again just the `rays` that `_find_distinct_rays` chose, and record their routes."""
     options = context.options
     if not len(rays):
         return SampledRoutes.make_direct(0, options.depth)
@@ -226,7 +291,7 @@ class CandidateBuffer:
         count = dr.width(self._targets)
         orientations = [to_device(np.tile(end.orientation, (count, 1))) for end in (tx, rx)]
         ends = self._sources, self._targets, *orientations, tx.patterns, rx.patterns
-        calculate = UtdFieldCalculator(self._context) if options.uses_utd else FieldCalculator()
+        calculate = _UtdFieldCalculator(self._context) if options.uses_utd else FieldCalculator()
         wavelength = self._context.snapshot.scene.wavelength
         paths = calculate(wavelength, paths, options.samples_per_src, options.diffraction, *ends)
         dr.eval(paths.a, paths.doppler)
@@ -237,13 +302,62 @@ class CandidateBuffer:
         return gains, paths.doppler.numpy().copy()
 
 
+class _UtdFieldCalculator(FieldCalculator):
+    """Diffracts by `solving.utd`, and leaves every other interaction to Sionna."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__()
+        self._context = context
+
+    def _update_field(
+        self,
+        shape: mi.ShapePtr,
+        paths: PathsBuffer,
+        depth: mi.UInt32,
+        diffraction_enabled: bool,
+        kind: mi.UInt32,
+        incoming: mi.Vector3f,
+        outgoing: mi.Vector3f,
+        fields: list[mi.Vector4f],
+        solid_angle: mi.Float,
+        after: mi.Float,
+        before: mi.Float,
+        active: mi.Bool,
+    ) -> tuple[list[mi.Vector4f], mi.Float]:
+        """The fields and the ray tube's solid angle after the interaction at `depth`.
+
+        The arguments are Sionna's, in its order. `before` and `after` are the lengths [m] on the
+        two sides of the edge, which the UTD calls s' and s.
+        """
+        at_edge = active & (kind == int(Interaction.DIFFRACTION))
+        by_sionna = partial(super()._update_field, shape, paths, depth, False, kind, incoming)
+        elsewhere = active & ~at_edge
+        others, solid_angle = by_sionna(outgoing, fields, solid_angle, after, before, elsewhere)
+
+        wedge = paths.diffracting_wedges
+        free = wedge.prim0 == wedge.primn
+        kinds = [paths.get_interaction_type(k + 1, True) for k in range(paths.max_depth)]
+        interactions = sum(dr.minimum(each, 1) for each in kinds)
+        passes = can_pass_through(self._context.options, free, interactions)
+        along, first, second = map(Vector, (wedge.e_hat, wedge.n0, wedge.nn))
+        to_source = -Vector(incoming)
+        to_target = Vector(outgoing)
+        edge = EdgeRay(along, first, second, free, to_source, to_target, before, after, passes)
+        primitive = paths.get_primitive(depth, at_edge)
+        triangle = self._context.snapshot.meshes.number_on_device(shape, primitive, at_edge)
+        point = paths.get_vertex(depth, at_edge)
+        incidence = Incidence(kind, triangle, point, mi.Normal3f(first), incoming, outgoing)
+        diffracted = apply_interaction(self._context, incidence, edge, fields, at_edge)
+        fields = [dr.select(at_edge, *choice) for choice in zip(diffracted, others, strict=True)]
+        return fields, solid_angle
+
+
 def _read_hits(context: Context, paths: PathsBuffer) -> _Hits:
     tensors = paths.shapes, paths.primitives, paths.vertices_x, paths.vertices_y, paths.vertices_z
     dr.eval(tensors)
     shapes, primitives, *coordinates = (tensor.numpy() for tensor in tensors)
-    return context.snapshot.meshes.number_triangles(shapes, primitives), np.stack(
-        coordinates, axis=-1
-    )
+    triangles = context.snapshot.meshes.number_triangles(shapes, primitives)
+    return triangles, np.stack(coordinates, axis=-1)
 
 
 def _fill_tensors(paths: PathsBuffer, **tensors: Shaped[np.ndarray, "paths depth"]) -> None:

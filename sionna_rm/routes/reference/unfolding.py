@@ -3,8 +3,6 @@
 This repeats `channel.images` on purpose, so that the reference takes no length from what it judges.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float64, Integer
 
@@ -17,16 +15,7 @@ _Ends = Float64[np.ndarray, "2 paths 3"]  # The source and the target.
 _PerStep = Float64[np.ndarray, "paths depth 3"]
 _Matrices = Float64[np.ndarray, "paths 3 3"]
 _Kinds = Integer[np.ndarray, "paths depth"]
-
-
-class PathGeometry(NamedTuple):
-    """The arguments of `unfold` and `place_vertices`."""
-
-    tx: _Vectors
-    rx: _Vectors
-    kinds: _Kinds
-    points: _PerStep
-    axes: _PerStep
+PathGeometry = tuple[_Vectors, _Vectors, _Kinds, _PerStep, _PerStep]  # The arguments of `unfold`.
 
 
 def unfold(

@@ -23,12 +23,12 @@ from ...channel.backend import (
 from ...channel.routed import RoutedPaths
 from ...channel.terms import Gains, Patches, Shadows, Terms
 from ...optics.batch import Batch
-from ...optics.steps import NO_STEP, Step
+from ...optics.steps import Step
 from ..context import Context
 from ..finding.trees import find_lanes
+from ..geometry import Triangles, count_steps
 from ..solving.batches import PathBatch, compute_gains, keep_visible, trace_visibility
 from ..solving.fields import carries_power
-from ..triangles import Triangles
 from .cells import CellIndices, CellLevel, CellSteps, CellValues
 
 _HASH_MULTIPLIER = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio.
@@ -46,11 +46,13 @@ class NamedTerms:
 
 @dataclass(frozen=True, eq=False)
 class VisiblePaths(Batch):
-    """Each row is a path that some pairs of one cell have, over exactly the same faces."""
+    """Each row is a path that some pairs of one cell have, over exactly the same faces.
+
+    `pair_bits` has a bit for each transmit element with the path, or no columns if all have it.
+    """
 
     cell: CellIndices
     steps: CellSteps
-    # A bit for each transmit element that has the path. There are no columns if all pairs have it.
     pair_bits: UInt32[np.ndarray, "paths rx_elements"]
 
 
@@ -121,13 +123,13 @@ def interpolate_gains(context: Context, level: CellLevel, paths: VisiblePaths) -
     """One patch for each cell, with g(i, j) ≈ g(i, m) + g(m, j) − g(m, m).
 
     Here g is gain × length between receive element i and transmit element j, and m is the middle
-    of a block. Row k of `paths` is the path of cell k of `level`.
+    of a block. Row k of `paths` is the path of cell k of `level`. A cell's samples are all g(i, m),
+    then all g(m, j), and last g(m, m).
     """
     count = len(level)
     rows = level.rx.size
     columns = level.tx.size
     polarisations = level.links.polarisations
-    # A cell's samples are all g(i, m), then all g(m, j), and last g(m, m).
     samples = rows + columns + 1
     cell, sample = make_lanes(count, samples)
     ends = level.look_up(cell, paths.steps)
@@ -226,11 +228,10 @@ def _make_patches(
     cells = level.cells
     row = dr.arange(mi.UInt32, len(cells))
     names = _name_paths(context, paths.steps)
-    interactions = sum(mi.UInt32(code != NO_STEP) for code in paths.steps)
+    interactions = count_steps(map(Step.unpack, paths.steps))
     dr.make_opaque(paths, row, names, interactions)
-    routed = RoutedPaths(
-        context.geometry, context.velocities, paths.steps, paths.source, row, paths.target, row
-    )
+    ends = paths.source, row, paths.target, row
+    routed = RoutedPaths(context.geometry, context.velocities, paths.steps, *ends)
     rows = np.arange(len(cells), dtype=np.int32)
     patches = Patches(cells.link, cells.rx_block, cells.tx_block, rows, rows, rows)
     terms = Terms(patches, routed, level.rx.blocks, level.tx.blocks, gains)

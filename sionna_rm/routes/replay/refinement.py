@@ -22,11 +22,11 @@ from .. import probes
 from ..anchors import cover
 from ..context import Context
 from ..finding.cull import Candidates, cull
+from ..geometry import Triangles
 from ..records import Routes
 from ..solving.batches import trace_visibility
 from ..solving.fields import is_smooth
 from ..solving.materials import bound_transmittance
-from ..triangles import Triangles
 from . import patching
 from .cells import CellIndices, CellLevel, CellMask, Cells, CellValues, Partition
 from .patching import NamedTerms, VisiblePaths
@@ -114,14 +114,17 @@ class _Refinement:
     """
 
     def __init__(self, context: Context, candidates: Candidates) -> None:
+        """Estimate each link's power, and so its budget, from a few pairs solved exactly.
+
+        Paths may cancel, so the lesser of the incoherent and the coherent sum counts. A lucky
+        probe must not raise the estimate, so the strongest tenth count as zero.
+        """
         self.context = context
         self.routes = candidates.routes
         self.is_smooth = is_smooth(context)
         self.patches: list[NamedTerms] = []
         pairs = probes.sample_pairs(candidates.links, _POWER_PROBES)
         response, path_power = probes.compute_exact_responses(context, candidates, pairs)
-        # Paths may cancel, so the lesser of the incoherent and the coherent sum counts. A lucky
-        # probe must not raise the estimate, so the strongest tenth count as zero.
         powers = np.sort([path_power, (np.abs(response) ** 2).sum(axis=2)], axis=2)
         mean = powers[..., : len(pairs) - len(pairs) // 10].sum(axis=2).min(axis=0) / len(pairs)
         self.budget = np.zeros(len(candidates.links))

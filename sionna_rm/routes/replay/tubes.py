@@ -15,8 +15,7 @@ from ..bundles import Bundle, Capsule
 from ..context import Context
 from ..finding.cull import SLACK
 from ..finding.trees import select_lanes
-from ..geometry import Vector
-from ..triangles import Triangles
+from ..geometry import Triangles, Vector
 from .cells import CellLevel
 
 _PACKET = 8  # A capsule's seven numbers, padded so that one access reads them all.

@@ -7,9 +7,11 @@ import drjit as dr
 import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ...channel.backend import divmod_indices, take, upload
+from ...channel.backend import divmod_indices, take, upload, upload_table
 from ...channel.images import Unfolded
+from ...channel.routed import RoutedPaths
 from ...channel.terminals import Links
+from ...optics.wavefronts import Shape
 from ..context import Context
 from ..finding.trees import find_lanes
 from ..geometry import Vector
@@ -33,16 +35,21 @@ class PathBatch:
     ) -> Self:
         """Make the batch that runs from element `tx` to element `rx` of each lane's `link`."""
         receiver, transmitter = divmod_indices(link, len(links.tx))
-        return cls(
-            steps,
-            link,
-            links.tx.locate_element(transmitter, tx),
-            links.rx.locate_element(receiver, rx),
-        )
+        source = links.tx.locate_element(transmitter, tx)
+        return cls(steps, link, source, links.rx.locate_element(receiver, rx))
 
     def unfold(self, context: Context) -> Unfolded:
         """Apply the image method, which gives each lane's vertices, directions and length."""
         return Unfolded(context.geometry.look_up(self.steps), self.source, self.target)
+
+    def to_routed(self, context: Context, links: Links, shape: Shape | None) -> RoutedPaths:
+        """Convert paths between the centres of `links` to the form that a channel holds."""
+        rx, tx = divmod_indices(self.link, len(links.tx))
+        dr.eval(rx, tx)
+        sources = upload_table(Vector, links.tx.positions)
+        targets = upload_table(Vector, links.rx.positions)
+        ends = sources, tx, targets, rx
+        return RoutedPaths(context.geometry, context.velocities, self.steps, *ends, shape)
 
 
 def trace_visibility(

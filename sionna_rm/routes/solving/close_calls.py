@@ -17,18 +17,16 @@ from ...channel.backend import download, look_up, take, upload_table
 from ...channel.images import Unfolded, break_ties
 from ...channel.terms import rank_within_groups
 from ...optics.batch import Batch
-from ...optics.geometry import dot, norm, unit
+from ...optics.geometry import PathMask, dot, norm, unit
 from ...optics.steps import NO_STEP, Interaction, Step
 from ...scene.mirrors import FLATNESS
 from ..bundles import Capsule
 from ..context import Context
 from ..finding.trees import find_lanes
-from ..geometry import Vector
-from ..triangles import Triangles
+from ..geometry import Triangles, Vector
 from .visibility import PARALLEL, compute_edge_clearance, count_spare_steps, is_plausible
 
 Codes = UInt32[np.ndarray, "paths depth"]
-PathMask = Bool[np.ndarray, " paths"]
 
 # A path follows its true line up to this far [m] from an edge, and then keeps the walk's clearance.
 _NEAR_EDGE = 0.02

@@ -17,9 +17,10 @@ from ...channel.images import Unfolded
 from ...channel.terminals import Links, Poses
 from ...optics.foliage import compute_attenuation
 from ...scene.fingerprint import is_stock
+from ...scene.snapshot import Pattern
 from ..context import Context
-from .materials import interact
-from .patterns import Pattern, make_cell_patterns
+from ..legs import make_cell_patterns
+from .materials import Jones, interact
 
 # A cell's pattern has a kink at grazing, but is monotonic across it, so corners still bound it.
 _SMOOTH_MODULES = (rt.antenna_pattern.__name__, make_cell_patterns.__module__)
@@ -161,8 +162,7 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
     """
     snapshot = context.snapshot
     basis = _make_basis(mi.Vector3f(path.directions[0]))
-    # Sionna's Jones vectors hold the two real parts, and then the two imaginary parts.
-    jones = [
+    jones: Jones = [
         mi.Vector4f(*(dr.dot(part, axis) for part in (field.real, field.imag) for axis in basis))
         for field in sent
     ]
@@ -177,9 +177,8 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
     if context.options.foliage:
         points = [mi.Point3f(dr.detach(p)) for p in (path.source, *path.vertices, path.target)]
         lines = np.nan_to_num(download(points, dr.width(points)).mT)
-        scale *= upload(
-            mi.Float, compute_attenuation(context.options.foliage, lines, snapshot.frequency)
-        )
+        attenuation = compute_attenuation(context.options.foliage, lines, snapshot.frequency)
+        scale *= upload(mi.Float, attenuation)
     up, side = (axis * scale for axis in _make_basis(mi.Vector3f(path.directions[-1])))
     arrived = [Field(up * e[0] + side * e[1], up * e[2] + side * e[3]) for e in jones]
     # Like Sionna, drop a path whose geometry is degenerate.

@@ -20,9 +20,10 @@ from ...channel.backend import look_up, take, upload_table
 from ...channel.images import Unfolded, break_ties
 from ...optics.steps import Interaction
 from ...scene.fingerprint import inherits, is_stock
+from ...scene.probing import make_hit
 from ...scene.snapshot import Snapshot
 from ..context import Context
-from ..geometry import count_steps
+from ..geometry import count_steps, run_loop
 from ..options import Options
 from .utd import EdgeRay, Slab, compute_diffraction_matrix
 
@@ -183,9 +184,8 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
     if context.is_differentiating:
         # Gradients cannot flow backwards through a loop inside a kernel.
         for step, incidence in zip(path.steps, incidences, strict=True):
-            fields = dr.select(
-                step.exists, apply_interaction(context, incidence, edge, fields, True), fields
-            )
+            leaving = apply_interaction(context, incidence, edge, fields, True)
+            fields = dr.select(step.exists, leaving, fields)
         return fields
 
     def take_step(depth: mi.UInt32, fields: Jones) -> tuple[mi.UInt32, Jones]:
@@ -195,9 +195,7 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
         at_edge = incidence.kind == int(Interaction.DIFFRACTION)
         return depth + 1, apply_interaction(context, incidence, edge, fields, at_edge)
 
-    with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
-        start = (count * 0, fields)
-        return dr.while_loop(start, lambda depth, _: depth < count, take_step, mode="symbolic")[1]
+    return run_loop((count * 0, fields), lambda depth, _: depth < count, take_step)[1]
 
 
 def can_pass_through(options: Options, free: mi.Bool, interactions: mi.UInt32) -> mi.Bool:
@@ -234,12 +232,18 @@ def apply_interaction(
 ) -> Jones:
     """Carry `fields` through one interaction, which is presented to its material as Sionna does.
 
-    `at_edge` masks the lanes in which `edge` holds, or is True for all.
+    Sionna passes an edge in fields of the hit that Mitsuba has to spare. `at_edge` masks the lanes
+    in which `edge` holds, or is True for all.
     """
     materials = _read_materials(context.snapshot)
     component = 0 if edge is None else int(Interaction.DIFFRACTION)
     request = mi.BSDFContext(mi.TransportMode.Importance, 0, component)
-    hit = _surface_interaction(incidence, edge)
+    hit = make_hit(incidence.kind, incidence.normal, incidence.incoming)
+    if edge is not None:
+        hit.dn_du = hit.to_local(mi.Vector3f(edge.direction))
+        hit.dn_dv = hit.to_local(mi.Vector3f(edge.second_normal))
+        hit.dp_du.x = edge.after
+        hit.dp_du.y = edge.before
     material = look_up(materials.of_shape, take(context.geometry.owner, incidence.triangle))
     stock = _PerLaneMaterial(context, material, edge, at_edge)
     matrix = spectrum_to_matrix_4f(stock.eval(request, hit, incidence.outgoing))
@@ -265,25 +269,6 @@ def apply_interaction(
             scattered = dr.select(is_offered, spectrum_to_matrix_4f(spectrum) @ field, 0.0)
             leaving[k] = dr.select(active, scattered, leaving[k])
     return [mi.Vector4f(field) for field in leaving]
-
-
-def _surface_interaction(incidence: Incidence, edge: EdgeRay | None) -> mi.SurfaceInteraction3f:
-    """Describe `incidence` as Sionna's materials expect it.
-
-    Sionna passes an edge and the kind of interaction in fields that Mitsuba has to spare.
-    """
-    hit = dr.zeros(mi.SurfaceInteraction3f, dr.width(incidence))
-    side = dr.sign(-dr.dot(incidence.normal, incidence.incoming))
-    hit.n = hit.sh_frame.n = incidence.normal * side
-    hit.initialize_sh_frame()
-    hit.wi = hit.to_local(incidence.incoming)
-    hit.dp_du.z = dr.reinterpret_array(mi.Float, incidence.kind)
-    if edge is not None:
-        hit.dn_du = hit.to_local(mi.Vector3f(edge.direction))
-        hit.dn_dv = hit.to_local(mi.Vector3f(edge.second_normal))
-        hit.dp_du.x = edge.after
-        hit.dp_du.y = edge.before
-    return hit
 
 
 def _is_offered(

@@ -48,7 +48,8 @@ class EdgeRay:
     """Each lane's ray past a wedge, with any mirrors before and after it unfolded.
 
     The vectors are float64, since the side of a boundary that the ray is on must be the side that
-    the test of visibility finds.
+    the test of visibility finds. `transmits` tells whether a path through the wedge's faces would
+    be traced. Otherwise they count as opaque.
     """
 
     direction: Vector  # Along the edge. first_normal × direction points into the first face.
@@ -59,7 +60,6 @@ class EdgeRay:
     to_target: Vector
     before: mi.Float  # m, the path's length up to the edge
     after: mi.Float
-    # Whether a path through the wedge's faces would be traced. Otherwise they count as opaque.
     transmits: mi.Bool
 
 

@@ -12,7 +12,7 @@ from ...channel.images import Geometry, Unfolded
 from ...channel.members import PairTerms
 from ...optics.steps import NO_STEP
 from ...scene.meshes import NO_TRIANGLE, Meshes
-from ..triangles import Triangles
+from ..geometry import Triangles
 
 
 def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTerms) -> Unfolded:
@@ -20,11 +20,9 @@ def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTer
     paths = pairs.terms.paths
     ends = (pairs.locate_element("tx"), pairs.locate_element("rx"))
     is_stored = isinstance(paths, StoredPaths)
-    spots = (
-        paths.compute_vertices(pairs.batch.look_up("path", pairs.patch), *ends)
-        if is_stored
-        else None
-    )
+    spots = None
+    if is_stored:
+        spots = paths.compute_vertices(pairs.batch.look_up("path", pairs.patch), *ends)
     path = Unfolded(geometry.look_up(pairs.steps), *ends, spots)
     # Replay knows each pair's objects. A path between centres stands for pairs that may differ.
     keep_shapes = channel._links.size != (1, 1) and not is_stored

@@ -6,6 +6,7 @@ close for rays, and `close_calls` decides it.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
@@ -18,7 +19,7 @@ from ...optics.steps import NO_STEP, Interaction, Step
 from ...scene.mirrors import FLATNESS
 from ..bundles import Capsule
 from ..context import Context
-from ..geometry import Vector, count_steps, project_hit, upload_vector
+from ..geometry import Vector, count_steps, project_hit, run_loop
 
 NO_MIRROR = 0xFFFFFFFF
 # Two walls count as parallel up to this sine of the angle between them.
@@ -152,9 +153,8 @@ class _Rays:
             is_settled = differs | (is_first & ~end.valid & end.is_certain)
             return ~is_settled & (number < last_walk), number + 1, result, end.surface_hash
 
-        with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
-            state = (possible, mi.UInt32(0), replace(start, valid=possible), mi.UInt32(0))
-            return dr.while_loop(state, lambda active, *_: active, walk_next, mode="symbolic")[2]
+        state = (possible, mi.UInt32(0), replace(start, valid=possible), mi.UInt32(0))
+        return run_loop(state, lambda active, *_: active, walk_next)[2]
 
     def _bound_unevenness(self) -> mi.Float:
         """Bound how far [m] the path over the real triangles is from that over their mirrors.
@@ -253,15 +253,10 @@ class _Rays:
 
     def _advance(self, walker: _Walker, goal: _Goal) -> _Walker:
         """Go on to `goal`, through as many walls as the path has interactions to spare."""
-        with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
-            return dr.while_loop(
-                (walker.valid & goal.active, walker),
-                lambda active, _: active,
-                lambda active, walker: self._cast(active, walker, goal),
-                mode="symbolic",
-            )[1]
+        state = walker.valid & goal.active, walker
+        return run_loop(state, lambda active, _: active, partial(self._cast, goal))[1]
 
-    def _cast(self, active: mi.Bool, walker: _Walker, goal: _Goal) -> tuple[mi.Bool, _Walker]:
+    def _cast(self, goal: _Goal, active: mi.Bool, walker: _Walker) -> tuple[mi.Bool, _Walker]:
         """Cast one ray. Return whether it passed a wall and has to go on, and where it ended."""
         geometry = self.geometry
         snapshot = self.context.snapshot
@@ -387,5 +382,6 @@ def move_near_scene(context: Context, point: Vector, towards: Vector) -> mi.Poin
     distance = dr.norm(towards - point)
     direction = divide_vector(Vector(towards - point), dr.maximum(distance, 1e-30))
     reach = dr.opaque(mi.Float64, 1.1 * radius + 1)
-    ahead = dr.dot(upload_vector(centre) - point, direction) - reach
+    centre = Vector(*(dr.opaque(mi.Float64, float(value)) for value in centre))
+    ahead = dr.dot(centre - point, direction) - reach
     return mi.Point3f(point + direction * dr.clip(ahead, 0, distance))
