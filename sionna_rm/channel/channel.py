@@ -84,10 +84,9 @@ class Channel:
     def shape(self) -> tuple[int, int, int, int, int]:
         """[num_rx, num_rx_ant, num_tx, num_tx_ant, num_paths], the shape of `a` and `tau`."""
         links = self._links
-        slots = max(
-            (int(terms.patches.slot.max(initial=-1)) for terms in self._term_groups), default=-1
-        )
-        return len(links.rx), links.rx.antennas, len(links.tx), links.tx.antennas, slots + 1
+        last_slots = [int(terms.patches.slot.max(initial=-1)) for terms in self._term_groups]
+        slots = max(last_slots, default=-1) + 1
+        return len(links.rx), links.rx.antennas, len(links.tx), links.tx.antennas, slots
 
     @property
     def rx_positions(self) -> Float64[np.ndarray, "num_rx elements 3"]:

@@ -1,16 +1,13 @@
 """A fitted model as a differentiable TensorFlow function."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..optics import checks
-from ..optics.geometry import rotation_matrix
+from ..optics.geometry import Tensor, rotation_matrix
 from ..optics.reflection import ReflectionModel
 from .exporting import import_tensorflow
 
-Tensor = Any  # TensorFlow's, which is optional and has no type hints.
 TensorLike = Tensor | ArrayLike
 
 

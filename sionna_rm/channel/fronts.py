@@ -23,13 +23,15 @@ _NUDGE = 1e-7
 
 @dataclass(frozen=True)
 class PathEnd:
-    """One end of a path: the point at which it was traced, and the frame in which it leaves."""
+    """One end of a path: the point at which it was traced, and the frame in which it leaves.
+
+    Moving the end at its `drift` would shift the frequency as the moving objects on the path do.
+    """
 
     origin: jit.Array3f64  # m, the reference point
     axes: list[jit.Array3f64]  # x along the path, and any edge in the xy plane
     reach: jit.Float64  # m, to the edge or the nearest diffuse vertex
-    # m/s. Moving this end so would shift the frequency as the moving objects on the path do.
-    drift: jit.Array3f64
+    drift: jit.Array3f64  # m/s
 
     def project(self, vector: jit.Array3f64) -> jit.Array3f64:
         """The components of `vector` along `axes`."""
@@ -60,14 +62,12 @@ class JitWavefronts:
             reach = upload_table(jit.Float64, getattr(paths, f"{end}_reach"))
             return PathEnd(origin, axes, reach, upload_table(jit.Array3f64, drift))
 
-        return cls(
-            upload_side("rx", drifts[:, 0]),
-            upload_side("tx", drifts[:, 1]),
-            upload_table(jit.Float64, paths.length),
-            upload_table(jit.UInt32, paths.shape),
-            upload_table(jit.Float64, dot(paths.departure, paths.edge)),
-            upload_table(jit.Float64, shifts),
-        )
+        rx = upload_side("rx", drifts[:, 0])
+        tx = upload_side("tx", drifts[:, 1])
+        length = upload_table(jit.Float64, paths.length)
+        shape = upload_table(jit.UInt32, paths.shape)
+        cosine = upload_table(jit.Float64, dot(paths.departure, paths.edge))
+        return cls(rx, tx, length, shape, cosine, upload_table(jit.Float64, shifts))
 
     def to_host(self, count: int) -> tuple[Wavefronts, Drifts]:
         """The first `count` lanes, as the wavefronts and drifts that `from_host` takes."""
@@ -166,9 +166,8 @@ class StoredPaths:
         steps = np.zeros((count, 1), int) if steps is None else steps
         vertices = np.zeros((*steps.shape, 3), np.float32) if vertices is None else vertices
         drifts = np.zeros((count, 2, 3)) if drifts is None else drifts
-        table = JitWavefronts.from_host(
-            fronts, drifts, np.zeros(count) if shifts is None else shifts
-        )
+        shifts = np.zeros(count) if shifts is None else shifts
+        table = JitWavefronts.from_host(fronts, drifts, shifts)
         return cls(table, [upload_table(jit.UInt32, codes) for codes in steps.T], vertices)
 
     def compute_wavefronts(self, rows: jit.UInt32) -> JitWavefronts:

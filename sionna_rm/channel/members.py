@@ -37,10 +37,9 @@ class PairTerms:
         self.rx = batch.get_member("rx", self.patch, rx_position)
         self.tx = batch.get_member("tx", self.patch, tx_position)
         self._elements = {end: ElementOffsets(batch, end) for end in ENDS}
-        self._element_lanes = {
-            "rx": multiply_index(self.patch, terms.rx.size) + rx_position,
-            "tx": multiply_index(self.patch, terms.tx.size) + tx_position,
-        }
+        rx_lane = multiply_index(self.patch, terms.rx.size) + rx_position
+        tx_lane = multiply_index(self.patch, terms.tx.size) + tx_position
+        self._element_lanes = {"rx": rx_lane, "tx": tx_lane}
 
     @cached_property
     def present(self) -> jit.Bool:
@@ -97,9 +96,8 @@ class PairTerms:
     def list_coordinates(self, _polarisation: int) -> list[jit.Float64]:
         """x, y and z [m] of each vertex in turn."""
         row = self.batch.look_up("path", self.patch)
-        vertices = self.terms.paths.compute_vertices(
-            row, self.locate_element("tx"), self.locate_element("rx")
-        )
+        ends = self.locate_element("tx"), self.locate_element("rx")
+        vertices = self.terms.paths.compute_vertices(row, *ends)
         return [coordinate for vertex in vertices for coordinate in vertex]
 
     def reduce(self, operation: dr.ReduceOp, values: jit.Float64) -> PerPatch:

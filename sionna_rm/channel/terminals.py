@@ -34,14 +34,16 @@ class Poses:
 
 @dataclass(frozen=True, eq=False)
 class Terminals:
-    """A snapshot of all transmitters, or of all receivers. They carry the same array."""
+    """A snapshot of all transmitters, or of all receivers. They carry the same array.
+
+    One of the `layouts` serves all devices, unless turning deforms the array.
+    """
 
     names: Sequence[str] | None  # None for users given as plain positions.
     positions: Float64[np.ndarray, "devices 3"]  # m
     orientations: Float64[np.ndarray, "devices 3"]  # rad, Sionna's (α, β, γ)
     velocities: Float64[np.ndarray, "devices 3"]  # m/s
-    # m, the elements in a device's frame. One layout serves all, unless turning deforms the array.
-    layouts: Float64[np.ndarray, "layouts elements 3"]
+    layouts: Float64[np.ndarray, "layouts elements 3"]  # m, the elements in a device's frame
     polarisations: int
 
     def __len__(self) -> int:

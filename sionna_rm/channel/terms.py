@@ -144,10 +144,12 @@ def rank_within_groups(groups: Integer[np.ndarray, " n"]) -> Int[np.ndarray, " n
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """A table of *amplitudes*: complex gain × length [m], which is the gain without spreading."""
+    """A table of *amplitudes*: complex gain × length [m], which is the gain without spreading.
+
+    `rx` and `tx` count the places at each end. With one, all elements of a block share the value.
+    """
 
     values: jit.Float  # Flat [rows, polarisations, rx, tx, (real, imaginary)].
-    # The number of places at each end. With one, all elements of the block share the value.
     rx: int = 1
     tx: int = 1
 
@@ -306,9 +308,8 @@ class ElementOffsets:
         self.patch, position = make_lanes(len(batch.terms), size or getattr(batch.terms, end).size)
         terminals = getattr(batch.links, end)
         device = batch.get_device(end, self.patch)
-        self.position = terminals.locate_element(
-            device, batch.get_member(end, self.patch, position).element
-        )
+        member = batch.get_member(end, self.patch, position)
+        self.position = terminals.locate_element(device, member.element)
         self.velocity = terminals.pose(device).velocity
         self.wavefronts = take(batch.wavefronts, self.patch)
         self.steering_wavelength = batch.terms.steering_wavelength

@@ -88,7 +88,6 @@ class Edges:
         diffracts = np.zeros(len(sides), bool)
         diffracts[side] = diffracts[opposite[side]] = (bend * lever > _VIEW_HEIGHT)[side]
         wedges = Wedges(origin, direction, length, first, second, free)[side]
-        _, line = group_rows(
-            np.sort(number_points(np.stack([start[side], end[side]], axis=1)), axis=1)
-        )
+        end_points = number_points(np.stack([start[side], end[side]], axis=1))
+        _, line = group_rows(np.sort(end_points, axis=1))
         return cls(wedges, side, opposite[side], line, row, diffracts)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import sionna.rt as rt
-from scipy.constants import speed_of_light
 
 from .materials import set_frequency
 from .snapshot import Snapshot
@@ -23,7 +22,7 @@ def make_planar_array(
     polarization: str = "V",
 ) -> rt.PlanarArray:
     """A Sionna array whose (vertical, horizontal) spacing is given in m."""
-    wavelength = speed_of_light / Snapshot(scene).frequency
+    wavelength = Snapshot(scene).wavelength
     return rt.PlanarArray(
         num_rows=rows,
         num_cols=columns,
@@ -43,10 +42,8 @@ def place_devices(
     """
     scene.remove([*scene.transmitters, *scene.receivers])
     transmitter = rt.Transmitter("tx", list(map(float, tx)))
-    devices = [
-        rt.Receiver(f"rx-{index}" if index else "rx", list(map(float, position)))
-        for index, position in enumerate(receivers)
-    ]
+    points = [list(map(float, position)) for position in receivers]
+    devices = [rt.Receiver(f"rx-{k}" if k else "rx", point) for k, point in enumerate(points)]
     for device, target in [(transmitter, devices[0]), *((rx, transmitter) for rx in devices)]:
         if facing and (device.position.numpy() != target.position.numpy()).any():
             device.look_at(target)

@@ -104,17 +104,13 @@ def set_frequency(
     frequency = checks.as_carrier(frequency)
     wanted = {extend_materials} if isinstance(extend_materials, str) else set(extend_materials)
     # What an earlier frequency kept from being added can be added at this one.
-    waiting = {
-        material.name: material
-        for material in filter(_follows_itu, _list_unregistered(scene))
-        if material.scene in (None, scene) and scene.get(material.name) is None
-    }
+    unregistered = filter(_follows_itu, _list_unregistered(scene))
+    available = [material for material in unregistered if material.scene in (None, scene)]
+    waiting = {each.name: each for each in available if scene.get(each.name) is None}
     materials = scene.radio_materials | waiting
     if unknown := wanted - materials.keys() - ITU_MATERIALS_PROPERTIES.keys():
-        raise ValueError(
-            f"extend_materials names {sorted(unknown)}, but the scene's materials are "
-            f"{sorted(materials)}"
-        )
+        known = f"the scene's materials are {sorted(materials)}"
+        raise ValueError(f"extend_materials names {sorted(unknown)}, but {known}")
     extended = wanted | getattr(scene.add, "extended", _ALWAYS_EXTENDED)
     laws = {}
     for name, material in materials.items():
@@ -135,19 +131,16 @@ def set_frequency(
 
 
 def make_scene(
-    mi_scene: mi.Scene | None,
-    remove_duplicate_vertices: bool,
-    frequency: float,
-    extend: Iterable[str],
+    mi_scene: mi.Scene | None, join_vertices: bool, frequency: float, extend: Iterable[str]
 ) -> rt.Scene:
     """A scene whose materials never meet Sionna's default of 3.5 GHz, where some are undefined."""
-    materials = _list_materials(mi_scene) if mi_scene else []
+    materials = list_materials(mi_scene.shapes()) if mi_scene else []
     with_laws = [material for material in materials if isinstance(material, rt.RadioMaterial)]
     laws = [(material, material.frequency_update_callback) for material in with_laws]
     for material in with_laws:
         material.frequency_update_callback = None
     try:
-        scene = rt.Scene(mi_scene, remove_duplicate_vertices)
+        scene = rt.Scene(mi_scene, join_vertices)
         _assign_frequency(scene, frequency)
     finally:
         for material, law in laws:
@@ -187,15 +180,15 @@ def _follows_itu(material: object) -> TypeGuard[rt.ITURadioMaterial]:
     return isinstance(law, _ItuLaw) or getattr(law, "__module__", "").startswith("sionna.rt")
 
 
-def _list_materials(mi_scene: mi.Scene) -> list[mi.BSDF]:
-    """The materials of all shapes, each once."""
-    return list({id(shape.bsdf()): shape.bsdf() for shape in mi_scene.shapes()}.values())
+def list_materials(shapes: list[mi.Shape]) -> list[mi.BSDF]:
+    """The materials of `shapes`, each once."""
+    return list({id(shape.bsdf()): shape.bsdf() for shape in shapes}.values())
 
 
 def _list_unregistered(scene: rt.Scene) -> list[mi.BSDF]:
     """The materials of the scene's shapes that the scene does not keep at its frequency."""
     known = {id(material) for material in scene.radio_materials.values()}
-    return [material for material in _list_materials(scene.mi_scene) if id(material) not in known]
+    return [each for each in list_materials(scene.mi_scene.shapes()) if id(each) not in known]
 
 
 def require_defined(scene: rt.Scene) -> None:

@@ -153,9 +153,8 @@ class Snapshot:
             return np.zeros(len(devices), int)
         device, element = make_lanes(len(devices), devices.elements)
         start = take(upload_table(mi.Array3f64, positions), device)
-        ray = _make_segment(
-            mi.Point3f(start), mi.Vector3f(devices.locate_element(device, element) - start)
-        )
+        step = devices.locate_element(device, element) - start
+        ray = _make_segment(mi.Point3f(start), mi.Vector3f(step))
         hidden = mi.UInt32(self.mi_scene.ray_test(ray, active=ray.maxt > 0))
         return download(dr.block_sum(hidden, devices.elements), len(devices)).astype(int)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import prod
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,19 +14,25 @@ from numpy.typing import ArrayLike
 from ... import routes
 from ...channel.backend import jit, upload
 from ...channel.budget import require_room
+from ...channel.channel import Channel
 from ...channel.exporting import check_out_type, export_complex, import_tensorflow
 from ...channel.terminals import Links, Terminals
 from ...models import make_model, make_options
 from ...optics import checks
 from ...optics.cautions import warn_inaccurate
+from ...optics.geometry import Tensor
 from .coefficients import align_phases, flatten_batch, read_coefficients, read_tf_coefficients
-from .product import SMALLER, Array, SampledLegs, sample_leg
-from .ris import RIS
-from .surface_survey import SurfaceSurvey
+from .ris import RIS, SurfaceSurvey
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
 
+Frequencies = Float64[np.ndarray, " frequencies"]  # Hz, from the carrier
+# Samples are times × frequencies. The antennas are the devices', and a cell has 2 polarisations.
+_Leg = Complex64[np.ndarray, "samples antennas 2 cells"]
+
+_FEWER = "Use fewer frequencies, or fewer receivers at a time with cascade.at(scene, positions)."
+_SMALLER = f"Use a smaller batch. {_FEWER}"
 _MOST_BITS = 16
 
 
@@ -62,7 +70,7 @@ def cascade(
         else:
             rx = context.make_receivers(positions, orientations, velocities)
         links = Links(rx, context.snapshot.transmitters)
-        return Cascade(context, SurfaceSurvey.from_launch(context, ris), links)
+        return Cascade(context, SurfaceSurvey(context, ris), links)
 
 
 class Cascade:
@@ -128,7 +136,7 @@ class Cascade:
         sampling_frequency: float = 1.0,
         num_time_steps: int = 1,
         out_type: str | None = None,
-    ) -> Array:
+    ) -> Tensor:
         """The frequency response by way of the surface.
 
         Delays are absolute: add it to a `Channel.cfr` with `normalize_delays=False`.
@@ -154,16 +162,14 @@ class Cascade:
         sampling = frequencies, sampling_frequency, num_time_steps
         if is_tensor and out_type == "tf":
             # AutoGraph would otherwise rewrite the Dr.Jit code that samples the legs.
-            unconverted = import_tensorflow().autograph.experimental.do_not_convert(
-                self._compute_tf_cfr
-            )
-            return unconverted(coefficients, sampling)
+            leave_as_is = import_tensorflow().autograph.experimental.do_not_convert
+            return leave_as_is(self._compute_tf_cfr)(coefficients, sampling)
         settings = read_coefficients(coefficients, self._survey.grid)
         legs, shape = self._sample("cfr", *sampling)
         shape = (*settings.shape[:-1], *shape)
         if out_type != "numpy":
             # The product is made on the host, but other libraries get it by way of the device.
-            require_room(f"A response of shape {list(shape)}", prod(shape), 8, SMALLER)
+            require_room(f"A response of shape {list(shape)}", prod(shape), 8, _SMALLER)
         h = np.ascontiguousarray(legs.multiply(np, flatten_batch(settings))).reshape(shape)
         if out_type == "numpy":
             return h
@@ -209,9 +215,9 @@ class Cascade:
             )
         return align_phases(terms, bits).astype(np.complex64).reshape(self._survey.grid)
 
-    def _compute_tf_cfr(self, coefficients: Array, sampling: tuple[ArrayLike, float, int]) -> Array:
+    def _compute_tf_cfr(self, given: Tensor, sampling: tuple[ArrayLike, float, int]) -> Tensor:
         tf = import_tensorflow()
-        settings, batch = read_tf_coefficients(coefficients, self._survey.grid)
+        settings, batch = read_tf_coefficients(given, self._survey.grid)
         legs, shape = self._sample("cfr", *sampling)
         return tf.reshape(legs.multiply(tf, settings), tf.concat([batch, shape], 0))
 
@@ -237,3 +243,57 @@ def _find_antenna(end: str, devices: Terminals, device: int | str, antenna: int)
     if checks.as_integer("An antenna", antenna, least=0) >= count:
         raise ValueError(f"There is no antenna {antenna} among the {count} of {end}_array")
     return devices.index(checks.to_host(device)) * count + antenna
+
+
+def sample_leg(leg: Channel, offsets: Frequencies, rate: float = 1.0, steps: int = 1) -> _Leg:
+    """A leg's response at the frequencies `offsets`, and at `steps` times at `rate` [Hz]."""
+    antennas = prod(leg.shape[:2])
+    samples = steps * len(offsets)
+    values = antennas * leg.shape[3] * samples
+    require_room("A leg of the cascade", values, 16, _FEWER, host_only=True)
+    response = leg.cfr(offsets, rate, steps, normalize_delays=False, out_type="numpy")
+    return np.ascontiguousarray(np.moveaxis(response.reshape(antennas, 2, -1, samples), 3, 0))
+
+
+class SampledLegs:
+    """The two legs of a cascade at the same times and frequencies."""
+
+    def __init__(self, outgoing: _Leg, incoming: _Leg) -> None:
+        self.arrays = outgoing, incoming
+
+    @cached_property
+    def _tensors(self) -> list[Tensor]:
+        # Outside any graph that is being built, since they outlive it.
+        with import_tensorflow().init_scope():
+            return [import_tensorflow().constant(leg) for leg in self.arrays]
+
+    def multiply(self, xp: ModuleType, coefficients: Tensor) -> Tensor:
+        """h[rx, tx] = Σ over cells and polarisations of outgoing × coefficient × incoming.
+
+        Args:
+            xp: NumPy or TensorFlow.
+            coefficients: That library's complex64 [batch, cells].
+
+        Returns:
+            That library's complex64 [batch, rx antennas, tx antennas, samples].
+        """
+        outgoing, incoming = self.arrays if xp is np else self._tensors
+        # A graph may not know the size of the batch.
+        batch = len(coefficients) if xp is np else coefficients.shape[0] or 1
+        swapped = outgoing.shape[1] < incoming.shape[1]
+        wide, narrow = (incoming, outgoing) if swapped else (outgoing, incoming)
+        samples, many, _, cells = wide.shape
+        few = narrow.shape[1]
+        values = samples * few * (2 * cells * min(batch, many) + 2 * batch * many)
+        host_only = xp is np or not xp.config.list_logical_devices("GPU")
+        require_room("The cascade's product", values, 8, _SMALLER, host_only=host_only)
+        # Three factors: the pair to multiply first is the one whose product is smaller.
+        if many < batch:
+            per_cell = sum(wide[:, :, None, k] * narrow[:, None, :, k] for k in range(2))
+            h = xp.reshape(per_cell, [-1, cells]) @ xp.transpose(coefficients)
+            h = xp.transpose(xp.reshape(h, [samples, many, few, -1]), [0, 1, 3, 2])
+        else:
+            fed = narrow[:, None] * coefficients[:, None, None]
+            fed = xp.transpose(xp.reshape(fed, [samples, -1, 2 * cells]), [0, 2, 1])
+            h = xp.reshape(xp.reshape(wide, [samples, many, -1]) @ fed, [samples, many, -1, few])
+        return xp.transpose(h, [2, 3, 1, 0] if swapped else [2, 1, 3, 0])

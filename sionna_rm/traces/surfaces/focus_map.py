@@ -18,9 +18,8 @@ from ...models import Model
 from ...optics import checks
 from ...pipeline import compute_channel
 from ..survey import Survey, make_survey_model
-from .cascade import Cascade
+from .cascade import Cascade, sample_leg
 from .coefficients import Settings, flatten_batch, read_coefficients, read_settings
-from .product import sample_leg
 
 if TYPE_CHECKING:
     from sionna.rt import Scene

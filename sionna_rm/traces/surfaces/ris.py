@@ -1,13 +1,23 @@
-"""A reconfigurable surface: where it is, and how it is divided into cells."""
+"""A reconfigurable surface: where it is, how it is divided into cells, and their paths."""
 
-from dataclasses import KW_ONLY, dataclass
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ... import routes
 from ...channel.budget import require_room
-from ...channel.terminals import Terminals
+from ...channel.channel import Channel
+from ...channel.terminals import Links, Terminals
+from ...models import Model, Replay, make_model
 from ...optics import checks
+from ...optics.wavefronts import End
+from ...pipeline import compute_channel
+
+# A leg holds two complex gains for each cell and path. Few links have fewer paths than this.
+_BYTES_PER_PAIR = 8 * 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +66,43 @@ class RIS:
         layout = np.stack(np.broadcast_arrays(0.0, across, -down[:, None]), axis=-1)
         centre, angles = np.array([[self.position], [self.orientation]])
         return Terminals(["surface"], centre, angles, np.zeros((1, 3)), layout.reshape(1, -1, 3), 2)
+
+
+class SurfaceSurvey:
+    """The routes of one launch from a surface, which serve its legs to any devices.
+
+    A leg is the channel between the cells and some devices.
+
+    Attributes:
+        exposed: The cells as rays see them: clear of the wall that they are mounted on.
+        coupling: j·4πA/λ² for cells of area A. It turns the legs' two factors λ/4πd into physical
+            optics' jA/(4π·d1·d2).
+    """
+
+    def __init__(self, context: routes.Context, ris: RIS) -> None:
+        self.grid = ris.num_rows, ris.num_cols
+        self.coupling: complex = 4j * np.pi * np.asarray(ris.spacing).prod().item()
+        self.cells = ris._make_cells(context.snapshot.wavelength)
+        context.snapshot.require_local_coordinates(self.cells.positions)
+        self.exposed = routes.legs.lift_off_wall(context, self.cells)
+        self.known = routes.launch(context, Replay.cover(context, self.exposed).list_anchors())
+        self.options = context.options
+        self.fingerprint = context.snapshot.fingerprint
+
+    def require_fit(self, context: routes.Context) -> None:
+        """Refuse another geometry, and another carrier too, since it sets the cells' size."""
+        context.snapshot.require_unchanged(self.fingerprint, ["geometry", "frequency"])
+
+    def solve_leg(
+        self, context: routes.Context, end: End, devices: Terminals, model: Model | None = None
+    ) -> Channel:
+        """The channel from the cells to `devices`, which carry the scene's array of `end`."""
+        what = f"The paths from {self.cells.elements:,} cells to {len(devices):,} devices"
+        pairs = len(devices) * devices.polarisations * self.cells.antennas
+        advice = "Serve fewer at a time with cascade.at(scene, positions), or use focus_map."
+        require_room(what, pairs, _BYTES_PER_PAIR, advice)
+        context = routes.legs.make_leg_context(context, end, self.options)
+        links = Links(devices, self.exposed)
+        channel = compute_channel(context, model or make_model("replay"), links, self.known)
+        # Lengths follow from the elements' positions, so this restores the true phases.
+        return replace(channel, _links=Links(devices, self.cells))
