@@ -120,7 +120,7 @@ def test_a_saved_trace_fits_the_same_material_in_another_process(traced, tmp_pat
     traced[2].save(tmp_path / "trace")
     code = """
 import sys, sionna_rm as rm, sionna.rt as rt
-from sionna_rm.scene.editing import place_devices, planar_array
+from sionna_rm.scene.editing import make_planar_array, place_devices
 class Other(rt.RadioMaterial):
     def eval(self, *arguments):
         return super().eval(*arguments)
@@ -128,7 +128,7 @@ scene = rm.load_scene("floor_wall", frequency=28e9, merge_shapes=False)
 material = Other("other", 0.02, 4.0, 0.01, 0.3)
 for thing in scene.objects.values():
     thing.radio_material = material
-scene.tx_array = scene.rx_array = planar_array(scene, 1, 2, (0.1, 0.1))
+scene.tx_array = scene.rx_array = make_planar_array(scene, 1, 2, (0.1, 0.1))
 place_devices(scene, [-1, 0.3, 1], [[-2, -1, 1.5]], False)
 print(rm.load(sys.argv[1]).channel(scene).shape[:4])
 """
