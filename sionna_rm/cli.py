@@ -44,10 +44,6 @@ Refraction = Annotated[bool | None, Option(help="Trace paths through walls.")]
 Samples = Annotated[int | None, Option(help="Rays per launch.")]
 Seed = Annotated[int | None, Option(help="Seed of the study's random draws.")]
 Angles = Annotated[str, Option(metavar="YAW,PITCH,ROLL", help="Degrees; 0,0,0 faces +x.")]
-DeviceSets = Annotated[
-    list[str] | None,
-    Option(metavar="SET[:POINTS]", help="Of a DeepMIMO folder, such as 1 or 0:5,10-19."),
-]
 
 
 def _show_version(wanted: bool) -> None:
@@ -166,6 +162,7 @@ def _waive_frequency_for_folders(context: typer.Context, source: Path) -> Path:
 
 _SOURCE_HELP = "An InSite *.paths.*.p2m file, the authors' CSV, or a DeepMIMO folder."
 _SOURCE = Argument(help=_SOURCE_HELP, callback=_waive_frequency_for_folders, is_eager=True)
+_SETS = Option(metavar="SET[:POINTS]", help="Of a DeepMIMO folder, such as 1 or 0:5,10-19.")
 
 
 @app.command()
@@ -187,8 +184,8 @@ def channel(
     ] = None,
     tx_power_dbm: Annotated[str | None, Option(help="The power sent in the trace.")] = None,
     out: Annotated[Path, Option(help="The .npz or .h5 file to write.")] = Path("channel.npz"),
-    tx_set: DeviceSets = None,
-    rx_set: DeviceSets = None,
+    tx_set: Annotated[list[str] | None, _SETS] = None,
+    rx_set: Annotated[list[str] | None, _SETS] = None,
 ) -> None:
     """Write the MIMO channel of planar arrays from another tracer's paths."""
     studies.run_channel(locals())

@@ -37,8 +37,8 @@ def plot_focus_map(
     Args:
         points: The grid [m] that was given to `focus_map`, [rows, columns, 3].
         power: The power [W] that it returned, [rows, columns].
-        scene: If given, its devices are axes, and the walls that the plane cuts.
-        cascade: If given, its surface is axes.
+        scene: If given, its devices are drawn, and the walls that the plane cuts.
+        cascade: If given, its surface is drawn.
         range_db: The span of the colours [dB].
         ax: The Matplotlib axes to draw on; by default those of a new figure.
 

@@ -16,13 +16,15 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from ..channel.channel import Channel
+from ..channel.members import count_visible_pairs
 from ..optics import checks
 from ..optics.wavefronts import End
+from ..routes.paths import CODES
 from . import metrics
 from .scenery import Scenery, select_scenery
-from .visibility import Visibility, compute_visibility
 
 if TYPE_CHECKING:
     from sionna.rt import Paths, Scene
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from ..traces.trace import Trace
 
 Style = dict[str, Any]  # Keywords of Matplotlib's `plot`.
+Layout = Float[np.ndarray, "elements 3"]  # m
+Shares = Float[np.ndarray, "paths elements"]  # Of the elements at the other end.
 _STYLES: dict[str, Style] = {
     "constant": {"color": "0.55", "linestyle": ":"},
     "pwa": {"color": "tab:red", "linestyle": "--"},
@@ -42,6 +46,10 @@ _STYLES: dict[str, Style] = {
 _DYNAMIC_RANGE_DB = 40
 _VISIBILITY_COLOURS = LinearSegmentedColormap.from_list("seen", ["0.85", "tab:cyan", "navy"])
 _LINE_THICKNESS = 0.08
+# How far a metre of depth moves an element in the picture, so that none hides another.
+_OBLIQUE = (0.37, 0.23)
+# In a picture of unit size, so that elements in clusters remain visible.
+_LEAST_SPACING = 0.005
 
 
 def get_style(model: str) -> Style:
@@ -100,8 +108,24 @@ def plot_visibility(
         The axes.
     """
     max_paths = checks.as_integer("max_paths", max_paths)
-    view = compute_visibility(_get_channel(result), end, rx, tx, max_paths)
-    return draw_visibility(ensure_axes(ax), view)
+    channel = _get_channel(result)
+    if end not in ("rx", "tx"):
+        raise ValueError(f"end must be 'rx' or 'tx', not {end!r}")
+    if channel._slots_by_pair:
+        raise ValueError("'exhaustive' does not follow a path across an array. Use 'replay'.")
+    num_rx, _, num_tx, _, _ = channel.shape
+    link = _check_index("rx", rx, num_rx) * num_tx + _check_index("tx", tx, num_tx)
+    title = f"{channel._links.label(link)}, at the {'receiver' if end == 'rx' else 'transmitter'}"
+    channel = channel._select_link(link)
+    labels, shares = _describe_strongest_paths(channel, end, max_paths)
+    ax = ensure_axes(ax)
+    ax.set_title(escape_text(title))
+    ax.set_axis_off()
+    if labels:
+        _draw_arrays(ax, getattr(channel._links, end).layouts[0], labels, shares)
+    else:
+        ax.text(0.5, 0.5, "No paths", ha="center", transform=ax.transAxes)
+    return ax
 
 
 def plot_singular_values(channels: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
@@ -181,45 +205,6 @@ def draw_pair_errors(ax: Axes, errors: Float[np.ndarray, "rx tx"]) -> AxesImage:
     return ax.imshow(shown, norm=LogNorm(1e-8, 10), aspect="auto", interpolation="nearest")
 
 
-def draw_visibility(ax: Axes, view: Visibility) -> Axes:
-    """Draw a grid with one picture of the array for each path."""
-    ax.set_title(escape_text(view.title))
-    ax.set_axis_off()
-    if not view.labels:
-        ax.text(0.5, 0.5, "No paths", ha="center", transform=ax.transAxes)
-        return ax
-    extent = np.ptp(view.points, axis=0)
-    # A long line of elements would be too thin to show its colours.
-    dot = np.maximum(view.spacing, _LINE_THICKNESS * (extent == 0))
-    width, height = extent + dot
-    room = 0.3 * max(width, height)
-    # Each cell has room for a label, and together they come close to a square.
-    cell = np.array([max(width, 3 * room) + room / 2, height + room])
-    columns = int(np.ceil(np.sqrt(len(view.labels) * cell[1] / cell[0])))
-    row, column = np.divmod(np.arange(len(view.labels)), columns)
-    middles = np.column_stack([column, -row]) * cell
-    dots = EllipseCollection(
-        widths=0.9 * dot[0],
-        heights=0.9 * dot[1],
-        angles=0,
-        units="xy",
-        offsets=(middles[:, None] + view.points).reshape(-1, 2),
-        offset_transform=ax.transData,
-        array=view.shares.ravel(),
-        cmap=_VISIBILITY_COLOURS,
-        clim=(0, 1),
-        linewidths=0,
-    )
-    ax.add_collection(dots)
-    for (x, y), label in zip(middles, view.labels, strict=True):
-        ax.text(x, y + height / 2 + room / 20, label, ha="center", va="bottom", size="small")
-    left, bottom = middles.min(axis=0) - cell / 2
-    right, top = middles.max(axis=0) + cell / 2
-    ax.set(xlim=(left, right), ylim=(bottom + room / 2, top + room / 2), aspect="equal")
-    ax.figure.colorbar(dots, ax=ax, label="Share of the other end's elements seen")
-    return ax
-
-
 def draw_scenery(ax: Axes | Axes3D, view: Scenery) -> Axes:
     """Draw paths among a scene's shapes. The stronger a path, the darker and wider its line."""
     points = np.vstack([view.lines.reshape(-1, 3), view.tx, view.rx])
@@ -230,8 +215,8 @@ def draw_scenery(ax: Axes | Axes3D, view: Scenery) -> Axes:
     triangles = view.triangles[np.argsort(view.triangles[..., 2].mean(axis=1))]
     ndim = 3 if isinstance(ax, Axes3D) else 2
     # The ground is left out: it would cover everything.
-    if len(triangles):
-        triangles = triangles[triangles[..., 2].max(axis=1) > triangles[..., 2].min() + 0.2]
+    heights = triangles[..., 2]
+    triangles = triangles[heights.max(axis=1) > heights.min(initial=np.inf) + 0.2]
     if isinstance(ax, Axes3D):
         ax.computed_zorder = False
         inside = ((triangles[..., :2] > low) & (triangles[..., :2] < high)).all(axis=(1, 2))
@@ -256,3 +241,77 @@ def draw_scenery(ax: Axes | Axes3D, view: Scenery) -> Axes:
         ax.text(*ends[0, :ndim], f"  {label}", color=colour, weight="bold", va="top", zorder=5)  # type: ignore[call-arg]
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x [m]", ylabel="y [m]")
     return ax
+
+
+def _check_index(name: str, index: int, count: int) -> int:
+    index = checks.as_integer(name, index, least=0)
+    if index >= count:
+        raise ValueError(f"{name} must be an index below {count}, not {index}")
+    return index
+
+
+def _describe_strongest_paths(channel: Channel, end: End, most: int) -> tuple[list[str], Shares]:
+    """The labels of a single link's strongest paths, and how much of each the `end` array sees."""
+    if not channel.shape[4]:
+        return [], np.zeros((0, 0))
+    links = channel._links
+    centres = channel._at_centres
+    lengths = centres.lengths.ravel()
+    powers = (centres.a[0].numpy().ravel() * lengths) ** 2
+    slots = np.argsort(-powers, kind="stable")[: min(most, np.count_nonzero(powers))]
+    kinds = centres.interactions.numpy().reshape(-1, len(powers)).T
+    labels = []
+    for slot in slots:
+        route = "-".join(CODES[kind] for kind in kinds[slot] if kind) or "direct"
+        decibels = 10 * np.log10(powers[slot] / powers.sum())
+        labels.append(f"{route}\n{lengths[slot]:.1f} m, {decibels:z.1f} dB")
+    visible = count_visible_pairs(channel._term_groups, links, slots, end)
+    return labels, visible * len(getattr(links, end).layouts[0]) / links.pairs
+
+
+def _project(layout: Layout) -> tuple[Float[np.ndarray, "elements 2"], float]:
+    """An array seen along the axis of its least extent, in a picture of unit size.
+
+    Returns:
+        The elements' points around the origin, and the spacing between neighbours.
+    """
+    depth = int(np.ptp(layout, axis=0).argmin())
+    points = np.delete(layout, depth, axis=1) + np.outer(layout[:, depth], _OBLIQUE)
+    points -= (points.min(axis=0) + points.max(axis=0)) / 2
+    points /= np.ptp(points, axis=0).max() or 1
+    gaps = KDTree(points).query(points, k=2)[0][:, 1]
+    return points, float(np.clip(np.median(gaps), _LEAST_SPACING, 1))
+
+
+def _draw_arrays(ax: Axes, layout: Layout, labels: list[str], shares: Shares) -> None:
+    """Draw a grid with one picture of the array for each path."""
+    points, spacing = _project(layout)
+    extent = np.ptp(points, axis=0)
+    # A long line of elements would be too thin to show its colours.
+    dot = np.maximum(spacing, _LINE_THICKNESS * (extent == 0))
+    width, height = extent + dot
+    room = 0.3 * max(width, height)
+    # Each cell has room for a label, and together they come close to a square.
+    cell = np.array([max(width, 3 * room) + room / 2, height + room])
+    columns = int(np.ceil(np.sqrt(len(labels) * cell[1] / cell[0])))
+    row, column = np.divmod(np.arange(len(labels)), columns)
+    middles = np.column_stack([column, -row]) * cell
+    dots = EllipseCollection(
+        widths=0.9 * dot[0],
+        heights=0.9 * dot[1],
+        angles=0,
+        units="xy",
+        offsets=(middles[:, None] + points).reshape(-1, 2),
+        offset_transform=ax.transData,
+        array=shares.ravel(),
+        cmap=_VISIBILITY_COLOURS,
+        clim=(0, 1),
+        linewidths=0,
+    )
+    ax.add_collection(dots)
+    for (x, y), label in zip(middles, labels, strict=True):
+        ax.text(x, y + height / 2 + room / 20, label, ha="center", va="bottom", size="small")
+    left, bottom = middles.min(axis=0) - cell / 2
+    right, top = middles.max(axis=0) + cell / 2
+    ax.set(xlim=(left, right), ylim=(bottom + room / 2, top + room / 2), aspect="equal")
+    ax.figure.colorbar(dots, ax=ax, label="Share of the other end's elements seen")

@@ -35,6 +35,11 @@ def describe_software() -> dict[str, str]:
     return versions | {"code": hash_code(Path(__file__).parents[1])}
 
 
+def describe_study(study: BaseModel) -> Json:
+    """The entries of a saved summary that say what it was computed from."""
+    return {"settings": study.model_dump(), "software": describe_software()}
+
+
 def hash_code(package: Path) -> str:
     """A hash of the package's source files, apart from those that only present results."""
     sources = sorted(package.rglob("*.py"))

@@ -11,22 +11,15 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...analysis import metrics
 from ...analysis.scenery import Scenery
-from ...channel.pairs import (
-    arrange_as_matrix,
-    draw_pairs,
-    list_all_pairs,
-    pick_pairs,
-    sum_pair_powers,
-)
+from ...channel.pairs import arrange_as_matrix, draw_pairs, list_all_pairs, sum_pair_powers
 from ...models import MODELS
 from ...traces.check import estimate_nmse
-from ..jobs import Job, Json, Output, describe_software
+from ..jobs import Job, Json, Output, describe_study
 from ..runner import Runner
 from ..shared import link_jobs
 from ..shared.link_jobs import LinkSetup, Response, find_reference_gaps, plan_reference
 from ..shared.settings import Distinct, LinkStudy, Obstacle, Section
 from ..shared.units import Count, Degrees
-from ..shared.world import World
 
 # The spectral efficiency is taken at the carrier, and as a mean over the band.
 BANDS = ("narrowband", "wideband")
@@ -94,21 +87,20 @@ def sweep_model(
     channel_seconds = 0.0
     for (h, seconds), chosen in zip(steps, pairs, strict=True):
         rates.append(compute_efficiencies(h, snr))
-        samples.append(pick_pairs(h, setup.size, chosen))
+        samples.append(setup.pick_pairs(h, chosen))
         channel_seconds += seconds
     return {"efficiencies": rates, "samples": samples, "seconds": [trace_seconds, channel_seconds]}
 
 
 def measure_capacity(study: CapacityStudy, runner: Runner) -> tuple[Json, dict[str, Scenery]]:
     """Run the chosen tests. Returns what capacity.json holds, and each test's scene for drawing."""
-    world = World.from_study(study, study.frequency)
+    setup = LinkSetup.from_study(study, study.frequency, offsets=(0.0, *study.radio.offsets))
     tests = [test for test in study.tests if not study.only_tests or test.name in study.only_tests]
-    plans = {test.name: _Plan(study, world, test) for test in tests}
+    plans = {test.name: _Plan(study, setup.with_obstacles(test.obstacles)) for test in tests}
     runner.run("Capacity", (job for plan in plans.values() for job in plan.jobs))
     rows = {name: plan.summarise(runner) for name, plan in plans.items()}
     sceneries = {name: Scenery(**runner.read(plan.scenery)) for name, plan in plans.items()}
-    summary = {"settings": study.model_dump(), "software": describe_software(), "tests": rows}
-    return summary, sceneries
+    return describe_study(study) | {"tests": rows}, sceneries
 
 
 class _Plan:
@@ -121,11 +113,8 @@ class _Plan:
         references: For each azimuth, the jobs that trace all pairs, if the study asks for that.
     """
 
-    def __init__(self, study: CapacityStudy, world: World, test: Test) -> None:
+    def __init__(self, study: CapacityStudy, setup: LinkSetup) -> None:
         self.study = study
-        middle = (np.array(study.tx) + study.rx) / 2
-        world = world.with_obstacles(test.obstacles, middle.tolist())
-        setup = LinkSetup.from_study(study, world=world, offsets=(0.0, *study.radio.offsets))
         self.setup = setup
         seeds = range(study.seed, study.seed + len(study.azimuths))
         pairs = np.array([draw_pairs(setup.size, study.check_pairs, seed) for seed in seeds])

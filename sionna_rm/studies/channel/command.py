@@ -13,7 +13,6 @@ from ..shared.command import Flags, parse_array_shape, say, split_flag
 from ..shared.settings import parse_settings
 from ..shared.units import parse_dbm, parse_hertz
 from .study import ChannelSettings, Rows, Synthesis
-from .writing import write_hdf5, write_npz
 
 _POINTS = re.compile(r"(\d{1,8})(?:-(\d{1,8}))?")
 _NO_PATHS = "No link in this file has any path"
@@ -44,10 +43,10 @@ def run_channel(flags: Flags) -> None:
     if isinstance(loaded, LinkSet):
         per_link |= {"tx_ids": work.links.tx_ids, "rx_ids": work.links.rx_ids}
     if as_hdf5:
-        shape = list(write_hdf5(out, work, per_link))
+        shape = list(work.write_hdf5(out, per_link))
         say(f"Wrote {out}: h[receiver, rx, tx, frequency] of shape {shape} for each transmitter.")
     else:
-        write_npz(out, work, per_link)
+        work.write_npz(out, per_link)
         say(f"Wrote {out}: h[link, rx, tx, frequency] of shape {list(work.shape)}.")
     kind = "folder" if source.is_dir() else "file"
     say(f"{np.sum(links.num_paths == 0)} of the {kind}'s {len(links)} links have no paths.")

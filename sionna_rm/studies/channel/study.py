@@ -1,22 +1,35 @@
-"""The MIMO channel of planar arrays, from another tracer's file or folder."""
+"""The MIMO channel of planar arrays, from another tracer's file or folder, into a file."""
 
 import warnings
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from math import prod
+from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
-from jaxtyping import Complex64, Float64, Int
+from jaxtyping import Complex64, Float64, Inexact, Int
+from numpy.lib.format import write_array_header_1_0
 
 import sionna_rm as rm
 
+from ..._progress import make_progress_bar
 from ...channel.budget import require_room
+from ...formats.atomic import replacing
+from ...formats.dataset_file import Layout, create_dataset_file, require_disk_room, write_receivers
+from ...optics.batch import group_rows
 from ...optics.geometry import rotation_matrix
 from ...optics.link_set import LinkSet
 from ...optics.routed import fit_routes
+from ..jobs import Json, Result, describe_software
 from ..shared.settings import Array, Radio, Section
 from ..shared.units import Carrier, Orientation
 
 Rows = Int[np.ndarray, " links"]
+Responses = Complex64[np.ndarray, "links rx tx frequencies"]
+Shape = tuple[int, ...]
+Chunk = Inexact[np.ndarray, "links ..."]
+_SMALLER = "Choose smaller arrays, fewer subcarriers or fewer links."
 _VALUES_PER_CHUNK = 2**23
 _LINKS_PER_CHUNK = 2**13
 # Up to here, NumPy is done before Dr.Jit would have loaded and compiled.
@@ -45,7 +58,7 @@ def place_elements(array: Array, orientation: Orientation) -> Float64[np.ndarray
 
 
 class Synthesis:
-    """The channels of `links`, to be computed a few at a time.
+    """The channels of `links`, to be computed and written a few at a time.
 
     Attributes:
         shape: That of all responses, [links, rx elements, tx elements, frequencies].
@@ -63,15 +76,63 @@ class Synthesis:
         self.rx = place_elements(settings.rx_array, settings.rx_orientation)
         self.tx = place_elements(settings.tx_array, settings.tx_orientation)
 
-    def split_rows(self, together: int = 1) -> list[slice]:
+    def write_npz(self, path: Path, per_link: Result) -> None:
+        """Write one row of `h` per link, with the further entries `per_link`."""
+        count, rx_count, tx_count, _ = self.shape
+        bytes_per_link = 8 * prod(self.shape[1:]) + 24 * (rx_count + tx_count)
+        small: Json = {
+            "carrier_frequency": self.settings.frequency,
+            "frequencies": self.settings.radio.offsets,
+            "has_phases": self.links.has_phases,
+            **per_link,
+        }
+        with replacing(path) as scratch:
+            require_disk_room(path.parent, count * bytes_per_link, _SMALLER)
+            with scratch.open("wb") as file:
+                np.savez(file, **small)
+            with ZipFile(scratch, "a") as archive:
+                responses = map(self.compute_responses, _show_progress(self._split_rows()))
+                _stream(archive, "h", self.shape, "c8", responses)
+                for end, offsets in (("rx", self.rx), ("tx", self.tx)):
+                    centres = getattr(self.links, end)
+                    points = (centres[rows, None] + offsets for rows in self._split_rows())
+                    _stream(archive, f"{end}_elements", (count, *offsets.shape), "f8", points)
+
+    def write_hdf5(self, path: Path, per_link: Result) -> Shape:
+        """The layout of `dataset`, in which every transmitter has the same receivers.
+
+        The entries `per_link` become [receivers, transmitters, ...]. Returns the shape of each `h`.
+        """
+        _, rx_count, tx_count, subcarriers = self.shape
+        rows, tx_positions = _group_by_transmitter(self.links, per_link.get("tx_ids"))
+        layout = Layout(len(rows), rx_count, rx_count, tx_count, subcarriers, len(tx_positions))
+        extras = {name: values[rows] for name, values in per_link.items()}
+        with replacing(path) as scratch:
+            require_disk_room(path.parent, layout.bytes, _SMALLER)
+            create_dataset_file(
+                scratch,
+                layout,
+                carrier_frequency=self.settings.frequency,
+                frequencies=self.settings.radio.offsets,
+                tx_elements=tx_positions[:, None] + self.tx,
+                settings=self.settings.model_dump_json(),
+                software=describe_software(),
+                extras=extras | {"has_phases": np.array(self.links.has_phases)},
+            )
+            for chunk in _show_progress(self._split_rows(together=len(tx_positions))):
+                h = self.compute_responses(rows[chunk].ravel())
+                h = h.reshape(*rows[chunk].shape, *self.shape[1:])
+                centres = self.links.rx[rows[chunk, 0]]
+                write_receivers(scratch, chunk.start, h, centres, centres[:, None] + self.rx)
+        return layout.shape
+
+    def _split_rows(self, together: int = 1) -> list[slice]:
         """Slices that fit in memory, over rows that each hold so many links `together`."""
         links = min(_LINKS_PER_CHUNK, _VALUES_PER_CHUNK // prod(self.shape[1:]))
         step = max(1, links // together)
         return [slice(row, row + step) for row in range(0, len(self.links) // together, step)]
 
-    def compute_responses(
-        self, rows: Rows | slice
-    ) -> Complex64[np.ndarray, "links rx tx frequencies"]:
+    def compute_responses(self, rows: Rows | slice) -> Responses:
         """The frequency responses of the links in `rows`, by RM-RT. An outage's is zero."""
         links = self.links[rows]
         offsets = self.settings.radio.offsets
@@ -95,3 +156,36 @@ class Synthesis:
             warnings.warn(f"Computing in NumPy, which is far slower. {error}", stacklevel=1)
             return False
         return True
+
+
+def _stream(archive: ZipFile, name: str, shape: Shape, dtype: str, chunks: Iterable[Chunk]) -> None:
+    """Add an array to an .npz file without ever holding all of it."""
+    header: Json = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+        write_array_header_1_0(entry, header)
+        for chunk in chunks:
+            entry.write(np.ascontiguousarray(chunk, dtype).data)
+
+
+def _group_by_transmitter(
+    links: LinkSet, tx_ids: Int[np.ndarray, "links 2"] | None
+) -> tuple[Int[np.ndarray, "receivers transmitters"], Float64[np.ndarray, "transmitters 3"]]:
+    """The index of each link by its two devices, and the transmitters' positions [m]."""
+    # A file may not say where an outage's transmitter is.
+    known = links.tx[np.isfinite(links.tx).all(axis=1).argmax()]
+    positions = np.where(np.isnan(links.tx), known, links.tx)
+    firsts, transmitter = group_rows(positions if tx_ids is None else tx_ids)
+    if np.ptp(np.bincount(transmitter)) == 0:
+        rows = np.argsort(transmitter, kind="stable").reshape(len(firsts), -1)[firsts.argsort()].T
+        centres = np.nan_to_num(links.rx[rows])
+        if (centres == centres[:, :1]).all():
+            return rows, positions[rows[0]]
+    raise ValueError(
+        f"HDF5 needs the same receivers for every transmitter, and these {len(firsts)} "
+        "transmitters have different ones. Choose the links of one, or write an .npz file."
+    )
+
+
+def _show_progress(chunks: list[slice]) -> Iterator[slice]:
+    with make_progress_bar(len(chunks) > 1) as bar:
+        yield from bar.track(chunks, description="Chunks of links")

@@ -5,12 +5,13 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ...analysis.plots import draw_pair_errors, draw_scenery, draw_spectra, escape_text
+from ...analysis.scenery import Scenery
 from ...formats.atomic import write_json
 from ..jobs import Json
 from ..shared import command
 from ..shared.command import Flags, Sheet, say
 from ..shared.settings import SCENES, read_study
-from .study import CompareStudy, Comparison, compare
+from .study import CompareStudy, PairErrors, compare
 
 
 def run_compare(flags: Flags) -> None:
@@ -18,10 +19,10 @@ def run_compare(flags: Flags) -> None:
     overrides = command.parse_link_flags(flags) | {"pairs": flags["pairs"]}
     study = read_study(CompareStudy, flags["study"] or SCENES / "compare.toml", overrides)
     with command.open_runner(flags) as runner:
-        result = compare(study, runner)
-        summary = result.summary
+        summary, scenery, pair_errors = compare(study, runner)
         write_json(runner.folder / "compare.json", summary)
-        command.save_figure(_draw_comparison(study, result), runner.folder / "compare.png")
+        figure = _draw_figure(study, summary["models"], scenery, pair_errors)
+        command.save_figure(figure, runner.folder / "compare.png")
         command.console.print(_tabulate(summary))
         for note in command.describe_gaps(summary["models"]):
             say(note)
@@ -45,20 +46,19 @@ def _tabulate(summary: Json) -> Sheet:
     return Sheet(title, ["Model", "NMSE", "SE [bit/s/Hz]", "Eff. rank", "Time [s]"], rows)
 
 
-def _draw_comparison(study: CompareStudy, result: Comparison) -> Figure:
+def _draw_figure(study: CompareStudy, rows: Json, view: Scenery, errors: PairErrors) -> Figure:
     """The scene and the singular values above, and each model's error per pair below."""
-    rows = result.summary["models"]
     figure = Figure(figsize=(13, 8), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=[1.75, 1], squeeze=False).flat
     left, right = top.subplots(1, 2, width_ratios=[1, 1.4])
     title = f"{escape_text(Path(study.scene).stem)}, {study.frequency / 1e9:g} GHz"
-    draw_scenery(left, result.scenery).set_title(title)
+    draw_scenery(left, view).set_title(title)
     key = "singular_values"
     spectra = {model: row[key] for model, row in rows.items() if key in row}
     draw_spectra(right, spectra).set_title("Singular values, mean over the band")
-    axes = bottom.subplots(1, len(result.pair_errors), sharey=True, squeeze=False)[0]
-    for ax, (model, errors) in zip(axes, result.pair_errors.items(), strict=True):
-        image = draw_pair_errors(ax, errors)
+    axes = bottom.subplots(1, len(errors), sharey=True, squeeze=False)[0]
+    for ax, model in zip(axes, errors, strict=True):
+        image = draw_pair_errors(ax, errors[model])
         ax.set_title(f"{model}: NMSE {rows[model]['nmse']:.2g}")
         ax.label_outer()
     bottom.colorbar(image, ax=axes, label="Squared error / mean power", extend="min")

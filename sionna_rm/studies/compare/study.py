@@ -1,6 +1,5 @@
 """Every model against exhaustive tracing, on one link."""
 
-from dataclasses import dataclass
 from importlib.util import find_spec
 from math import prod
 
@@ -10,21 +9,16 @@ from jaxtyping import Float64
 from ...analysis import metrics
 from ...analysis.scenery import Scenery
 from ...channel.exporting import import_tensorflow
-from ...channel.pairs import (
-    arrange_as_matrix,
-    draw_pairs,
-    list_all_pairs,
-    pick_pairs,
-    sum_pair_powers,
-)
+from ...channel.pairs import arrange_as_matrix, draw_pairs, list_all_pairs, sum_pair_powers
 from ...traces.check import estimate_nmse
-from ..jobs import Job, Json, Output, describe_software
+from ..jobs import Job, Json, Output, describe_study
 from ..runner import Runner
 from ..shared import link_jobs
 from ..shared.link_jobs import LinkSetup, Response, find_reference_gaps
 from ..shared.settings import LinkStudy
 from ..shared.units import Count
-from ..shared.world import World
+
+PairErrors = dict[str, Float64[np.ndarray, "rx_elements tx_elements"]]
 
 
 class CompareStudy(LinkStudy):
@@ -33,26 +27,20 @@ class CompareStudy(LinkStudy):
     pairs: Count | None = None
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """What `compare` found."""
-
-    summary: Json  # What compare.json holds.
-    scenery: Scenery
-    # Per model, each element pair's squared error over the mean power, NaN if it was not traced.
-    pair_errors: dict[str, Float64[np.ndarray, "rx_elements tx_elements"]]
-
-
 def trace_model(setup: LinkSetup, model: str) -> Output:
     """A job: the model's response "h" at boresight, and the "seconds" that it took in all."""
     trace_seconds, [(h, channel_seconds)] = link_jobs.sweep(setup, model, [0.0])
     return {"h": h, "seconds": trace_seconds + channel_seconds}
 
 
-def compare(study: CompareStudy, runner: Runner) -> Comparison:
-    """Run the study's models and the reference, and measure each model's error and time."""
-    world = World.from_study(study, study.frequency)
-    setup = LinkSetup.from_study(study, world=world, offsets=tuple(study.radio.offsets))
+def compare(study: CompareStudy, runner: Runner) -> tuple[Json, Scenery, PairErrors]:
+    """Run the study's models and the reference, and measure each model's error and time.
+
+    Returns:
+        What compare.json holds, the scene for drawing, and for each model the squared error of
+        each element pair over the mean power, which is NaN if the pair was not traced.
+    """
+    setup = LinkSetup.from_study(study, study.frequency, offsets=tuple(study.radio.offsets))
     total = prod(setup.size)
     if study.pairs is not None and study.pairs < total:
         pairs = draw_pairs(setup.size, study.pairs, study.seed)
@@ -76,12 +64,11 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
         """The figures of merit of the MIMO matrix, as means over the band."""
         matrices = convert(np.moveaxis(h, -1, 0))
         efficiencies = metrics.spectral_efficiency(matrices, study.radio.snr)
+        spectra = metrics.compute_singular_values(matrices)
         return {
             "spectral_efficiency": float(np.mean(efficiencies)),
             "effective_rank": float(np.mean(metrics.effective_rank(matrices))),
-            "singular_values": np.asarray(metrics.compute_singular_values(matrices))
-            .mean(axis=0)
-            .tolist(),
+            "singular_values": np.mean(spectra, axis=0).tolist(),
         }
 
     powers = sum_pair_powers(truth)
@@ -89,7 +76,7 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
     pair_errors = {model: np.full(setup.size, np.nan) for model in model_jobs}
     for model, job in model_jobs.items():
         result = runner.read(job)
-        sampled = convert(pick_pairs(result["h"], setup.size, pairs))
+        sampled = convert(setup.pick_pairs(result["h"], pairs))
         errors = np.sum(metrics.compute_squared_errors(sampled, convert(truth)), axis=(1, 2, 3))
         pair_errors[model][tuple(pairs.T)] = errors / powers.mean()
         nmse = float(metrics.nmse(sampled, convert(truth)))
@@ -101,14 +88,8 @@ def compare(study: CompareStudy, runner: Runner) -> Comparison:
         rows[model] |= find_reference_gaps(runner, setup, model, nmse, len(pairs), study.seed)
     rows["exhaustive"] = {"seconds": seconds * total / len(pairs), "timing": "scaled"}
     if len(pairs) == total:
-        rows["exhaustive"] |= compute_merits(arrange_as_matrix(truth, setup.size)) | {
-            "timing": "measured"
-        }
-    summary = {
-        "settings": study.model_dump(),
-        "software": describe_software(),
-        "compared_in": library,
-        "pairs": {"traced": len(pairs), "total": total},
-        "models": rows,
-    }
-    return Comparison(summary, Scenery(**runner.read(scenery_job)), pair_errors)
+        merits = compute_merits(arrange_as_matrix(truth, setup.size))
+        rows["exhaustive"] |= merits | {"timing": "measured"}
+    counts = {"traced": len(pairs), "total": total}
+    summary = describe_study(study) | {"compared_in": library, "pairs": counts, "models": rows}
+    return summary, Scenery(**runner.read(scenery_job)), pair_errors

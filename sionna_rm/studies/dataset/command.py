@@ -33,7 +33,6 @@ def run_dataset(flags: Flags) -> None:
         dataset.write()
         status = read_per_link(dataset.path, "status")
         links = f", {status.size} links" if layout.transmitters > 1 else ""
-        size = format_size(layout.bytes)
         say(
             f"{len(status)} receivers{links}. {(status == NO_PATHS).sum()} have no paths (zeros), "
             f"and {(status == MISPLACED).sum()} cross a surface or touch the transmitter (NaN)."

@@ -44,6 +44,10 @@ class Users:
             table[:, index] = columns.get(name, table[:, index])
         return cls(table[:, :3], np.radians(table[:, 3:6]), table[:, 6:], columns.get("time"))
 
+    def __getitem__(self, rows: slice) -> "Users":
+        times = None if self.times is None else self.times[rows]
+        return Users(self.positions[rows], self.orientations[rows], self.velocities[rows], times)
+
 
 def split_coordinates(points: Vectors) -> Columns:
     """The columns x, y and z."""

@@ -14,7 +14,6 @@ from ...formats.positions import read_positions
 from ...optics.cautions import Caution, merge_cautions
 from ..jobs import Job, Json, Result, describe_software
 from ..runner import Runner
-from ..shared.world import World
 from .draft import KEY_ENTRY, Draft
 from .settings import DatasetStudy, Users, split_coordinates
 from .tracing import Site, draw_users, read_surroundings, trace_receivers
@@ -30,8 +29,7 @@ class Dataset:
         self.study = study.model_copy(update={"receivers_per_job": study.job_size})
         self.path = path
         self._runner = runner
-        world = World.from_study(study, study.frequency)
-        self.site = Site.from_study(study, world=world, transmitters=study.all_transmitters)
+        self.site = Site.from_study(study, study.frequency, transmitters=study.all_transmitters)
         self._given = split_coordinates(np.array(study.receivers)) if study.receivers else {}
         if study.positions:
             self._given = read_positions(Path(study.positions))
@@ -61,9 +59,8 @@ class Dataset:
         """What `read_surroundings` finds around all the devices."""
         points = np.vstack([self.users.positions, self.site.tx_positions])
         corners = np.array([points.min(axis=0) - _MAP_MARGIN, points.max(axis=0) + _MAP_MARGIN])
-        return self._runner.compute(
-            "Scene", Job(read_surroundings, site=self.site, corners=corners)
-        )
+        job = Job(read_surroundings, site=self.site, corners=corners)
+        return self._runner.compute("Scene", job)
 
     def write(self) -> None:
         """Compute what is missing. Whatever is at `path` stays until the new file is whole."""
@@ -121,22 +118,15 @@ class Dataset:
             )
 
     def _make_job(self, first: int) -> Job:
-        rows = slice(first, first + self.study.job_size)
-        return Job(
-            trace_receivers,
-            site=self.site,
-            model_name=self.study.model,
-            self_check=self.study.self_check,
-            offsets=self.study.offsets,
-            first=first,
-            positions=self.users.positions[rows],
-            orientations=self.users.orientations[rows],
-        )
+        users = self.users[first : first + self.study.job_size]
+        # A long list of all receivers need not travel to the workers with every job.
+        study = self.study.model_copy(update={"receivers": None})
+        return Job(trace_receivers, site=self.site, study=study, first=first, users=users)
 
     def _keep(self, job: Job, result: Result) -> None:
         """Write a job's channels into the draft, and only then its receipt."""
         first = job.arguments["first"]
-        positions = job.arguments["positions"]
+        positions = job.arguments["users"].positions
         write_receivers(self.draft.file, first, result["h"], positions, result["rx_elements"])
         self.draft.write_receipt(first, [json.loads(text) for text in result["cautions"]])
         self._runner.warnings.update(result["warnings"].tolist())

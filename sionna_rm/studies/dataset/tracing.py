@@ -17,7 +17,7 @@ from ...routes.records import Routes
 from ...traces.survey import make_survey
 from ..jobs import Output
 from ..shared.world import Setup
-from .settings import Outdoors, Transmitter, Vectors
+from .settings import DatasetStudy, Outdoors, Transmitter, Users, Vectors
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
@@ -61,32 +61,24 @@ def read_surroundings(site: Site, corners: Float64[np.ndarray, "2 3"]) -> Output
     return {"tx_elements": studies.staging.locate_tx_elements(scene), "triangles": triangles}
 
 
-def trace_receivers(
-    site: Site,
-    model_name: str,
-    self_check: bool,
-    offsets: Float64[np.ndarray, " subcarriers"],
-    first: int,
-    positions: Vectors,
-    orientations: Vectors,
-) -> Output:
-    """A job: the dataset's receivers from the index `first` on, in these poses [m, rad].
+def trace_receivers(site: Site, study: DatasetStudy, first: int, users: Users) -> Output:
+    """A job: the channels of `users`, who are the dataset's receivers from the index `first` on.
 
     Returns:
         "h" [receivers, transmitters, rx antennas, tx antennas, subcarriers], which is NaN for a
         misplaced link, "rx_elements" [receivers, elements, 3] in m, and "cautions" as JSON texts.
     """
     scene = site.stage()
-    model = make_model(model_name)
-    links = studies.staging.make_links(scene, positions, orientations)
+    model = make_model(study.model)
+    links = studies.staging.make_links(scene, users.positions, users.orientations)
     # One receiver against a wall must not end a long run.
     misplaced = studies.staging.find_misplaced(scene, links, model)
     placed = np.flatnonzero(~misplaced.all(axis=1))
-    shape = *misplaced.shape, links.rx.antennas, links.tx.antennas, len(offsets)
+    shape = *misplaced.shape, links.rx.antennas, links.tx.antennas, study.subcarriers
     h = np.empty(shape, np.complex64)
     cautions = []
     if len(placed):
-        options = site.gather_options(model_name) | {"self_check": self_check}
+        options = site.gather_options(study.model) | {"self_check": study.self_check}
         receivers = replace(links.rx[placed], names=[_Receiver(first + row) for row in placed])
         with routes.Context(scene, make_options(model, **options)) as context:
             launched = _launch_once(context, site, model)
@@ -94,7 +86,7 @@ def trace_receivers(
             # The study gives one warning for all its jobs.
             cautions = [json.dumps(asdict(replace(each, links=()))) for each in context.cautions]
             context.cautions.clear()
-        response = channel.cfr(offsets, normalize_delays=False, out_type="numpy")
+        response = channel.cfr(study.offsets, normalize_delays=False, out_type="numpy")
         h[placed] = response[:, :, :, :, 0].swapaxes(1, 2)
     h[misplaced] = complex(np.nan, np.nan)
     return {"h": h, "rx_elements": links.rx.points, "cautions": np.array(cautions, str)}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from jaxtyping import Complex, Int
@@ -16,8 +16,8 @@ from ...models import MODELS, make_model, make_options
 from ...traces.solvers import trace
 from ..jobs import Job, Json, Output
 from ..runner import Runner
-from .settings import SINGLE_ELEMENT
-from .world import Position, Setup
+from .settings import SINGLE_ELEMENT, Obstacle
+from .world import Position, Setup, hash_file
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 Pairs = Int[np.ndarray, "pairs 2"]  # The index of a receive element, and of a transmit element.
 Response = Complex[np.ndarray, "rx_antennas tx_antennas frequencies"]
 PairResponses = Complex[np.ndarray, "pairs rx_polarisations tx_polarisations frequencies"]
+TimedResponses = Iterator[tuple[Response, float]]
 _PAIRS_PER_JOB = 32
 _NOTICEABLE_NMSE = 1e-4
 _MOST_CHECKED_PAIRS = 16
@@ -43,6 +44,13 @@ class LinkSetup(Setup):
         """The numbers of receive and of transmit elements."""
         return self.rx_array.elements, self.tx_array.elements
 
+    def with_obstacles(self, obstacles: list[Obstacle]) -> Self:
+        """A copy with these obstacles. Those without a position go under the link's middle."""
+        middle = tuple((np.add(self.tx, self.rx) / 2).tolist())
+        placed = tuple((each, hash_file(each.mesh), middle) for each in obstacles)
+        world = self.world.model_copy(update={"obstacles": placed})
+        return self.model_copy(update={"world": world})
+
     def stage(self) -> "Scene":
         """This process's scene, with the link in it."""
         return studies.staging.stage_link(self, self.tx, self.rx, facing=True)
@@ -50,6 +58,10 @@ class LinkSetup(Setup):
     def respond(self, channel: Channel) -> Response:
         """The frequency response of the link's `channel` at `offsets`."""
         return channel.cfr(self.offsets, normalize_delays=False, out_type="numpy")[0, :, 0, :, 0]
+
+    def pick_pairs(self, h: Response, pairs: Pairs) -> PairResponses:
+        """The entries of the link's response `h` that belong to these `pairs` of elements."""
+        return pick_pairs(h, self.size, pairs)
 
 
 def _make_turner(scene: "Scene") -> Callable[[float], None]:
@@ -70,9 +82,7 @@ def _warm_up(key: Hashable, work: Callable[[], object]) -> None:
         _warmed_up.add(key)
 
 
-def sweep(
-    setup: LinkSetup, model: str, azimuths: list[float]
-) -> tuple[float, Iterator[tuple[Response, float]]]:
+def sweep(setup: LinkSetup, model: str, azimuths: list[float]) -> tuple[float, TimedResponses]:
     """Trace once, and then turn the transmitter to each of the `azimuths` [deg].
 
     Returns:
@@ -169,6 +179,5 @@ def trace_scenery(setup: LinkSetup) -> Output:
     """A job: the fields of the `Scenery` that shows the scene and the link's paths."""
     centres = setup.model_copy(update={"tx_array": SINGLE_ELEMENT, "rx_array": SINGLE_ELEMENT})
     scene = centres.stage()
-    return select_scenery(
-        trace(scene, "rm-rt", **setup.gather_options("rm-rt")).paths, scene
-    )._asdict()
+    traced = trace(scene, "rm-rt", **setup.gather_options("rm-rt"))
+    return select_scenery(traced.paths, scene)._asdict()

@@ -1,6 +1,5 @@
 """The description of the scene and the arrays that a job runs with, which is part of its key."""
 
-from collections.abc import Sequence
 from hashlib import sha256
 from pathlib import Path
 from typing import Self
@@ -14,14 +13,17 @@ Position = tuple[float, float, float]  # m
 
 
 class World(Section):
-    """Everything about a scene that results depend on, the files' contents included."""
+    """Everything about a scene that results depend on, the files' contents included.
+
+    Attributes:
+        obstacles: Each one, the hash of its mesh, and where it goes if it has no position.
+    """
 
     scene: str
     digest: str
     materials: tuple[tuple[str, str | Material], ...]
     extend_materials: tuple[str, ...]
     frequency: float  # Hz
-    # Each obstacle, the hash of its mesh, and where it goes if it has no position of its own.
     obstacles: tuple[tuple[Obstacle, str, Position], ...] = ()
 
     @classmethod
@@ -34,11 +36,6 @@ class World(Section):
             extend_materials=tuple(study.extend_materials),
             frequency=frequency,
         )
-
-    def with_obstacles(self, obstacles: Sequence[Obstacle], default: Sequence[float]) -> Self:
-        """A copy with these obstacles. Those without a position go under `default` [m]."""
-        placed = tuple((each, hash_file(each.mesh), tuple(default)) for each in obstacles)
-        return self.model_copy(update={"obstacles": placed})
 
     def has_scene_of(self, other: Self) -> bool:
         """Whether the two differ at most in what can be changed in a loaded scene."""
@@ -56,10 +53,10 @@ class Setup(Section):
     rx_array: Array = SINGLE_ELEMENT
 
     @classmethod
-    def from_study(cls, study: SceneStudy, **given: object) -> Self:
-        """The fields that are not `given` come from the study's keys of the same names."""
+    def from_study(cls, study: SceneStudy, frequency: float, **given: object) -> Self:
+        """The setup at the carrier `frequency` [Hz]. Fields not `given` are the study's keys."""
         keys = {name: value for name, value in study if name in cls.model_fields}
-        return cls.model_validate(keys | given)
+        return cls.model_validate(keys | given | {"world": World.from_study(study, frequency)})
 
     def gather_options(self, model: str) -> Json:
         """The keywords for `sionna_rm.trace`. A study measures errors, so it estimates none."""

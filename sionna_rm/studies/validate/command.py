@@ -11,8 +11,7 @@ from ...formats.atomic import write_csv, write_json
 from ..jobs import Json
 from ..shared.command import Flags, Sheet, console, open_runner, save_figure
 from ..shared.settings import SCENES, read_study
-from .extrapolation import PATH_TYPES
-from .study import PLAIN, RICH, Band, ValidateStudy, Validation, validate_data, validate_scene
+from .study import PATH_TYPES, PLAIN, RICH, Band, ValidateStudy, Validation, validate
 
 _ECDF_MODELS = ("constant", "pwa", "rm-dp-paper", "rm-rt", "rm-dp", "replay")
 _ECDF_RANGE = 1e-12, 1e2
@@ -24,8 +23,7 @@ def run_validate(flags: Flags) -> None:
     overrides |= {key: flags[key] for key in ("links", "seed") if flags[key] is not None}
     study = read_study(ValidateStudy, flags["study"] or SCENES / "validate.toml", overrides)
     with open_runner(flags) as runner:
-        data = flags["data"]
-        result = validate_data(study, data, runner) if data else validate_scene(study, runner)
+        result = validate(study, runner, flags["data"])
         summary = result.summarise()
         write_json(runner.folder / "validate.json", summary)
         header = ["carrier_hz", "case", "link", "displacement_m", "offset_hz", "model", "error"]

@@ -1,24 +1,43 @@
-"""The paper's validation: errors at displaced pairs, on a Sionna scene or the authors' traces."""
+"""The paper's validation: predict a displaced pair's channel from the reference pair.
 
-from dataclasses import dataclass
-from itertools import product
+It runs on a Sionna scene or on the authors' traces. The jobs return a link's errors
+[displacements, frequencies] under each model's name, and under "power" its power in each of
+`PATH_TYPES`. A link without paths has only the latter.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice, product
 from pathlib import Path
-from typing import Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Complex, Float64
 from pydantic import AfterValidator, Field, model_validator
 
+from ... import studies
 from ...channel.budget import require_room
-from ...optics.foliage import check_range
+from ...formats.paths import read_paths
+from ...optics.displaced import fit_displaced
+from ...optics.foliage import Foliage, check_range, measure_depth
 from ...optics.geometry import unit
-from ..jobs import Job, Json, Result, describe_software
+from ...optics.link import Link
+from ...optics.reflection import ReflectionModel
+from ...optics.routed import DIFFRACTION_CODES, FOLIAGE_CODES, fit_routes
+from ...traces.solvers import trace
+from ..jobs import Job, Json, Output, Result, describe_study
 from ..runner import Runner
 from ..shared.settings import Distinct, Grove, SceneStudy, Section
 from ..shared.units import Bandwidth, Carrier, Count, Length, Whole
 from ..shared.world import Setup, World, hash_file
-from .extrapolation import PATH_TYPES, Ends, draw_ends, measure_data_links, measure_scene_link
 
+if TYPE_CHECKING:
+    from sionna.rt import Scene
+
+PATH_TYPES = ("line of sight", "reflection only", "foliage", "diffraction, no foliage", "other")
+Ends = Float64[np.ndarray, "*batch 2 3"]  # m, of the transmitter and then of the receiver
+Offsets = Float64[np.ndarray, "*links frequencies"]  # Hz, from the carrier
+Fits = dict[str, ReflectionModel]
 Errors = Float64[np.ndarray, "links displacements frequencies"]
 # The two cases in which every link is traced.
 PLAIN = "plain"
@@ -110,12 +129,8 @@ class Validation:
 
     def summarise(self) -> Json:
         """What validate.json holds."""
-        return {
-            "source": self.source,
-            "settings": self.study.model_dump(),
-            "software": describe_software(),
-            "cases": [self._summarise_case(band, case) for band, case in self.results],
-        }
+        cases = [self._summarise_case(band, case) for band, case in self.results]
+        return {"source": self.source, **describe_study(self.study), "cases": cases}
 
     def _summarise_case(self, band: Band, case: str) -> Json:
         results = self.results[band, case]
@@ -131,7 +146,12 @@ class Validation:
         }
 
 
-def validate_scene(study: ValidateStudy, runner: Runner) -> Validation:
+def validate(study: ValidateStudy, runner: Runner, data: Path | None) -> Validation:
+    """Measure the models on the authors' traces in the folder `data`, or else in the scene."""
+    return _validate_data(study, data, runner) if data else _validate_scene(study, runner)
+
+
+def _validate_scene(study: ValidateStudy, runner: Runner) -> Validation:
     """Draw links in the study's scene, and measure the models on each in every band and case."""
     worlds = {band: World.from_study(study, band.frequency) for band in study.bands}
     rules = {"heights": study.heights, "distances": study.distances, "clearance": study.clearance}
@@ -155,7 +175,7 @@ def validate_scene(study: ValidateStudy, runner: Runner) -> Validation:
     return Validation(study, Path(study.scene).stem, results)
 
 
-def validate_data(study: ValidateStudy, folder: Path, runner: Runner) -> Validation:
+def _validate_data(study: ValidateStudy, folder: Path, runner: Runner) -> Validation:
     """Measure the models on the authors' traces.
 
     `folder` holds <carrier>GHz/<case>/Beijing_<ref or cm>_fix.csv, as the authors lay it out.
@@ -180,3 +200,115 @@ def validate_data(study: ValidateStudy, folder: Path, runner: Runner) -> Validat
             links.setdefault(link, {})[entry] = values
         results[key] = list(links.values())
     return Validation(study, "the authors' Beijing traces", results)
+
+
+def draw_ends(world: World, seed: int, count: int, rules: Json) -> Output:
+    """A job: the "ends" of `count` random links that meet the `rules` of `sites.draw_links`."""
+    links = studies.sites.draw_links(studies.staging.open_world(world), seed, **rules)
+    return {"ends": list(islice(links, count))}
+
+
+def measure_scene_link(setup: Setup, ends: Ends, moves: Ends, offsets: Offsets) -> Output:
+    """A job: trace one link at `ends`, and again after each of the `moves` of both ends."""
+    options = setup.gather_options("rm-rt")
+
+    def stage(pair: Ends) -> "Scene":
+        tx, rx = pair.tolist()
+        return studies.staging.stage_link(setup, tx, rx, facing=False)
+
+    traced = trace(stage(ends), **options)
+    reference = traced.link()
+    if not len(reference):
+        return {"power": _sum_power_by_type(reference)}
+    displaced = [trace(stage(ends + move), **options).link() for move in moves]
+    fits = _fit_models(traced.fit(), reference, displaced)
+    # The paper's estimator again, on delays rounded as Sionna's own solver returns them.
+    nearest = [reference, *displaced[:2]]
+    rounded = [replace(link, delay=link.delay.astype(np.float32)) for link in nearest]
+    fits["rm-dp-paper-float32"] = fit_displaced(rounded[0], rounded[1:], estimator="paper")
+    errors = _measure_fits(fits, reference, displaced, offsets)
+
+    # Replay is told how far the ends may move, but not where to.
+    region = np.linalg.norm(moves, axis=-1).max()
+    replay = trace(stage(ends), "replay", region=region, **setup.gather_options("replay"))
+    replay_errors = []
+    for move, link in zip(moves, displaced, strict=True):
+        channel = replay.channel(stage(ends + move))
+        predicted = channel.cfr(offsets, normalize_delays=False, out_type="numpy").ravel()
+        replay_errors.append(_measure_error(predicted, reference, link, offsets))
+    power = _sum_power_by_type(displaced[-1], options["foliage"])
+    return errors | {"replay": replay_errors, "power": power}
+
+
+def measure_data_links(
+    files: list[str], digests: list[str], frequency: float, offsets: Offsets
+) -> Output:
+    """A job: all links of one band and case of the authors' data, each result as "<link>/<name>".
+
+    `files` are the reference, then the displacements. Their `digests` only enter the job's key.
+    """
+    tables = [read_paths(file, frequency) for file in files]
+    if len({len(table) for table in tables}) > 1:
+        counts = [f"{len(table)} in {file}" for table, file in zip(tables, files, strict=True)]
+        raise ValueError(f"These files must have the same links, but there are {', '.join(counts)}")
+    results: Output = {}
+    for index in range(min(len(offsets), len(tables[0]))):
+        reference, *displaced = (table[index] for table in tables)
+        results[f"{index}/power"] = _sum_power_by_type(displaced[-1])
+        if len(reference):
+            fits = _fit_models(fit_routes(reference), reference, displaced)
+            fits["rm-rt-mirror"] = fit_routes(reference, diffraction="mirror")
+            errors = _measure_fits(fits, reference, displaced, offsets[index])
+            results |= {f"{index}/{name}": values for name, values in errors.items()}
+    return results
+
+
+def _fit_models(routed: ReflectionModel, reference: Link, displaced: list[Link]) -> Fits:
+    """The paper's models, given RM-RT's. RM-DP learns from the two nearest displaced pairs."""
+    return {
+        "constant": routed.as_constant(),
+        "pwa": routed.as_plane_waves(),
+        "rm-rt": routed,
+        "rm-dp": fit_displaced(reference, displaced[:2]),
+        "rm-dp-paper": fit_displaced(reference, displaced[:2], estimator="paper"),
+    }
+
+
+def _measure_fits(fits: Fits, reference: Link, displaced: list[Link], offsets: Offsets) -> Output:
+    """Each fit's errors [displacements, frequencies]; NaN where a pair has no position."""
+    errors = {name: np.full((len(displaced), len(offsets)), np.nan) for name in fits}
+    for row, link in enumerate(displaced):
+        if np.isfinite([link.rx, link.tx]).all():
+            for name, fit in fits.items():
+                predicted = fit.response(link.rx, link.tx, offsets)[0, 0]
+                errors[name][row] = _measure_error(predicted, reference, link, offsets)
+    return dict(errors)
+
+
+def _measure_error(
+    predicted: Complex[np.ndarray, " frequencies"], reference: Link, link: Link, offsets: Offsets
+) -> Float64[np.ndarray, " frequencies"]:
+    """The relative error |Ĥ(f) − H(f)|² / Σ|g₀|², where g₀ are the reference pair's path gains.
+
+    H(f) = Σ g·exp(−j2π·f·τ) is the traced channel of the displaced `link`.
+    """
+    truth = link.gain @ np.exp(-2j * np.pi * link.delay[:, None] * offsets)
+    return np.abs(predicted - truth) ** 2 / np.sum(np.abs(reference.gain) ** 2)
+
+
+def _sum_power_by_type(link: Link, foliage: Sequence[Foliage] = ()) -> list[float]:
+    """The link's power in each of `PATH_TYPES`. Foliage is known by its codes or its volumes."""
+    power = dict.fromkeys(PATH_TYPES, 0.0)
+    for path, route in enumerate(link.routes or ()):
+        codes = set(route.interactions)
+        line = np.vstack([link.tx, route.vertices, link.rx])
+        if codes & set(FOLIAGE_CODES) or (foliage and measure_depth(foliage, line[None])[0]):
+            kind = "foliage"
+        elif codes & set(DIFFRACTION_CODES):
+            kind = "diffraction, no foliage"
+        elif codes - {"R"}:
+            kind = "other"
+        else:
+            kind = "reflection only" if codes else "line of sight"
+        power[kind] += abs(link.gain[path]) ** 2
+    return list(power.values())
