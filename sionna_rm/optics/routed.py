@@ -7,8 +7,6 @@ from jaxtyping import Float64
 
 from .geometry import Scalars, Vectors, apply, householder, look_frame, mirror_between, norm, unit
 from .link import Link
-from .polylines import DIFFRACTION_CODES as DIFFRACTION_CODES
-from .polylines import FOLIAGE_CODES as FOLIAGE_CODES
 from .polylines import SMALLEST_BEND, Ends, Polylines, SlotMask, Turn, add_ends, move_to_front
 from .reflection import ReflectionModel
 from .wavefronts import Shape, Wavefronts

@@ -22,8 +22,9 @@ from ...optics.displaced import fit_displaced
 from ...optics.foliage import Foliage, check_range, measure_depth
 from ...optics.geometry import unit
 from ...optics.link import Link
+from ...optics.polylines import DIFFRACTION_CODES, FOLIAGE_CODES
 from ...optics.reflection import ReflectionModel
-from ...optics.routed import DIFFRACTION_CODES, FOLIAGE_CODES, fit_routes
+from ...optics.routed import fit_routes
 from ...traces.solvers import trace
 from ..jobs import Job, Json, Output, Result, describe_study
 from ..runner import Runner
