@@ -4,7 +4,8 @@ import drjit as dr
 import mitsuba as mi
 import sionna.rt as rt
 
-from .fingerprint import is_stock, make_hit
+from .fingerprint import is_stock
+from .probing import make_hit
 
 
 def list_gradients(scene: rt.Scene) -> list[str]:
