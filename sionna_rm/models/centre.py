@@ -5,7 +5,6 @@ H_mn(f) = Σ g·exp(−j2π·f·d(x_r, x_t)/c), the paper's equation Hmn. They d
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import ClassVar
@@ -128,16 +127,20 @@ class CentreModel(Model):
 
 
 class FittedModel(CentreModel):
-    """A centre model that works out its own wavefronts, in NumPy."""
+    """A centre model that chooses its own paths or works out its own wavefronts, in NumPy.
 
-    @abstractmethod
+    Both hooks get all paths between the centres of some links, sorted by link. None is diffuse.
+    """
+
+    def select(self, paths: CentrePaths) -> CentrePaths:
+        """The `paths` to keep, as `paths[mask]`. By default all."""
+        return paths
+
     def fit(
         self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths
     ) -> Wavefronts:
-        """One wavefront for each of `paths`, whose `wavefronts` are the exact ones.
-
-        They are the paths between the centres of some of `links`. None is diffuse.
-        """
+        """One wavefront for each of `paths`. By default the exact ones, which they come with."""
+        return paths.wavefronts
 
     def _solve_centres(self, context: tracing.Context, batch: tracing.Candidates) -> list[Terms]:
         paths = tracing.centres.download_paths(context, batch.links, [batch], keep_corners=True)
@@ -147,6 +150,7 @@ class FittedModel(CentreModel):
     def _refit(
         self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths
     ) -> CentrePaths:
+        paths = self.select(paths)
         if not len(paths):
             return paths
         return replace(paths, wavefronts=self.fit(context, links, routes, paths))

@@ -67,7 +67,10 @@ class Model(ABC):
 
     @abstractmethod
     def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
-        """What a trace keeps of a launch, so that `solve` can serve other arrays and poses."""
+        """What a trace keeps of a launch, so that `solve` can serve other arrays and poses.
+
+        Solvers and surveys never call this, so it must not change which paths the model has.
+        """
 
     def draw_outline(
         self, context: tracing.Context, links: Links, routes: Routes

@@ -21,13 +21,22 @@ Offsets = tuple[Tensor, Tensor, Tensor]  # x, y and z in an end's frame, m
 
 
 class Shape(IntEnum):
-    """What a path's wave seems to come from."""
+    """What a path's wave seems to come from.
 
-    MIRROR = 0  # An image source: line of sight, reflections, refractions.
-    EDGE = 1  # One straight edge, with any mirrors before and after it.
-    POINT = 2  # Diffuse vertices, which stay put.
-    PLANE = 3  # A source infinitely far away, as in the paper's PWA.
-    CONSTANT = 4  # The length does not depend on the ends at all.
+    Attributes:
+        MIRROR: An image source: line of sight, reflections, refractions.
+        EDGE: One straight edge, with any mirrors before and after it.
+        POINT: Diffuse vertices, which stay put.
+        PLANE: A source infinitely far away, as in the paper's PWA. Each element has its own delay,
+            unless this is a whole model's `shape`: then all share one, as in Sionna.
+        CONSTANT: Nowhere. The length does not depend on the ends at all.
+    """
+
+    MIRROR = 0
+    EDGE = 1
+    POINT = 2
+    PLANE = 3
+    CONSTANT = 4
 
 
 @dataclass(frozen=True, eq=False)

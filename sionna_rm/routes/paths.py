@@ -82,7 +82,7 @@ class CentrePaths(Batch):
 
     @property
     def power(self) -> Float64[np.ndarray, " paths"]:
-        """Each path's power over both polarisations, with isotropic antennas."""
+        """Each path's power over both polarisations, with isotropic antennas. See also `gain`."""
         return norm(np.abs(self.transfer).reshape(len(self), 9).astype(float)) ** 2
 
     def sorted(self) -> Self:

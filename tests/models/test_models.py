@@ -19,6 +19,7 @@ from support import (
 
 import sionna_rm as rm
 from sionna_rm.models import MODELS
+from sionna_rm.models.centre import FittedModel
 
 FREQUENCY = 28e9
 TX, RX = np.array([0, 0, 3.0]), np.array([12, 1, 2.0])
@@ -98,6 +99,25 @@ def test_the_manuals_model_sends_the_reflection_through_one_point(over_metal):
     reflected = np.linalg.norm(rx - bounce, axis=-1) + np.linalg.norm(tx - bounce, axis=-1)
     expected = np.stack([direct, reflected], axis=-1)
     np.testing.assert_allclose(channel.lengths[0, :, 0], expected, atol=1e-6)
+
+
+def test_a_model_that_selects_paths_does_so_at_every_entry_point(over_metal, monkeypatch):
+    class Strongest(FittedModel):
+        def select(self, paths):
+            return paths[
+                abs(paths.gain[:, 0, 0]) > 0.99 * abs(spherical_wave(np.linalg.norm(RX - TX)))
+            ]
+
+    monkeypatch.setitem(MODELS, "strongest", Strongest)
+    scene = equip(over_metal, TX, RX, (2, 2), 0.6)
+    for channel in (
+        rm.PathSolver("strongest")(scene, **FEW),
+        rm.trace(scene, "strongest", **FEW).channel(scene),
+        rm.survey(scene, **FEW).channel(scene, RX, model="strongest"),
+    ):
+        offsets = channel.rx_positions[0][:, None] - channel.tx_positions[0]
+        direct = spherical_wave(np.linalg.norm(offsets, axis=-1))
+        assert relative_error(response(channel)[0, :, 0, :, 0, 0], direct) < 1e-8
 
 
 def test_nothing_compares_a_value_with_a_models_name():
