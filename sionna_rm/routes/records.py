@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from jaxtyping import Bool, Float64, Int64, UInt32
+from jaxtyping import Bool, Float, Int64, UInt32
 
 from ..channel.outline import Outline
 from ..channel.terminals import Links
@@ -47,7 +47,7 @@ class Routes(Batch):
 class RoughRoutes(Routes):
     """Routes as format version 1 has them: every step holds a triangle, and routes may repeat."""
 
-    edge_middles: Float64[np.ndarray, "routes 3"]  # m
+    edge_middles: Float[np.ndarray, "routes 3"]  # m
 
     def fit_to(self, meshes: "Meshes") -> Routes:
         """Convert to distinct `Routes`, whose steps name the mirrors and the edges of `meshes`."""

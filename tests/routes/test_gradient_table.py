@@ -77,6 +77,16 @@ PARAMETERS = {
     "object's orientation": (shift(None, "orientation"), 1e-3),
     "object's velocity": (shift(None, "velocity"), 0.05),
 }
+# Each parameter's kernels take seconds to compile. The link with edges also has all other paths,
+# so without edges a whole group changes at once.
+GROUPS = {
+    "materials": ["permittivity", "conductivity", "thickness", "scattering coefficient"],
+    "antennas": ["tx pattern", "rx pattern", "tx elements", "rx elements"],
+    "devices": [name for name in PARAMETERS if name[3:] in ("position", "orientation", "velocity")],
+    "object": [name for name in PARAMETERS if name.startswith("object")],
+}
+CASES = [pytest.param([name], True, id=f"{name}, edges") for name in PARAMETERS]
+CASES += [pytest.param(names, False, id=f"{group}, no edges") for group, names in GROUPS.items()]
 TIME = {"sampling_frequency": 300.0, "num_time_steps": 2}
 
 
@@ -84,13 +94,15 @@ def flatten(*tensors):
     return dr.concat([tensor.array for tensor in tensors])
 
 
-def list_outputs(file, name, x, diffraction, synthetic):
+def list_outputs(file, names, x, diffraction, synthetic):
     scene = rm.load_scene(file, frequency=1e9, merge_shapes=False)
     [thing] = scene.objects.values()
     thing.radio_material = rt.RadioMaterial("stuff", 0.04, 4.0, 0.05, 0.3)
     equip(scene, TX, RX, (1, 2), 0.11, pattern="dipole")
     scene.get("tx").velocity = [2, 0, 1]
-    PARAMETERS[name][0](scene, x)
+    for name in names:
+        change, step = PARAMETERS[name]
+        change(scene, x * step)
     options = {"diffraction": diffraction, "edge_diffraction": diffraction, "tolerance": 0}
     paths = rm.NearFieldSolver()(scene, 1, 10**6, 20_000, synthetic, **options)
     assert (paths.interactions.numpy() == rt.InteractionType.DIFFRACTION).any() == diffraction
@@ -107,23 +119,22 @@ def list_outputs(file, name, x, diffraction, synthetic):
     }
 
 
-@pytest.mark.parametrize("diffraction", [False, True], ids=["rays", "edges"])
-@pytest.mark.parametrize("name", PARAMETERS)
-def test_every_output_by_every_parameter(name, diffraction, tmp_path):
+@pytest.mark.parametrize(("names", "diffraction"), CASES)
+def test_every_output_by_every_parameter(names, diffraction, tmp_path):
+    """Each parameter moves by x times its step."""
     file = write_scene(tmp_path, [PLATE, *WEDGE])
-    step = PARAMETERS[name][1]
-    synthetic = list(PARAMETERS).index(name) % 2 == diffraction
+    synthetic = list(PARAMETERS).index(names[0]) % 2 == diffraction
     x = mi.Float(0)
     dr.enable_grad(x)
-    _paths, outputs = list_outputs(file, name, x, diffraction, synthetic)
+    _paths, outputs = list_outputs(file, names, x, diffraction, synthetic)
     below, above = (
-        list_outputs(file, name, dr.opaque(mi.Float, at), diffraction, synthetic)[1]
-        for at in (-step, step)
+        list_outputs(file, names, dr.opaque(mi.Float, at), diffraction, synthetic)[1]
+        for at in (-1, 1)
     )
     dr.forward(x, flags=dr.ADFlag.ClearNone)
     for output, values in outputs.items():
-        slope = (above[output].numpy() - below[output].numpy()) / (2 * step)
-        rounding = 1e-6 * np.linalg.norm(values.numpy()) / step
+        slope = (above[output].numpy() - below[output].numpy()) / 2
+        rounding = 1e-6 * np.linalg.norm(values.numpy())
         error = np.linalg.norm(dr.grad(values).numpy() - slope)
         assert error <= 0.01 * np.linalg.norm(slope) + rounding, output
         assert output != "cfr" or np.linalg.norm(slope) > 30 * rounding

@@ -231,8 +231,10 @@ def test_subclasses_of_arrays_and_devices(kind, model):
 class Tiled(rt.RadioMaterial):
     """Its loss depends on where it is hit."""
 
+    factors = (0.3, 1.0)
+
     def eval(self, ctx, si, wo, active=True):
-        return super().eval(ctx, si, wo, active) * dr.select(si.p.y > 0, 0.3, 1.0)
+        return super().eval(ctx, si, wo, active) * dr.select(si.p.y > 0, *map(float, self.factors))
 
 
 class MirrorOnly(rt.RadioMaterialBase):
