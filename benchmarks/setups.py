@@ -110,6 +110,6 @@ class Images:
         amplitudes = upload_table(
             get_array_types().Float, (self.gain * self.length).astype("c8").view("f4")
         )
-        patches = Patches.shared(np.zeros(len(self.length), int))
-        terms = Terms.shared(patches, StoredPaths.of(fronts), links, amplitudes)
+        patches = Patches.make_shared(np.zeros(len(self.length), int))
+        terms = Terms.make_shared(patches, StoredPaths.from_host(fronts), links, amplitudes)
         return Channel("rm-rt", CARRIER, links, [terms])

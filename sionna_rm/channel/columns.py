@@ -22,7 +22,7 @@ Real: TypeAlias = "jit.Float | jit.Float64"  # Whichever precision the kernel wo
 Complex = tuple["jit.Float", "jit.Float"]  # The real and the imaginary part.
 # For each column in turn, a real weight and a complex value. Their product is added to it.
 Contributions = Iterator[tuple["jit.Float | float", Complex]]
-Spreader = Callable[["jit.Array2f", Real, Real], Contributions]  # Takes g, φ and d.
+Adder = Callable[["jit.Array2f", Real, Real], Contributions]  # Takes g, φ and d.
 # How far, in cycles, a grid may stray from uniform and still use the recurrence.
 _UNIFORM_ENOUGH = 5e-5
 # Several recurrences are interleaved, since a single one would wait on its own results.
@@ -89,8 +89,8 @@ class Tones:
         """The most phase that the kernel itself has to derive from a metre of length."""
         return float(np.ptp(self.offsets)) / 2 / speed_of_light
 
-    def make_spreader(self, real: type, first: jit.UInt32, width: int, longest: float) -> Spreader:
-        """The function that spreads a term over `width` columns, from each lane's `first` on.
+    def make_adder(self, real: type, first: jit.UInt32, width: int, longest: float) -> Adder:
+        """The function that adds a term to `width` columns, from each lane's `first` on.
 
         It works in the precision `real`, on lengths of up to `longest` [m].
         """
@@ -103,19 +103,19 @@ class Tones:
         lane_slopes = [take(padded, first + k) for k in range(_CHAINS if uniform else width)]
         stride = dr.opaque(real, _CHAINS * float(spacing))
 
-        def spread_directly(gain: jit.Array2f, cycles: Real, length: Real) -> Contributions:
+        def add_directly(gain: jit.Array2f, cycles: Real, length: Real) -> Contributions:
             for slope in lane_slopes:
                 yield 1.0, shift_phase(gain, dr.fma(slope, length, cycles))
 
-        def spread_by_recurrence(gain: jit.Array2f, cycles: Real, length: Real) -> Contributions:
+        def add_by_recurrence(gain: jit.Array2f, cycles: Real, length: Real) -> Contributions:
             # On a uniform grid, H[k + chains] = H[k]·exp(j2π·stride·d).
-            chains = [value for _, value in spread_directly(gain, cycles, length)]
+            chains = [value for _, value in add_directly(gain, cycles, length)]
             turn = compute_phasor(stride * length)
             for column in range(width):
                 yield 1.0, chains[column % _CHAINS]
                 chains[column % _CHAINS] = _multiply(chains[column % _CHAINS], turn)
 
-        return spread_by_recurrence if uniform else spread_directly
+        return add_by_recurrence if uniform else add_directly
 
 
 @dataclass(frozen=True)
@@ -136,11 +136,11 @@ class Taps:
     def cycles_per_metre(self) -> float:
         return self.bandwidth / speed_of_light
 
-    def make_spreader(self, real: type, first: jit.UInt32, width: int, longest: float) -> Spreader:
+    def make_adder(self, real: type, first: jit.UInt32, width: int, longest: float) -> Adder:
         first_lag = real(first) + dr.opaque(real, self.lags.start)
         taps_per_metre = dr.opaque(real, self.cycles_per_metre)
 
-        def spread_by_sinc(gain: jit.Array2f, cycles: Real, length: Real) -> Contributions:
+        def add_by_sinc(gain: jit.Array2f, cycles: Real, length: Real) -> Contributions:
             value = shift_phase(gain, cycles)
             lag = first_lag - length * taps_per_metre
             whole = to_float32(dr.round(lag))
@@ -152,4 +152,4 @@ class Taps:
                 distance = (whole + k) + fraction
                 yield dr.select(distance == 0, 1.0, (-sine if k % 2 else sine) / distance), value
 
-        return spread_by_sinc
+        return add_by_sinc

@@ -150,7 +150,7 @@ class StoredPaths:
     vertices: Float[np.ndarray, "paths depth 3"]  # m, at the reference pair
 
     @classmethod
-    def of(
+    def from_host(
         cls,
         fronts: Wavefronts,
         steps: Integer[np.ndarray, "paths depth"] | None = None,

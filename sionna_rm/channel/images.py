@@ -52,12 +52,12 @@ class Surface(Step):
     normal: jit.Array3f64
     offset: jit.Float64  # m
 
-    def height(self, point: jit.Array3f64) -> jit.Float64:
+    def measure_height(self, point: jit.Array3f64) -> jit.Float64:
         return dr.dot(point, self.normal) - self.offset
 
     def mirror_point(self, point: jit.Array3f64) -> jit.Array3f64:
         """Its image where the step reflects, and the point itself elsewhere."""
-        return point - self._mirror * (2 * self.height(point))
+        return point - self._mirror * (2 * self.measure_height(point))
 
     def mirror_vector(self, vector: jit.Array3f64) -> jit.Array3f64:
         return vector - self._mirror * (2 * dr.dot(vector, self._mirror))
@@ -188,8 +188,8 @@ class Unfolded:
         """How far along its segment's line each step lies, from 0 to 1."""
         shares = []
         for k, step in enumerate(self.steps):
-            above = step.height(self.starts[k])
-            below = step.height(self.ends[k])
+            above = step.measure_height(self.starts[k])
+            below = step.measure_height(self.ends[k])
             shares.append(dr.select(self.pivots[k] | ~step.exists, 1.0, above / (above - below)))
         return shares
 

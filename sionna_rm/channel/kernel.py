@@ -131,14 +131,14 @@ class _Kernel:
         # Sum each lane's stack.
         origin = take(upload_table(self.real, self.origins), link)
         time = self.real(time_step) * dr.opaque(self.real, 1 / request.sampling_frequency)
-        spread = request.columns.make_spreader(self.real, column, width, self.longest)
+        add_term = request.columns.make_adder(self.real, column, width, self.longest)
 
         def add_patch(patch: jit.UInt32, sums: list[jit.Array2f]) -> tuple[jit.UInt32, list]:
             earlier = iter(sums)
             return patch + 1, [
                 dr.fma(weight, jit.Array2f(*value), next(earlier))
                 for gain, cycles, length in self._read_terms(patch, polarisation, rx, tx, time)
-                for weight, value in spread(gain, cycles, length - origin)
+                for weight, value in add_term(gain, cycles, length - origin)
             ]
 
         outputs_per_lane = rx.size * tx.size * width

@@ -54,25 +54,25 @@ class Outline:
     @property
     def valid(self) -> _Tensor:
         """Whether each slot holds a path, [num_rx, num_tx, num_paths]."""
-        return _Tensor(self._spread(np.ones(len(self._link), bool)))
+        return _Tensor(self._arrange(np.ones(len(self._link), bool)))
 
     @property
     def interactions(self) -> _Tensor:
         """Each path's `sionna.rt.InteractionType`s, [depth, num_rx, num_tx, num_paths]."""
-        return _Tensor(np.moveaxis(self._spread(self._kinds.astype(np.uint32)), 3, 0))
+        return _Tensor(np.moveaxis(self._arrange(self._kinds.astype(np.uint32)), 3, 0))
 
     @property
     def vertices(self) -> _Tensor:
         """The points [m] of those interactions, [depth, num_rx, num_tx, num_paths, 3]."""
-        return _Tensor(np.moveaxis(self._spread(self._lines[:, 1:-1]), 3, 0))
+        return _Tensor(np.moveaxis(self._arrange(self._lines[:, 1:-1]), 3, 0))
 
-    def _spread(self, values: Shaped[np.ndarray, "paths ..."]) -> Shaped[np.ndarray, "rx tx ..."]:
+    def _arrange(self, values: Shaped[np.ndarray, "paths ..."]) -> Shaped[np.ndarray, "rx tx ..."]:
         """`values` with their first axis spread over [num_rx, num_tx, num_paths], zero-padded."""
         slot = rank_within_groups(self._link)
         shape = len(self._rx), len(self._tx), slot.max(initial=-1) + 1, *values.shape[1:]
-        spread = np.zeros(shape, values.dtype)
-        spread[*np.divmod(self._link, len(self._tx)), slot] = values
-        return spread
+        slotted = np.zeros(shape, values.dtype)
+        slotted[*np.divmod(self._link, len(self._tx)), slot] = values
+        return slotted
 
 
 def draw_outline(centres: "Channel") -> Outline:

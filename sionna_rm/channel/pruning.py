@@ -64,7 +64,7 @@ def merge_patches(groups: Sequence[Terms], links: Links) -> list[Terms]:
     strongest, slot = group_rows(np.column_stack([patches.link, patches.slot])[order])
     amplitudes = np.full(len(patches), -1.0)
     amplitudes[order[strongest]] = np.sqrt(np.bincount(slot, powers[order]) / np.prod(links.size))
-    single = Blocks.whole(1)
+    single = Blocks.make_whole(1)
     merged = []
     for terms, amplitude in _split_by_group(groups, amplitudes):
         kept = np.flatnonzero(amplitude >= 0)

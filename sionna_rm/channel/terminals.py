@@ -108,14 +108,14 @@ class Terminals:
         names = "positions", "orientations", "velocities", "layouts", "polarisations"
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
-    def pose(self, device: jit.UInt32) -> Poses:
+    def get_pose(self, device: jit.UInt32) -> Poses:
         """The pose of each lane's `device`."""
         return take(self._poses, device)
 
     def locate_element(self, device: jit.UInt32, element: jit.UInt32) -> jit.Array3f64:
         """The position [m] in the scene of each lane's `element` of its `device`."""
         row = self.row(device, element, self.elements)
-        return self.pose(device).to_scene(take(self._layouts, row))
+        return self.get_pose(device).to_scene(take(self._layouts, row))
 
     def row(self, device: jit.UInt32, entry: jit.UInt32, entries: int) -> jit.UInt32:
         """The index into a table that has so many `entries` for each of the `layouts`."""

@@ -59,7 +59,7 @@ class Blocks:
     places: Int[np.ndarray, "blocks size"]  # Each element's index in the tables of gains.
 
     @classmethod
-    def of(cls, order: Integer[np.ndarray, " elements"], size: int) -> Self:
+    def from_order(cls, order: Integer[np.ndarray, " elements"], size: int) -> Self:
         """The elements `order`, cut into blocks of `size`."""
         starts = np.arange(0, len(order), size)
         places = np.tile(np.arange(size), (len(starts), 1))
@@ -67,9 +67,9 @@ class Blocks:
         return cls(elements, np.minimum(len(order) - starts, size), places)
 
     @classmethod
-    def whole(cls, count: int) -> Self:
+    def make_whole(cls, count: int) -> Self:
         """A single block with all `count` elements."""
-        return cls.of(np.arange(count), count)
+        return cls.from_order(np.arange(count), count)
 
     @property
     def size(self) -> int:
@@ -113,7 +113,7 @@ class Patches(Batch):
     row: Integer[np.ndarray, " patches"]  # The row of the `Gains`.
 
     @classmethod
-    def shared(
+    def make_shared(
         cls, link: Integer[np.ndarray, " paths"], first_slots: Int[np.ndarray, " n"] | None = None
     ) -> Self:
         """One patch for each path, which all elements share.
@@ -207,7 +207,7 @@ class Terms:
     shadows: Shadows | None = None
 
     @classmethod
-    def shared(
+    def make_shared(
         cls,
         patches: Patches,
         paths: PathTable,
@@ -221,7 +221,7 @@ class Terms:
         If their `shape` is that of plane waves, they are steered at `wavelength` [m].
         """
         steering = wavelength if shape == Shape.PLANE else None
-        rx, tx = map(Blocks.whole, links.size)
+        rx, tx = map(Blocks.make_whole, links.size)
         return cls(patches, paths, rx, tx, [Gains(amplitudes)], steering_wavelength=steering)
 
     def __len__(self) -> int:
@@ -310,7 +310,7 @@ class ElementOffsets:
         device = batch.get_device(end, self.patch)
         member = batch.get_member(end, self.patch, position)
         self.position = terminals.locate_element(device, member.element)
-        self.velocity = terminals.pose(device).velocity
+        self.velocity = terminals.get_pose(device).velocity
         self.wavefronts = take(batch.wavefronts, self.patch)
         self.steering_wavelength = batch.terms.steering_wavelength
 

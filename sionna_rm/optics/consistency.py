@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float64
 
-from .geometry import PathMask, PathScalars, Point, direction, norm, unit, zenith_azimuth
+from .geometry import PathMask, PathScalars, Point, direction, norm, to_zenith_azimuth, unit
 
 AtBothEnds = Float64[np.ndarray, "2 paths 3"]  # At the transmitter, then at the receiver.
 _DIRECTION_NAMES = "departure", "arrival"
@@ -178,7 +178,7 @@ def _undo_mix_ups(link: LinkGeometry) -> dict[str, LinkGeometry]:
         return replace(link, directions=np.array(directions))
 
     departure, arrival = link.directions
-    zenith, azimuth = zenith_azimuth(link.directions)
+    zenith, azimuth = to_zenith_azimuth(link.directions)
     # Read as a zenith, a negative elevation looks like a positive one that faces the other way.
     up = direction(np.pi / 2 - zenith, azimuth)
     down = direction(np.pi / 2 + zenith, azimuth + np.pi)

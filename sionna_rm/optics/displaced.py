@@ -115,7 +115,7 @@ class Observations(NamedTuple):
         length: cτ at the reference pair.
         displaced_length: cτ at each displaced pair.
         offsets: The two ends' offsets a_r and a_t, of the paper's equation adeffit.
-        sights: Where the displaced receiver and transmitter see each other: the displaced length
+        image_vectors: Where the displaced ends see each other: the displaced length
             times the direction of arrival, and of departure.
     """
 
@@ -123,7 +123,7 @@ class Observations(NamedTuple):
     is_matched: Bool[np.ndarray, "paths pairs"]
     displaced_length: Float64[np.ndarray, "paths pairs"]
     offsets: Float64[np.ndarray, "2 paths pairs 3"]
-    sights: Float64[np.ndarray, "2 paths pairs 3"]
+    image_vectors: Float64[np.ndarray, "2 paths pairs 3"]
 
 
 class Edges(NamedTuple):
@@ -172,8 +172,8 @@ def _follow_paths(link: Link, displaced: Sequence[Link], estimator: Estimator) -
         a_t[ours, pair] = tx_frame[ours] @ (link.tx - other.tx)
         arrival[ours, pair] = apply(rx_frame[ours], other.arrival[theirs])
         departure[ours, pair] = apply(tx_frame[ours], other.departure[theirs])
-    sights = length[..., None] * np.array([arrival, departure])
-    return Observations(link.length, is_matched, length, np.array([a_r, a_t]), sights)
+    image_vectors = length[..., None] * np.array([arrival, departure])
+    return Observations(link.length, is_matched, length, np.array([a_r, a_t]), image_vectors)
 
 
 def _fit_mirrors(observed: Observations, use_angles: bool) -> tuple[Rolls, PathMask, PathScalars]:
@@ -194,14 +194,14 @@ def _fit_mirrors(observed: Observations, use_angles: bool) -> tuple[Rolls, PathM
     """
     length = observed.length
     a_r, a_t = observed.offsets[..., 1:]
-    rolled_a_t, rolled_a_r = (observed.sights - observed.offsets)[..., 1:]
+    rolled_a_t, rolled_a_r = (observed.image_vectors - observed.offsets)[..., 1:]
     axial = length[:, None] + observed.offsets[0, ..., 0] + observed.offsets[1, ..., 0]
     cross_term = (observed.displaced_length**2 - axial**2 - dot(a_r, a_r) - dot(a_t, a_t)) / 2
 
     # Two identities hold whatever the roll is, so their failure measures the tracer's precision.
     floor = 1e-15 * length
     angle_noise = floor + norm(norm(rolled_a_t) - norm(a_t)) + norm(norm(rolled_a_r) - norm(a_r))
-    length_noise = floor + norm(observed.sights[0, ..., 0] - axial)
+    length_noise = floor + norm(observed.image_vectors[0, ..., 0] - axial)
     delay_weight = (angle_noise / (length_noise * length))[:, None] if use_angles else 1.0
 
     def stack(at_rx: Vectors, at_tx: Vectors, delays: Equations) -> Equations:
@@ -262,14 +262,14 @@ def _turn_left(vectors: Float64[np.ndarray, "*batch 2"]) -> Float64[np.ndarray, 
 def _guess_edges(observed: Observations) -> Unknowns:
     """Solve to first order in the offsets, for an edge at right angles to the path."""
     a_r, a_t = observed.offsets[..., 1:]
-    rx_sight, tx_sight = observed.sights[..., 1:]
+    rx_image, tx_image = observed.image_vectors[..., 1:]
     # Along the edge the path behaves as at a mirror, which is linear in the edge's two images.
-    system = np.block([[rx_sight - a_r, -a_t], [-a_r, tx_sight - a_t]])
+    system = np.block([[rx_image - a_r, -a_t], [-a_r, tx_image - a_t]])
     along = np.stack(np.split(np.linalg.svd(system).Vh[:, -1], 2, axis=1))
     # Across the edge each end sees a fixed pivot, so its sight is its offset × length / reach.
     across = _turn_left(unit(along))[:, :, None]
     rx_moved, tx_moved = norm(dot(observed.offsets[..., 1:], across))
-    rx_seen, tx_seen = norm(dot(observed.sights[..., 1:], across))
+    rx_seen, tx_seen = norm(dot(observed.image_vectors[..., 1:], across))
     weight = tx_seen**2 + rx_seen**2 + 1e-30
     share = np.clip((tx_moved * tx_seen + (rx_seen - rx_moved) * rx_seen) / weight, 1e-4, 1 - 1e-4)
     azimuths = np.arctan2(along[..., 1], along[..., 0])
@@ -277,7 +277,7 @@ def _guess_edges(observed: Observations) -> Unknowns:
 
 
 def _compute_residuals(observed: Observations, unknowns: Unknowns) -> Equations:
-    """Return the predicted minus the observed sights [m] across the path, four for each pair.
+    """Return the predicted minus the observed `image_vectors` [m] across the path, four per pair.
 
     By Keller's law, an end sees the other at (z_r + z_t)·e + (ρ_r + ρ_t)·n. Here e is the edge's
     direction, n the unit vector from that end to the edge's line, ρ an end's distance from the
@@ -289,8 +289,9 @@ def _compute_residuals(observed: Observations, unknowns: Unknowns) -> Equations:
     to_vertex[..., 0] += np.stack([observed.length - edges.tx_reach, edges.tx_reach])[..., None]
     z = dot(to_vertex, axes)
     to_line = to_vertex - z[..., None] * axes
-    sights = z.sum(axis=0)[..., None] * axes + norm(to_line).sum(axis=0)[..., None] * unit(to_line)
-    errors = sights - observed.sights
+    distance = norm(to_line).sum(axis=0)[..., None]
+    image_vectors = z.sum(axis=0)[..., None] * axes + distance * unit(to_line)
+    errors = image_vectors - observed.image_vectors
     return np.moveaxis(errors[..., 1:], 0, 1).reshape(len(unknowns), -1)
 
 

@@ -54,7 +54,7 @@ def direction(zenith: Scalars | float, azimuth: Scalars | float) -> Float[np.nda
     return np.stack([sine * np.cos(azimuth), sine * np.sin(azimuth), np.cos(zenith)], axis=-1)
 
 
-def zenith_azimuth(directions: Float[np.ndarray, "*batch 3"]) -> tuple[Scalars, Scalars]:
+def to_zenith_azimuth(directions: Float[np.ndarray, "*batch 3"]) -> tuple[Scalars, Scalars]:
     """Return the zenith and the azimuth [rad] of unit vectors."""
     x, y, z = np.moveaxis(directions, -1, 0)
     return np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
@@ -62,7 +62,7 @@ def zenith_azimuth(directions: Float[np.ndarray, "*batch 3"]) -> tuple[Scalars, 
 
 def polarisation_angles(directions: Float[np.ndarray, "*batch 3"]) -> tuple[Scalars, Scalars]:
     """Return the zenith and the azimuth [rad], with Sionna's azimuth of zero at the poles."""
-    zenith, azimuth = zenith_azimuth(directions)
+    zenith, azimuth = to_zenith_azimuth(directions)
     return zenith, np.where(np.sin(zenith) < POLE, 0.0, azimuth)
 
 
@@ -77,7 +77,7 @@ def look_frame(directions: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "
 
     θ is the direction's elevation and φ its azimuth.
     """
-    south, east = np.moveaxis(spherical_basis(*zenith_azimuth(directions)), -2, 0)
+    south, east = np.moveaxis(spherical_basis(*to_zenith_azimuth(directions)), -2, 0)
     return np.stack([directions, east, -south], axis=-2)
 
 

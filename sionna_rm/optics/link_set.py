@@ -115,9 +115,9 @@ def as_link_set(links: Sequence[Link]) -> LinkSet:
         raise TypeError("links must be a LinkSet or a list of Link. Put a single link in a list.")
     if not links:
         raise ValueError("links is empty")
-    served = [link for link in links if len(link)] or links[:1]
+    with_paths = [link for link in links if len(link)] or links[:1]
     for name in ("frequency", "speed"):
-        values = {getattr(link, name) for link in served}
+        values = {getattr(link, name) for link in with_paths}
         if len(values) > 1:
             raise ValueError(
                 f"The links must share one {name}, but have {min(values):.10g} and "
@@ -127,7 +127,8 @@ def as_link_set(links: Sequence[Link]) -> LinkSet:
     rx = np.array([link.rx for link in links])
     counts = np.array([len(link) for link in links])
     ids = np.column_stack([np.zeros_like(counts), np.arange(len(links))])
-    shared = served[0].frequency, served[0].speed, all(link.has_phases for link in served)
+    has_phases = all(link.has_phases for link in with_paths)
+    shared = with_paths[0].frequency, with_paths[0].speed, has_phases
     table = Polylines.from_links(links)
     return LinkSet(tx, rx, ids, ids, counts, *shared, find_first_rows(counts), table)
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
 
-from .geometry import PathMask, norm, zenith_azimuth
+from .geometry import PathMask, norm, to_zenith_azimuth
 from .link import Link
 
 Costs = Float[np.ndarray, "paths others"]
@@ -42,8 +42,10 @@ def match_greedily(link: Link, displaced: Link) -> Int[np.ndarray, " paths"]:
     The strongest path chooses first, and takes the free path with the least sum of differences in
     the four angles. Unlike in the paper, azimuths wrap, and implausible pairings are left out.
     """
-    ours = np.vstack([*zenith_azimuth(link.departure), *zenith_azimuth(link.arrival)])
-    theirs = np.vstack([*zenith_azimuth(displaced.departure), *zenith_azimuth(displaced.arrival)])
+    ours = np.vstack([*to_zenith_azimuth(link.departure), *to_zenith_azimuth(link.arrival)])
+    theirs = np.vstack(
+        [*to_zenith_azimuth(displaced.departure), *to_zenith_azimuth(displaced.arrival)]
+    )
     distance = np.abs((ours[..., None] - theirs[:, None] + np.pi) % (2 * np.pi) - np.pi).sum(axis=0)
     _, is_plausible = _measure_misfit(link, displaced)
     distance[~is_plausible] = np.inf

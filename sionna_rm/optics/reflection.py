@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from .cautions import warn_inaccurate
-from .geometry import Tensor, apply, look_frame, zenith_azimuth
+from .geometry import Tensor, apply, look_frame, to_zenith_azimuth
 from .wavefronts import Shape, Wavefronts
 
 _TERMS_PER_STEP = 2**20
@@ -97,8 +97,8 @@ class ReflectionModel:
         roll = -look_frame(fronts.arrival) @ self.U @ look_frame(fronts.departure).mT
         gamma = np.arctan2(-roll[:, 1, 2], roll[:, 1, 1])
         s = -np.sign(np.linalg.det(self.U)).astype(int)
-        rx_zenith, rx_azimuth = zenith_azimuth(fronts.arrival)
-        tx_zenith, tx_azimuth = zenith_azimuth(fronts.departure)
+        rx_zenith, rx_azimuth = to_zenith_azimuth(fronts.arrival)
+        tx_zenith, tx_azimuth = to_zenith_azimuth(fronts.departure)
         angles = rx_azimuth, np.pi / 2 - rx_zenith, tx_azimuth, np.pi / 2 - tx_zenith
         return Parameters(fronts.length / self.speed, *angles, gamma, s)
 

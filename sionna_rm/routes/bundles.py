@@ -138,8 +138,8 @@ class Bundle(Unfolded):
         updates `possible` and `regular`.
         """
         step = self.steps[k]
-        above = step.height(self.starts[k])
-        below = step.height(self.ends[k])
+        above = step.measure_height(self.starts[k])
+        below = step.measure_height(self.ends[k])
         may_descend = (above > -near) & (below < far)
         may_ascend = (above < near) & (below > -far)
         sign = dr.select(may_descend, 1.0, -1.0)

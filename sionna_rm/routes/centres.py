@@ -58,10 +58,11 @@ def solve_centre_terms(
     depth = download(count_steps(map(Step.unpack, paths.steps)), count)
     rows = np.flatnonzero(download(gains.has_power, count))
     rows = rows[np.lexsort((depth[rows], link[rows]))].astype(np.int32)
-    patches = replace(Patches.shared(link[rows].astype(np.int32)), path=rows, row=rows)
+    patches = replace(Patches.make_shared(link[rows].astype(np.int32)), path=rows, row=rows)
     routed = paths.to_routed(context, links, shape)
     amplitudes = interleave(gains.amplitudes, count)
-    return [Terms.shared(patches, routed, links, amplitudes, shape, context.snapshot.wavelength)]
+    wavelength = context.snapshot.wavelength
+    return [Terms.make_shared(patches, routed, links, amplitudes, shape, wavelength)]
 
 
 def solve_centre_paths(
@@ -131,7 +132,8 @@ def compute_amplitudes(
     require_finite(amplitudes)
     if warn and paths.is_diffuse.any():
         _, tx = divmod_indices(link, len(links.tx))
-        sent = compute_antenna_fields(context.snapshot.patterns("tx"), links.tx.pose(tx), departure)
+        pose = links.tx.get_pose(tx)
+        sent = compute_antenna_fields(context.snapshot.patterns("tx"), pose, departure)
         _warn_if_repolarised(context, links, paths, sent)
     return interleave(amplitudes, len(paths))
 
@@ -155,7 +157,7 @@ def sample_patterns(context: Context, links: Links) -> Complex[np.ndarray, "patt
     vectors = np.random.default_rng(0).normal(size=(256, 3))
     direction = dr.normalize(upload_rows(mi.Vector3f, vectors))
     patterns = [*context.snapshot.patterns("rx"), *context.snapshot.patterns("tx")]
-    first_pose = links.tx.pose(dr.zeros(mi.UInt32, len(vectors)))
+    first_pose = links.tx.get_pose(dr.zeros(mi.UInt32, len(vectors)))
     fields = compute_antenna_fields(patterns, first_pose, direction)
     return download_fields(fields, len(vectors)).swapaxes(0, 1)
 
@@ -181,7 +183,7 @@ def find_centre_paths(
     link = candidates.look_up_link(row)
     rx, tx = divmod_indices(link, len(links.tx))
     steps = take(candidates.codes, candidates.route)
-    paths = PathBatch(steps, link, links.tx.pose(tx).position, links.rx.pose(rx).position)
+    paths = PathBatch(steps, link, links.tx.get_pose(tx).position, links.rx.get_pose(rx).position)
     tested = paths
     shortest = MIN_SEGMENT_LENGTH
     if keep_corners and max(links.radii) > 2 * MIN_SEGMENT_LENGTH:

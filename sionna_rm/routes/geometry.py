@@ -88,7 +88,7 @@ class Triangles:
         self._owners = meshes.owners
 
     @classmethod
-    def of(cls, meshes: Meshes) -> "Triangles":
+    def from_meshes(cls, meshes: Meshes) -> "Triangles":
         """The tables of `meshes`, which are kept for as long as those are."""
         if meshes not in _triangles:
             _triangles[meshes] = cls(meshes)
@@ -174,8 +174,8 @@ class Triangles:
             """The vertex's distance [m] outside; within, negative and least for the foremost."""
             plane = geometry.look_up_plane(Step(step.kind, triangle))
             image = plane.mirror_point(path.ends[k + 1])
-            above = plane.height(path.starts[k])
-            vertex = dr.lerp(path.starts[k], image, above / (above - plane.height(image)))
+            above = plane.measure_height(path.starts[k])
+            vertex = dr.lerp(path.starts[k], image, above / (above - plane.measure_height(image)))
             outside = _measure_distance_outside(vertex, *self.look_up_corners(triangle))
             return dr.select(outside <= 0, -1 / (1 + dr.abs(above)), outside)
 

@@ -131,9 +131,10 @@ class CentrePaths(Batch):
                 scale = np.repeat(1 - nearer / fronts.length, 2 * links.polarisations)
                 amplitudes = amplitudes * upload_table(jit.Float, scale)
             fronts = replace(fronts, rx=rx, tx=tx, length=fronts.length - nearer)
-        stored = StoredPaths.of(fronts, self.steps, self.lines[:, 1:-1], self.drifts, self.doppler)
-        patches = Patches.shared(self.link, first_slots)
-        return [Terms.shared(patches, stored, links, amplitudes, shape, wavelength)]
+        vertices = self.lines[:, 1:-1]
+        stored = StoredPaths.from_host(fronts, self.steps, vertices, self.drifts, self.doppler)
+        patches = Patches.make_shared(self.link, first_slots)
+        return [Terms.make_shared(patches, stored, links, amplitudes, shape, wavelength)]
 
     def compute_baseband_gain(
         self, frequency: float, polarisations: tuple[int, int]

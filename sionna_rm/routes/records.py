@@ -25,7 +25,7 @@ class Routes(Batch):
     steps: UInt32[np.ndarray, "routes depth"]  # Codes of `Step`.
 
     @classmethod
-    def direct(cls, transmitters: int, depth: int) -> Self:
+    def make_direct(cls, transmitters: int, depth: int) -> Self:
         """Make the direct route, which has no steps, for each of so many `transmitters`."""
         return cls(np.arange(transmitters), np.full((transmitters, depth), NO_STEP, np.uint32))
 

@@ -73,16 +73,17 @@ def link_responses(
     advice = "Work through slices of the links, such as links[:1000]."
     require_room(f"A response of shape {list(shape)}", prod(shape), 8, advice, host_only=True)
     h = np.zeros(shape, np.complex64)
-    served = np.flatnonzero(links.num_paths)
-    if len(served) and not links.has_phases:
+    with_paths = np.flatnonzero(links.num_paths)
+    if len(with_paths) and not links.has_phases:
         warn_of_missing_phases()
     # Filling fresh memory takes as long as the kernel, so it goes on during the next step.
     with ThreadPoolExecutor(1) as copier:
         copy: Future[None] = copier.submit(lambda: None)
-        for batch, rows, columns in _cut(len(served), *shape[1:]):
-            part = _compute_responses(links[served[batch]], rx[rows], tx[columns], offsets, model)
+        for batch, rows, columns in _cut(len(with_paths), *shape[1:]):
+            chosen = with_paths[batch]
+            part = _compute_responses(links[chosen], rx[rows], tx[columns], offsets, model)
             copy.result()
-            copy = copier.submit(h.__setitem__, (served[batch], rows, columns), part)
+            copy = copier.submit(h.__setitem__, (chosen, rows, columns), part)
         copy.result()
     return h
 
@@ -109,9 +110,10 @@ def _compute_responses(
     scaled = paths.gain * np.exp(2j * np.pi * links.frequency * paths.delay) * fronts.length
     amplitudes = upload_table(jit.Float, scaled.astype(np.complex64).view(np.float32))
     shape = MODELS[model].shape
-    stored = StoredPaths.of(fronts if shape is None else fronts.with_shape(shape))
+    stored = StoredPaths.from_host(fronts if shape is None else fronts.with_shape(shape))
     wavelength = links.speed / links.frequency
-    terms = Terms.shared(Patches.shared(owners), stored, ends, amplitudes, shape, wavelength)
+    patches = Patches.make_shared(owners)
+    terms = Terms.make_shared(patches, stored, ends, amplitudes, shape, wavelength)
     # The kernel works in vacuum, where these frequencies have the tracer's wavelengths.
     index = speed_of_light / links.speed
     channel = Channel(model, links.frequency * index, ends, [terms])

@@ -173,7 +173,7 @@ class Trace:
         links.tx.require_names_of(traced.links.tx)
         kept = None if traced.routes is None else traced.routes.fit_to(snapshot.meshes)
         # A trace without routes needs none, and must not launch.
-        used = Routes.direct(len(links.tx), self._options.depth) if kept is None else kept
+        used = Routes.make_direct(len(links.tx), self._options.depth) if kept is None else kept
         return compute_channel(context, self._model, links, used), kept
 
     def _find_link(self, rx: int | str, tx: int | str) -> int:

@@ -41,10 +41,10 @@ def images(carrier, aperture, distance, size=(9, 7), paths=5, seed=0, listed=Fal
     lengths = np.linalg.norm(rays, axis=-1)
     shifts = doppler + normalised(rays) @ velocity[0] * carrier / C
     fronts = Wavefronts.mirrors(np.zeros(3), np.zeros(3), length, departure, turn)
-    stored, amplitudes = StoredPaths.of(fronts, shifts=doppler), gain * length
+    stored, amplitudes = StoredPaths.from_host(fronts, shifts=doppler), gain * length
     if listed:
         amplitudes = amplitudes * random.uniform(0.5, 2, lengths.shape)
-        rows, columns = (Blocks.of(random.permutation(n), 4) for n in size)
+        rows, columns = (Blocks.from_order(random.permutation(n), 4) for n in size)
         i, j, path = np.indices((len(rows.counts), len(columns.counts), paths)).reshape(3, -1)
         values = amplitudes[
             rows.elements[i, :, None], columns.elements[j, None], path[:, None, None]
@@ -52,7 +52,7 @@ def images(carrier, aperture, distance, size=(9, 7), paths=5, seed=0, listed=Fal
         patches = Patches(0 * i, i, j, path, path, np.arange(len(i)))
         terms = Terms(patches, stored, rows, columns, [uploaded(values, 4, 4)], has_gaps=True)
     else:
-        patches = Patches.shared(np.zeros(paths, int))
+        patches = Patches.make_shared(np.zeros(paths, int))
         terms = Terms(patches, stored, *map(Blocks.whole, size), [uploaded(amplitudes)])
     return Channel("", carrier, Links(rx, tx), [terms]), amplitudes / lengths, lengths, shifts
 

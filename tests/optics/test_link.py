@@ -5,7 +5,7 @@ import pytest
 from support import C, Corridor
 
 import sionna_rm as rm
-from sionna_rm.optics.geometry import direction, zenith_azimuth
+from sionna_rm.optics.geometry import direction, to_zenith_azimuth
 
 PLAIN = {"tx": [0, 0, 0], "rx": [3, 0, 0], "frequency": 28e9, "gain": [1j], "delay": [1e-8]}
 WAYS = {"departure": [[1, 0, 0]], "arrival": [[-1, 0, 0]]}
@@ -57,7 +57,7 @@ def test_a_link_without_paths_gives_zeros():
 def turned(link, angles):
     """Both directions, with (zenith, azimuth) misread as `angles` says."""
     ways = {"departure": link.departure, "arrival": link.arrival}
-    return {name: direction(*angles(*zenith_azimuth(way))) for name, way in ways.items()}
+    return {name: direction(*angles(*to_zenith_azimuth(way))) for name, way in ways.items()}
 
 
 def scaled(link, factor):

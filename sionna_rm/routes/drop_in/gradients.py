@@ -148,7 +148,7 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
         return surfaces
 
     def read_corners(triangle: mi.UInt32) -> list[Vector]:
-        exact = Triangles.of(meshes).look_up_corners(triangle)
+        exact = Triangles.from_meshes(meshes).look_up_corners(triangle)
         return [exact[k] + Vector(take(moves, 3 * triangle + k)) for k in range(3)]
 
     def follow(direction: Vector, live: Vector) -> Vector:

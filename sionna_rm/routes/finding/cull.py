@@ -95,7 +95,7 @@ def cull(
     rx_radius, tx_radius = (dr.opaque(mi.Float64, radius + SLACK) for radius in radii)
 
     def may_reach(route: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
-        source = links.tx.pose(take(transmitter, route)).position
+        source = links.tx.get_pose(take(transmitter, route)).position
         reach = tx_radius, rx_radius + dr.norm(high - low) / 2
         surfaces = context.geometry.look_up(take(codes, route))
         return may_meet_mirrors(context, Bundle(surfaces, source, (low + high) / 2, reach))

@@ -90,7 +90,7 @@ def _make_centre_paths(
     last_vertex = paths.lines[np.arange(count), Step.unpack(paths.steps).exists.sum(axis=1)]
     departure = unit((paths.lines[:, 1] - paths.lines[:, 0]).astype(float))
     arrival = unit((last_vertex - paths.lines[:, -1]).astype(float))
-    pose = links.tx.pose(upload_rows(mi.UInt32, np.full(count, tx)))
+    pose = links.tx.get_pose(upload_rows(mi.UInt32, np.full(count, tx)))
     fields = compute_antenna_fields(sent, pose, upload_rows(mi.Vector3f, departure))
     launched = download_fields(fields, count)
     arrived = spherical_basis(*polarisation_angles(arrival)).mT @ paths.gain

@@ -52,7 +52,7 @@ def trace_pairs(
     numbers = np.arange(len(path))
     patches = Patches(np.full(len(path), link), row, column, numbers, path, numbers).sorted()
     patches = replace(patches, slot=rank_within_groups(np.cumsum(patches.begins)))
-    rx_blocks, tx_blocks = (Blocks.of(np.arange(count), 1) for count in links.size)
+    rx_blocks, tx_blocks = (Blocks.from_order(np.arange(count), 1) for count in links.size)
     gains = Gains(upload_table(mi.Float, amplitude.ravel().view(np.float32)))
     return [Terms(patches, table.upload(context), rx_blocks, tx_blocks, [gains])]
 
@@ -86,4 +86,4 @@ class _WavefrontTable:
         paths = SolvedPaths.concatenate(self._parts)
         vertices = paths.lines[:, 1:-1]
         drifts, doppler = split_doppler(context, paths)
-        return StoredPaths.of(paths.wavefronts, paths.steps, vertices, drifts, doppler)
+        return StoredPaths.from_host(paths.wavefronts, paths.steps, vertices, drifts, doppler)

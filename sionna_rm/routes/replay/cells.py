@@ -48,7 +48,7 @@ class Partition:
 
     @cached_property
     def blocks(self) -> Blocks:
-        return Blocks.of(self.order, self.size)
+        return Blocks.from_order(self.order, self.size)
 
     @cached_property
     def corner_signs(self) -> Float64[np.ndarray, "corners 3"]:
@@ -79,16 +79,16 @@ class Block:
         self.partition = partition
         self.device = device
         self.number = number
-        self.pose = partition.devices.pose(device)
+        self.get_pose = partition.devices.get_pose(device)
         row = partition.devices.row(device, number, len(partition.blocks.counts))
         self.middle, self.half_sides = take(partition.boxes, row)
 
     def locate_corner(self, corner: mi.UInt32 | None) -> Vector:
         """The point [m] of the box that a row of `corner_signs` names; its middle for None."""
         if corner is None:
-            return self.pose.to_scene(self.middle)
+            return self.get_pose.to_scene(self.middle)
         signs = take(upload_table(Vector, self.partition.corner_signs), corner)
-        return self.pose.to_scene(self.middle + self.half_sides * signs)
+        return self.get_pose.to_scene(self.middle + self.half_sides * signs)
 
     def locate_element(self, position: mi.UInt32) -> Vector:
         """The point [m] of the element at `position` within the block."""

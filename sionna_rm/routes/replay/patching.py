@@ -108,7 +108,7 @@ def find_visible_paths(context: Context, level: CellLevel, batch: slice) -> list
     if not dr.width(lane := find_lanes(valid)):
         return []
     cell, rx, tx = unravel(lane, rows, level.tx.size)
-    faces = _hash_paths(take(steps, lane), Triangles.of(context.snapshot.meshes).face)
+    faces = _hash_paths(take(steps, lane), Triangles.from_meshes(context.snapshot.meshes).face)
     first, path = find_distinct(_mix(faces, mi.UInt64(cell)))
     bits = dr.zeros(mi.UInt32, len(first) * rows)
     dr.scatter_reduce(dr.ReduceOp.Or, bits, mi.UInt32(1) << tx, multiply_index(path, rows) + rx)

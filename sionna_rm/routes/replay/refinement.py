@@ -175,7 +175,8 @@ class _Refinement:
         codes = self.routes.steps[level.cells.route]
         steps = Step.unpack(codes)
         # The corners say nothing of a mirror that may change its material between them.
-        is_mixed = (Triangles.of(meshes).mixed[steps.triangle] & steps.is_reflection).any(axis=1)
+        mixed = Triangles.from_meshes(meshes).mixed
+        is_mixed = (mixed[steps.triangle] & steps.is_reflection).any(axis=1)
         known = wanted & self.is_smooth & ~is_mixed
         power = np.full(len(level), np.inf)
         *_, power[known] = patching.measure_corner_powers(context, level[known], codes[known])

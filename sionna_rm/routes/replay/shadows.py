@@ -143,7 +143,7 @@ def _classify(
     regular = bundle.regular & ~bundle.may_peak & (leeway > 2 * dr.maximum(tx_radius, rx_radius))
     regular &= ~surfaces.diffracts | dr.opaque(mi.Bool, context.options.diffraction_lit_region)
     # An antenna's polarisation flips at its poles, which lie on its z axis.
-    regular &= ~bundle.may_run_along(ends.tx.pose.axes[2], ends.rx.pose.axes[2])
+    regular &= ~bundle.may_run_along(ends.tx.get_pose.axes[2], ends.rx.get_pose.axes[2])
     # Two ends that come within a centimetre lose their line of sight.
     regular &= bundle.length > tx_radius + rx_radius + MIN_SEGMENT_LENGTH
 
@@ -234,7 +234,8 @@ def _bound_power_through(context: Context, walls: MirrorList) -> mi.Float64:
     total = mi.Float64(1)
     if not walls:
         return total
-    shares = np.where(Triangles.of(meshes).mixed, 1.0, bound_transmittance(context)[meshes.owners])
+    is_mixed = Triangles.from_meshes(meshes).mixed
+    shares = np.where(is_mixed, 1.0, bound_transmittance(context)[meshes.owners])
     table = upload_table(mi.Float64, np.append(shares, 1.0))  # The last is for NO_MIRROR.
     for wall in walls:
         total *= take(table, dr.minimum(wall, dr.opaque(mi.UInt32, len(meshes.owners))))

@@ -47,7 +47,7 @@ class Tubes:
         self, context: Context, level: CellLevel, bundle: Bundle, possible: mi.Bool
     ) -> None:
         self.geometry = context.geometry
-        self.triangles = Triangles.of(context.snapshot.meshes)
+        self.triangles = Triangles.from_meshes(context.snapshot.meshes)
         self.level = level
         self.segments_per_cell = len(bundle.segment_bounds)
         exists = [possible, *(possible & step.exists for step in bundle.steps)]
@@ -98,10 +98,10 @@ class Tubes:
             bound = _unpack(self.vertices, nearby.cell * (self.segments_per_cell + 1) + vertex)
             # A vertex without a step is an array. That is thin, and often close to a wall, so its
             # box is used rather than a ball.
-            sides = zip(block.pose.axes, block.half_sides, strict=True)
+            sides = zip(block.get_pose.axes, block.half_sides, strict=True)
             thickness = sum(dr.abs(dr.dot(axis, plane.normal)) * half for axis, half in sides)
             reach = dr.select(step.exists, bound.radius, thickness + SLACK) + MIN_SEGMENT_LENGTH
-            heights = plane.height(bound.start), plane.height(bound.end)
+            heights = plane.measure_height(bound.start), plane.measure_height(bound.end)
             cuts = (dr.minimum(*heights) < reach) & (dr.maximum(*heights) > -reach)
             is_own_surface = dr.select(step.is_edge, is_wedge_face, code == reflection.code)
             splits |= cuts & bound.meets_box(low, high) & ~is_own_surface
@@ -142,7 +142,7 @@ def _match_wedge(
         return mi.Bool(False), [mi.Bool(False)] * 3
     cosines = [dr.abs(dr.dot(plane.normal, n)) for n in (wedge.first_normal, wedge.second_normal)]
     is_face = route.diffracts & (dr.maximum(*cosines) > 1 - 1e-9)
-    is_face &= dr.abs(plane.height(wedge.origin)) < 1e-6
+    is_face &= dr.abs(plane.measure_height(wedge.origin)) < 1e-6
     distances = [dr.norm(dr.cross(corner - wedge.origin, wedge.direction)) for corner in corners]
     return is_face, [is_face & (distance < 1e-6) for distance in distances]
 

@@ -100,7 +100,7 @@ def _unfold(
     path = Unfolded(geometry.look_up(codes), source, target)
     is_uneven = dr.any([take(geometry.roughness, step.triangle) > 0 for step in path.steps])
     if dr.any(is_uneven):
-        codes = Triangles.of(context.snapshot.meshes).locate(geometry, path, is_uneven)
+        codes = Triangles.from_meshes(context.snapshot.meshes).locate(geometry, path, is_uneven)
         path = Unfolded(geometry.look_up(codes), source, target)
     points = [source, *path.vertices, target]
     clearance = Vector(0) if path.surfaces.wedge is None else compute_edge_clearance(path)
@@ -177,7 +177,7 @@ def _intersect(
     context: Context, segments: Float64[np.ndarray, "segments 2 3"]
 ) -> tuple[Int[np.ndarray, " hits"], Int[np.ndarray, " hits"], Float64[np.ndarray, " hits"]]:
     """Find every crossing with the scene: its segment, its triangle, and its share of the way."""
-    triangles = Triangles.of(context.snapshot.meshes)
+    triangles = Triangles.from_meshes(context.snapshot.meshes)
     not_empty = np.flatnonzero((segments[:, 0] != segments[:, 1]).any(axis=1))
     starts = upload_table(Vector, segments[not_empty, 0])
     ends = upload_table(Vector, segments[not_empty, 1])

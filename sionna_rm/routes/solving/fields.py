@@ -99,8 +99,8 @@ def couple_antennas(
     """
     rx, tx = divmod_indices(link, len(links.tx))
     patterns = context.snapshot.patterns
-    sent = compute_antenna_fields(patterns("tx"), links.tx.pose(tx), transfer.departure)
-    received = compute_antenna_fields(patterns("rx"), links.rx.pose(rx), transfer.arrival)
+    sent = compute_antenna_fields(patterns("tx"), links.tx.get_pose(tx), transfer.departure)
+    received = compute_antenna_fields(patterns("rx"), links.rx.get_pose(rx), transfer.arrival)
     arriving = [transfer.apply(field) for field in sent]
     amplitudes = [field.project_onto(antenna) for antenna in received for field in arriving]
     return amplitudes, sum(field.power for field in sent) * sum(field.power for field in received)

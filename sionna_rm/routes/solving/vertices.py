@@ -26,7 +26,7 @@ def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTer
     path = Unfolded(geometry.look_up(pairs.steps), *ends, spots)
     # Replay knows each pair's objects. A path between centres stands for pairs that may differ.
     keep_shapes = channel._links.size != (1, 1) and not is_stored
-    codes = Triangles.of(meshes).locate(geometry, path, pairs.present, keep_shapes)
+    codes = Triangles.from_meshes(meshes).locate(geometry, path, pairs.present, keep_shapes)
     return Unfolded(geometry.look_up(codes), *ends, spots)
 
 

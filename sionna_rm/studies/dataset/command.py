@@ -60,11 +60,11 @@ def _draw_map(dataset: Dataset) -> Figure:
     for group, colour, label in unserved:
         if group.any():
             ax.scatter(x[group], y[group], s=area / 2, c=colour, marker="x", lw=0.6, label=label)
-    served = gain > 0
-    if served.any():
-        decibels = 10 * np.log10(gain[served])
+    reached = gain > 0
+    if reached.any():
+        decibels = 10 * np.log10(gain[reached])
         least = max(decibels.min(), decibels.max() - _DYNAMIC_RANGE_DB)
-        dots = ax.scatter(x[served], y[served], s=area, c=decibels, vmin=least, linewidths=0)
+        dots = ax.scatter(x[reached], y[reached], s=area, c=decibels, vmin=least, linewidths=0)
         label = "Path gain [dB]" + (" from the strongest transmitter" if len(tx) > 1 else "")
         extend = "min" if least > decibels.min() else "neither"
         figure.colorbar(dots, ax=ax, label=label, extend=extend, shrink=0.8)

@@ -124,9 +124,9 @@ class Validation:
 
     def stack_errors(self, band: Band, case: str) -> dict[str, Errors]:
         """Each model's errors, for the links that have paths."""
-        served = [result for result in self.results[band, case] if len(result) > 1]
-        models = [name for name in served[0] if name != "power"] if served else []
-        return {model: np.array([result[model] for result in served]) for model in models}
+        with_paths = [result for result in self.results[band, case] if len(result) > 1]
+        models = [name for name in with_paths[0] if name != "power"] if with_paths else []
+        return {model: np.array([result[model] for result in with_paths]) for model in models}
 
     def summarise(self) -> Json:
         """What validate.json holds."""

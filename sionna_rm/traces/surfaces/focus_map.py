@@ -83,10 +83,10 @@ def focus_map(
         widest = len(tx) * tx.antennas if survey else 0
         if cascade and coefficients is not None:
             sent, cells = _broadcast(sent, read_coefficients(coefficients, cascade._survey.grid))
-            sources.append(_serve_by_surface(context, cascade, sent, cells, chosen))
+            sources.append(_make_surface_source(context, cascade, sent, cells, chosen))
             widest = max(widest, cascade._survey.cells.antennas)
         if survey:
-            sources.append(_serve_directly(context, survey, sent, chosen))
+            sources.append(_make_direct_source(context, survey, sent, chosen))
 
         flat = places.reshape(-1, 3)
         batch = len(flatten_batch(sent))
@@ -127,7 +127,7 @@ def _broadcast(sent: Settings, cells: Settings) -> list[Settings]:
     return [np.broadcast_to(each, (*joint, each.shape[-1])).copy() for each in (sent, cells)]
 
 
-def _serve_directly(
+def _make_direct_source(
     context: routes.Context, survey: Survey, sent: Settings, model: Model
 ) -> _Source:
     """What gives any receivers' signals along the paths of `survey`, for the weights `sent`."""
@@ -144,7 +144,7 @@ def _serve_directly(
     return receive
 
 
-def _serve_by_surface(
+def _make_surface_source(
     context: routes.Context, cascade: Cascade, sent: Settings, cells: Settings, model: Model
 ) -> _Source:
     """What gives any receivers' signals by way of the surface, whose coefficients are `cells`."""
