@@ -275,7 +275,7 @@ def _choose_precision(batch: PatchBatch, request: Request) -> tuple[float, type]
     span = dr.opaque(jit.Float64, sum(batch.links.radii))
     speed = 0.0
     for end in ENDS:
-        pose = getattr(batch.links, end).pose(batch.get_device(end, patch))
+        pose = getattr(batch.links, end).get_pose(batch.get_device(end, patch))
         span += dr.norm(getattr(paths, end).origin - pose.position)
         speed += dr.norm(getattr(paths, end).drift + pose.velocity)
     wavenumber = dr.opaque(jit.Float64, request.wavenumber)
