@@ -53,7 +53,7 @@ def images(carrier, aperture, distance, size=(9, 7), paths=5, seed=0, listed=Fal
         terms = Terms(patches, stored, rows, columns, [uploaded(values, 4, 4)], has_gaps=True)
     else:
         patches = Patches.make_shared(np.zeros(paths, int))
-        terms = Terms(patches, stored, *map(Blocks.whole, size), [uploaded(amplitudes)])
+        terms = Terms(patches, stored, *map(Blocks.make_whole, size), [uploaded(amplitudes)])
     return Channel("", carrier, Links(rx, tx), [terms]), amplitudes / lengths, lengths, shifts
 
 
