@@ -192,6 +192,16 @@ def channel(
 
 
 @app.command()
+def waves(
+    scenes: Annotated[str | None, Option(help="Only these, such as pillar,column,disc.")] = None,
+    plate: Annotated[Path | None, Option(help="A folder with a plate's measured echoes.")] = None,
+    out: Annotated[Path, Option(help="Folder for the results.")] = Path("results/waves"),
+) -> None:
+    """Compare Sionna's rays and ours with exact fields behind screens, pillars, columns and plates."""
+    studies.run_waves(locals())
+
+
+@app.command()
 def selftest() -> None:
     """Show the versions and the backend, and check three links against closed forms."""
     if not studies.run_selftest():

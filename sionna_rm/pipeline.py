@@ -18,7 +18,10 @@ def compute_channel(
         routes = tracing.launch(context, model.choose_sources(context, links.tx))
 
     # Cull: arithmetic drops the routes that cannot reach a receiver.
-    candidates = tracing.cull(context, routes, links, model.choose_radii(context, links))
+    radii = model.choose_radii(context, links)
+    candidates = tracing.cull(context, routes, links, radii)
+    # With diffraction="full", the edges near each link's paths join them.
+    candidates = tracing.complete_routes(context, candidates, radii)
 
     # Solve: the model turns the rest into paths between the arrays' elements.
     terms = model.solve(context, links, routes, candidates)

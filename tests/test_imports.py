@@ -25,7 +25,7 @@ LAYERS = [
     "cli",
     "__main__",
 ]
-COMMANDS = {"capacity", "channel", "compare", "dataset", "selftest", "validate"}
+COMMANDS = {"capacity", "channel", "compare", "dataset", "selftest", "validate", "waves"}
 # For TensorFlow, PyTorch, JAX, Dask, pyplot, and the tables of materials and of models. All else
 # that loads slowly is behind a stub.
 IMPORTS_INSIDE_FUNCTIONS = dict.fromkeys(LAYERS, 0) | {"channel": 4, "analysis": 1, "studies": 5}

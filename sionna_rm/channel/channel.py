@@ -152,7 +152,7 @@ class Channel:
         """Each path's `sionna.rt.InteractionType`s, a Dr.Jit tensor [max_depth, *shape]."""
 
         def list_kinds(pairs: PairTerms, _: int) -> list[jit.UInt32]:
-            return [Step.unpack(code).kind for code in pairs.steps]
+            return [Step.unpack(code).interaction for code in pairs.steps]
 
         kinds = self._tabulate("interactions", 0, list_kinds, self._depth, jit.UInt32, leading=True)
         return export_real(kinds, (self._depth, *self.shape), "drjit")

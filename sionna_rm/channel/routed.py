@@ -13,6 +13,8 @@ from .backend import jit, normalise, take, upload_table
 from .fronts import JitWavefronts, PathEnd
 from .images import Geometry, Surfaces, Unfolded
 
+_PARALLEL = 1e-3  # rad
+
 
 @dataclass(frozen=True, eq=False)
 class RoutedPaths:
@@ -36,30 +38,55 @@ class RoutedPaths:
         source = take(self.sources, take(self.source, rows))
         target = take(self.targets, take(self.target, rows))
         path = Unfolded(surfaces, source, target)
-        at_tx, cosine = _choose_axes(path)
+        shape = _choose_shape(path)
+        at_tx, cosine = _choose_axes(path, shape == int(Shape.EDGE))
         at_rx = [-_carry_along(path, axis) for axis in at_tx]
         tx_reach, rx_reach = (dr.select(surfaces.diffracts, x, path.length / 2) for x in path.legs)
-        shape = dr.select(surfaces.diffracts, jit.UInt32(int(Shape.EDGE)), int(Shape.MIRROR))
         if self.shape is not None:
             shape = dr.opaque(jit.UInt32, int(self.shape))
         rx_drift, tx_drift = compute_drifts(self.geometry, surfaces, self.velocities)
         rx = PathEnd(target, at_rx, rx_reach, rx_drift)
         tx = PathEnd(source, at_tx, tx_reach, tx_drift)
-        return JitWavefronts(rx, tx, path.length, shape, cosine, shift=jit.Float64(0))
+        return JitWavefronts(rx, tx, path.length, shape, cosine, self._compute_shift(path))
+
+    def _compute_shift(self, path: Unfolded) -> jit.Float64:
+        """The Doppler shift [Hz] from the motion of two edges, and of the mirrors between them.
+
+        It is Σ v·(k_out − k_in) / λ, of which the ends' drifts hold all but those directions.
+        """
+        closing = jit.Float64(0)
+        if path.second is None or self.velocities is None:
+            return closing
+        speeds = upload_table(jit.Array3f64, self.velocities)
+        moves = [take(speeds, take(self.geometry.owner, step.triangle)) for step in path.steps]
+        for k in range(1, len(moves)):
+            is_between = path.surfaces.diffracts_twice & (path.surfaces.edges_before[k] == 1)
+            closing += dr.select(is_between, dr.dot(moves[k - 1] - moves[k], path.directions[k]), 0)
+        return closing / self.geometry.wavelength
 
 
-def _choose_axes(path: Unfolded) -> tuple[list[jit.Array3f64], jit.Float64]:
+def _choose_shape(path: Unfolded) -> jit.UInt32:
+    """Each path's `Shape`. All are exact, except that two skew edges are taken for fixed points."""
+    shape = dr.select(path.surfaces.diffracts, jit.UInt32(int(Shape.EDGE)), int(Shape.MIRROR))
+    if path.second is None:
+        return shape
+    first = path.surfaces.mirror_between_edges(path.wedge.direction, is_point=False)
+    is_skew = dr.norm(dr.cross(first, path.second.wedge.direction)) > _PARALLEL
+    is_point = path.wedge.over_corner | (path.surfaces.diffracts_twice & is_skew)
+    return dr.select(is_point, int(Shape.POINT), shape)
+
+
+def _choose_axes(path: Unfolded, has_edge: jit.Bool) -> tuple[list[jit.Array3f64], jit.Float64]:
     """The transmitter's `PathEnd.axes`, and the cosine of the angle between path and edge."""
     departure = path.directions[0]
     edge = dr.select(dr.abs(departure.z) < 0.9, jit.Array3f64(0, 0, 1), jit.Array3f64(1, 0, 0))
     if path.surfaces.wedge is not None:
-        edge = dr.select(path.surfaces.diffracts, path.wedge.direction, edge)
-        reached = jit.Bool(False)
-        for step in reversed(path.steps):
-            edge = dr.select(reached, step.mirror_vector(edge), edge)
-            reached |= step.is_edge
+        image = path.wedge.direction
+        for step, before in zip(path.steps[::-1], path.surfaces.edges_before[-2::-1], strict=True):
+            image = dr.select(before == 0, step.mirror_vector(image), image)
+        edge = dr.select(has_edge, image, edge)
     across = normalise(dr.cross(departure, edge))
-    cosine = dr.select(path.surfaces.diffracts, dr.dot(departure, edge), 0.0)
+    cosine = dr.select(has_edge, dr.dot(departure, edge), 0.0)
     return [departure, dr.cross(across, departure), across], cosine
 
 

@@ -39,4 +39,7 @@ def make_options(model: Model, /, **given: object) -> Options:
         owners = [name for name, kind in MODELS.items() if option in kind.own_options]
         if owners and option not in model.own_options:
             raise TypeError(f"{option} is an option of model={owners[0]!r}, not {model.name!r}")
-    return Options(**given)  # type: ignore[arg-type]
+    options = Options(**given)  # type: ignore[arg-type]
+    if model.is_reference:
+        options.refuse_full(f"model={model.name!r}")
+    return options

@@ -65,7 +65,7 @@ class CentreModel(Model):
             for batch in candidates:
                 batch = batch.keep_links(~placement.own_visibility)
                 batch = check.drop_hidden_edges(batch) if check else batch
-                solved = self._solve_centres(context, batch)
+                solved = self._solve_centres(context, routes, batch)
                 terms += solved
                 if check:
                     check.estimate(check.drop_hidden_in_crowd(batch), solved)
@@ -117,7 +117,9 @@ class CentreModel(Model):
         can_err = self.traced.routes is not None if self.traced else any(links.radii)
         return self.estimates_error and context.options.self_check and can_err
 
-    def _solve_centres(self, context: tracing.Context, batch: tracing.Candidates) -> list[Terms]:
+    def _solve_centres(
+        self, context: tracing.Context, routes: Routes, batch: tracing.Candidates
+    ) -> list[Terms]:
         return tracing.centres.solve_centre_terms(context, batch, self.shape)
 
     def _refit(
@@ -142,9 +144,11 @@ class FittedModel(CentreModel):
         """One wavefront for each of `paths`. By default the exact ones, which they come with."""
         return paths.wavefronts
 
-    def _solve_centres(self, context: tracing.Context, batch: tracing.Candidates) -> list[Terms]:
+    def _solve_centres(
+        self, context: tracing.Context, routes: Routes, batch: tracing.Candidates
+    ) -> list[Terms]:
         paths = tracing.centres.download_paths(context, batch.links, [batch], keep_corners=True)
-        paths = self._refit(context, batch.links, batch.routes, paths)
+        paths = self._refit(context, batch.links, routes, paths)
         return paths.to_terms(batch.links, self.shape, context.snapshot.wavelength)
 
     def _refit(

@@ -10,6 +10,9 @@ Mask = Any
 
 NO_STEP = 0  # The code that fills the places after a path's last step.
 _KINDS = 16
+# A step at an edge adds one of these to its kind if the path runs over that end of the edge.
+OVER_START = 1
+OVER_END = 2
 
 
 class Interaction(IntEnum):
@@ -26,7 +29,7 @@ class Interaction(IntEnum):
 class Step:
     """Steps, field by field. Tables and files hold each as one whole number, its `code`."""
 
-    kind: Integers  # of Interaction
+    kind: Integers  # An `Interaction`, plus OVER_START or OVER_END at an edge's corner.
     number: Integers  # A triangle's. At an edge it is a side's: 3 × the triangle's + 0, 1 or 2.
 
     @classmethod
@@ -47,6 +50,16 @@ class Step:
         return self.number - at_edge * (self.number - self.number // 3)
 
     @property
+    def corner(self) -> Integers:
+        """OVER_START or OVER_END at a corner, and otherwise 0."""
+        return self.kind // int(Interaction.DIFFRACTION) * (self.kind % int(Interaction.DIFFRACTION))
+
+    @property
+    def interaction(self) -> Integers:
+        """Sionna's code, by which a corner diffracts as its edge does."""
+        return self.kind - self.corner
+
+    @property
     def exists(self) -> Mask:
         return self.kind != int(Interaction.NONE)
 
@@ -64,4 +77,5 @@ class Step:
 
     @property
     def is_edge(self) -> Mask:
-        return self.kind == int(Interaction.DIFFRACTION)
+        """Whether the path diffracts here, at an edge or at one of its corners."""
+        return self.kind >= int(Interaction.DIFFRACTION)

@@ -5,14 +5,16 @@ from . import probes as probes
 from .centres import has_same_transfer as has_same_transfer
 from .context import Context as Context
 from .drop_in.paths import NearFieldPaths as NearFieldPaths
+from .finding.completion import complete_routes as complete_routes
 from .finding.cull import Candidates as Candidates
 from .finding.cull import cull as cull
 from .finding.launch import launch as launch
-from .probes import SelfCheck as SelfCheck
 from .reference.diffuse import add_diffuse as add_diffuse
 from .reference.diffuse import trace_diffuse as trace_diffuse
 from .reference.pairs import trace_pairs as trace_pairs
+from .reference.plain import make_sionna_solver as make_sionna_solver
 from .reference.stages import warn_if_far as warn_if_far
 from .replay.refinement import replay_batches as replay_batches
 from .replay.refinement import replay_links as replay_links
+from .self_check import SelfCheck as SelfCheck
 from .solving.vertices import list_vertices as list_vertices

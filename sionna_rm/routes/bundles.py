@@ -3,14 +3,15 @@
 This is interval arithmetic on `Unfolded`. A share is a fraction of the way along a segment's line.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import drjit as dr
 import mitsuba as mi
 
 from ..channel.backend import divide_vector
-from ..channel.images import TINY, Surfaces, Unfolded
+from ..channel.images import Surfaces, Unfolded
+from ..channel.wedges import TINY, FiniteWedge
 from .geometry import Vector
 
 Interval = tuple[mi.Float64, mi.Float64]  # The least and the most.
@@ -33,8 +34,28 @@ class Capsule:
         return enters <= dr.minimum(dr.min(dr.maximum(*shares)), 1)
 
 
+def find_closest_points(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[mi.Float64, mi.Float64]:
+    """Where the segment from `a` to `b` is closest to that from `c` to `d`: s, and the distance.
+
+    With u = b − a, v = d − c and w = a − c, it is the least |w + s·u − t·v| for s and t in [0, 1].
+    The lines' closest approach gives s. Then t and s are each made best for the other, and clipped.
+    """
+    u = b - a
+    v = d - c
+    w = a - c
+    uu = dr.squared_norm(u) + TINY
+    vv = dr.squared_norm(v) + TINY
+    uv = dr.dot(u, v)
+    s = dr.clip((uv * dr.dot(v, w) - dr.dot(u, w) * vv) / dr.maximum(uu * vv - uv * uv, TINY), 0, 1)
+    t = dr.clip((uv * s + dr.dot(v, w)) / vv, 0, 1)
+    s = dr.clip((uv * t - dr.dot(u, w)) / uu, 0, 1)
+    return s, dr.norm(w + u * s - v * t)
+
+
 class Bundle(Unfolded):
     """All paths of a route between a ball around the source and one around the target.
+
+    The route may have one edge or corner, and no rib.
 
     Attributes:
         radii: Of the source's ball and of the target's [m].
@@ -53,7 +74,7 @@ class Bundle(Unfolded):
         self.regular = mi.Bool(True)
         self.edge_radius: mi.Float64 = 0.0
         # If there are edges, this reads `along_edge`, which updates the three values above.
-        super().__init__(surfaces, source, target)
+        super().__init__(replace(surfaces, second_wedge=None), source, target)
         self.vertex_bounds: list[Capsule] = []
         self.segment_bounds: list[Capsule] = []
         source_radius, target_radius = radii
@@ -73,20 +94,35 @@ class Bundle(Unfolded):
                 entry = dr.select(self.pivots[k], 0.0, dr.maximum(low, entry))
 
     @cached_property
-    def along_edge(self) -> mi.Float64:
-        """The middle [m] of the stretch of the edge that the paths can touch.
+    def edge_coordinates(self) -> list[tuple[mi.Float64, mi.Float64]]:
+        """For the source's and the target's image: z along the edge and the distance ρ, in m."""
+        return [self.wedge.project(image) for image in (self.before_edge, self.after_edge)]
+
+    @cached_property
+    def keller_range(self) -> Interval:
+        """The stretch [m] of the edge's line in which Keller's points lie.
 
         Keller's point is z = z_t + s·(z_r − z_t) with s = ρ_t / (ρ_t + ρ_r), and each z and ρ can
         vary by its end's radius.
         """
-        wedge = self.wedge
         (z_t, rho_t), (z_r, rho_r) = self.edge_coordinates
         shares = _bound_share(rho_t, rho_r, *self.radii)
         balls = [(dr.lerp(z_t, z_r, share), dr.lerp(*self.radii, share)) for share in shares]
         low = dr.minimum(*(z - radius for z, radius in balls))
-        high = dr.maximum(*(z + radius for z, radius in balls))
+        return low, dr.maximum(*(z + radius for z, radius in balls))
+
+    @cached_property
+    def along_edge(self) -> mi.Float64:
+        """The middle [m] of the stretch of the edge that the paths can touch."""
+        wedge = self.wedge
+        low, high = self.keller_range
         possible = (high > 0) & (low < wedge.length)
         regular = (low > 0) & (high < wedge.length)
+        if isinstance(wedge, FiniteWedge):
+            possible |= wedge.over_corner
+            regular |= wedge.over_corner
+            low = wedge.pin_to_corner(low)
+            high = wedge.pin_to_corner(high)
         normals = wedge.first_normal, wedge.second_normal
         for image, radius in zip((self.before_edge, self.after_edge), self.radii, strict=True):
             heights = [dr.dot(image - wedge.origin, normal) for normal in normals]
@@ -105,7 +141,7 @@ class Bundle(Unfolded):
 
         There the gain has a narrow peak and changes sign. Seen along the edge, the direction to the
         target is then opposite to that to the source, or to its image in a face. Each direction
-        can vary by asin(radius / ρ).
+        can vary by asin(radius / ρ). A corner's gain also peaks where Keller's point crosses it.
         """
         if self.surfaces.wedge is None:
             return mi.Bool(False)
@@ -120,6 +156,9 @@ class Bundle(Unfolded):
         normals = wedge.first_normal, wedge.second_normal
         to_images = [to_source - normal * (2 * dr.dot(to_source, normal)) for normal in normals]
         is_near = [dr.norm(to_target + back) < spread for back in (to_source, *to_images)]
+        if isinstance(wedge, FiniteWedge):
+            low, high = self.keller_range
+            is_near.append(wedge.over_corner & (low < self.along_edge) & (self.along_edge < high))
         return self.surfaces.diffracts & dr.any(is_near)
 
     def may_run_along(self, source_axis: Vector, target_axis: Vector) -> mi.Bool:

@@ -16,6 +16,7 @@ from ..channel.terms import Patches, Terms
 from ..optics.steps import Step
 from ..optics.wavefronts import Shape
 from .context import Context
+from .finding.completion import complete_routes
 from .finding.cull import Candidates, cull
 from .finding.trees import select_lanes
 from .geometry import Vector, count_steps
@@ -29,6 +30,7 @@ from .solving.fields import (
     compute_antenna_fields,
     compute_transfer,
     couple_antennas,
+    make_isotropic_patterns,
     require_finite,
 )
 
@@ -77,6 +79,11 @@ def solve_centre_paths(
     `keep_corners` is that of `find_centre_paths`.
     """
     batches = cull(context, routes, links, (0.0, 0.0), receivers)
+    if context.options.is_full:
+        # These paths serve any antennas, so the present ones must not decide which are weak.
+        both = make_isotropic_patterns()
+        isotropic = context.replace(context.options, {"rx": both, "tx": both})
+        batches = complete_routes(isotropic, batches, (0.0, 0.0))
     return download_paths(context, links, batches, keep_corners)
 
 
@@ -212,7 +219,8 @@ def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentreP
     dr.schedule(transfer.columns, lines, has_power)
     require_finite(amplitudes)
     routed = paths.to_routed(context, links, shape=None)
-    fronts, drifts = routed.compute_wavefronts(dr.arange(mi.UInt32, count)).to_host(count)
+    on_device = routed.compute_wavefronts(dr.arange(mi.UInt32, count))
+    fronts, drifts = on_device.to_host(count)
     real, imaginary = download(amplitudes, count).swapaxes(0, 1)
     spreading = 1 / fronts.length[:, None, None]
     return CentrePaths(
@@ -221,7 +229,7 @@ def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentreP
         transfer=download_fields(transfer.columns, count).mT.copy() * spreading,
         gain=(real + 1j * imaginary).reshape(count, links.rx.polarisations, -1) * spreading,
         drifts=drifts,
-        doppler=np.zeros(count),
+        doppler=download(on_device.shift, count),
         steps=download(paths.steps, count),
         lines=download(lines, count).mT,
         launched=np.zeros((count, 2, 3), np.complex64),

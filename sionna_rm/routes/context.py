@@ -16,6 +16,7 @@ from ..optics.cautions import Caution, warn
 from ..optics.foliage import check_range
 from ..optics.wavefronts import End
 from ..scene.devices import make_users
+from ..scene.edges import Edges
 from ..scene.gradients import list_gradients
 from ..scene.materials import require_defined
 from ..scene.snapshot import Pattern, Snapshot
@@ -100,10 +101,18 @@ class Context:
         """
         return make_users(self.snapshot.scene, self.snapshot.wavelength, positions, *motion)
 
+    @property
+    def edges(self) -> Edges | None:
+        """The edges at which paths may diffract."""
+        meshes = self.snapshot.meshes
+        if self.options.is_full:
+            return meshes.edge_finder.find(self.snapshot.wavelength)
+        return meshes.edges if self.options.diffraction else None
+
     @cached_property
     def geometry(self) -> Geometry:
-        """The scene's planes on the device, and its edges if paths may diffract."""
-        return upload_geometry(self.snapshot.meshes, self.options.diffraction)
+        """The scene's planes and `edges` on the device."""
+        return upload_geometry(self.snapshot.meshes, self.edges, self.snapshot.wavelength)
 
     @property
     def velocities(self) -> Float[np.ndarray, "shapes 3"] | None:

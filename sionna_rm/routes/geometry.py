@@ -1,6 +1,7 @@
 """A scene's planes, edges and triangles on the device, and helpers for kernels that use them."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import pairwise
 from typing import TypeAlias
@@ -12,45 +13,70 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..channel.backend import normalise, take, upload_table
-from ..channel.images import Geometry, Unfolded, Wedge
+from ..channel.images import Geometry, Unfolded
+from ..channel.wedges import FiniteWedge, Wedge
 from ..optics.steps import Step
+from ..scene.edges import Edges
+from ..scene.full_edges import FullEdges
 from ..scene.meshes import Meshes
 from ..scene.mirrors import compute_boxes, compute_widths, find_rims
 from .finding.trees import Tree, order_spatially
 
 # Points and directions are float64 wherever a path's length depends on them.
 Vector: TypeAlias = mi.Array3f64
-_geometries: WeakKeyDictionary[Meshes, dict[bool, Geometry]] = WeakKeyDictionary()
+_geometries: WeakKeyDictionary[Meshes, Geometry] = WeakKeyDictionary()
+_with_edges: WeakKeyDictionary[Edges, Geometry] = WeakKeyDictionary()
 # A mirror that is rougher than this [m] may have one layer in front of another.
 _LAYERED = 1e-4
 _triangles: WeakKeyDictionary[Meshes, "Triangles"] = WeakKeyDictionary()
 
 
-def upload_geometry(meshes: Meshes, with_edges: bool) -> Geometry:
-    """Return the device's tables of the planes of `meshes`, and of their edges if asked for.
+def upload_geometry(meshes: Meshes, edges: Edges | None, wavelength: float) -> Geometry:
+    """Return the device's tables of the planes of `meshes`, and of any `edges`.
 
-    They are built once for each set of meshes.
+    They are built once for each set of meshes and edges. `FullEdges` hold at `wavelength` [m].
     """
-    uploaded = _geometries.setdefault(meshes, {})
-    if with_edges not in uploaded:
-        mirrors = meshes.mirrors
-        has_edges = with_edges and len(meshes.edges.wedges) > 0
-        types = (Vector, Vector, mi.Float64, Vector, Vector, mi.Bool)
-        low, high = compute_boxes(meshes.exact_corners, mirrors.mirror, len(mirrors.mirror))
-        uploaded[with_edges] = Geometry(
-            upload_table(Vector, mirrors.normal),
-            upload_table(mi.Float64, mirrors.offset),
-            upload_table(mi.UInt32, mirrors.mirror),
-            upload_table(mi.UInt32, meshes.owners),
-            upload_table(mi.Array3f, low),
-            upload_table(mi.Array3f, high),
-            upload_table(mi.Float, mirrors.roughness),
-            upload_table(mi.Float, mirrors.tilt),
-            upload_table(mi.Float, compute_widths(meshes.exact_corners)),
-            Wedge(*map(upload_table, types, meshes.edges.wedges.columns())) if has_edges else None,
-            upload_table(mi.UInt32, meshes.edges.row) if has_edges else None,
-        )
-    return uploaded[with_edges]
+    if meshes not in _geometries:
+        _geometries[meshes] = _upload_planes(meshes)
+    if edges is None or not len(edges.wedges):
+        return _geometries[meshes]
+    if edges not in _with_edges:
+        _with_edges[edges] = _add_edges(_geometries[meshes], edges, wavelength)
+    return _with_edges[edges]
+
+
+def _upload_planes(meshes: Meshes) -> Geometry:
+    mirrors = meshes.mirrors
+    low, high = compute_boxes(meshes.exact_corners, mirrors.mirror, len(mirrors.mirror))
+    return Geometry(
+        upload_table(Vector, mirrors.normal),
+        upload_table(mi.Float64, mirrors.offset),
+        upload_table(mi.UInt32, mirrors.mirror),
+        upload_table(mi.UInt32, meshes.owners),
+        upload_table(mi.Array3f, low),
+        upload_table(mi.Array3f, high),
+        upload_table(mi.Float, mirrors.roughness),
+        upload_table(mi.Float, mirrors.tilt),
+        upload_table(mi.Float, compute_widths(meshes.exact_corners)),
+        wedges=None,
+        wedge_of_side=None,
+    )
+
+
+def _add_edges(planes: Geometry, edges: Edges, wavelength: float) -> Geometry:
+    types = (Vector, Vector, mi.Float64, Vector, Vector, mi.Bool)
+    columns = list(map(upload_table, types, edges.wedges.columns()))
+    columns += [upload_table(mi.UInt32, side // 3) for side in (edges.side, edges.other_side)]
+    geometry = replace(planes, wedge_of_side=upload_table(mi.UInt32, edges.row))
+    if not isinstance(edges, FullEdges):
+        return replace(geometry, wedges=Wedge(*columns))
+    is_corner = [upload_table(mi.Bool, end) for end in edges.is_corner.T]
+    sizes = [upload_table(mi.Float64, size) for size in (edges.radius, *edges.widths.T)]
+    # Looking a wedge up sets its last two fields.
+    wedges = FiniteWedge(*columns, *is_corner, *sizes, *is_corner)
+    outer_side = upload_table(mi.Float, edges.outer_side) if edges.radius.any() else None
+    opaque = dr.opaque(mi.Float64, wavelength)
+    return replace(geometry, wedges=wedges, outer_side=outer_side, wavelength=opaque)
 
 
 def project_hit(

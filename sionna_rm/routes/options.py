@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from jaxtyping import Float64
@@ -13,6 +13,7 @@ from ..optics.displaced import Estimator, check_displacements
 from ..optics.foliage import Foliage
 from .anchors import RegionOption
 
+Diffraction = bool | Literal["full"]
 EDGE_COEFFICIENTS = ("utd", "sionna")
 
 # [pairs, (tx, rx), 3] in m: 1 and 2 cm as in the paper, in directions that no wall lines up with.
@@ -21,6 +22,7 @@ DISPLACEMENTS = (
     ((-0.0094, 0.0166, -0.0060), (0.0150, 0.0046, -0.0124)),
 )
 _BYTES_PER_STEP = 64  # Working memory for one step of one path.
+_MOST_EDGES = 2  # On one path, under diffraction="full".
 _LEAST = {"max_depth": 0, "seed": 0}  # Other whole numbers start at 1.
 
 
@@ -37,7 +39,8 @@ class Options:
         specular_reflection: Whether to trace reflections.
         diffuse_reflection: Whether to trace scattering from rough surfaces.
         refraction: Whether paths pass through walls.
-        diffraction: Whether a path may bend at one wedge.
+        diffraction: Whether a path may bend at one wedge. "full" adds free rims, corners, a second
+            edge and round columns, none of which counts against `max_depth`.
         edge_diffraction: Whether the free rim of a sheet counts as a wedge.
         diffraction_lit_region: Whether an edge also diffracts outside its shadow.
         seed: Of the launch's random choices.
@@ -67,7 +70,7 @@ class Options:
     specular_reflection: bool = True
     diffuse_reflection: bool = False
     refraction: bool = True
-    diffraction: bool = False
+    diffraction: Diffraction = False
     edge_diffraction: bool = False
     diffraction_lit_region: bool = True
     seed: int = 42
@@ -96,6 +99,7 @@ class Options:
                 values[name] = bool(values[name])
             elif field.type is int or (name == "anchors" and self.anchors is not None):
                 values[name] = checks.as_integer(name, values[name], _LEAST.get(name, 1))
+        values["diffraction"] = _as_diffraction(self.diffraction)
         if self.samples_per_src * self.depth >= 2**31:
             raise ValueError("samples_per_src × max_depth must stay below 2**31")
         if self.seed >= 2**32:
@@ -103,6 +107,10 @@ class Options:
         coefficient = self.edge_coefficient
         if not isinstance(coefficient, str) or coefficient not in EDGE_COEFFICIENTS:
             raise ValueError(f"edge_coefficient must be 'utd' or 'sionna', not {coefficient!r}")
+        if self.is_full and not (self.uses_utd and self.diffraction_lit_region):
+            raise ValueError(
+                "diffraction='full' needs edge_coefficient='utd' and diffraction_lit_region=True"
+            )
         volumes = self.foliage
         values["foliage"] = (volumes,) if isinstance(volumes, Foliage) else tuple(volumes)
         if not all(isinstance(volume, Foliage) for volume in self.foliage):
@@ -121,10 +129,28 @@ class Options:
         """Return a copy with some options changed, and checked again."""
         return replace(self, **changes)
 
+    def refuse_full(self, who: str) -> None:
+        """Raise if these options are for diffraction="full", which `who` cannot judge."""
+        if self.is_full:
+            raise ValueError(
+                f"{who} rests on Sionna's search, which has one edge to a path and no corners, so "
+                "it cannot judge diffraction='full'. `sionna-rm waves` compares that with exact "
+                "fields."
+            )
+
+    @property
+    def is_full(self) -> bool:
+        return self.diffraction == "full"
+
+    @property
+    def geometry_seed(self) -> int:
+        """The seed for finding routes. Under "full" they follow from the geometry alone."""
+        return 0 if self.is_full else self.seed
+
     @property
     def uses_utd(self) -> bool:
         """Whether edges diffract by our coefficient, and not by Sionna's or not at all."""
-        return self.diffraction and self.edge_coefficient == "utd"
+        return bool(self.diffraction) and self.edge_coefficient == "utd"
 
     @property
     def remark(self) -> str:
@@ -139,4 +165,12 @@ class Options:
     @property
     def depth(self) -> int:
         """The length of a route's interaction axis, which is never zero."""
-        return max(1, self.max_depth)
+        return self.max_depth + _MOST_EDGES if self.is_full else max(1, self.max_depth)
+
+
+def _as_diffraction(value: object) -> Diffraction:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, str) and value == "full":
+        return "full"
+    raise TypeError(f"diffraction must be True or False, or 'full', not {value!r}")

@@ -74,7 +74,7 @@ class CentrePaths(Batch):
     @property
     def kinds(self) -> UInt32[np.ndarray, "paths depth"]:
         """The `Interaction` of each step."""
-        return Step.unpack(self.steps).kind
+        return Step.unpack(self.steps).interaction
 
     @property
     def is_diffuse(self) -> Bool[np.ndarray, " paths"]:
@@ -92,6 +92,12 @@ class CentrePaths(Batch):
     def merge_diffuse(self, diffuse: Self) -> Self:
         """Return these paths and the `diffuse` ones together, sorted."""
         return self.concatenate([self, diffuse]).sorted()
+
+    def deepen(self, depth: int) -> Self:
+        """Return the same paths with room for `depth` steps."""
+        extra = (0, depth - self.steps.shape[1])
+        steps = np.pad(self.steps, [(0, 0), extra], constant_values=NO_STEP)
+        return replace(self, steps=steps, lines=np.pad(self.lines, [(0, 0), extra, (0, 0)], "edge"))
 
     def select_link(self, link: int) -> Self:
         """Select the paths of one link."""

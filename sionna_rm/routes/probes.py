@@ -8,19 +8,16 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Complex128, Float64, Int
 
-from ..channel.backend import look_up, make_lanes, make_slices, multiply_index, take, upload_indices
+from ..channel.backend import download, look_up, make_lanes, make_slices, multiply_index, take, upload_indices
 from ..channel.columns import shift_phase
 from ..channel.pairs import draw_pairs, list_all_pairs
 from ..channel.terminals import Links
 from ..channel.terms import Terms
 from ..optics.steps import NO_STEP
-from .anchors import Coverage, cover
-from .centres import apply_antennas
+from .anchors import Coverage
 from .context import Context
 from .finding.cull import Candidates, cull
 from .finding.trees import order_spatially
-from .paths import CentrePaths
-from .placement import Placement
 from .records import Routes
 from .solving.batches import PathBatch, compute_gains, keep_visible, trace_visibility
 
@@ -34,7 +31,6 @@ _FEWEST_PROBES = 16
 _MOST_PROBES = 128
 # Beside the anchors, replay looks for diffracted paths at so many element pairs of a link.
 MOST_DRAWN = 128
-_WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
 
 
 def is_crowd(links: Links) -> bool:
@@ -67,6 +63,9 @@ def drop_hidden_routes(
     They are tried between the anchors and, if `thorough`, at some random pairs of points too.
     """
     keep = ~routes.is_diffracted
+    if context.options.is_full:
+        # The corners of an edge in sight may reach a receiver that the edge itself does not.
+        keep |= routes.steps[:, 1] == NO_STEP
     probes = Links(rx.probes, tx.probes)
     for batch in () if keep.all() else cull(context, routes, probes, probes.radii):
         visible = drop_hidden(context, batch, rx, tx, routes.is_diffracted, MOST_DRAWN * thorough)
@@ -125,6 +124,26 @@ def compute_exact_responses(
     return sums.download()
 
 
+def measure_path_powers(
+    context: Context, candidates: Candidates, pairs: Pairs
+) -> tuple[Float64[np.ndarray, " candidates"], Float64[np.ndarray, " candidates"]]:
+    """The greatest and the mean power of each candidate at the `pairs`; zero where it is hidden.
+
+    The greatest is that of antennas whose polarisation matches the path's.
+    """
+    peak, total = (dr.zeros(mi.Float64, len(candidates) + 1) for _ in range(2))
+    rows = dr.arange(mi.UInt32, len(candidates))
+    for row, _, paths in _batch_pairs(context, candidates, rows, pairs):
+        if visible := keep_visible(context, paths, exact=len(pairs) == 1):
+            lane, paths = visible
+            gains = compute_gains(context, candidates.links, paths)
+            spreading = 1 / dr.square(gains.length)
+            dr.scatter_reduce(dr.ReduceOp.Max, peak, gains.matched_power * spreading, take(row, lane))
+            dr.scatter_add(total, gains.power * spreading, take(row, lane))
+            dr.eval(peak, total)
+    return download(peak, len(candidates)), download(total, len(candidates)) / len(pairs)
+
+
 def compute_model_responses(
     context: Context, parts: Sequence[Terms], candidates: Candidates, pairs: Pairs
 ) -> Responses:
@@ -149,68 +168,6 @@ def compute_model_responses(
             sums.add(look_up(member_of_link[patches.link], patch), pair, amplitudes, length)
     responses, _ = sums.download()
     return responses
-
-
-class SelfCheck:
-    """A centre model's estimate of its own error, from a few element pairs solved exactly.
-
-    It compares the model called `model` with exact paths along the routes of its own launch.
-    Its `diffuse` paths count as power, and never as error.
-    """
-
-    def __init__(
-        self, context: Context, model: str, links: Links, placement: Placement, diffuse: CentrePaths
-    ) -> None:
-        self._context = context
-        self._model = model
-        self._links = links
-        self._placement = placement
-        self._diffuse = apply_antennas(context, links, diffuse, None, warn=False)
-        # Most routes are blocked for a whole array. In a crowd, its centre and one diagonal tell.
-        anchors = 3 if is_crowd(links) else None
-        self._covered = cover(links.rx, anchors=anchors), cover(links.tx, anchors=anchors)
-
-    def drop_hidden_edges(self, batch: Candidates) -> Candidates:
-        """`batch`, without the diffracted routes that no pair of anchors sees."""
-        return drop_hidden(self._context, batch, *self._covered, batch.routes.is_diffracted)
-
-    def drop_hidden_in_crowd(self, batch: Candidates) -> Candidates:
-        """The same for the other routes, but only if the links are very many."""
-        tested = ~batch.routes.is_diffracted & is_crowd(self._links)
-        return drop_hidden(self._context, batch, *self._covered, tested)
-
-    def estimate(self, batch: Candidates, specular: Sequence[Terms]) -> None:
-        """Caution of the links of `batch` at which the paths `specular` have a high NMSE.
-
-        NMSE = Σ |Ĥ − H|² / Σ |H + H_diffuse|² over the sampled pairs, at the carrier.
-        """
-        context = self._context
-        members = batch.members
-        if (monostatic := self._placement.monostatic[members]).any():
-            is_echo = take(batch.codes[0], batch.route) != NO_STEP
-            batch = batch.keep(is_echo | (look_up(monostatic, batch.member) == 0))
-        pairs = sample_pairs(self._links)
-        exact, _ = compute_exact_responses(context, batch, pairs)
-        modelled = compute_model_responses(context, specular, batch, pairs)
-        diffuse = compute_model_responses(context, self._diffuse, batch, pairs)
-        error = (np.abs(modelled - exact) ** 2).sum(axis=(1, 2))
-        error[self._placement.own_visibility[members]] = 0
-        power = (np.abs(exact + diffuse) ** 2).sum(axis=(1, 2))
-        with np.errstate(divide="ignore"):
-            nmse = error / (power + (error == 0))
-        if (worst := float(nmse.max())) <= _WORST_SILENT:
-            return
-        size = f"an estimated NMSE of {worst:.2g}"
-        context.note_caution(
-            "model error",
-            f"{self._model} has {size if np.isfinite(worst) else 'paths that its elements lack'} "
-            f"from {self._links.label(members[nmse.argmax()])}: shadows, curved walls or antenna "
-            "patterns differ across the arrays, or from where they were traced. Use "
-            "model='replay', or self_check=False to skip this estimate.",
-            severity=worst,
-            links=self._links.split(members[nmse > _WORST_SILENT]),
-            estimate=worst,
-        )
 
 
 def _batch_pairs(

@@ -63,7 +63,12 @@ class Edges:
     diffracts: Bool[np.ndarray, " sides"]
 
     @classmethod
-    def from_corners(cls, corners: Corners, opposite: Int[np.ndarray, " sides"]) -> Self:
+    def from_corners(
+        cls,
+        corners: Corners,
+        opposite: Int[np.ndarray, " sides"],
+        is_used: Bool[np.ndarray, " sides"] | bool = True,
+    ) -> Self:
         """The edges of triangles, where `opposite` is the side that each one touches, or itself."""
         sides = np.arange(len(opposite))
         start, end, apex = (np.roll(corners, -k, axis=1).reshape(-1, 3) for k in range(3))
@@ -82,7 +87,7 @@ class Edges:
         width = norm(np.cross(apex - start, direction))
         lever = np.maximum(width, width[opposite]) + _VIEW_SHIFT
         bend = norm(first - second) * (length > 0) * (width > 0)
-        side = np.flatnonzero((bend > 1e-9) & (sides <= opposite))
+        side = np.flatnonzero((bend > 1e-9) & (sides <= opposite) & is_used)
         row = np.zeros(len(sides), np.int64)
         row[side] = row[opposite[side]] = np.arange(len(side))
         diffracts = np.zeros(len(sides), bool)

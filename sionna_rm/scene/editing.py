@@ -1,16 +1,42 @@
 """Putting devices, arrays and obstacles into a scene from plain values."""
 
 from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import sionna.rt as rt
+from numpy.typing import ArrayLike
 
+from .loading import load_scene
 from .materials import set_frequency
 from .snapshot import Snapshot
 
 _Point = Sequence[float]  # m
 _OBSTACLE = "sionna-rm-obstacle-"
 _DEEPEST_GROUND = 1e3  # m
+_SCENE = """<scene version="2.1.0">
+<bsdf type="itu-radio-material" id="material"><string name="type" value="{itu_type}"/>
+<float name="thickness" value="{thickness}"/></bsdf>
+<shape type="obj" id="faces"><string name="filename" value="faces.obj"/>
+<boolean name="face_normals" value="true"/><ref id="material" name="bsdf"/></shape></scene>"""
+
+
+def load_faces(
+    faces: Sequence[ArrayLike], itu_type: str, frequency: float, thickness: float = 0.1
+) -> rt.Scene:
+    """A scene of one object from convex polygons [corners, 3] in m, at `frequency` [Hz]."""
+    polygons = [[tuple(corner) for corner in np.asarray(face, float).tolist()] for face in faces]
+    corners = dict.fromkeys(corner for polygon in polygons for corner in polygon)
+    number = {corner: k for k, corner in enumerate(corners, start=1)}
+    lines = ["v {!r} {!r} {!r}".format(*corner) for corner in corners]
+    for first, *rest in polygons:
+        lines += [f"f {number[first]} {number[b]} {number[c]}" for b, c in pairwise(rest)]
+    with TemporaryDirectory() as folder:
+        Path(folder, "faces.obj").write_text("\n".join(lines) + "\n")
+        Path(folder, "scene.xml").write_text(_SCENE.format(itu_type=itu_type, thickness=thickness))
+        return load_scene(Path(folder, "scene.xml"), frequency=frequency)
 
 
 def make_planar_array(

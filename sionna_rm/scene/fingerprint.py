@@ -80,9 +80,13 @@ def is_stock(material: rt.RadioMaterialBase) -> bool:
 
     Its scattering pattern may still be a user's own.
     """
-    if not all(inherits(material, name) for name in _FIELD_MEMBERS):
-        return False
-    return not any(hasattr(type(material), name) for name in _PARAMETERS)
+    return all(inherits(material, name) for name in _FIELD_MEMBERS) and has_parameters(material)
+
+
+def has_parameters(material: rt.RadioMaterialBase) -> bool:
+    """Whether `material` stores its permittivity, thickness and so on as `rt.RadioMaterial` does."""
+    is_plain = not any(hasattr(type(material), name) for name in _PARAMETERS)
+    return isinstance(material, rt.RadioMaterial) and is_plain
 
 
 def inherits(material: rt.RadioMaterialBase, name: str) -> bool:

@@ -15,6 +15,7 @@ from jaxtyping import Float, Float64, Int, Integer
 from ..channel.backend import look_up, upload_indices
 from ..optics.geometry import norm
 from .edges import Edges
+from .full_edges import EdgeFinder
 from .mirrors import Corners, Mirrors
 
 _Numbers = Integer[np.ndarray, "*batch"]
@@ -74,6 +75,10 @@ class Meshes:
             within = shape.opposite_dedge(upload_indices(sides)).numpy().astype(np.int64)
             opposite[first + sides] = first + np.where(within == _INVALID, sides, within)
         return Edges.from_corners(self.exact_corners, opposite)
+
+    @cached_property
+    def edge_finder(self) -> EdgeFinder:
+        return EdgeFinder(self.exact_corners, self.mirrors, self.owners)
 
     @property
     def exact_corners(self) -> Corners:

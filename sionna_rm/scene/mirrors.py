@@ -50,7 +50,7 @@ class Mirrors:
     @classmethod
     def from_corners(cls, corners: Corners) -> Self:
         """Group triangles into planes, and then join the planes that nearly agree."""
-        across = _cross_sides(corners)
+        across = cross_sides(corners)
         normal = unit(across) * np.where(across @ _OUTWARD < 0, -1.0, 1.0)[:, None]
         offset = dot(normal, corners[:, 0])
         by_area = np.argsort(-norm(across), kind="stable")
@@ -101,7 +101,7 @@ def find_rims(corners: Corners, face: _Numbers, normal: _Vectors) -> _Numbers:
     """For each triangle, a number whose bit k is set if its `face` ends at its side k."""
     start = number_points(corners)
     end = np.roll(start, -1, axis=1)
-    winding = np.sign(dot(_cross_sides(corners), normal))
+    winding = np.sign(dot(cross_sides(corners), normal))
     keys = np.broadcast_arrays(face[:, None], np.minimum(start, end), np.maximum(start, end))
     _, side = group_rows(np.reshape(keys, (3, -1)).T)
     # Within a face, every side is walked as often in one direction as in the other.
@@ -109,7 +109,7 @@ def find_rims(corners: Corners, face: _Numbers, normal: _Vectors) -> _Numbers:
     return (balance[side].reshape(-1, 3) != 0) @ np.array([1, 2, 4])
 
 
-def _cross_sides(corners: Corners) -> _Vectors:
+def cross_sides(corners: Corners) -> _Vectors:
     """Each triangle's normal, with twice its area as its length."""
     return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
 

@@ -7,3 +7,4 @@ from .compare.command import run_compare as run_compare
 from .dataset.command import run_dataset as run_dataset
 from .selftest.command import run_selftest as run_selftest
 from .validate.command import run_validate as run_validate
+from .waves.command import run_waves as run_waves

@@ -6,8 +6,6 @@ They are 100 m long at 140 GHz, where an error of a millionth in a length shows 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from jaxtyping import Complex128, Float64
@@ -16,8 +14,7 @@ from scipy.special import erfc
 
 from ..analysis.metrics import nmse
 from ..optics.geometry import norm
-from ..scene.editing import make_planar_array, place_devices
-from ..scene.loading import load_scene
+from ..scene.editing import load_faces, make_planar_array, place_devices
 from ..traces.solvers import NearFieldSolver
 
 Points = Float64[np.ndarray, "*#pairs 3"]  # m
@@ -28,11 +25,7 @@ _SPACING = 0.33  # m
 # The elements of a 4×4 array around its centre, in Sionna's order.
 _OFFSETS = np.array([(0, y, z) for y in np.arange(4) - 1.5 for z in 1.5 - np.arange(4)]) * _SPACING
 # A metal sheet in the plane x = 0, whose rim is the z axis.
-_SHEET = "v 0 0 -50\nv 0 0 50\nv 0 -60 50\nv 0 -60 -50\nf 1 2 3\nf 1 3 4\n"
-_SCENE = """<scene version="2.1.0">
-<bsdf type="itu-radio-material" id="metal"><string name="type" value="metal"/></bsdf>
-<shape type="obj" id="sheet"><string name="filename" value="sheet.obj"/>
-<boolean name="face_normals" value="true"/><ref id="metal" name="bsdf"/></shape></scene>"""
+_SHEET = [(0, 0, -50), (0, 0, 50), (0, -60, 50), (0, -60, -50)]
 
 
 def _compute_spherical_wave(distance: Float64[np.ndarray, "*pairs"]) -> Gains:
@@ -91,10 +84,7 @@ class Case:
 
     def measure_error(self) -> float:
         """The NMSE of `NearFieldSolver` against the closed form."""
-        with TemporaryDirectory() as folder:
-            Path(folder, "sheet.obj").write_text(_SHEET)
-            Path(folder, "scene.xml").write_text(_SCENE)
-            scene = load_scene(Path(folder, "scene.xml"), frequency=FREQUENCY)
+        scene = load_faces([_SHEET], "metal", FREQUENCY)
         scene.tx_array = scene.rx_array = make_planar_array(scene, 4, 4, (_SPACING, _SPACING))
         place_devices(scene, self.tx, [self.rx], facing=False)
         solve = partial(NearFieldSolver(), scene, max_depth=1, samples_per_src=20_000)

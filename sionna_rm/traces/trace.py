@@ -99,6 +99,7 @@ class Trace:
         Returns:
             A `Check`, with the NMSE and its 90% interval.
         """
+        self._options.refuse_full("Trace.check")
         count = checks.as_integer("pairs", pairs)
         seed = checks.to_host(seed)
         rate, steps = checks.as_time_steps(sampling_frequency, num_time_steps)

@@ -15,10 +15,11 @@ from jaxtyping import Float32, Int64, UInt32
 from scipy.constants import speed_of_light
 from sionna.rt.utils import rotation_matrix, theta_phi_from_unit_vec
 
-from ...channel.backend import divide_vector, look_up, normalise, take, upload_indices, upload_rows
+from ...channel.backend import divide_vector, normalise, take, upload_indices, upload_rows
 from ...channel.budget import require_room
 from ...channel.channel import Channel
-from ...channel.images import Surfaces, Unfolded, find_side
+from ...channel.images import Surfaces, Unfolded, find_edge_step
+from ...channel.wedges import Wedge
 from ...channel.terminals import Poses, Terminals
 from ..context import Context
 from ..geometry import Triangles, Vector
@@ -165,25 +166,30 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
         normal = follow_normal(step.normal, step.triangle)
         offset = step.offset + keep_gradient_only(dr.dot(normal, read_corners(step.triangle)[0]))
         steps.append(replace(step, normal=normal, offset=offset))
-    if (wedge := surfaces.wedge) is None:
-        return replace(surfaces, steps=steps)
 
-    row = take(context.geometry.wedge_of_side, find_side(steps))
-    side = look_up(meshes.edges.side, row)
-    second_face = look_up(meshes.edges.other_side // 3, row)
-    corners = read_corners(side // 3)
-    start = sum(dr.select(side % 3 == k, corners[k], 0.0) for k in range(3))
-    end = sum(dr.select(side % 3 == k, corners[(k + 1) % 3], 0.0) for k in range(3))
-    direction = follow(wedge.direction, end - start)
-    along = dr.detach(dr.dot(wedge.origin - start, direction))
-    wedge = replace(
-        wedge,
-        origin=wedge.origin + keep_gradient_only(start + direction * along),
-        direction=direction,
-        first_normal=follow_normal(wedge.first_normal, side // 3),
-        second_normal=follow_normal(wedge.second_normal, second_face),
-    )
-    return replace(surfaces, steps=steps, wedge=wedge)
+    def follow_wedge(wedge: Wedge | None, number: int) -> Wedge | None:
+        if wedge is None:
+            return None
+        side = find_edge_step(steps, number).number
+        corners = read_corners(side // 3)
+        start = sum(dr.select(side % 3 == k, corners[k], 0.0) for k in range(3))
+        end = sum(dr.select(side % 3 == k, corners[(k + 1) % 3], 0.0) for k in range(3))
+        direction = follow(wedge.direction, end - start)
+        # Each end of the wedge keeps its place between the side's two corners.
+        span = dr.dot(end - start, direction)
+        share = dr.detach(dr.dot(wedge.origin - start, direction) / span)
+        return replace(
+            wedge,
+            origin=wedge.origin + keep_gradient_only(dr.lerp(start, end, share)),
+            direction=direction,
+            length=wedge.length * span / dr.detach(span),
+            first_normal=follow_normal(wedge.first_normal, wedge.first_face),
+            second_normal=follow_normal(wedge.second_normal, wedge.second_face),
+        )
+
+    first = follow_wedge(surfaces.wedge, 0)
+    second = follow_wedge(surfaces.second_wedge, 1)
+    return replace(surfaces, steps=steps, wedge=first, second_wedge=second)
 
 
 def _measure_lengths(path: Unfolded) -> tuple[mi.Float64, mi.Float64]:

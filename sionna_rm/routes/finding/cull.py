@@ -51,6 +51,12 @@ class Candidates:
         kept = wanted[self.members]
         return self if kept.all() or not len(self) else self.keep(look_up(kept, self.member) != 0)
 
+    def select_members(self, members: slice) -> Self:
+        """The candidates of a run of `members`, as a batch of its own."""
+        start, stop = (dr.opaque(mi.UInt32, x) for x in (members.start, members.stop))
+        kept = self.keep((self.member >= start) & (self.member < stop))
+        return replace(kept, members=self.members[members], member=kept.member - start)
+
     def look_up_link(self, rows: mi.UInt32) -> mi.UInt32:
         """The link of each of the candidates `rows`."""
         return look_up(self.members, take(self.member, rows))

@@ -187,7 +187,7 @@ def _bounce(
     can_do_both = options.specular_reflection and options.refraction
     splits = rays.history & _REFLECTED_AND_REFRACTED != _REFLECTED_AND_REFRACTED
     splits |= dr.opaque(mi.Bool, depth < _FULL_SPLITS or not can_do_both)
-    random = seed_random(options.seed + 7919 * depth, lane)
+    random = seed_random(options.geometry_seed + 7919 * depth, lane)
     heads = random.next_float32() < 0.5
     onward = []
 
@@ -215,8 +215,9 @@ def _choose_edge(
     context: Context, triangle: mi.UInt32, random: mi.PCG32
 ) -> tuple[mi.UInt32, mi.Bool]:
     """The wedge at a random one of each triangle's diffracting sides, and whether it has any."""
-    edges = context.snapshot.meshes.edges
-    usable = edges.diffracts & (context.options.edge_diffraction | ~edges.wedges.free[edges.row])
+    edges = context.edges
+    with_rims = context.options.edge_diffraction or context.options.is_full
+    usable = edges.diffracts & (with_rims | ~edges.wedges.free[edges.row])
     sides = look_up(usable.reshape(-1, 3) @ np.array([1, 2, 4]), triangle)
     skipped = mi.UInt32(random.next_float32() * dr.popcnt(sides))
     # Clear the lowest bit as many times as sides are skipped. The lowest one left is chosen.
@@ -236,7 +237,7 @@ def _diffract(
     is_first_edge = rays.history & int(Interaction.DIFFRACTION) == 0
     if not dr.width(lane := find_lanes(active & is_lit & is_first_edge)):
         return []
-    edges = context.snapshot.meshes.edges
+    edges = context.edges
     row = take(row, lane)
     code = Step(Interaction.DIFFRACTION, look_up(edges.side, row)).code
     # Collinear edges count as one.
@@ -264,7 +265,7 @@ def _leave_edges(
     row, source, history = take(take([row, source, history], leaders), route)
 
     ray = dr.arange(mi.UInt32, dr.width(route))
-    random = seed_random(context.options.seed, ray)
+    random = seed_random(context.options.geometry_seed, ray)
     beam = mi.Float((ray - look_up(np.cumsum(counts) - counts, route)) // _RAYS_PER_BEAM)
     beams = mi.Float(look_up(-(-counts // _RAYS_PER_BEAM), route))
     along = beam * 0.618034 + random.next_float32() * dr.rsqrt(beams)

@@ -6,7 +6,6 @@ from functools import partial
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-import sionna.rt as rt
 
 from ...channel.backend import upload_rows
 from ...channel.terminals import Links
@@ -17,7 +16,7 @@ from ...optics.wavefronts import Shape
 from ..centres import apply_antennas, compute_amplitudes, download_fields
 from ..context import Context
 from ..paths import CentrePaths
-from ..solving.fields import compute_antenna_fields
+from ..solving.fields import compute_antenna_fields, make_isotropic_patterns
 from .solving import SolvedPaths, solve_candidates, split_doppler
 from .stages import Antenna, Pattern, search, warn_if_far
 
@@ -33,14 +32,17 @@ def trace_diffuse(context: Context, links: Links) -> CentrePaths:
     parts = [CentrePaths.make_empty(context.options.depth, links)]
     if not context.options.diffuse_reflection:
         return parts[0]
+    if context.options.is_full:
+        # No diffuse path has an edge, and Sionna's stages know nothing of "full".
+        plain = context.replace(context.options.replace(diffraction=False))
+        return trace_diffuse(plain, links).deepen(context.options.depth)
     warn_if_far(context, links.tx.positions, "diffuse paths")
     sent: list[Pattern] = [partial(_normalise, own) for own in context.snapshot.patterns("tx")]
     if len(sent) == 1:
         sent.append(partial(_cross_polarise, sent[0]))
-    isotropic = rt.antenna_pattern.v_iso_pattern
-    probe = rt.PolarizedAntennaPattern(v_pattern=isotropic, polarization="VH")
+    probe = make_isotropic_patterns()
     for tx, source in enumerate(links.tx.positions):
-        antennas = Antenna(links.tx.orientations[tx], sent), Antenna(np.zeros(3), probe.patterns)
+        antennas = Antenna(links.tx.orientations[tx], sent), Antenna(np.zeros(3), probe)
         for candidates in search(context, source, links.rx.positions):
             if solved := solve_candidates(context, candidates.keep_diffuse(), *antennas):
                 parts.append(_make_centre_paths(context, links, tx, sent, solved))

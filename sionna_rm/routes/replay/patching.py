@@ -81,8 +81,15 @@ def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
         dr.scatter(values, amplitude, entry, mode=dr.ReduceMode.Permute)
 
     # Where a wall is not quite flat, a pair's own length differs from that wavefront's.
-    over_leader = replace(paths, steps=take(leaders.steps, patch)).unfold(context)
-    detour = gains.length - over_leader.length
+    if context.geometry.is_full:
+        # So it does past two skew edges.
+        row = dr.arange(mi.UInt32, len(first))
+        fronts = _to_routed(context, leaders, row).compute_wavefronts(row)
+        dr.eval(fronts)
+        modelled = take(fronts, patch).measure_length(paths.target, paths.source)
+    else:
+        modelled = replace(paths, steps=take(leaders.steps, patch)).unfold(context).length
+    detour = gains.length - modelled
     is_uneven = dr.abs(detour) > _LENGTH_ROUNDING
     dr.eval(values, is_uneven)
     detours = None
@@ -230,13 +237,17 @@ def _make_patches(
     names = _name_paths(context, paths.steps)
     interactions = count_steps(map(Step.unpack, paths.steps))
     dr.make_opaque(paths, row, names, interactions)
-    ends = paths.source, row, paths.target, row
-    routed = RoutedPaths(context.geometry, context.velocities, paths.steps, *ends)
+    routed = _to_routed(context, paths, row)
     rows = np.arange(len(cells), dtype=np.int32)
     patches = Patches(cells.link, cells.rx_block, cells.tx_block, rows, rows, rows)
     terms = Terms(patches, routed, level.rx.blocks, level.tx.blocks, gains)
     rank = (download(interactions, len(cells)).astype(np.int64) << 32) + cells.route
     return NamedTerms(terms, download(names, len(cells)), rank)
+
+
+def _to_routed(context: Context, paths: PathBatch, row: mi.UInt32) -> RoutedPaths:
+    ends = paths.source, row, paths.target, row
+    return RoutedPaths(context.geometry, context.velocities, paths.steps, *ends)
 
 
 def _name_paths(context: Context, codes: list[mi.UInt32]) -> mi.UInt64:

@@ -21,6 +21,7 @@ from ...optics.steps import Step
 from .. import probes
 from ..anchors import cover
 from ..context import Context
+from ..finding.completion import complete_routes
 from ..finding.cull import Candidates, cull
 from ..geometry import Triangles
 from ..records import Routes
@@ -55,7 +56,8 @@ def replay_links(
     """The paths along `routes` at every element pair of the links `wanted`."""
     receivers = np.flatnonzero(wanted.reshape(len(links.rx), -1).any(axis=1))
     batches = cull(context, routes, links, links.radii, receivers)
-    return replay_batches(context, links, (batch.keep_links(wanted) for batch in batches))
+    completed = complete_routes(context, batches, links.radii)
+    return replay_batches(context, links, (batch.keep_links(wanted) for batch in completed))
 
 
 def replay_batches(
@@ -67,6 +69,8 @@ def replay_batches(
     """
     pairs = prod(links.size)
     terms = []
+    # Under "full", `complete_routes` has done that, and knows which routes belong together.
+    drop_hidden &= not context.options.is_full
     for batch in batches:
         if drop_hidden and pairs > _FEW_PAIRS and context.geometry.wedges is not None:
             rx, tx = (cover(end, anchors=context.options.anchors) for end in (links.rx, links.tx))
@@ -90,11 +94,19 @@ def _replay(context: Context, candidates: Candidates) -> list[NamedTerms]:
     if _is_cheap(level) or not context.options.tolerance:
         return _solve_outright(context, level)
     refinement = _Refinement(context, candidates)
+    if context.geometry.is_full:
+        # Bundles cannot bound the paths over two edges or a rib.
+        steps = Step.unpack(candidates.routes.steps)
+        at_rib = steps.is_edge & (context.edges.radius[context.edges.row[steps.number]] > 0)
+        is_unbounded = ((steps.is_edge.sum(axis=1) > 1) | at_rib.any(axis=1))[route]
+        refinement.patches += _solve_outright(context, level[is_unbounded])
+        level = level[~is_unbounded]
+        link = link[~is_unbounded]
     # So many links at a time that their cells fit into memory even if none is ever settled.
     terms_per_link = level.size * count // len(candidates.members) + 1
     _, link_rank = np.unique(link, return_inverse=True)
     groups = link_rank // max(1, _TERMS_PER_GROUP // terms_per_link)
-    for k in range(groups.max() + 1):
+    for k in range(groups.max(initial=-1) + 1):
         refinement.settle(level[groups == k])
     return refinement.patches
 
@@ -180,7 +192,13 @@ class _Refinement:
         known = wanted & self.is_smooth & ~is_mixed
         power = np.full(len(level), np.inf)
         *_, power[known] = patching.measure_corner_powers(context, level[known], codes[known])
-        if context.options.uses_utd and context.options.refraction:
+        if context.options.is_full and context.options.refraction:
+            # Walls can use up the depth that an edge's reflection and transmission need.
+            known &= steps.is_edge.any(axis=1)
+            bare = context.replace(context.options.replace(refraction=False, specular_reflection=False))
+            *_, if_bare = patching.measure_corner_powers(bare, level[known], codes[known])
+            power[known] = np.maximum(power[known], if_bare)
+        elif context.options.uses_utd and context.options.refraction:
             # Walls can use up the depth that the path through a wedge needs. It is then opaque.
             is_clear = bound_transmittance(context)[meshes.owners[steps.triangle]] > _OPAQUE
             known &= (steps.is_edge & is_clear).any(axis=1)

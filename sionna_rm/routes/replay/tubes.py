@@ -9,9 +9,9 @@ import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
 from ...channel.backend import look_up, take
-from ...channel.images import TINY, Surface, Surfaces
+from ...channel.images import Surface, Surfaces
 from ...optics.steps import NO_STEP, Interaction, Step
-from ..bundles import Bundle, Capsule
+from ..bundles import Bundle, Capsule, find_closest_points
 from ..context import Context
 from ..finding.cull import SLACK
 from ..finding.trees import select_lanes
@@ -111,27 +111,9 @@ class Tubes:
         rim_bits = take(self.triangles.rims, nearby.triangle)
         for i, j in ((0, 1), (1, 2), (2, 0)):
             is_rim = (rim_bits & (1 << i) != 0) & ~(ends_at_edge & on_edge[i] & on_edge[j])
-            distance = measure_segment_distance(tube.start, tube.end, corners[i], corners[j])
+            _, distance = find_closest_points(tube.start, tube.end, corners[i], corners[j])
             splits |= is_rim & (distance <= tube.radius)
         return splits & (tube.radius >= 0)
-
-
-def measure_segment_distance(a: Vector, b: Vector, c: Vector, d: Vector) -> mi.Float64:
-    """The distance between the segment from `a` to `b` and that from `c` to `d`.
-
-    With u = b − a, v = d − c and w = a − c, it is the least |w + s·u − t·v| for s and t in [0, 1].
-    The lines' closest approach gives s. Then t and s are each made best for the other, and clipped.
-    """
-    u = b - a
-    v = d - c
-    w = a - c
-    uu = dr.squared_norm(u) + TINY
-    vv = dr.squared_norm(v) + TINY
-    uv = dr.dot(u, v)
-    s = dr.clip((uv * dr.dot(v, w) - dr.dot(u, w) * vv) / dr.maximum(uu * vv - uv * uv, TINY), 0, 1)
-    t = dr.clip((uv * s + dr.dot(v, w)) / vv, 0, 1)
-    s = dr.clip((uv * t - dr.dot(u, w)) / uu, 0, 1)
-    return dr.norm(w + u * s - v * t)
 
 
 def _match_wedge(

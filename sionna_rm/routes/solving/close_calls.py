@@ -24,7 +24,8 @@ from ..bundles import Capsule
 from ..context import Context
 from ..finding.trees import find_lanes
 from ..geometry import Triangles, Vector
-from .visibility import PARALLEL, compute_edge_clearance, count_spare_steps, is_plausible
+from .passing import compute_clearances, list_segments_along_faces
+from .visibility import PARALLEL, count_spare_steps, is_plausible
 
 Codes = UInt32[np.ndarray, "paths depth"]
 
@@ -32,6 +33,7 @@ Codes = UInt32[np.ndarray, "paths depth"]
 _NEAR_EDGE = 0.02
 # A surface this close [m] to an antenna only touches the path.
 _TOUCHING = 1e-6
+_ENDS = [(0, 0), (1, 1), (0, 0)]  # Pads values by step for the source and the target.
 # By edge coefficient, how near [m] to a rim a path touches it. Sionna's float32 takes a rim that
 # was meant to lie on a path for one that does.
 _TIE = {"utd": 1e-10, "sionna": 5e-7}
@@ -43,7 +45,8 @@ class _Paths(Batch):
 
     steps: Codes
     lines: Float64[np.ndarray, "paths points 3"]  # m: source, vertices, then the target repeated
-    clearance: Float64[np.ndarray, "paths 3"]  # m, from the edge to where rays pass it
+    clearance: Float64[np.ndarray, "paths depth 3"]  # m, from an edge to where rays pass it
+    keeps_clear: Bool[np.ndarray, "paths segments"]  # Whether the true line grazes a surface.
     is_plausible: PathMask
     spare_steps: UInt32[np.ndarray, " paths"]  # How many walls the path may pass through.
     shortest: Float[np.ndarray, " paths"]  # m, the least length of a segment
@@ -56,7 +59,7 @@ class _Paths(Batch):
     @cached_property
     def cleared(self) -> Float64[np.ndarray, "paths points 3"]:
         """`lines`, with any point of an edge moved to where rays pass it."""
-        return self.lines + self.at_edge[..., None] * self.clearance[:, None]
+        return self.lines + self.at_edge[..., None] * np.pad(self.clearance, _ENDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +106,20 @@ def _unfold(
         codes = Triangles.from_meshes(context.snapshot.meshes).locate(geometry, path, is_uneven)
         path = Unfolded(geometry.look_up(codes), source, target)
     points = [source, *path.vertices, target]
-    clearance = Vector(0) if path.surfaces.wedge is None else compute_edge_clearance(path)
+    clearances = [Vector(0) for _ in codes]
+    keeps_clear = list_segments_along_faces(path)
+    if path.surfaces.wedge is not None:
+        clearances = compute_clearances(path)
+    if geometry.outer_side is not None:
+        for k, step in enumerate(path.steps):
+            keeps_clear[k] |= step.is_edge & path.wedge.is_rib
+            keeps_clear[k + 1] |= step.is_edge & path.wedge.is_rib
     spare_steps = count_spare_steps(context, path.surfaces)
-    columns = [codes, points, clearance, is_plausible(context, path), spare_steps, shortest]
+    plausible = is_plausible(context, path)
+    columns = [codes, points, clearances, keeps_clear, plausible, spare_steps, shortest]
     dr.eval(columns)
-    steps, lines, *rest = (download(column, dr.width(source)) for column in columns)
-    return _Paths(steps, np.nan_to_num(lines.mT), *rest)
+    steps, lines, clearance, *rest = (download(column, dr.width(source)) for column in columns)
+    return _Paths(steps, np.nan_to_num(lines.mT), np.nan_to_num(clearance.mT), *rest)
 
 
 def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, Codes, PathMask]:
@@ -135,6 +146,11 @@ def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, Codes, PathMa
     wanted = mirrors.mirror[triangles[path, step]]
     hits = hits[mirrors.mirror[triangle[hits]] == wanted[row[hits]]]
     steps = np.where(reflects, NO_STEP, paths.steps)
+    if context.geometry.outer_side is not None:
+        # A column's ribs have its reflection, and not its facets.
+        back = (paths.lines[path, step] - vertex)[row[hits]]
+        heights = dot(back, mirrors.normal[triangle[hits]])
+        hits = hits[heights * context.edges.outer_side[triangle[hits]] <= 0]
     steps[path[row[hits]], step[row[hits]]] = Step(Interaction.REFLECTION, triangle[hits]).code
     on_mirrors = ((steps != NO_STEP) | ~reflects).all(axis=1)
 
@@ -169,6 +185,8 @@ def _cut_into_pieces(paths: _Paths) -> Float64[np.ndarray, "paths segments piece
     lead = unit(segments) * np.minimum(norm(segments) / 2, _NEAR_EDGE)[..., None]
     first_cut = paths.lines[:, :-1] + lead * at_edge[:, :-1]
     second_cut = paths.lines[:, 1:] - lead * at_edge[:, 1:]
+    first_cut = np.where(paths.keeps_clear[..., None], paths.cleared[:, :-1], first_cut)
+    second_cut = np.where(paths.keeps_clear[..., None], paths.cleared[:, 1:], second_cut)
     points = np.stack([paths.cleared[:, :-1], first_cut, second_cut, paths.cleared[:, 1:]], axis=2)
     return np.stack([points[:, :, :-1], points[:, :, 1:]], axis=3)
 
@@ -225,8 +243,8 @@ def _find_short_segments(context: Context, events: _Events, paths: _Paths) -> In
     is_short &= (np.diff(events.path) == 0) & (is_step[:-1] | is_step[1:])
     if context.options.uses_utd:
         # The coefficient counts on the path through a corner, however close to its edge.
-        two_walls = events.is_wall[:-1] & events.is_wall[1:]
-        is_short &= ~two_walls | _is_parallel_to_next(_look_up_normals(context, events))
+        is_exempt = is_step if context.options.is_full else events.is_wall
+        is_short &= ~(is_exempt[:-1] & is_exempt[1:]) | _is_parallel_to_next(_look_up_normals(context, events))
     return events.path[1:][is_short]
 
 

@@ -67,6 +67,12 @@ class Transfer:
         )
 
 
+def make_isotropic_patterns() -> list[Pattern]:
+    """A vertical and a horizontal polarisation, of unit gain in all directions."""
+    isotropic = rt.antenna_pattern.v_iso_pattern
+    return rt.PolarizedAntennaPattern(v_pattern=isotropic, polarization="VH").patterns
+
+
 def compute_antenna_fields(
     patterns: Sequence[Pattern], pose: Poses, direction: mi.Vector3f
 ) -> list[Field]:
@@ -166,10 +172,12 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
         mi.Vector4f(*(dr.dot(part, axis) for part in (field.real, field.imag) for axis in basis))
         for field in sent
     ]
-    if snapshot.meshes.shapes and context.options.max_depth:
+    if snapshot.meshes.shapes and (context.options.max_depth or context.options.is_full):
         jones = interact(context, path, jones)
     before, after = path.legs
-    spreading = dr.select(path.surfaces.diffracts, dr.sqrt(path.length / (before * after)), 1.0)
+    # Under diffraction="full", the edges' own matrices hold their spreading.
+    spreads = path.surfaces.diffracts & (path.second is None)
+    spreading = dr.select(spreads, dr.sqrt(path.length / (before * after)), 1.0)
     wavelength = dr.opaque(mi.Float, snapshot.wavelength)
     if dr.grad_enabled(snapshot.scene.wavelength):
         wavelength = snapshot.scene.wavelength

@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from types import MethodType, SimpleNamespace
 from typing import Any
@@ -14,18 +15,21 @@ import sionna.rt as rt
 from jaxtyping import Float64, Int
 from scipy.constants import epsilon_0
 from sionna.rt.constants import NO_JONES_MATRIX
-from sionna.rt.utils import spectrum_to_matrix_4f
+from sionna.rt.utils import complex_relative_permittivity, spectrum_to_matrix_4f
 
 from ...channel.backend import look_up, take, upload_table
 from ...channel.images import Unfolded, break_ties
 from ...optics.steps import Interaction
-from ...scene.fingerprint import inherits, is_stock
+from ...scene.fingerprint import has_parameters, inherits, is_stock
 from ...scene.probing import make_hit
 from ...scene.snapshot import Snapshot
 from ..context import Context
 from ..geometry import count_steps, run_loop
 from ..options import Options
+from .edge_view import FaceMaterial
+from .edge_waves import BRANCHES, compute_edge_matrices
 from .utd import EdgeRay, Slab, compute_diffraction_matrix
+from .visibility import count_unused_depth
 
 # Sionna's Jones vector of each transmit field: two real parts, and then two imaginary parts.
 Jones = list[mi.Vector4f]
@@ -124,13 +128,14 @@ class _Materials:
 
     objects: list[mi.BSDF]
     of_shape: Int[np.ndarray, " shapes"]  # Each shape's number among them.
-    stock: list[bool]  # Which follow Sionna's formulas. The others' parameters are 1.
+    stock: list[bool]  # Which follow Sionna's formulas.
+    slabs: list[bool]  # Which have its parameters. The others' are 1.
     parameters: dict[str, Float64[np.ndarray, " materials"]]
 
     def look_up(self, name: str, material: mi.UInt32) -> mi.Float:
         """Look up one parameter of each lane's `material`, with any gradient that it has."""
         values = take(upload_table(mi.Float, self.parameters[name]), material)
-        for number in np.flatnonzero(self.stock).tolist():
+        for number in np.flatnonzero(self.slabs).tolist():
             parameter = getattr(self.objects[number], name)
             if dr.grad_enabled(parameter):
                 values = dr.select(material == number, parameter, values)
@@ -145,10 +150,11 @@ def _read_materials(snapshot: Snapshot) -> _Materials:
         numbers = {id(material): number for number, material in enumerate(objects)}
         of_shape = np.array([numbers[id(material)] for material in by_shape], int)
         stock = [is_stock(material) for material in objects]
+        slabs = [has_parameters(material) for material in objects]
         parameters = {name: np.ones(len(objects)) for name in _PARAMETERS}
         for name, values in parameters.items():
-            values[stock] = [getattr(material, name)[0] for material in compress(objects, stock)]
-        _cache[snapshot] = _Materials(objects, of_shape, stock, parameters)
+            values[slabs] = [getattr(material, name)[0] for material in compress(objects, slabs)]
+        _cache[snapshot] = _Materials(objects, of_shape, stock, slabs, parameters)
     return _cache[snapshot]
 
 
@@ -171,7 +177,9 @@ def bound_transmittance(context: Context) -> Float64[np.ndarray, " shapes"]:
 def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
     """Carry `fields` through every step of each lane's path."""
     count = count_steps(path.steps)
-    edge = None if path.surfaces.wedge is None else _make_edge_ray(context, path, count)
+    edge = None
+    if path.surfaces.wedge is not None and path.second is None:
+        edge = _make_edge_ray(context, path, count)
     incidences = []
     for k, step in enumerate(path.steps):
         normal = mi.Normal3f(step.normal)
@@ -179,23 +187,58 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
             normal = dr.select(step.is_edge, mi.Normal3f(edge.first_normal), normal)
         point = mi.Point3f(path.vertices[k])
         incoming, outgoing = map(mi.Vector3f, path.directions[k : k + 2])
-        incidences.append(Incidence(step.kind, step.triangle, point, normal, incoming, outgoing))
+        kind = step.interaction
+        incidences.append(Incidence(kind, step.triangle, point, normal, incoming, outgoing))
 
+    sent = len(fields)
+    matrices = None
+    if path.second is not None:
+        spare_steps = count_unused_depth(context, path.surfaces)
+        matrices = compute_edge_matrices(context, path, spare_steps, partial(_look_up_face, context))
+        fields = [*fields, *(mi.Vector4f(0) for _ in range(sent * (BRANCHES - 1)))]
+
+    def take_step(incidence: Incidence, is_first: mi.Bool, fields: Jones) -> Jones:
+        at_edge = incidence.kind == int(Interaction.DIFFRACTION)
+        in_utd = True if context.is_differentiating else at_edge
+        leaving = apply_interaction(context, incidence, edge, fields, in_utd)
+        if matrices is None:
+            return leaving
+        return dr.select(at_edge, matrices.apply(fields, is_first), leaving)
+
+    are_first = [before == 0 for before in path.surfaces.edges_before]
     if context.is_differentiating:
         # Gradients cannot flow backwards through a loop inside a kernel.
-        for step, incidence in zip(path.steps, incidences, strict=True):
-            leaving = apply_interaction(context, incidence, edge, fields, True)
-            fields = dr.select(step.exists, leaving, fields)
-        return fields
+        for step, incidence, is_first in zip(path.steps, incidences, are_first, strict=False):
+            fields = dr.select(step.exists, take_step(incidence, is_first, fields), fields)
+        return fields[:sent]
 
-    def take_step(depth: mi.UInt32, fields: Jones) -> tuple[mi.UInt32, Jones]:
-        incidence = incidences[0]
-        for k, candidate in enumerate(incidences):
-            incidence = dr.select(depth == k, candidate, incidence)
-        at_edge = incidence.kind == int(Interaction.DIFFRACTION)
-        return depth + 1, apply_interaction(context, incidence, edge, fields, at_edge)
+    def take_next(depth: mi.UInt32, fields: Jones) -> tuple[mi.UInt32, Jones]:
+        chosen = incidences[0], are_first[0]
+        for k, candidate in enumerate(zip(incidences, are_first, strict=False)):
+            chosen = dr.select(depth == k, candidate, chosen)
+        return depth + 1, take_step(*chosen, fields)
 
-    return run_loop((count * 0, fields), lambda depth, _: depth < count, take_step)[1]
+    return run_loop((count * 0, fields), lambda depth, _: depth < count, take_next)[1][:sent]
+
+
+def _look_up_face(context: Context, triangle: mi.UInt32) -> FaceMaterial:
+    """The material of each lane's `triangle`, as the face of an edge."""
+    materials = _read_materials(context.snapshot)
+    number = look_up(materials.of_shape, take(context.geometry.owner, triangle))
+    material = _PerLaneMaterial(context, number, None, False)
+    scene = material.scene
+    eta = complex_relative_permittivity(material._eta_r, material._sigma, scene.angular_frequency)
+    slab = Slab(eta, material._d, material._s, scene.wavenumber)
+    outer_side = context.geometry.outer_side
+    is_round = mi.Bool(False) if outer_side is None else take(outer_side, triangle) != 0
+    return FaceMaterial(slab, look_up(np.array(materials.slabs), number) != 0, is_round)
+
+
+def list_unusual_edges(snapshot: Snapshot) -> list[str]:
+    """The names of the materials whose own formulas diffraction="full" cannot follow at an edge."""
+    materials = _read_materials(snapshot)
+    unusual = compress(materials.objects, np.logical_not(materials.stock))
+    return [each.name for each in unusual if type(each) is not rt.AbsorberRadioMaterial]
 
 
 def can_pass_through(options: Options, free: mi.Bool, interactions: mi.UInt32) -> mi.Bool:

@@ -23,6 +23,7 @@ from sionna.rt.utils import (
     jones_matrix_rotator,
 )
 
+from ...channel.wedges import Wedge
 from ..geometry import Vector
 
 # The transition function is a polynomial in (√x − _KNEE) / (√x + _KNEE), good to 1e-6.
@@ -63,7 +64,7 @@ class EdgeRay:
     transmits: mi.Bool
 
 
-class _Jones(NamedTuple):
+class Matrix(NamedTuple):
     """A complex 2×2 matrix. In `beta_phi`, the field leaves along β̂ and arrives along φ̂."""
 
     beta_beta: mi.Complex2f
@@ -71,16 +72,19 @@ class _Jones(NamedTuple):
     phi_beta: mi.Complex2f
     phi_phi: mi.Complex2f
 
-    def __matmul__(self, first: "_Jones") -> "_Jones":
-        return _Jones(
+    def __matmul__(self, first: "Matrix") -> "Matrix":
+        return Matrix(
             self.beta_beta * first.beta_beta + self.beta_phi * first.phi_beta,
             self.beta_beta * first.beta_phi + self.beta_phi * first.phi_phi,
             self.phi_beta * first.beta_beta + self.phi_phi * first.phi_beta,
             self.phi_beta * first.beta_phi + self.phi_phi * first.phi_phi,
         )
 
+    def scale(self, factor: mi.Float | mi.Complex2f) -> "Matrix":
+        return Matrix(*(entry * factor for entry in self))
 
-_IDENTITY = _Jones(1.0, 0.0, 0.0, 1.0)
+
+IDENTITY = Matrix(1.0, 0.0, 0.0, 1.0)
 
 
 def compute_diffraction_matrix(
@@ -97,7 +101,7 @@ def compute_diffraction_matrix(
     edge = mi.Vector3f(ray.direction)
     cos_beta = dr.dot(incoming, edge)
     sin_beta = dr.norm(dr.cross(incoming, edge))
-    exterior, phi_in, phi_out = _measure_angles(ray)
+    exterior, phi_in, phi_out = measure_angles(ray, ray.to_source, ray.to_target)
     distance = ray.before * ray.after / (ray.before + ray.after) * dr.square(sin_beta)
 
     def term(angle: mi.Float64) -> mi.Complex2f:
@@ -108,30 +112,42 @@ def compute_diffraction_matrix(
     second_reflection = term(dr.pi + (phi_out + phi_in))
 
     # Seen from the second face, angles and the edge both run the other way.
-    first = _Face(slab, mi.Float(phi_in), mi.Float(phi_out), cos_beta)
-    second = _Face(slab, mi.Float(exterior - phi_in), mi.Float(exterior - phi_out), -cos_beta)
-    through = _compute_transmission(ray, first, second)
+    first = Face(slab, mi.Float(phi_in), mi.Float(phi_out), cos_beta)
+    second = Face(slab, mi.Float(exterior - phi_in), mi.Float(exterior - phi_out), -cos_beta)
+    through = compute_transmission(ray.free, first, second)
 
     n = mi.Float(exterior) / dr.pi
     size = dr.rcp(2 * n * dr.sqrt(dr.two_pi * slab.wavenumber) * sin_beta)
     factor = mi.Complex2f(-(0.5**0.5), 0.5**0.5) * size
-    matrices = (_IDENTITY, through, first.reflection, second.reflection)
+    through = through.scale(dr.select(ray.transmits, mi.Float(1), 0.0))
+    matrices = (IDENTITY, through, first.reflection, second.reflection)
     entries = [
         factor * (shadows * (one - t) + first_reflection * r_0 + second_reflection * r_n)
         for one, t, r_0, r_n in zip(*matrices, strict=True)
     ]
+    return to_sionnas_bases(Matrix(*entries), edge, incoming, outgoing)
 
-    # Turn from β̂ and φ̂ to the bases in which Sionna gives the two rays' fields.
-    beta_in = dr.cross(dr.normalize(dr.cross(edge, incoming)), incoming)
-    beta_out = dr.cross(dr.normalize(dr.cross(edge, outgoing)), outgoing)
-    arriving = jones_matrix_rotator(incoming, implicit_basis_vector(incoming), beta_in)
-    leaving = jones_matrix_rotator(outgoing, beta_out, implicit_basis_vector(outgoing))
-    real = mi.Matrix2f(*(entry.real for entry in entries))
-    imaginary = mi.Matrix2f(*(entry.imag for entry in entries))
+
+def to_sionnas_bases(
+    matrix: Matrix, edge: mi.Vector3f, incoming: mi.Vector3f, outgoing: mi.Vector3f
+) -> mi.Matrix4f:
+    """Turn a matrix between the two rays' β̂ and φ̂ into Sionna's 4×4 Jones matrix."""
+    real = mi.Matrix2f(*(entry.real for entry in matrix))
+    imaginary = mi.Matrix2f(*(entry.imag for entry in matrix))
+    arriving = rotate_to_edge(edge, incoming)
+    leaving = rotate_to_edge(edge, outgoing).T
     return jones_matrix_from_real_imag(leaving @ real @ arriving, leaving @ imaginary @ arriving)
 
 
-def _measure_angles(ray: EdgeRay) -> tuple[mi.Float64, mi.Float64, mi.Float64]:
+def rotate_to_edge(edge: mi.Vector3f, ray: mi.Vector3f) -> mi.Matrix2f:
+    """The rotation from the basis in which Sionna gives a ray's field to its β̂ and φ̂."""
+    beta = dr.cross(dr.normalize(dr.cross(edge, ray)), ray)
+    return jones_matrix_rotator(ray, implicit_basis_vector(ray), beta)
+
+
+def measure_angles(
+    ray: EdgeRay | Wedge, to_source: Vector, to_target: Vector
+) -> tuple[mi.Float64, mi.Float64, mi.Float64]:
     """Measure the exterior angle nπ, then φ' and φ from the first face, all in rad."""
     into_face = dr.cross(ray.first_normal, ray.direction)
 
@@ -141,7 +157,13 @@ def _measure_angles(ray: EdgeRay) -> tuple[mi.Float64, mi.Float64, mi.Float64]:
 
     # The second face's normal is a quarter turn short of that face.
     exterior = azimuth(ray.second_normal) + dr.pi / 2
-    return exterior, azimuth(ray.to_source), azimuth(ray.to_target)
+    return exterior, azimuth(to_source), azimuth(to_target)
+
+
+def reduce_angle(angle: mi.Float64, exterior: mi.Float64) -> mi.Float:
+    """ε: `angle` less its nearest multiple of 2nπ, and never quite zero."""
+    epsilon = mi.Float(angle - 2 * exterior * dr.round(angle / (2 * exterior)))
+    return dr.sign(epsilon) * dr.maximum(dr.abs(epsilon), _LEAST_ANGLE)
 
 
 def _compute_boundary_term(angle: mi.Float64, exterior: mi.Float64, kl: mi.Float) -> mi.Complex2f:
@@ -149,8 +171,8 @@ def _compute_boundary_term(angle: mi.Float64, exterior: mi.Float64, kl: mi.Float
 
     ε is how far the ray is from a boundary, and is positive where the ray that ends there exists.
     """
-    epsilon = mi.Float(angle - 2 * exterior * dr.round(angle / (2 * exterior)))
-    half = dr.maximum(dr.abs(epsilon), _LEAST_ANGLE) / 2
+    epsilon = reduce_angle(angle, exterior)
+    half = dr.abs(epsilon) / 2
     root = dr.sqrt(2 * kl) * dr.sin(half)
     sine, cosine = dr.sincos(half * dr.pi / mi.Float(exterior))
     return _transition_over_root(root) * (dr.sign(epsilon) * root * cosine / sine)
@@ -187,18 +209,27 @@ def _transition_over_root(root: mi.Float) -> mi.Complex2f:
     return mi.Complex2f(real * scale, imaginary * scale)
 
 
-class _Face:
+class Face:
     """What one face does to a plane wave, for azimuths `phi_in` and `phi_out` from that face.
 
     Only on a boundary does the theory fix the angle of incidence. Elsewhere it is that of the ray
     nearer to the face, which is Luebbers's choice and makes the coefficient reciprocal.
     """
 
-    def __init__(self, slab: Slab, phi_in: mi.Float, phi_out: mi.Float, cos_beta: mi.Float) -> None:
+    def __init__(
+        self,
+        slab: Slab,
+        phi_in: mi.Float,
+        phi_out: mi.Float,
+        cos_beta: mi.Float,
+        least_grazing: float = 0.0,
+    ) -> None:
+        """Off the reflection's boundary, the grazing angle is `least_grazing` [rad] or more."""
         self.is_met_first = phi_in < phi_out
         # Past a right angle it is held, or a ray along the face's extension would count as grazing.
         limit = dr.maximum(dr.pi / 2, dr.maximum(phi_in, phi_out) - dr.pi)
-        sine, cosine = dr.sincos(dr.minimum(dr.minimum(phi_in, phi_out), limit))
+        floor = dr.minimum(dr.abs(dr.pi - phi_in - phi_out) / 2, least_grazing)
+        sine, cosine = dr.sincos(dr.clip(dr.minimum(phi_in, phi_out), floor, limit))
         sine = dr.abs(sine)
         # This is cos φ' on a boundary, and passes through zero where the two rays change roles.
         mean_cosine = (dr.cos(phi_in) - dr.cos(phi_out)) / 2
@@ -217,29 +248,29 @@ class _Face:
         self._specular_share = dr.sqrt(1 - dr.square(slab.scattering))
 
     @property
-    def reflection(self) -> _Jones:
+    def reflection(self) -> Matrix:
         """R: the slab's TE and TM coefficients, turned by α, without what is scattered."""
         r_te = self._r_te * self._specular_share
         r_tm = self._r_tm * self._specular_share
         mixed = (r_te + r_tm) * self._sin_alpha_squared
         crossed = (r_te + r_tm) * self._sin_cos_alpha
-        return _Jones(r_te - mixed, crossed, -crossed, r_tm - mixed)
+        return Matrix(r_te - mixed, crossed, -crossed, r_tm - mixed)
 
     @property
-    def transmission(self) -> _Jones:
+    def transmission(self) -> Matrix:
         """What passes this face alone: the slab's TE and TM coefficients, turned by α."""
         difference = self._t_te - self._t_tm
         mixed = difference * self._sin_alpha_squared
         crossed = difference * (self._sin_cos_alpha * dr.select(self.is_met_first, 1.0, -1.0))
-        return _Jones(self._t_te - mixed, crossed, crossed, self._t_tm + mixed)
+        return Matrix(self._t_te - mixed, crossed, crossed, self._t_tm + mixed)
 
 
-def _compute_transmission(ray: EdgeRay, first: _Face, second: _Face) -> _Jones:
+def compute_transmission(free: mi.Bool, first: Face, second: Face) -> Matrix:
     """Compute T, which reaches the shadow through both faces in turn, or through a single sheet."""
     one = first.transmission
     other = second.transmission
     entries = []
     for a, b, forwards, backwards in zip(one, other, other @ one, one @ other, strict=True):
         both = dr.select(first.is_met_first, forwards, backwards)
-        entries.append(dr.select(ray.transmits, dr.select(ray.free, (a + b) * 0.5, both), 0.0))
-    return _Jones(*entries)
+        entries.append(dr.select(free, (a + b) * 0.5, both))
+    return Matrix(*entries)

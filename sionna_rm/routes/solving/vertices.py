@@ -5,7 +5,7 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Int32, UInt32
 
-from ...channel.backend import look_up, make_lanes, multiply_index, take
+from ...channel.backend import make_lanes, multiply_index, take
 from ...channel.channel import Channel
 from ...channel.fronts import StoredPaths
 from ...channel.images import Geometry, Unfolded
@@ -72,13 +72,10 @@ def list_triangles(
     def find_all(pairs: PairTerms, _: int) -> list[mi.Int32]:
         path = _unfold(meshes, geometry, channel, pairs)
         triangles = []
-        for step in path.steps:
+        for k, step in enumerate(path.steps):
             triangle = step.triangle
-            if (wedge := path.surfaces.wedge) is not None:
-                row = take(geometry.wedge_of_side, dr.select(step.is_edge, step.number, 0))
-                is_unlit = dr.dot(path.before_edge - wedge.origin, wedge.first_normal) <= 0
-                other_face = look_up(meshes.edges.other_side // 3, row)
-                triangle = dr.select(step.is_edge & is_unlit, other_face, triangle)
+            if path.surfaces.wedge is not None:
+                triangle = dr.select(step.is_edge, path.passages[k].wedge.first_face, triangle)
             triangles.append(dr.select(step.exists, mi.Int32(triangle), NO_TRIANGLE))
         return triangles
 

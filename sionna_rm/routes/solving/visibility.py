@@ -13,19 +13,18 @@ import mitsuba as mi
 from sionna.rt.constants import EPSILON_FLOAT, MIN_SEGMENT_LENGTH
 from sionna.rt.utils import offset_p
 
-from ...channel.backend import divide_vector, normalise, take
+from ...channel.backend import divide_vector, take
 from ...channel.images import Surfaces, Unfolded
 from ...optics.steps import NO_STEP, Interaction, Step
 from ...scene.mirrors import FLATNESS
 from ..bundles import Capsule
 from ..context import Context
 from ..geometry import Vector, count_steps, project_hit, run_loop
+from .passing import EDGE_CLEARANCE, compute_clearances, list_segments_along_faces, passes_edges
 
 NO_MIRROR = 0xFFFFFFFF
 # Two walls count as parallel up to this sine of the angle between them.
 PARALLEL = 0.01
-# Sionna's rays pass an edge this far [m] outside its wedge.
-_EDGE_CLEARANCE = 1e-3
 _OUTER_WALKS = 3
 _RADII_FROM_EDGE = 30
 # The cosine of the angle of incidence is taken to be at least this.
@@ -102,20 +101,22 @@ def is_plausible(context: Context, path: Unfolded) -> mi.Bool:
     """Whether the route would be a path if its planes had no rims and nothing were in the way."""
     valid = path.in_order & (path.length > MIN_SEGMENT_LENGTH)
     if path.surfaces.wedge is not None:
-        valid &= ~path.surfaces.diffracts | _goes_around_edge(context, path)
+        valid &= ~path.surfaces.diffracts | passes_edges(context.options, path)
     return valid
+
+
+def count_unused_depth(context: Context, surfaces: Surfaces) -> mi.UInt32:
+    """Count how many more steps each lane's path may have. Under "full", edges are free."""
+    used = count_steps(surfaces.steps)
+    if context.options.is_full:
+        used -= surfaces.edges_before[-1]
+    most = dr.opaque(mi.UInt32, context.options.max_depth)
+    return most - dr.minimum(used, most)
 
 
 def count_spare_steps(context: Context, surfaces: Surfaces) -> mi.UInt32:
     """Count how many walls each lane's path may pass through within `max_depth`."""
-    spare = dr.opaque(mi.UInt32, context.options.max_depth) - count_steps(surfaces.steps)
-    return spare * dr.opaque(mi.UInt32, context.options.refraction)
-
-
-def compute_edge_clearance(path: Unfolded) -> Vector:
-    """Compute the move [m] from an edge to where rays pass it, on one side of any wall it is in."""
-    outward = normalise(path.wedge.first_normal + path.wedge.second_normal)
-    return dr.select(path.wedge.free, 0.0, outward * _EDGE_CLEARANCE)
+    return count_unused_depth(context, surfaces) * dr.opaque(mi.UInt32, context.options.refraction)
 
 
 def bound_ray_error(point: mi.Point3f | Vector) -> mi.Float | mi.Float64:
@@ -134,6 +135,9 @@ class _Rays:
         self.geometry = context.geometry
         self.path = path
         self.shortest = shortest
+        self.along_faces = list_segments_along_faces(path)
+        if path.surfaces.wedge is not None:
+            self.clearances = compute_clearances(path)
         # Three points on a circle enclose half of its radius, so all radii are twice an error.
         self.end_radius = dr.opaque(mi.Float, 2 * context.snapshot.meshes.rounding)
         self.vertex_radius = self.end_radius + 2 * self._bound_unevenness()
@@ -191,7 +195,9 @@ class _Rays:
 
         def point_sideways(segment: int) -> mi.Vector3f:
             one, other = mi.coordinate_system(mi.Vector3f(path.directions[segment]))
-            return dr.select(number == 0, 0.0, one * cosine + other * sine)
+            # Beside a segment that runs along a face lies the inside of the wall.
+            is_centred = (number == 0) | self.along_faces[segment]
+            return dr.select(is_centred, 0.0, one * cosine + other * sine)
 
         last_vertex = path.source
         for step, vertex in zip(path.steps, path.vertices, strict=True):
@@ -233,9 +239,9 @@ class _Rays:
             return self._advance(walker, goal)
 
         at_edge = path.pivots[k]
-        cleared = vertex + mi.Vector3f(compute_edge_clearance(path))
-        first = mi.Normal3f(path.wedge.first_normal)
-        second = mi.Normal3f(path.wedge.second_normal)
+        cleared = vertex + mi.Vector3f(self.clearances[k])
+        first = mi.Normal3f(path.passages[k].wedge.first_normal)
+        second = mi.Normal3f(path.passages[k].wedge.second_normal)
         # The ray ends above the face that it comes in over. Off the other, it may end in the wedge.
         onward = walker.point - vertex
         face = dr.select(dr.dot(onward, second) > dr.dot(onward, first), second, first)
@@ -295,7 +301,15 @@ class _Rays:
         if self.context.options.uses_utd:
             # The coefficient counts on the path through a corner, however close to its edge.
             long_enough |= follows_wall & (sine > PARALLEL)
+        if self.context.options.is_full:
+            # Sionna's gap of a centimetre between two steps would be a jump in the field.
+            is_bent = (sine > PARALLEL) | previous.is_edge | ~has_hit
+            long_enough |= previous.exists & (code != NO_STEP) & is_bent
         valid = (arrived | passes) & long_enough
+        if geometry.outer_side is not None:
+            # A column's ribs have its reflection, and not its facets.
+            from_outside = take(geometry.outer_side, triangle) * dr.dot(ray.d, normal) < 0
+            valid &= ~(arrived & has_hit & from_outside)
         steps = dr.select(valid & (code != NO_STEP), [code, *walker.steps[:-1]], walker.steps)
         cosine = dr.abs(dr.dot(ray.d, normal))
         gap = dr.abs(dr.dot(point - start, walker.normal)) - 1.1 * MIN_SEGMENT_LENGTH
@@ -305,7 +319,7 @@ class _Rays:
         u, v = hit.prim_uv
         inset = dr.minimum(dr.minimum(u, v), 1 - u - v) * take(geometry.width, triangle) * cosine
         from_ends = dr.minimum(hit.t, dr.dot(goal.vertex - point, ray.d)) * cosine
-        doubt = self.vertex_radius + 2 * (bound_ray_error(point) + error + _EDGE_CLEARANCE)
+        doubt = self.vertex_radius + 2 * (bound_ray_error(point) + error + EDGE_CLEARANCE)
         surely_crosses = has_hit & (dr.minimum(inset, from_ends) > doubt)
         surface = dr.select(has_hit, mirror * 4099 + take(geometry.owner, triangle) + 1, 0)
 
@@ -343,37 +357,9 @@ def _shift_beside_edge(point: mi.Point3f, segment: mi.Vector3f, side: mi.Vector3
     `side` is `_Goal.sideways`. The walk keeps its distance from the edge, since the edges of
     adjoining buildings touch each other's walls.
     """
-    radius = 2 * (bound_ray_error(point) + _EDGE_CLEARANCE)
+    radius = 2 * (bound_ray_error(point) + EDGE_CLEARANCE)
     distance = dr.minimum(_RADII_FROM_EDGE * radius, dr.norm(segment) / 3)
     return side * radius + _normalise_safely(segment) * (distance * dr.norm(side))
-
-
-def _goes_around_edge(context: Context, path: Unfolded) -> mi.Bool:
-    """Whether the path touches the edge itself, and both its ends lie outside the wedge.
-
-    Without `diffraction_lit_region`, the target must also lie in the wedge's shadow.
-    """
-    wedge = path.wedge
-    point = wedge.origin + wedge.direction * path.along_edge
-    to_source = path.before_edge - point
-    to_target = path.after_edge - point
-    into_face = dr.cross(wedge.first_normal, wedge.direction)
-
-    def is_outside(vector: Vector) -> mi.Bool:
-        height = dr.maximum(dr.dot(vector, wedge.first_normal), dr.dot(vector, wedge.second_normal))
-        if not context.options.uses_utd:
-            return height > EPSILON_FLOAT
-        # Sionna drops an end in the plane of a sheet, although the field is smooth beyond its rim.
-        return (height > EPSILON_FLOAT) | (wedge.free & (dr.dot(vector, into_face) < 0))
-
-    valid = (path.along_edge > 0) & (path.along_edge < wedge.length) & is_outside(to_source)
-    if context.options.diffraction_lit_region:
-        return valid & is_outside(to_target)
-    shadow_normal = dr.cross(to_target, wedge.direction)
-    shadow_normal *= dr.sign(dr.dot(shadow_normal, into_face))
-    valid &= dr.dot(shadow_normal, to_source) > EPSILON_FLOAT
-    valid &= dr.dot(to_target, wedge.second_normal) > EPSILON_FLOAT
-    return valid & (dr.dot(to_target, wedge.first_normal) < -EPSILON_FLOAT)
 
 
 def move_near_scene(context: Context, point: Vector, towards: Vector) -> mi.Point3f:

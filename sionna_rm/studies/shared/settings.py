@@ -103,7 +103,7 @@ class Solver(Section):
     specular_reflection: bool | None = None
     diffuse_reflection: bool | None = None
     refraction: bool | None = None
-    diffraction: bool | None = None
+    diffraction: bool | Literal["full"] | None = None
     edge_diffraction: bool | None = None
     diffraction_lit_region: bool | None = None
     edge_coefficient: Literal["utd", "sionna"] | None = None

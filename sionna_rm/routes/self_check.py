@@ -1,0 +1,89 @@
+"""A centre model's estimate of its own error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..channel.backend import look_up, take
+from ..channel.terminals import Links
+from ..channel.terms import Terms
+from ..optics.steps import NO_STEP
+from .anchors import cover
+from .centres import apply_antennas
+from .context import Context
+from .finding.cull import Candidates
+from .paths import CentrePaths
+from .placement import Placement
+from .probes import (
+    compute_exact_responses,
+    compute_model_responses,
+    drop_hidden,
+    is_crowd,
+    sample_pairs,
+)
+
+_WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
+
+
+class SelfCheck:
+    """A centre model's estimate of its own error, from a few element pairs solved exactly.
+
+    It compares the model called `model` with exact paths along the routes of its own launch.
+    Its `diffuse` paths count as power, and never as error.
+    """
+
+    def __init__(
+        self, context: Context, model: str, links: Links, placement: Placement, diffuse: CentrePaths
+    ) -> None:
+        self._context = context
+        self._model = model
+        self._links = links
+        self._placement = placement
+        self._diffuse = apply_antennas(context, links, diffuse, None, warn=False)
+        # Most routes are blocked for a whole array. In a crowd, its centre and one diagonal tell.
+        anchors = 3 if is_crowd(links) else None
+        self._covered = cover(links.rx, anchors=anchors), cover(links.tx, anchors=anchors)
+
+    def drop_hidden_edges(self, batch: Candidates) -> Candidates:
+        """`batch`, without the diffracted routes that no pair of anchors sees."""
+        if self._context.options.is_full:
+            return batch  # `complete_routes` has done that.
+        return drop_hidden(self._context, batch, *self._covered, batch.routes.is_diffracted)
+
+    def drop_hidden_in_crowd(self, batch: Candidates) -> Candidates:
+        """The same for the other routes, but only if the links are very many."""
+        tested = ~batch.routes.is_diffracted & is_crowd(self._links)
+        return drop_hidden(self._context, batch, *self._covered, tested)
+
+    def estimate(self, batch: Candidates, specular: Sequence[Terms]) -> None:
+        """Caution of the links of `batch` at which the paths `specular` have a high NMSE.
+
+        NMSE = Σ |Ĥ − H|² / Σ |H + H_diffuse|² over the sampled pairs, at the carrier.
+        """
+        context = self._context
+        members = batch.members
+        if (monostatic := self._placement.monostatic[members]).any():
+            is_echo = take(batch.codes[0], batch.route) != NO_STEP
+            batch = batch.keep(is_echo | (look_up(monostatic, batch.member) == 0))
+        pairs = sample_pairs(self._links)
+        exact, _ = compute_exact_responses(context, batch, pairs)
+        modelled = compute_model_responses(context, specular, batch, pairs)
+        diffuse = compute_model_responses(context, self._diffuse, batch, pairs)
+        error = (np.abs(modelled - exact) ** 2).sum(axis=(1, 2))
+        error[self._placement.own_visibility[members]] = 0
+        power = (np.abs(exact + diffuse) ** 2).sum(axis=(1, 2))
+        with np.errstate(divide="ignore"):
+            nmse = error / (power + (error == 0))
+        if (worst := float(nmse.max())) <= _WORST_SILENT:
+            return
+        size = f"an estimated NMSE of {worst:.2g}"
+        context.note_caution(
+            "model error",
+            f"{self._model} has {size if np.isfinite(worst) else 'paths that its elements lack'} "
+            f"from {self._links.label(members[nmse.argmax()])}: shadows, curved walls or antenna "
+            "patterns differ across the arrays, or from where they were traced. Use "
+            "model='replay', or self_check=False to skip this estimate.",
+            severity=worst,
+            links=self._links.split(members[nmse > _WORST_SILENT]),
+            estimate=worst,
+        )

@@ -1,0 +1,5 @@
+"""`sionna-rm waves`: rays against solutions of the wave equation. `study` loads Sionna."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

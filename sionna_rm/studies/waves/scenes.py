@@ -1,0 +1,89 @@
+"""Small scenes whose true field is known, along a line of elements at x = 0."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float64
+from scipy.constants import epsilon_0, speed_of_light
+
+from . import solvers
+from .solvers import Field, Points
+
+FREQUENCY = 28e9  # Hz
+WAVENUMBER = 2 * np.pi * FREQUENCY / speed_of_light
+LINE = 1j * np.linspace(-0.5, 0.5, 128)  # m, as x + jy
+_ANTENNA = 5 + 0j
+_HALF_HEIGHT = 25.0  # m. The ends of a prism are then too far away to matter.
+# ITU-R P.2040, table 3.
+_CONCRETE = 5.24 - 0.0462j * (FREQUENCY / 1e9) ** 0.7822 / (2 * np.pi * FREQUENCY * epsilon_0)
+
+
+@dataclass(frozen=True)
+class WaveScene:
+    """Flat convex faces of one ITU material, an antenna at x + jy [m], and the field on `LINE`."""
+
+    faces: list[Float64[np.ndarray, "corners 3"]]  # m
+    solve: Callable[[], Field]
+    tx: complex = _ANTENNA
+    material: str = "metal"
+    polarization: str = "V"
+    los: bool = True
+
+
+def make_polygon(centre: complex, radius: float, sides: int, angle: float = 0.0) -> Points:
+    """The corners of a regular polygon, with the first one again at the end."""
+    return centre + radius * np.exp(1j * (angle + 2 * np.pi * (np.arange(sides + 1) % sides) / sides))
+
+
+def make_square(centre: complex, side: float, angle: float = 0.0) -> Points:
+    return make_polygon(centre, side / np.sqrt(2), 4, angle + np.pi / 4)
+
+
+def _raise_walls(*outlines: Points) -> list[Float64[np.ndarray, "4 3"]]:
+    heights = _HALF_HEIGHT * np.array([-1, -1, 1, 1])
+    feet = [outline[[k, k + 1, k + 1, k]] for outline in outlines for k in range(len(outline) - 1)]
+    return [np.column_stack([foot.real, foot.imag, heights]) for foot in feet]
+
+
+def make_prisms(*outlines: Points) -> WaveScene:
+    solve = partial(solvers.solve_prisms, outlines, _ANTENNA, LINE, WAVENUMBER)
+    return WaveScene(_raise_walls(*outlines), solve)
+
+
+def make_column(
+    centre: complex, radius: float, facets: int, material: str = "metal", polarization: str = "V"
+) -> WaveScene:
+    """The truth is the smooth column that the facets stand for."""
+    permittivity = {"metal": None, "concrete": _CONCRETE}[material]
+    ends = _ANTENNA - centre, LINE - centre
+    solve = partial(solvers.solve_column, radius, *ends, WAVENUMBER, polarization, permittivity)
+    faces = _raise_walls(make_polygon(centre, radius, facets))
+    return WaveScene(faces, solve, material=material, polarization=polarization)
+
+
+def make_plate(x: float, outline: Points, reflects: bool) -> WaveScene:
+    """A plate with the corners y + jz. It either `reflects` an antenna, or shades the line."""
+    tx = 0.4 - 0.15j if reflects else _ANTENNA
+    corners = outline[:-1]
+
+    def solve() -> Field:
+        scattered = solvers.scatter_off_plate(x, corners, tx, LINE, WAVENUMBER)
+        return scattered if reflects else scattered + solvers.compute_free_field(tx, LINE, WAVENUMBER)
+
+    face = np.column_stack([np.full(len(corners), x), corners.real, corners.imag])
+    return WaveScene([face], solve, tx, los=not reflects)
+
+
+SCENES = {
+    "screen": make_prisms(np.array([1.8 + 0.04j, 1.8 + 0.9j])),
+    "pillar": make_prisms(make_square(2.2 - 0.07j, 0.25)),
+    "behind-pillar": make_prisms(make_square(3.8 + 0.01j, 0.25, 0.04)),
+    "two-screens": make_prisms(np.array([1.4 + 0.03j, 1.4 + 0.7j]), np.array([3.3 - 0.5j, 3.3 - 0.01j])),
+    "column": make_column(1.9 + 0.08j, 0.16, 96),
+    "behind-column": make_column(3.8 + 0.01j, 0.16, 48),
+    "concrete-column": make_column(2.1 - 0.06j, 0.2, 64, "concrete", "H"),
+    "small-mirror": make_plate(2.8, make_square(0.03 + 0.02j, 0.07), reflects=True),
+    "disc": make_plate(2.1, make_polygon(0.015 + 0.005j, 0.14, 72), reflects=False),
+}

@@ -1,0 +1,138 @@
+"""True fields of simple bodies, by methods that know nothing of rays.
+
+Points of the plane z = 0 are complex numbers x + jy [m]. Time goes as exp(jωt), and a field is scaled
+so that free space gives exp(−jkd)/d. The antennas are vertical dipoles: electric ones for the
+polarisation "V", and magnetic ones for "H".
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Complex128, Float64
+from scipy import linalg, special
+
+Points = Complex128[np.ndarray, " points"]
+Field = Complex128[np.ndarray, " receivers"]
+
+_SEGMENTS_PER_WAVELENGTH = 12
+_CELLS_PER_WAVELENGTH = 5
+
+
+def compute_free_field(tx: complex, rx: Points, wavenumber: float) -> Field:
+    distance = np.abs(rx - tx)
+    return np.exp(-1j * wavenumber * distance) / distance
+
+
+def _sum_line_sources(scatter: Callable[[complex], Field], k: float, length: float) -> Field:
+    """What a body that is the same at all heights scatters of a point source's wave.
+
+    A point source is (1/2j)·∫ H₀(κρ) dk_z over line sources with κ² + k_z² = k², and `scatter(κ)`
+    solves for one of them. On the path κ = k·(1 − js²), a wave that has run the `length` d [m] falls
+    off as exp(−kd·s²), so a few steps of the trapezoid rule in s suffice.
+    """
+    step = 0.7 / np.sqrt(k * length)
+    total = np.zeros(1, complex)
+    for number in range(5):
+        s = number * step
+        kappa = k * (1 - 1j * s**2)
+        both_signs = 2 if number else 1
+        total = total + both_signs * step * kappa / np.sqrt(2j + s**2) * scatter(kappa)
+    return total
+
+
+def _evaluate_hankel(kappa: complex, distance: Float64[np.ndarray, "*shape"]) -> Field:
+    """H₀⁽²⁾(κ·distance). Its envelope is smooth in the logarithm, and so quick to interpolate."""
+    logarithm = np.log(distance)
+    grid = np.linspace(logarithm.min() - 1e-6, logarithm.max() + 1e-6, 2000)
+    envelope = np.interp(logarithm, grid, special.hankel2e(0, kappa * np.exp(grid)))
+    return envelope * np.exp(-1j * kappa * distance)
+
+
+def solve_prisms(outlines: Sequence[Points], tx: complex, rx: Points, wavenumber: float) -> Field:
+    """The field around tall conductors, for "V", by the method of moments (Harrington, 1968).
+
+    Each of the `outlines` is a line through its points. The current is constant on each short
+    segment, and makes the field vanish at the segments' middles.
+    """
+    longest = 2 * np.pi / wavenumber / _SEGMENTS_PER_WAVELENGTH
+    middles = []
+    widths = []
+    for outline in outlines:
+        for start, span in zip(outline, np.diff(outline), strict=False):
+            count = int(np.ceil(abs(span) / longest))
+            middles.append(start + span * (np.arange(count) + 0.5) / count)
+            widths.append(np.full(count, abs(span) / count))
+    middle = np.concatenate(middles)
+    gaps = np.abs(middle[:, None] - middle)
+    # With this distance for a segment's effect on itself, the sum over a row is the integral.
+    np.fill_diagonal(gaps, np.concatenate(widths) / (2 * np.pi))
+
+    def scatter(kappa: complex) -> Field:
+        incident = _evaluate_hankel(kappa, np.abs(middle - tx))
+        currents = linalg.solve(_evaluate_hankel(kappa, gaps), -incident, overwrite_a=True)
+        return _evaluate_hankel(kappa, np.abs(rx[:, None] - middle)) @ currents
+
+    length = np.abs(middle - tx).mean() + np.abs(middle - rx.mean()).mean()
+    return compute_free_field(tx, rx, wavenumber) + _sum_line_sources(scatter, wavenumber, length)
+
+
+def solve_column(
+    radius: float,
+    tx: complex,
+    rx: Points,
+    wavenumber: float,
+    polarization: str,
+    permittivity: complex | None = None,
+) -> Field:
+    """The field around a round column at the origin, by its series of cylindrical waves.
+
+    It is a conductor unless it has a relative `permittivity`. At its surface each mode has
+    ∂u/∂(κρ) = slope × u.
+    """
+    size = wavenumber * radius
+    orders = np.arange(int(size + 8 * np.cbrt(size) + 10))
+    slope = np.inf if polarization == "V" else 0.0
+    if permittivity is not None:
+        index = np.sqrt(permittivity)
+        inside = orders / (index * size)
+        inside -= special.jve(orders + 1, index * size) / special.jve(orders, index * size)
+        slope = inside * (index if polarization == "V" else 1 / index)
+    angles = np.where(orders, 2, 1) * np.cos(np.outer(np.angle(rx / tx), orders))
+
+    def scatter(kappa: complex) -> Field:
+        x = kappa * radius
+        regular = special.jv(orders, x)
+        outgoing = special.hankel2(orders, x)
+        if np.isfinite(slope).all():
+            regular = special.jvp(orders, x) - slope * regular
+            outgoing = special.h2vp(orders, x) - slope * outgoing
+        modes = -regular / outgoing * special.hankel2(orders, kappa * abs(tx))
+        return (special.hankel2(orders, kappa * np.abs(rx)[:, None]) * angles) @ modes
+
+    length = abs(tx) + np.abs(rx).mean()
+    return compute_free_field(tx, rx, wavenumber) + _sum_line_sources(scatter, wavenumber, length)
+
+
+def scatter_off_plate(x: float, outline: Points, tx: complex, rx: Points, wavenumber: float) -> Field:
+    """What a conducting plate in the plane at `x` [m] scatters, by physical optics.
+
+    That is Rayleigh's integral, which holds near the specular and the forward direction. The
+    plate's `outline` is a convex polygon of points y + jz [m]. It is cut into a fan of triangles,
+    each with Gauss and Legendre's rule.
+    """
+    centre = outline.mean()
+    first = outline - centre
+    second = np.roll(first, -1)
+    cells_per_metre = _CELLS_PER_WAVELENGTH * wavenumber / (2 * np.pi)
+    (outwards, out_weights), (across, across_weights) = (
+        special.roots_sh_legendre(int(np.abs(span).max() * cells_per_metre / 2) + 3)
+        for span in (first, second - first)
+    )
+    rim = first[:, None] + (second - first)[:, None] * across
+    points = (centre + rim[..., None] * outwards).ravel()
+    doubled_areas = np.abs((first.conj() * second).imag)
+    areas = np.einsum("i,j,k->ijk", doubled_areas, across_weights, out_weights * outwards).ravel()
+    before = np.hypot(tx.real - x, np.abs(points - tx.imag))
+    after = np.hypot(rx.real[:, None] - x, np.abs(points - rx.imag[:, None]))
+    currents = np.exp(-1j * wavenumber * before) * abs(tx.real - x) / before**2 * areas
+    return wavenumber / (2j * np.pi) * ((np.exp(-1j * wavenumber * after) / after) @ currents)

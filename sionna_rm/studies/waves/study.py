@@ -1,0 +1,90 @@
+"""Each ray tracer's field in the scenes whose true field is known, and at a measured plate."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Complex, Float64
+from scipy.constants import inch, speed_of_light
+
+from ... import routes
+from ...analysis.metrics import nmse
+from ...formats.cross_sections import CrossSections, read_cross_sections
+from ...scene.editing import load_faces, make_planar_array, place_devices
+from ...traces.solvers import NearFieldSolver
+from .scenes import FREQUENCY, LINE, WAVENUMBER, WaveScene
+
+if TYPE_CHECKING:
+    from sionna.rt import Scene
+
+# Problem IIB of the Austin RCS Benchmark Suite: half the plate's width and height [m].
+_PLATE = np.array([(0, -1, -1), (0, 1, -1), (0, 1, 1), (0, -1, 1)]) * [0, 5.25 * inch, 3 * inch]
+_RANGE = 40.0  # m
+_AZIMUTHS = np.arange(0, 45.1, 1.5)  # degrees
+_RAYS = 100_000
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """A solver with its settings."""
+
+    is_sionna: bool
+    options: dict[str, bool | str]
+
+    def trace(self, scene: "Scene", los: bool, rays: int = _RAYS) -> Complex[np.ndarray, " rx"]:
+        """The channel to each receive element at the carrier, with absolute delays."""
+        solver = routes.make_sionna_solver() if self.is_sionna else NearFieldSolver()
+        paths = solver(scene, los=los, refraction=False, samples_per_src=rays, **self.options)
+        return paths.cfr([0.0], normalize_delays=False, out_type="numpy").ravel()
+
+
+_EDGES = {"diffraction": True, "edge_diffraction": True}
+TRACERS = {
+    "Sionna's default": Tracer(True, {}),
+    "Sionna, each element, diffraction": Tracer(True, {"synthetic_array": False, **_EDGES}),
+    "diffraction=True": Tracer(False, {**_EDGES}),
+    'diffraction="full"': Tracer(False, {"diffraction": "full"}),
+}
+
+
+def load_wave_scene(case: WaveScene) -> "Scene":
+    """Sionna's scene of `case`, with the antenna as the transmitter and `LINE` as the receiver."""
+    scene = load_faces(case.faces, case.material, FREQUENCY)
+    spacing = float(abs(LINE[1] - LINE[0]))
+    scene.tx_array = make_planar_array(scene, polarization=case.polarization)
+    scene.rx_array = make_planar_array(scene, 1, len(LINE), (0, spacing), "iso", case.polarization)
+    place_devices(scene, (case.tx.real, case.tx.imag, 0), [(0, 0, 0)], facing=False)
+    return scene
+
+
+def trace_field(case: WaveScene, tracer: Tracer) -> Complex[np.ndarray, " rx"]:
+    """The field along `LINE`, in the scale of `solvers`."""
+    # Horizontal antennas that face each other point opposite ways.
+    sign = 1 if case.polarization == "V" else -1
+    return tracer.trace(load_wave_scene(case), case.los) * 2 * WAVENUMBER * sign
+
+
+def read_plate(folder: Path) -> list[CrossSections]:
+    """The measurements in `folder`."""
+    files = sorted(folder.glob("meas*.txt"))
+    if not files:
+        raise ValueError(f"{folder} holds no file meas*.txt of the plate's measurements")
+    return [read_cross_sections(file) for file in files]
+
+
+def judge_plate(measured: CrossSections, tracer: Tracer) -> float:
+    """The NMSE of the echo's amplitude √σ against a measurement, from broadside to 45°."""
+    scene = load_faces([_PLATE], "metal", measured.frequency)
+    scene.tx_array = scene.rx_array = make_planar_array(scene, polarization=measured.polarization)
+    amplitudes: list[Float64[np.ndarray, ""]] = []
+    for azimuth in np.radians(_AZIMUTHS):
+        x = _RANGE * np.cos(azimuth)
+        y = _RANGE * np.sin(azimuth)
+        place_devices(scene, (x, y, 0.01), [(x, y, -0.01)], facing=False)
+        # Sionna sends its rays to all sides, and needs many to hit the plate.
+        h = tracer.trace(scene, los=False, rays=4_000_000 if tracer.is_sionna else _RAYS)
+        # The radar equation: |h|² = λ²·σ / ((4π)³·R⁴).
+        amplitudes.append(abs(h[0]) * (4 * np.pi) ** 1.5 * _RANGE**2 * measured.frequency / speed_of_light)
+    truth = 10 ** (np.interp(_AZIMUTHS, measured.azimuths, measured.levels) / 20)
+    return float(nmse(np.array(amplitudes), truth))
