@@ -24,7 +24,7 @@ Materials = tuple[FaceMaterial, FaceMaterial]
 BRANCHES = 4
 
 
-@dataclass(frozen=True)
+@dataclass
 class EdgeMatrices:
     """Jones matrices in Sionna's form, which include the path's spreading.
 
@@ -38,11 +38,11 @@ class EdgeMatrices:
     def apply(self, fields: list[mi.Vector4f], is_first: mi.Bool) -> list[mi.Vector4f]:
         """Carry `fields`, flat [BRANCHES, sent], over the first edge or else over the second."""
         sent = len(fields) // BRANCHES
-        split = [matrix @ field for matrix in self.splitting for field in fields[:sent]]
+        split = [mi.Vector4f(matrix @ field) for matrix in self.splitting for field in fields[:sent]]
         joined = [mi.Vector4f(0) for _ in fields]
         for k, field in enumerate(fields):
-            joined[k % sent] += self.joining[k // sent] @ field
-        return [mi.Vector4f(field) for field in dr.select(is_first, split, joined)]
+            joined[k % sent] += mi.Vector4f(self.joining[k // sent] @ field)
+        return dr.select(is_first, split, joined)
 
 
 def compute_edge_matrices(
