@@ -47,7 +47,8 @@ class Seams:
         """Sort the triangles around each line by their azimuth, and compare the neighbours."""
         start, end, apex = (np.roll(corners, -k, axis=1).reshape(-1, 3) for k in range(3))
         points = number_points(np.stack([start, end], axis=1))
-        direction = unit(end - start) * np.sign(np.diff(points))
+        # All sides on a line get one frame. Adding zero turns −0 into +0, which has another.
+        direction = unit(end - start) * np.sign(np.diff(points)) + 0
         _, y, z = np.einsum("nij,nj->in", look_frame(direction), apex - start)
         azimuth = np.arctan2(z, y)
         width = np.hypot(y, z)
