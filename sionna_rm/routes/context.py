@@ -17,6 +17,7 @@ from ..optics.foliage import check_range
 from ..optics.wavefronts import End
 from ..scene.devices import make_users
 from ..scene.edges import Edges
+from ..scene.full_edges import FullEdges
 from ..scene.gradients import list_gradients
 from ..scene.materials import require_defined
 from ..scene.snapshot import Pattern, Snapshot
@@ -104,10 +105,14 @@ class Context:
     @property
     def edges(self) -> Edges | None:
         """The edges at which paths may diffract."""
-        meshes = self.snapshot.meshes
         if self.options.is_full:
-            return meshes.edge_finder.find(self.snapshot.wavelength)
-        return meshes.edges if self.options.diffraction else None
+            return self.full_edges
+        return self.snapshot.meshes.edges if self.options.diffraction else None
+
+    @property
+    def full_edges(self) -> FullEdges:
+        """Those of diffraction="full", at the scene's carrier."""
+        return self.snapshot.meshes.edge_finder.find(self.snapshot.wavelength)
 
     @cached_property
     def geometry(self) -> Geometry:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float64, Int
 
 from ..optics.geometry import dot
+from ..optics.steps import Step
 from .columns import ROUGHEST, SHARPEST_BEND, Column, find_columns
 from .edges import Edges, Wedges
 from .mirrors import Corners, Mirrors, compute_widths
@@ -33,6 +34,10 @@ class FullEdges(Edges):
     is_curved: Bool[np.ndarray, " wedges"]
     column: Int[np.ndarray, " triangles"]
     outer_side: Float64[np.ndarray, " triangles"]
+
+    def is_rib(self, steps: Step) -> Bool[np.ndarray, "*batch"]:
+        """Whether each of `steps` is at a column's rib."""
+        return steps.is_edge & (self.radius[self.row[steps.number]] > 0)
 
 
 class EdgeFinder:

@@ -16,6 +16,7 @@ from jaxtyping import Bool
 
 from ...channel.backend import download, make_slices, upload_rows
 from ...channel.images import Unfolded
+from ...channel.pruning import select_weakest
 from ...channel.wedges import FiniteWedge, Passage
 from ...optics.batch import group_rows
 from ...optics.geometry import norm
@@ -29,12 +30,12 @@ from ..solving.passing import EDGE_CLEARANCE, compute_edge_clearance
 from ..solving.ribs import measure_facet_tilts
 from .cull import SLACK, Candidates, may_meet_mirrors
 from .nearby import Codes, MirrorPaths, NearbyEdges, Values, bound_detour, estimate_share
-from .proposals import Proposals, Prober
-
-Mask = Bool[np.ndarray, " paths"]
+from .proposals import Mask, Proposals, Prober, is_clear
 
 # A wave with less than this share of its link's power is left out, unless the launch found it.
 _FLOOR = 2e-5
+_NEGLIGIBLE = 1e-4
+_FAINT = 1e-3
 _LONGEST_DETOUR = 40  # wavelengths
 # Curved surfaces that are no columns are a caution above this share of the power.
 _CURVED_SHARE = 1e-2
@@ -62,7 +63,7 @@ class _Completion:
     def __init__(self, context: Context, batch: Candidates, radii: tuple[float, float]) -> None:
         self.context = context
         self.batch = batch
-        self.edges: FullEdges = context.edges
+        self.edges = context.full_edges
         self.wavelength = context.snapshot.wavelength
         self.prober = Prober(context, batch, radii)
         self.link_power = np.zeros(len(batch.members))
@@ -83,16 +84,19 @@ class _Completion:
         in_sight = self._estimate_from_direct(in_sight[in_sight.steps[:, 1] == NO_STEP])
         corners = self._find_corners(Proposals.concatenate([singles, in_sight]))
 
-        proposed = [self._cull(parents), ribs, corners, self._find_second_edges(parents)]
-        tried = self._try(Proposals.concatenate(proposed).keep_distinct())
+        doubles = self._find_second_edges(parents)
+        proposed = Proposals.concatenate([self._cull(parents), ribs, corners, doubles])
+        tried = self._try(proposed.keep_distinct())
         strong = tried[self._is_strong(tried)]
         self._warn(strong)
         # The parts of one wave take over from each other, maybe between the probes.
-        kept = [of_mirrors, of_edges, strong, self._find_relatives(singles, strong)]
+        relatives = self._find_relatives(singles, strong)
+        kept = [of_mirrors, self._drop_weakest(of_edges), strong, relatives]
         chosen = Proposals.concatenate(kept).keep_distinct()
         # Lanes that do the same are neighbours.
-        order = np.lexsort((*chosen.steps.T[::-1], chosen.edge_count))
-        return self.prober.to_candidates(chosen[order])
+        chosen = chosen[np.lexsort((*chosen.steps.T[::-1], chosen.edge_count))]
+        is_faint = (chosen.edge_count > 0) & ~self._is_strong(chosen, _FAINT)
+        return self.prober.to_candidates(chosen, is_faint)
 
     def _try(self, proposals: Proposals) -> Proposals:
         """Measure the proposals' powers, and raise `link_power` to their sum."""
@@ -100,11 +104,17 @@ class _Completion:
         self.link_power = np.maximum(self.link_power, power)
         return measured
 
-    def _is_strong(self, proposals: Proposals) -> Mask:
-        return proposals.power > _FLOOR * self.link_power[proposals.member]
+    def _is_strong(self, proposals: Proposals, share: float = _FLOOR) -> Mask:
+        return proposals.power > share * self.link_power[proposals.member]
+
+    def _drop_weakest(self, proposals: Proposals) -> Proposals:
+        """Without the weakest, which together have no more than _NEGLIGIBLE of their link's power."""
+        allowed = _NEGLIGIBLE * self.link_power
+        power = proposals.power
+        return proposals[~select_weakest(proposals.member, power, allowed, power)]
 
     def _is_rib(self, proposals: Proposals) -> Mask:
-        return self.edges.radius[self.edges.row[Step.unpack(proposals.edge_code).number]] > 0
+        return self.edges.is_rib(Step.unpack(proposals.edge_code))
 
     def _list_launched_routes(self) -> Proposals:
         """For each link, its transmitter's routes of mirrors alone or of one edge alone."""
@@ -123,22 +133,21 @@ class _Completion:
         """Those that may meet their mirrors, or pass them with at most the `detours` [m]."""
         if not len(proposals):
             return proposals
-        paths = self.prober.join_centres(proposals)
-        batch = self.prober.upload(proposals, paths)
-        detour = upload_rows(mi.Float64, np.broadcast_to(detours, len(paths)))
+        batch = self.prober.upload(proposals)
+        detour = upload_rows(mi.Float64, np.broadcast_to(detours, len(proposals)))
         surfaces = self.context.geometry.look_up(batch.steps)
         length = Unfolded(replace(surfaces, second_wedge=None), batch.source, batch.target).length
         # It is the radius of the ellipsoid's waist.
         margin = dr.sqrt(detour * (2 * length + detour)) / 2 + SLACK
         radii = tuple(margin + dr.opaque(mi.Float64, x) for x in self.prober.radii[::-1])
         bundle = Bundle(surfaces, batch.source, batch.target, radii)
-        return proposals[download(may_meet_mirrors(self.context, bundle), len(paths))]
+        return proposals[download(may_meet_mirrors(self.context, bundle), len(proposals))]
 
     def _estimate_free_power(self, proposals: Proposals) -> Proposals:
         """With the power that each route would have between the centres, if nothing were in its way."""
         if not len(proposals):
             return proposals
-        batch = self.prober.upload(proposals, self.prober.join_centres(proposals))
+        batch = self.prober.upload(proposals)
         gains = compute_gains(self.context, self.batch.links, batch)
         power = download(gains.matched_power / dr.square(gains.length), len(proposals))
         return replace(proposals, power=np.nan_to_num(power, posinf=0))
@@ -208,8 +217,9 @@ class _Completion:
         context = self.context.replace(self.context.options.replace(los=True))
         doubles = []
         for is_after, (clear, other) in zip((True, False), (halves, halves[::-1]), strict=True):
-            valid, *_ = trace_visibility(context, self.prober.upload(singles, clear), exact=False)
-            rows = np.flatnonzero(download(valid, len(singles)))
+            anchors = self.prober.locate_anchors(singles, "tx" if is_after else "rx")
+            end = "source" if is_after else "target"
+            rows = np.flatnonzero(is_clear(context, [replace(clear, **{end: x}) for x in anchors]))
             near = NearbyEdges.find(context, other[rows], self._bound_detours(singles[rows]))
             parents = singles[rows[near.path]]
             parts = [clear.steps[rows[near.path]], parents.edge_code[:, None], near.steps]
@@ -219,7 +229,8 @@ class _Completion:
             added = replace(found, steps=near.steps)
             is_itself = (added.edge_code == parents.edge_code) & (near.steps[:, 1] == NO_STEP)
             doubles.append(found[~is_itself & ~self._is_rib(added)])
-        return Proposals.concatenate(doubles).keep_distinct()
+        # Nearly all of them are hidden.
+        return self.prober.drop_hidden(Proposals.concatenate(doubles).keep_distinct())
 
     def _cut_at_edge(self, singles: Proposals) -> tuple[MirrorPaths, MirrorPaths]:
         """Each route's part up to where rays pass its edge, and its part from there on."""

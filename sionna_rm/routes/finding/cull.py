@@ -35,6 +35,8 @@ class Candidates:
     members: Int[np.ndarray, " members"]  # The links of this batch.
     member: mi.UInt32  # Each lane's index into `members`.
     route: mi.UInt32
+    # Under diffraction="full", the routes that are too weak for close calls to be worth deciding.
+    is_faint: Bool[np.ndarray, " routes"] | None = None
 
     def __len__(self) -> int:
         return dr.width(self.route)

@@ -22,6 +22,7 @@ from ...scene.full_edges import NO_COLUMN, FullEdges
 from ..bundles import Capsule, find_closest_points
 from ..context import Context
 from ..geometry import Vector
+from ..solving.batches import PathBatch
 from .trees import Tree, order_spatially, select_lanes
 
 Codes = UInt32[np.ndarray, "paths depth"]
@@ -50,9 +51,17 @@ class MirrorPaths(Batch):
     target: Float64[np.ndarray, "paths 3"]
     radii: Float64[np.ndarray, "paths 2"]  # m, around the source and around the target
 
+    def upload(self, link: Int[np.ndarray, " paths"] | int = 0) -> PathBatch:
+        """The paths between the balls' centres. Only gains depend on their `link`."""
+        steps = [upload_rows(mi.UInt32, codes) for codes in self.steps.T]
+        links = upload_rows(mi.UInt32, np.broadcast_to(link, len(self)))
+        ends = upload_rows(Vector, self.source), upload_rows(Vector, self.target)
+        batch = PathBatch(steps, links, *ends)
+        dr.make_opaque(batch)
+        return batch
+
     def unfold(self, context: Context) -> Unfolded:
-        surfaces = context.geometry.look_up([upload_rows(mi.UInt32, x) for x in self.steps.T])
-        return Unfolded(surfaces, upload_rows(Vector, self.source), upload_rows(Vector, self.target))
+        return self.upload().unfold(context)
 
 
 @dataclass(frozen=True)
@@ -98,7 +107,7 @@ class NearbyEdges(Batch):
         if not len(paths):
             return found
         segments, path, place = _list_segments(context, paths, detours)
-        tree, order = _build_tree(context.edges)
+        tree, order = _build_tree(context.full_edges)
 
         def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
             return take(segments, row).capsule.meets_box(low, high)
@@ -156,7 +165,7 @@ def _add_edge(
 
     A rib stands in for any facet of its column.
     """
-    edges: FullEdges = context.edges
+    edges = context.full_edges
     mirror = context.snapshot.meshes.mirrors.mirror
     faces = np.column_stack([edges.side[edge], edges.other_side[edge]]) // 3
     column = np.where(edges.radius[edge] > 0, edges.column[faces[:, 0]], NO_COLUMN - 1)

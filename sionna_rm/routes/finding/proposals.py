@@ -6,21 +6,24 @@ from typing import Self
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Float64, Int
+from jaxtyping import Bool, Float64, Int
 
-from ...channel.backend import download, upload_indices, upload_rows, upload_table
+from ...channel.backend import download, make_slices, upload_indices, upload_rows, upload_table
 from ...channel.pairs import draw_pairs, list_all_pairs
 from ...channel.terminals import Links
 from ...optics.batch import Batch, group_rows
 from ...optics.steps import Step
+from ...optics.wavefronts import End
 from ..anchors import cover
 from ..context import Context
 from ..geometry import Vector
 from ..probes import measure_path_powers
 from ..records import Routes
-from ..solving.batches import PathBatch
+from ..solving.batches import PathBatch, trace_visibility
 from .cull import Candidates
 from .nearby import Codes, MirrorPaths, Values
+
+Mask = Bool[np.ndarray, " paths"]
 
 # Beside the pairs of anchors, routes are tried at so many element pairs.
 _DRAWN = 24
@@ -68,20 +71,21 @@ class Prober:
         most = _MOST_ANCHORS if any(radii) else 1
         rx, tx = (cover(end, anchors=most) for end in (links.rx, links.tx))
         self._probes = Links(rx.probes, tx.probes)
-        anchors = rx.anchors, tx.anchors
+        self.anchors = anchors = rx.anchors, tx.anchors
         self._pairs = list_all_pairs(anchors)
         if any(radii):
             self._pairs = np.vstack([self._pairs, draw_pairs(links.size, _DRAWN, 0) + anchors])
 
-    def to_candidates(self, proposals: Proposals) -> Candidates:
+    def to_candidates(self, proposals: Proposals, is_faint: Mask | bool = False) -> Candidates:
         """The same rows on the device, in the same order."""
         batch = self.batch
         transmitter = batch.members[proposals.member] % len(batch.links.tx)
-        first, route = group_rows(np.column_stack([transmitter, proposals.steps]))
+        is_faint = np.broadcast_to(is_faint, len(proposals))
+        first, route = group_rows(np.column_stack([transmitter, proposals.steps, is_faint]))
         routes = Routes(transmitter[first], proposals.steps[first])
         codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
         lanes = upload_indices(proposals.member), upload_indices(route)
-        return Candidates(batch.links, routes, codes, batch.members, *lanes)
+        return Candidates(batch.links, routes, codes, batch.members, *lanes, is_faint[first])
 
     def join_centres(self, proposals: Proposals) -> MirrorPaths:
         """The routes between the devices' centres."""
@@ -90,14 +94,24 @@ class Prober:
         radii = np.broadcast_to(self.radii[::-1], (len(rx), 2))
         return MirrorPaths(proposals.steps, links.tx.positions[tx], links.rx.positions[rx], radii)
 
-    def upload(self, proposals: Proposals, paths: MirrorPaths) -> PathBatch:
-        """`paths`, one for each of `proposals`, on the device."""
-        steps = [upload_rows(mi.UInt32, codes) for codes in paths.steps.T]
-        link = upload_rows(mi.UInt32, self.batch.members[proposals.member])
-        ends = upload_rows(Vector, paths.source), upload_rows(Vector, paths.target)
-        batch = PathBatch(steps, link, *ends)
-        dr.make_opaque(batch)
-        return batch
+    def locate_anchors(self, proposals: Proposals, end: End) -> Float64[np.ndarray, "anchors paths 3"]:
+        """The anchors [m] of each row's receiver or transmitter, the centre first."""
+        side = ("rx", "tx").index(end)
+        devices = np.divmod(self.batch.members[proposals.member], len(self._probes.tx))[side]
+        anchors = getattr(self._probes, end).with_elements(slice(self.anchors[side]))
+        return anchors.points[devices].swapaxes(0, 1)
+
+    def drop_hidden(self, proposals: Proposals) -> Proposals:
+        """Those that some anchor sees, with each anchor tried against just one of the other end."""
+        rounds = range(max(self.anchors))
+        rx, tx = (self.locate_anchors(proposals, end) for end in ("rx", "tx"))
+        paths = self.join_centres(proposals)
+        ends = [replace(paths, source=tx[k % len(tx)], target=rx[k % len(rx)]) for k in rounds]
+        return proposals[is_clear(self.context, ends)]
+
+    def upload(self, proposals: Proposals) -> PathBatch:
+        """The routes between the devices' centres, on the device."""
+        return self.join_centres(proposals).upload(self.batch.members[proposals.member])
 
     def measure(self, proposals: Proposals) -> tuple[Proposals, Float64[np.ndarray, " members"]]:
         """The rows with their greatest power at any probe, and each link's mean power from all."""
@@ -107,3 +121,14 @@ class Prober:
         candidates = replace(self.to_candidates(proposals), links=self._probes)
         peak, mean = measure_path_powers(self.context, candidates, self._pairs)
         return replace(proposals, power=peak), np.bincount(proposals.member, mean, len(totals))
+
+
+def is_clear(context: Context, variants: list[MirrorPaths]) -> Mask:
+    """For each row, whether rays find a path in any of the `variants` of its two ends."""
+    paths = MirrorPaths.concatenate(variants)
+    valid = np.zeros(len(paths), bool)
+    for rows in make_slices(len(paths), context.options.lanes):
+        part = paths[rows]
+        found, *_ = trace_visibility(context, part.upload(), exact=False)
+        valid[rows] = download(found, len(part))
+    return valid.reshape(len(variants), -1).any(axis=0)

@@ -128,13 +128,17 @@ class Cells(Batch):
 
 @dataclass(frozen=True, eq=False)
 class CellLevel:
-    """Cells of one size: a level of the tree that splitting them makes."""
+    """Cells of one size: a level of the tree that splitting them makes.
+
+    `exact` is that of `trace_visibility`.
+    """
 
     links: Links
     codes: list[mi.UInt32]  # The steps of all routes, one array for each depth.
     rx: Partition
     tx: Partition
     cells: Cells
+    exact: bool = True
 
     def __len__(self) -> int:
         return len(self.cells)

@@ -59,7 +59,8 @@ class VisiblePaths(Batch):
 def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
     """Solve all pairs exactly. A cell gives one patch for each set of walls and objects met."""
     cell, rx, tx = make_lanes(len(level), level.rx.size, level.tx.size)
-    if not (visible := keep_visible(context, level.look_up(cell).join_elements(rx, tx))):
+    tested = level.look_up(cell).join_elements(rx, tx)
+    if not (visible := keep_visible(context, tested, level.exact)):
         return []
     lane, paths = visible
     gains = compute_gains(context, level.links, paths)
@@ -111,7 +112,8 @@ def find_visible_paths(context: Context, level: CellLevel, batch: slice) -> list
     """
     rows = level.rx.size
     cell, rx, tx = make_lanes(batch.stop - batch.start, rows, level.tx.size)
-    valid, steps, _ = trace_visibility(context, level[batch].look_up(cell).join_elements(rx, tx))
+    tested = level[batch].look_up(cell).join_elements(rx, tx)
+    valid, steps, _ = trace_visibility(context, tested, exact=level.exact)
     if not dr.width(lane := find_lanes(valid)):
         return []
     cell, rx, tx = unravel(lane, rows, level.tx.size)

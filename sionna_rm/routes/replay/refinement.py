@@ -91,24 +91,33 @@ def _replay(context: Context, candidates: Candidates) -> list[NamedTerms]:
     cells = Cells(link, route, np.zeros_like(link), np.zeros_like(link))
     rx, tx = map(Partition.from_devices, (links.rx, links.tx))
     level = CellLevel(links, candidates.codes, rx, tx, cells)
+    levels = [level]
+    if candidates.is_faint is not None:
+        is_faint = candidates.is_faint[route]
+        levels = [level[~is_faint], replace(level[is_faint], exact=False)]
     if _is_cheap(level) or not context.options.tolerance:
-        return _solve_outright(context, level)
+        return [part for cells in levels for part in _solve_outright(context, cells)]
     refinement = _Refinement(context, candidates)
-    if context.geometry.is_full:
-        # Bundles cannot bound the paths over two edges or a rib.
-        steps = Step.unpack(candidates.routes.steps)
-        at_rib = steps.is_edge & (context.edges.radius[context.edges.row[steps.number]] > 0)
-        is_unbounded = ((steps.is_edge.sum(axis=1) > 1) | at_rib.any(axis=1))[route]
-        refinement.patches += _solve_outright(context, level[is_unbounded])
-        level = level[~is_unbounded]
-        link = link[~is_unbounded]
     # So many links at a time that their cells fit into memory even if none is ever settled.
     terms_per_link = level.size * count // len(candidates.members) + 1
-    _, link_rank = np.unique(link, return_inverse=True)
-    groups = link_rank // max(1, _TERMS_PER_GROUP // terms_per_link)
-    for k in range(groups.max(initial=-1) + 1):
-        refinement.settle(level[groups == k])
+    for level in levels:
+        is_bounded = _has_bundle(context, candidates.routes)[level.cells.route]
+        refinement.patches += _solve_outright(context, level[~is_bounded])
+        level = level[is_bounded]
+        _, link_rank = np.unique(level.cells.link, return_inverse=True)
+        groups = link_rank // max(1, _TERMS_PER_GROUP // terms_per_link)
+        for k in range(groups.max(initial=-1) + 1):
+            refinement.settle(level[groups == k])
     return refinement.patches
+
+
+def _has_bundle(context: Context, routes: Routes) -> Bool[np.ndarray, " routes"]:
+    """Whether a `Bundle` can bound each route's paths. It cannot over two edges, or over a rib."""
+    steps = Step.unpack(routes.steps)
+    has_bundle = steps.is_edge.sum(axis=1) <= 1
+    if context.geometry.outer_side is not None:
+        has_bundle &= ~context.full_edges.is_rib(steps).any(axis=1)
+    return has_bundle
 
 
 def _is_cheap(level: CellLevel) -> bool:
