@@ -19,6 +19,7 @@ needs_data = pytest.mark.skipif(
 )
 # Enough rays for scenes of a few large faces.
 FEW = {"samples_per_src": 20_000}
+FULL = {"diffraction": "full", "max_depth": 2, **FEW}
 GROUND = [(-60, -60, 0), (60, -60, 0), (60, 60, 0), (-60, 60, 0)]
 
 
