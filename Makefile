@@ -5,6 +5,8 @@ PHY := .venv-phy
 # So does DeepMIMO, which needs an older NumPy.
 DEEPMIMO := .venv-deepmimo
 LOWEST := .venv-lowest
+# Modules are compiled when first imported. Unless that is kept, every process of a test pays again.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL = -m pip install --quiet --no-compile --constraint constraints.txt
 
 # A few minutes' worth that reaches every dependency.
