@@ -8,6 +8,8 @@ LOWEST := .venv-lowest
 # Modules are compiled when first imported. Unless that is kept, every process of a test pays again.
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL = -m pip install --quiet --no-compile --constraint constraints.txt
+# Two processes of one thread each keep two cores busier than one process of two.
+TWO_WORKERS = OPENBLAS_NUM_THREADS=1 $(MAIN)/bin/python -m pytest -n 2 --dist loadfile
 
 # A few minutes' worth that reaches every dependency.
 LOWEST_TESTS := tests/optics tests/channel tests/formats tests/analysis \
@@ -26,13 +28,13 @@ run: $(MAIN)/.with-tf
 	$(MAIN)/bin/sionna-rm compare
 
 check: lint $(MAIN)/.with-tf,dask,test
-	$(MAIN)/bin/python -m pytest -q -n 2 --dist loadfile -k "not tensorflow" $(QUICK_TESTS)
+	$(TWO_WORKERS) -q -k "not tensorflow" $(QUICK_TESTS)
 
-test: test-main test-phy test-deepmimo
+test: test-main
+	$(MAKE) --jobs 2 test-phy test-deepmimo
 
-# One process leaves the second core idle for much of the suite.
 test-main: $(MAIN)/.with-tf,dask,test
-	$(MAIN)/bin/python -m pytest -n 2 --dist loadfile --ignore tests/phy --ignore tests/deepmimo
+	$(TWO_WORKERS) --ignore tests/phy --ignore tests/deepmimo
 
 test-phy: $(PHY)/.ready
 	$(PHY)/bin/python -m pytest tests/phy
