@@ -33,7 +33,11 @@ class FaceMaterial:
 
 @dataclass(frozen=True)
 class Allowance:
-    """Which of the rays that end at an edge are traced. The others leave no jump to make up for."""
+    """Which of the rays that end at an edge are traced. The others leave no jump to make up for.
+
+    The term of a reflection that `max_depth` forbids is still right away from its boundary, so it
+    is only faded out near there: see `measure_nearness`.
+    """
 
     spare_steps: mi.Int32  # How many more reflections or walls the path may have.
     reflects: mi.Bool
@@ -104,6 +108,14 @@ class EdgeView:
             reflects = allowance.reflects & material.is_slab & ~material.is_round
             self.matrices.append(keep_if(reflects, face.reflection))
         self.costs = [0, dr.select(wedge.free, mi.Int32(1), 2), 1, 1]
+
+
+def measure_nearness(matrix: int, a: list[mi.Float]) -> mi.Float:
+    """How much of a `matrix`'s term must go if its ray is not traced, from 0 to 1.
+
+    `a` is √(2kL)·sin(ε/2) of each boundary. A reflection's term goes by exp(−2a²), and −T whole.
+    """
+    return dr.exp(-2 * dr.square(a[matrix])) if matrix > THROUGH else mi.Float(1)
 
 
 def keep_if(mask: mi.Bool, matrix: Matrix) -> Matrix:

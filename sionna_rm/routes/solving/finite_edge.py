@@ -11,7 +11,7 @@ from typing import Self
 import drjit as dr
 import mitsuba as mi
 
-from .edge_view import BOUNDARIES, Allowance, EdgeView, combine
+from .edge_view import BOUNDARIES, Allowance, EdgeView, combine, measure_nearness
 from .transitions import GeneralisedFresnel
 from .utd import Matrix
 
@@ -65,14 +65,16 @@ def compute_edge_terms(
     sinh_half_eta = tail.b / tail.root_2kl
     off_cone = dr.square(dr.sinh(dr.asinh(sinh_half_eta) / edge.n))
     common = tail.scale * (dr.rsqrt(1 + dr.square(sinh_half_eta)) / (2 * edge.n))
+    all_a = [tail.root_2kl * dr.sin(epsilon / 2) for epsilon in edge.epsilons]
     terms = []
-    for epsilon in edge.epsilons:
+    for epsilon, a in zip(edge.epsilons, all_a, strict=True):
         sine, cosine = dr.sincos(epsilon / (2 * edge.n))
         directivity = sine * cosine / (off_cone + dr.square(sine))
-        r = dr.sqrt(dr.square(tail.root_2kl * dr.sin(epsilon / 2)) + dr.square(tail.b))
+        r = dr.sqrt(dr.square(a) + dr.square(tail.b))
         terms.append(mi.Complex2f(*(fresnel(r, tail.b) * (directivity * r))))
-    weights = [
-        dr.select(cost <= allowance.spare_steps, common * sum(terms[k] for k in boundaries), 0.0)
-        for boundaries, cost in zip(BOUNDARIES, edge.costs, strict=True)
-    ]
+    weights = []
+    for matrix, boundaries in enumerate(BOUNDARIES):
+        is_traced = edge.costs[matrix] <= allowance.spare_steps
+        share = dr.select(is_traced, 1.0, 1 - measure_nearness(matrix, all_a))
+        weights.append(common * sum(terms[k] for k in boundaries) * share)
     return combine(weights, edge.matrices)

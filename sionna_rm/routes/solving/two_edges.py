@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from .edge_view import BOUNDARIES, IN, OUT, THROUGH, Allowance, EdgeView, combine
+from .edge_view import BOUNDARIES, IN, OUT, THROUGH, Allowance, EdgeView, combine, measure_nearness
 from .transitions import GeneralisedFresnel
 from .utd import Matrix
 
@@ -75,6 +75,7 @@ def compute_double_terms(
         for i, one in enumerate(boundaries[0])
     ]
     first_shares, second_shares = _share_face(path)
+    first_a, second_a = ([each.a / w_complement for each in own] for own in boundaries)
 
     def weigh(before: int, after: int) -> mi.Complex2f:
         """The weight of the first edge's matrix `before` with the second's matrix `after`."""
@@ -83,8 +84,9 @@ def compute_double_terms(
             for j in BOUNDARIES[after]:
                 share = first_shares[i] * (before != THROUGH) + second_shares[j] * (after != THROUGH)
                 total += terms[i][j] * dr.select(path.share_face, share, 1.0)
-        is_traced = first.costs[before] + second.costs[after] <= allowance.spare_steps
-        return mi.Complex2f(*dr.select(is_traced, total * size, 0.0))
+        nearness = measure_nearness(before, first_a), measure_nearness(after, second_a)
+        costs = first.costs[before], second.costs[after]
+        return mi.Complex2f(*(total * (size * _keep_traced(nearness, costs, allowance))))
 
     return [combine([weigh(i, j) for i in range(4)], first.matrices) for j in range(4)]
 
@@ -117,6 +119,22 @@ def _join(
     r = dr.sqrt(dr.square(x) + dr.square(b) + _TINY)  # It equals √(y² + a²).
     both = fresnel(r, dr.abs(b)) * (x * dr.sign(b)) + fresnel(r, dr.abs(a)) * (y * dr.sign(a))
     return both * (2 * one.a_cot * other.a_cot / (r * w_complement))
+
+
+def _keep_traced(
+    nearness: tuple[mi.Float, mi.Float], costs: tuple[mi.Int32, mi.Int32], allowance: Allowance
+) -> mi.Float:
+    """What is left of a term, if each edge's ray costs its steps as far as its boundary is near.
+
+    On one edge's boundary this is what the other's single wave keeps, on the path that ends there.
+    """
+    first, second = nearness
+    cases = (
+        (first * (1 - second), costs[0]),
+        ((1 - first) * second, costs[1]),
+        (first * second, costs[0] + costs[1]),
+    )
+    return 1 - sum(dr.select(cost > allowance.spare_steps, share, 0.0) for share, cost in cases)
 
 
 def _share_face(path: TwoEdges) -> tuple[list[mi.Float], list[mi.Float]]:
