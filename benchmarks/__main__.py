@@ -11,6 +11,7 @@ from pathlib import Path
 
 BENCHMARKS = {
     **dict.fromkeys(["accuracy", "tolerance", "self_check"], "accuracy"),
+    "full": "diffraction",
     "tradeoff": "tradeoff",
     **dict.fromkeys(["job", "orientation", "large"], "one_link"),
     **dict.fromkeys(["survey", "crowd", "completeness", "shoebox"], "users"),

@@ -197,7 +197,7 @@ def waves(
     plate: Annotated[Path | None, Option(help="A folder with a plate's measured echoes.")] = None,
     out: Annotated[Path, Option(help="Folder for the results.")] = Path("results/waves"),
 ) -> None:
-    """Compare Sionna's rays and ours with exact fields behind screens, pillars, columns and plates."""
+    """Compare Sionna's rays and ours with exact fields at screens, pillars, columns and plates."""
     studies.run_waves(locals())
 
 

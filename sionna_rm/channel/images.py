@@ -117,7 +117,9 @@ class Geometry:
         wedge = take(self.wedges, take(self.wedge_of_side, step.number))
         if not self.is_full:
             return wedge
-        return replace(wedge, over_start=step.corner == OVER_START, over_end=step.corner == OVER_END)
+        return replace(
+            wedge, over_start=step.corner == OVER_START, over_end=step.corner == OVER_END
+        )
 
 
 def count_edges_before(steps: list[Surface]) -> list[jit.UInt32]:
@@ -177,7 +179,7 @@ class Unfolded:
     def mirror_to_edge(
         self, source: jit.Array3f64, target: jit.Array3f64
     ) -> tuple[jit.Array3f64, jit.Array3f64]:
-        """Where two such ends seem to be: the source from the first edge, the target from the last."""
+        """Where the source seems to be from the first edge, and the target from the last."""
         return _mirror_up_to_edge(source, self.steps), _mirror_up_to_edge(target, self.steps[::-1])
 
     @cached_property
@@ -190,14 +192,15 @@ class Unfolded:
 
     @cached_property
     def keller_point(self) -> jit.Float64:
-        """Where [m] the way over the first edge's line is shortest, even if the edge ends before."""
+        """Where [m] the way over the first edge's line is shortest, even beyond its ends."""
         return self.wedge.find_keller_point(self.before_edge, self.after_edge)
 
     @cached_property
     def along_edge(self) -> jit.Float64:
         """Where [m] the path touches the first edge."""
-        is_finite = isinstance(self.wedge, FiniteWedge)
-        return self.wedge.pin_to_corner(self.keller_point) if is_finite else self.keller_point
+        if isinstance(self.wedge, FiniteWedge):
+            return self.wedge.pin_to_corner(self.keller_point)
+        return self.keller_point
 
     @cached_property
     def legs(self) -> tuple[jit.Float64, jit.Float64]:

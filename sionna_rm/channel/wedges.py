@@ -125,6 +125,12 @@ class Passage:
     def point(self) -> jit.Array3f64:
         return self.wedge.locate(self.along)
 
+    @property
+    def finite_wedge(self) -> FiniteWedge:
+        """The wedge, for code that runs only under diffraction="full"."""
+        assert isinstance(self.wedge, FiniteWedge)
+        return self.wedge
+
 
 def find_second_point(
     source: jit.Array3f64, first: Wedge, second: Wedge, target: jit.Array3f64, active: jit.Bool

@@ -72,7 +72,7 @@ class Replay(Model):
         before = traced.fingerprint
         if not options.diffuse_reflection or context.snapshot.cannot_compare(before):
             return False
-        return not context.snapshot.find_change(before, before, options.diffraction)
+        return not context.snapshot.find_change(before, before, options.has_edges)
 
     def describe(self, traced: TracedPaths) -> str:
         return f"{len(traced.routes or ())} routes"

@@ -52,7 +52,9 @@ class Step:
     @property
     def corner(self) -> Integers:
         """OVER_START or OVER_END at a corner, and otherwise 0."""
-        return self.kind // int(Interaction.DIFFRACTION) * (self.kind % int(Interaction.DIFFRACTION))
+        return (
+            self.kind // int(Interaction.DIFFRACTION) * (self.kind % int(Interaction.DIFFRACTION))
+        )
 
     @property
     def interaction(self) -> Integers:

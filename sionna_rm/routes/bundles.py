@@ -34,7 +34,9 @@ class Capsule:
         return enters <= dr.minimum(dr.min(dr.maximum(*shares)), 1)
 
 
-def find_closest_points(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[mi.Float64, mi.Float64]:
+def find_closest_points(
+    a: Vector, b: Vector, c: Vector, d: Vector
+) -> tuple[mi.Float64, mi.Float64]:
     """Where the segment from `a` to `b` is closest to that from `c` to `d`: s, and the distance.
 
     With u = b − a, v = d − c and w = a − c, it is the least |w + s·u − t·v| for s and t in [0, 1].

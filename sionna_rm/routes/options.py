@@ -139,6 +139,10 @@ class Options:
             )
 
     @property
+    def has_edges(self) -> bool:
+        return bool(self.diffraction)
+
+    @property
     def is_full(self) -> bool:
         return self.diffraction == "full"
 
@@ -150,7 +154,7 @@ class Options:
     @property
     def uses_utd(self) -> bool:
         """Whether edges diffract by our coefficient, and not by Sionna's or not at all."""
-        return bool(self.diffraction) and self.edge_coefficient == "utd"
+        return self.has_edges and self.edge_coefficient == "utd"
 
     @property
     def remark(self) -> str:

@@ -8,7 +8,15 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Complex128, Float64, Int
 
-from ..channel.backend import download, look_up, make_lanes, make_slices, multiply_index, take, upload_indices
+from ..channel.backend import (
+    download,
+    look_up,
+    make_lanes,
+    make_slices,
+    multiply_index,
+    take,
+    upload_indices,
+)
 from ..channel.columns import shift_phase
 from ..channel.pairs import draw_pairs, list_all_pairs
 from ..channel.terminals import Links
@@ -138,7 +146,9 @@ def measure_path_powers(
             lane, paths = visible
             gains = compute_gains(context, candidates.links, paths)
             spreading = 1 / dr.square(gains.length)
-            dr.scatter_reduce(dr.ReduceOp.Max, peak, gains.matched_power * spreading, take(row, lane))
+            dr.scatter_reduce(
+                dr.ReduceOp.Max, peak, gains.matched_power * spreading, take(row, lane)
+            )
             dr.scatter_add(total, gains.power * spreading, take(row, lane))
             dr.eval(peak, total)
     return download(peak, len(candidates)), download(total, len(candidates)) / len(pairs)

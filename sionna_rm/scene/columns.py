@@ -58,7 +58,7 @@ class Column:
     def fit(
         cls, corners: Corners, triangles: Int[np.ndarray, " n"], axes: Float64[np.ndarray, "3 3"]
     ) -> Self | None:
-        """The column that `triangles` form, or None. Of the right-handed rows `axes`, it runs along z."""
+        """The column that `triangles` form along the last of the right-handed `axes`, or None."""
         points = corners[triangles].reshape(-1, 3)
         centre = points.mean(axis=0)
         local = (points - centre) @ axes.T

@@ -84,7 +84,7 @@ def is_stock(material: rt.RadioMaterialBase) -> bool:
 
 
 def has_parameters(material: rt.RadioMaterialBase) -> bool:
-    """Whether `material` stores its permittivity, thickness and so on as `rt.RadioMaterial` does."""
+    """Whether `material` stores its permittivity and thickness as `rt.RadioMaterial` does."""
     is_plain = not any(hasattr(type(material), name) for name in _PARAMETERS)
     return isinstance(material, rt.RadioMaterial) and is_plain
 

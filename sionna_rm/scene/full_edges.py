@@ -1,4 +1,4 @@
-"""All that diffracts under diffraction="full": welded edges with their corners, and columns' ribs."""
+"""What diffracts under diffraction="full": welded edges, their corners, and columns' ribs."""
 
 from dataclasses import dataclass
 
@@ -66,7 +66,7 @@ class EdgeFinder:
         return self._latest[1]
 
     def _replace_facets(self, columns: list[Column], wavelength: float) -> FullEdges:
-        """The welded edges, with the ribs of `columns` in place of the edges between their facets."""
+        """The welded edges, with the ribs of `columns` in place of their facets' edges."""
         column = np.full(len(self._normals), NO_COLUMN)
         outer_side = np.zeros(len(self._normals))
         for number, each in enumerate(columns):
@@ -98,7 +98,9 @@ class EdgeFinder:
             line=np.arange(len(side)),
             row=row,
             diffracts=diffracts,
-            is_corner=np.pad(self._is_corner[is_sharp], [after_sharp, (0, 0)], constant_values=True),
+            is_corner=np.pad(
+                self._is_corner[is_sharp], [after_sharp, (0, 0)], constant_values=True
+            ),
             radius=np.concatenate([np.zeros(sharp), *(each.radius for each in ribs)]),
             widths=np.concatenate([np.zeros((sharp, 2)), *(each.widths for each in ribs)]),
             is_curved=np.pad(self._roughness[is_sharp] <= ROUGHEST * wavelength, after_sharp),

@@ -95,7 +95,7 @@ def weld_edges(
 
 
 def find_corners(edges: Edges, owners: Int[np.ndarray, " triangles"]) -> Bool[np.ndarray, "n 2"]:
-    """Whether the start and the end of each wedge are corners, where no equal wedge continues it."""
+    """Whether each wedge's start and end are corners, where no equal wedge continues it."""
     wedges: Wedges = edges.wedges
     into_faces = np.cross(wedges.first_normal - wedges.second_normal, wedges.direction)
     sections = np.hstack([wedges.first_normal + wedges.second_normal, into_faces])

@@ -114,7 +114,7 @@ def _confirm(
     vertices = vertices.numpy().reshape(*shape, 3)[:, 0]
     interactions = pair.interactions.numpy().reshape(shape)[:, 0]
     lengths = pair.lengths.reshape(-1, pair.shape[4])[0]
-    allowed = [Interaction.DIFFRACTION] * context.options.diffraction
+    allowed = [Interaction.DIFFRACTION] * context.options.has_edges
     allowed += [Interaction.REFLECTION] * context.options.specular_reflection
     allowed += [Interaction.REFRACTION] * context.options.refraction
 

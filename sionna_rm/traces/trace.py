@@ -165,7 +165,7 @@ class Trace:
         traced = self._traced
         snapshot = context.snapshot
         fixed = list(traced.fingerprint) if self._model.keeps_gains else ["geometry"]
-        snapshot.require_unchanged(traced.fingerprint, fixed, self._options.diffraction)
+        snapshot.require_unchanged(traced.fingerprint, fixed, self._options.has_edges)
         is_doubtful = self._model.keeps_gains and snapshot.cannot_compare(traced.fingerprint)
         if is_doubtful and not routes.has_same_transfer(context, traced.paths):
             snapshot.refuse("materials")
@@ -189,7 +189,7 @@ def make_trace(context: routes.Context, model: Model) -> Trace:
     snapshot = context.snapshot
     links = context.read_links()
     found = routes.launch(context, model.choose_sources(context, links.tx))
-    fingerprint = snapshot.record(with_edges=context.options.diffraction)
+    fingerprint = snapshot.record(with_edges=context.options.has_edges)
     traced = replace(model.keep(context, links, found), fingerprint=fingerprint)
     release_memory(links.pairs)
     # The kept regions say what that option asked for.

@@ -5,18 +5,19 @@ All tests share one `max_depth` and nearly all one polarisation, since kernels t
 
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
 import sionna.rt as rt
-from scipy.signal import windows
 from scipy.spatial.transform import Rotation
 from support import FULL, C, equip, gains, relative_error, response, room, wall, write_scene
 
 import sionna_rm as rm
 from sionna_rm.studies.waves import solvers
+from sionna_rm.studies.waves.jumps import measure_jumps
 from sionna_rm.studies.waves.scenes import (
     FREQUENCY,
     LINE,
@@ -88,8 +89,8 @@ def test_a_finer_mesh_is_no_worse():
     assert errors[-1] < 1e-6
 
 
-def test_a_reflected_path_is_shaded_too_even_at_the_greatest_depth():
-    """By images: the field behind two walls is that of the pole and its image, less its image."""
+def test_a_reflected_path_is_shaded_too():
+    """By images: a second pole and a second antenna of opposite sign replace the wall."""
     pole = make_square(2.5 + 0.45j, 0.08)
     outlines = pole, pole.conj() + 1.8j
     truth = [solvers.solve_prisms(outlines, tx, LINE, WAVENUMBER) for tx in (5, 5 + 1.8j)]
@@ -101,7 +102,9 @@ def test_the_deepest_paths_have_their_edges():
     scene = load_wave_scene(SCENES["pillar"])
     paths = rm.NearFieldSolver()(scene, **FULL | {"max_depth": 0})
     assert paths.interactions.shape[0] == 2
-    assert relative_error(response(paths).reshape(-1, 1) * 2 * WAVENUMBER, find_truth("pillar")) < 1e-3
+    assert (
+        relative_error(response(paths).reshape(-1, 1) * 2 * WAVENUMBER, find_truth("pillar")) < 1e-3
+    )
 
 
 def test_a_transmitted_path_is_shaded_too():
@@ -112,9 +115,13 @@ def test_a_transmitted_path_is_shaded_too():
     wood = rt.ITURadioMaterial("partition", "wood", 0.012)
     [thing] = bare.objects.values()
     thing.radio_material = wood
-    through = solve(bare, refraction=True) / solvers.compute_free_field(5, LINE, WAVENUMBER)[:, None]
+    through = (
+        solve(bare, refraction=True) / solvers.compute_free_field(5, LINE, WAVENUMBER)[:, None]
+    )
     material = rt.ITURadioMaterial("same", "wood", 0.012)
-    scene.edit(add=rt.SceneObject(mi_mesh=thing.clone(as_mesh=True), name="wall", radio_material=material))
+    scene.edit(
+        add=rt.SceneObject(mi_mesh=thing.clone(as_mesh=True), name="wall", radio_material=material)
+    )
     field = solve(scene, refraction=True)
     assert 0.1 < np.abs(through).min() < 0.9
     assert relative_error(field, through * case.solve()[:, None]) < 2e-3
@@ -135,19 +142,13 @@ def furnish(folder, seed):
     random = np.random.default_rng(seed)
     pillar = make_square(complex(*random.uniform(2.5, 3.5, 2)), 0.3, random.random())
     column = 4.5 + 2.3j + 0.15 * np.exp(2j * np.pi * (np.arange(49) % 48) / 48)
-    quads = room(7, 5, 3) + (np.array(room(0.5, 1, 1.4)) + [1.6, 1.3, 0]).tolist()
+    quads = room(7, 5, 3) + np.add(room(0.5, 1, 1.4), [1.6, 1.3, 0]).tolist()
     for outline in (pillar, column):
         points = np.column_stack([outline.real, outline.imag])
-        quads += [wall(a, b, 0, 3) for a, b in zip(points, points[1:], strict=False)]
+        quads += [wall(a, b, 0, 3) for a, b in pairwise(points)]
     quads.append(wall((3.7, 1.2), (3.9, 1.8), 1.1, 1.6))
     scene = rm.load_scene(write_scene(folder, quads), frequency=FREQUENCY)
     return scene, random.uniform([6, 1, 1], [6.5, 4, 2]), random.uniform([0.5, 1, 1], [1, 4, 2])
-
-
-def measure_jumps(field):
-    """The share of the power in detail finer than a wave's, at six samples to a wavelength."""
-    power = np.abs(np.fft.fft(field * windows.blackmanharris(len(field)))) ** 2
-    return power[np.abs(np.fft.fftfreq(len(field), 1 / 6)) > 1.2].sum() / power.sum()
 
 
 def test_the_field_in_a_room_has_no_jumps(tmp_path):
@@ -189,7 +190,7 @@ def test_the_members_describe_each_path(tmp_path):
     assert set(edges) == {0, 1, 2}
     assert ((kinds != 0).sum(axis=0) - edges).max() == FULL["max_depth"]
 
-    target = rx + [0, 0.15, 0]
+    target = np.add(rx, [0, 0.15, 0])
     inner = np.where(kinds[..., None] != 0, paths.vertices.numpy()[:, 0, 1, 0, 0, valid], target)
     ends = [np.broadcast_to(point, inner[:1].shape) for point in (tx - [0, 0.15, 0], target)]
     lengths = np.linalg.norm(np.diff([*ends[0], *inner, *ends[1]], axis=0), axis=-1).sum(axis=0)
@@ -204,13 +205,17 @@ def test_doppler_is_that_of_the_moving_blocker(name):
     scene = load_wave_scene(case)
     [thing] = scene.objects.values()
     thing.velocity = velocity.tolist()
-    paths = rm.NearFieldSolver()(scene, **FULL, refraction=False)
-    time = {"sampling_frequency": 1e3, "num_time_steps": 2, "normalize_delays": False}
-    now, later = paths.cfr([0.0], **time, out_type="numpy").reshape(-1, 2).T * 2 * WAVENUMBER
-    moved = replace(case, faces=[face + velocity * 1e-3 for face in case.faces])
-    change = solve(load_wave_scene(moved))[:, 0] - now
-    # Doppler turns each path's phase. The change of its gain is left out, as in Sionna.
-    assert relative_error(later - now, change) < 0.2
+    moved = replace(case, faces=[face + velocity * 1e-4 for face in case.faces])
+    now, later = (
+        rm.PathSolver("replay")(each, **FULL, refraction=False, tolerance=0)
+        for each in (scene, load_wave_scene(moved))
+    )
+    # Each path is the nearest in length of the later ones that the same element has.
+    expected = now.lengths - now.doppler.numpy() * 1e-4 * C / FREQUENCY
+    misses = np.abs(expected[..., None] - later.lengths[..., None, :]).min(axis=-1)
+    valid = now.valid.numpy()
+    assert np.abs(expected - now.lengths)[valid].max() > 5e-6
+    assert np.quantile(misses[valid], 0.98) < 2e-7
 
 
 @pytest.mark.parametrize("name", ["behind-pillar", "column", "disc"])

@@ -1,5 +1,7 @@
 """Welded edges, corners and columns, on bodies whose answer is plain to see."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -25,7 +27,7 @@ def find_edges(quads, seed=0, owners=None, wavelength=WAVELENGTH):
 
 def prism(x, y, levels=(-1, 1)):
     ring = list(zip(x, y, strict=True))
-    spans = zip(levels, levels[1:], strict=False)
+    spans = pairwise(levels)
     return [wall(ring[k - 1], ring[k], *span) for span in spans for k in range(len(ring))]
 
 
@@ -47,7 +49,7 @@ def test_a_box_has_twelve_wedges_however_it_is_cut_up(seed):
 
 
 def test_adjoining_boxes_have_no_wedge_between_them():
-    pair = room(1, 1, 1) + (np.array(room(1, 1, 1)) + [1, 0, 0]).tolist()
+    pair = room(1, 1, 1) + np.add(room(1, 1, 1), [1, 0, 0]).tolist()
     edges = find_edges(pair)
     assert len(edges.wedges) == 16
     assert (~edges.is_corner).sum() == 8

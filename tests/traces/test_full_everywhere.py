@@ -33,8 +33,8 @@ def measure_error(channel, points=LINE):
 
 def make_short_line():
     """An array over which the gains hardly change, as the centre models assume."""
-    scene = equip(load_wave_scene(CASE), [5, 0, 0], [0, 0, 0], (1, 1), 0.01, rx_size=(1, 8))
-    return scene, 0.01j * (np.arange(8) - 3.5)
+    scene = equip(load_wave_scene(CASE), [5, 0, 0], [0, 0, 0], (1, 1), 0.005, rx_size=(1, 4))
+    return scene, 0.005j * (np.arange(4) - 1.5)
 
 
 @pytest.mark.parametrize("model", ["rm-rt", "rm-dp", "pwa"])
@@ -59,7 +59,7 @@ def test_a_trace_serves_another_array(tmp_path):
 
 @pytest.mark.parametrize("name", ["behind-pillar", "disc"])
 def test_a_fit_has_the_corners_and_the_pairs_of_edges(name):
-    scene = equip(load_wave_scene(SCENES[name]), [5, 0, 0], [0, 0, 0], (1, 2), 0.01)
+    scene = equip(load_wave_scene(SCENES[name]), [5, 0, 0], [0, 0, 0], (1, 2), 0.005)
     trace = rm.trace(scene, **OPTIONS)
     channel = rm.PathSolver("replay")(scene, **OPTIONS)
     fitted = trace.fit().response(channel.rx_positions[0], channel.tx_positions[0], [0.0])
@@ -89,7 +89,9 @@ def test_a_cascade():
     cascades = [rm.cascade(equip(scene, *ends), ris, **OPTIONS) for scene in scenes]
     shaded, free = (each.cfr([0.0], np.eye(8), out_type="numpy").ravel() for each in cascades)
     cells = cascades[0].cell_positions.reshape(-1, 3) @ [1, 1j, 0]
-    shadow = solve_series(*cells) * 2 * WAVENUMBER / solvers.compute_free_field(5, cells, WAVENUMBER)
+    shadow = (
+        solve_series(*cells) * 2 * WAVENUMBER / solvers.compute_free_field(5, cells, WAVENUMBER)
+    )
     assert relative_error(shaded, free * shadow) < 5e-3
 
 
@@ -99,12 +101,17 @@ def test_a_dataset(tmp_path):
         f"""
         scene = "scene.xml"
         frequency = "28 GHz"
+        bandwidth = "1 Hz"
         subcarriers = 1
         tx = [5, 0, 0]
         tx_array = {{ rows = 1, columns = 1 }}
         rx_array = {{ rows = 1, columns = 1 }}
         receivers = {POINTS[::8].tolist()}
-        solver = {{ diffraction = "full", samples_per_src = 20000, max_depth = 2, refraction = false }}
+        [solver]
+        diffraction = "full"
+        samples_per_src = 20000
+        max_depth = 2
+        refraction = false
         """
     )
     run("dataset", tmp_path / "study.toml", "--out", tmp_path / "out")
@@ -136,9 +143,9 @@ def test_a_material_with_its_own_formulas_is_a_warning():
 
 def test_the_reference_says_that_it_cannot_judge(tmp_path):
     scene, _ = make_short_line()
-    with pytest.raises(ValueError, match="'exhaustive'.*cannot judge"):
+    with pytest.raises(ValueError, match=r"'exhaustive'.*cannot judge"):
         rm.PathSolver("exhaustive")(scene, **OPTIONS)
-    with pytest.raises(ValueError, match="check.*cannot judge"):
+    with pytest.raises(ValueError, match=r"check.*cannot judge"):
         rm.trace(scene, **OPTIONS).check(scene)
 
 

@@ -7,6 +7,7 @@ held fixed, and where a diffuse one scatters.
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from math import prod
+from typing import TypeVar
 
 import drjit as dr
 import mitsuba as mi
@@ -19,8 +20,8 @@ from ...channel.backend import divide_vector, normalise, take, upload_indices, u
 from ...channel.budget import require_room
 from ...channel.channel import Channel
 from ...channel.images import Surfaces, Unfolded, find_edge_step
-from ...channel.wedges import Wedge
 from ...channel.terminals import Poses, Terminals
+from ...channel.wedges import Wedge
 from ..context import Context
 from ..geometry import Triangles, Vector
 from ..solving.fields import compute_antenna_fields, propagate
@@ -28,6 +29,8 @@ from ..solving.vertices import list_steps, list_vertices
 
 # What Dr.Jit keeps of one interaction of one path for the backward pass, roughly.
 _BYTES_PER_STEP = 6000
+
+AnyWedge = TypeVar("AnyWedge", bound=Wedge)
 
 
 @dataclass(frozen=True)
@@ -167,7 +170,7 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
         offset = step.offset + keep_gradient_only(dr.dot(normal, read_corners(step.triangle)[0]))
         steps.append(replace(step, normal=normal, offset=offset))
 
-    def follow_wedge(wedge: Wedge | None, number: int) -> Wedge | None:
+    def follow_wedge(wedge: AnyWedge | None, number: int) -> AnyWedge | None:
         if wedge is None:
             return None
         side = find_edge_step(steps, number).number

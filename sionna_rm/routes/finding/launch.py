@@ -216,6 +216,7 @@ def _choose_edge(
 ) -> tuple[mi.UInt32, mi.Bool]:
     """The wedge at a random one of each triangle's diffracting sides, and whether it has any."""
     edges = context.edges
+    assert edges is not None
     with_rims = context.options.edge_diffraction or context.options.is_full
     usable = edges.diffracts & (with_rims | ~edges.wedges.free[edges.row])
     sides = look_up(usable.reshape(-1, 3) @ np.array([1, 2, 4]), triangle)
@@ -238,6 +239,7 @@ def _diffract(
     if not dr.width(lane := find_lanes(active & is_lit & is_first_edge)):
         return []
     edges = context.edges
+    assert edges is not None
     row = take(row, lane)
     code = Step(Interaction.DIFFRACTION, look_up(edges.side, row)).code
     # Collinear edges count as one.

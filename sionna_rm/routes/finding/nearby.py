@@ -1,7 +1,7 @@
 """The edges near a path, found in the scene's geometry and not by rays.
 
 An edge that lengthens a path by Δ diffracts about λ/(8π²·Δ) of its power, which is the knife edge's
-law far from the shadow's boundary. So the edges that matter lie within an ellipsoid around the path.
+law far from the shadow's boundary. So the edges that matter lie in an ellipsoid around the path.
 """
 
 from dataclasses import dataclass
@@ -84,7 +84,7 @@ class _Segment:
         return Capsule(self.start, self.end, radius + bulge)
 
     def measure_detour(self, first: Vector, last: Vector) -> mi.Float64:
-        """About the least detour [m] of any of the balls' paths over the edge between two points."""
+        """About the least detour [m] of the balls' paths over the edge between two points."""
         along, distance = find_closest_points(self.start, self.end, first, last)
         t = dr.lerp(*self.shares, along)
         gap = dr.maximum(distance - dr.lerp(*self.radii, t), 0)
@@ -132,15 +132,16 @@ def _list_segments(
 ) -> tuple[_Segment, Int[np.ndarray, " segments"], Int[np.ndarray, " segments"]]:
     """A table of all segments, with each one's path and the number of the step that it leads to."""
     unfolded = paths.unfold(context)
-    shares = [mi.Float64(0), *unfolded.shares, mi.Float64(1)]
-    dr.schedule(unfolded.starts, unfolded.ends, shares)
+    bounds = [mi.Float64(0), *unfolded.shares, mi.Float64(1)]
+    dr.schedule(unfolded.starts, unfolded.ends, bounds)
     starts, ends = (download(x, len(paths)).mT for x in (unfolded.starts, unfolded.ends))
-    shares = np.maximum.accumulate(np.clip(np.nan_to_num(download(shares, len(paths))), 0, 1), 1)
+    shares = np.maximum.accumulate(np.clip(np.nan_to_num(download(bounds, len(paths))), 0, 1), 1)
     path, place = np.nonzero(np.pad(paths.steps != NO_STEP, [(0, 0), (1, 0)], constant_values=True))
     span = (ends - starts)[path, place]
     limits = np.column_stack([shares[path, place], shares[path, place + 1]])
     table = _Segment(
-        *(upload_table(Vector, starts[path, place] + span * t[:, None]) for t in limits.T),
+        start=upload_table(Vector, starts[path, place] + span * limits[:, :1]),
+        end=upload_table(Vector, starts[path, place] + span * limits[:, 1:]),
         shares=upload_table(mi.Array2f64, limits),
         length=upload_table(mi.Float64, np.linalg.norm(span, axis=1)),
         radii=upload_table(mi.Array2f64, paths.radii[path]),
@@ -159,7 +160,10 @@ def _build_tree(edges: FullEdges) -> tuple[Tree, Int[np.ndarray, " wedges"]]:
 
 
 def _add_edge(
-    context: Context, steps: Codes, place: Int[np.ndarray, " paths"], edge: Int[np.ndarray, " paths"]
+    context: Context,
+    steps: Codes,
+    place: Int[np.ndarray, " paths"],
+    edge: Int[np.ndarray, " paths"],
 ) -> Codes:
     """Put each `edge` before the step `place`, or in the stead of a mirror next to it that it ends.
 

@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import drjit as dr
 import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Float64, Int
 
-from ...channel.backend import download, make_slices, upload_indices, upload_rows, upload_table
+from ...channel.backend import download, make_slices, upload_indices, upload_table
 from ...channel.pairs import draw_pairs, list_all_pairs
 from ...channel.terminals import Links
 from ...optics.batch import Batch, group_rows
@@ -16,7 +15,6 @@ from ...optics.steps import Step
 from ...optics.wavefronts import End
 from ..anchors import cover
 from ..context import Context
-from ..geometry import Vector
 from ..probes import measure_path_powers
 from ..records import Routes
 from ..solving.batches import PathBatch, trace_visibility
@@ -94,7 +92,9 @@ class Prober:
         radii = np.broadcast_to(self.radii[::-1], (len(rx), 2))
         return MirrorPaths(proposals.steps, links.tx.positions[tx], links.rx.positions[rx], radii)
 
-    def locate_anchors(self, proposals: Proposals, end: End) -> Float64[np.ndarray, "anchors paths 3"]:
+    def locate_anchors(
+        self, proposals: Proposals, end: End
+    ) -> Float64[np.ndarray, "anchors paths 3"]:
         """The anchors [m] of each row's receiver or transmitter, the centre first."""
         side = ("rx", "tx").index(end)
         devices = np.divmod(self.batch.members[proposals.member], len(self._probes.tx))[side]
@@ -131,4 +131,4 @@ def is_clear(context: Context, variants: list[MirrorPaths]) -> Mask:
         part = paths[rows]
         found, *_ = trace_visibility(context, part.upload(), exact=False)
         valid[rows] = download(found, len(part))
-    return valid.reshape(len(variants), -1).any(axis=0)
+    return np.logical_or.reduce(valid.reshape(len(variants), -1))

@@ -157,7 +157,7 @@ def _shoot_and_bounce(
             specular_reflection_enabled=options.specular_reflection,
             diffuse_reflection_enabled=options.diffuse_reflection,
             refraction_enabled=options.refraction,
-            diffraction_enabled=options.diffraction,
+            diffraction_enabled=options.has_edges,
             edge_diffraction_enabled=options.edge_diffraction,
             sampler=_Sampler(seed_random(options.seed, rays)),
             **output,
@@ -218,7 +218,7 @@ def _record_routes(context: Context, source: Point, rays: Indices) -> SampledRou
     rows = np.arange(len(rays))
     slots = np.full((options.max_depth, width), _UNSET)
     slots[bounce, rows] = rows
-    paths = PathsBuffer(width, options.max_depth, options.diffraction)
+    paths = PathsBuffer(width, options.max_depth, options.has_edges)
     output = {"paths": paths, "output_offset": upload_indices(slots), "thread_has_output": in_use}
     _shoot_and_bounce(context, source, source[None], lanes, **output)
     paths.schedule()
@@ -226,7 +226,7 @@ def _record_routes(context: Context, source: Point, rays: Indices) -> SampledRou
 
     kinds = paths.interaction_types.numpy().astype(np.uint8)
     wedges = Wedges.make_zeros(width)
-    if options.diffraction:
+    if options.has_edges:
         diffracts = (kinds == Interaction.DIFFRACTION).any(axis=1)
         edge = paths.diffracting_wedges
         columns = edge.o, edge.e_hat, edge.length, edge.n0, edge.nn, edge.prim0 == edge.primn
@@ -243,14 +243,14 @@ class CandidateBuffer:
         self._sources = to_device(np.tile(candidates.source, (len(candidates.targets), 1)))
         self._targets = to_device(candidates.targets)
         routes = candidates.routes
-        paths = PathsBuffer(len(routes), context.options.depth, context.options.diffraction)
+        paths = PathsBuffer(len(routes), context.options.depth, context.options.has_edges)
         shapes, primitives = context.snapshot.meshes.locate(routes.triangles)
         _fill_tensors(paths, interaction_types=routes.kinds, shapes=shapes, primitives=primitives)
         _fill_tensors(paths, probs=routes.probabilities)
         _fill_vertices(paths, routes.vertices)
         # The search has already seen a final diffuse vertex from the target.
         paths.valid = upload(mi.Bool, routes.ends_diffuse)
-        if context.options.diffraction:
+        if context.options.has_edges:
             edge = paths.diffracting_wedges
             edge.o = to_device(routes.wedges.origin)
             edge.e_hat = mi.Vector3f(to_device(routes.wedges.direction))
@@ -265,7 +265,7 @@ class CandidateBuffer:
     def run_image_method(self) -> Indices:
         """Move each vertex to its place, and return the rows that are real, unobstructed paths."""
         scene = self._context.snapshot.mi_scene
-        switches = self._context.options.diffraction, self._context.options.diffraction_lit_region
+        switches = self._context.options.has_edges, self._context.options.diffraction_lit_region
         ImageMethod()(scene, self._paths, *switches, self._sources, self._targets)
         self._paths.schedule()
         dr.eval()
@@ -293,7 +293,7 @@ class CandidateBuffer:
         ends = self._sources, self._targets, *orientations, tx.patterns, rx.patterns
         calculate = _UtdFieldCalculator(self._context) if options.uses_utd else FieldCalculator()
         wavelength = self._context.snapshot.scene.wavelength
-        paths = calculate(wavelength, paths, options.samples_per_src, options.diffraction, *ends)
+        paths = calculate(wavelength, paths, options.samples_per_src, options.has_edges, *ends)
         dr.eval(paths.a, paths.doppler)
         gains = np.empty((len(rows), len(rx.patterns), len(tx.patterns)), np.complex64)
         for i, j in np.ndindex(gains.shape[1:]):

@@ -204,7 +204,9 @@ class _Refinement:
         if context.options.is_full and context.options.refraction:
             # Walls can use up the depth that an edge's reflection and transmission need.
             known &= steps.is_edge.any(axis=1)
-            bare = context.replace(context.options.replace(refraction=False, specular_reflection=False))
+            bare = context.replace(
+                context.options.replace(refraction=False, specular_reflection=False)
+            )
             *_, if_bare = patching.measure_corner_powers(bare, level[known], codes[known])
             power[known] = np.maximum(power[known], if_bare)
         elif context.options.uses_utd and context.options.refraction:

@@ -112,8 +112,8 @@ def _unfold(
         clearances = compute_clearances(path)
     if geometry.outer_side is not None:
         for k, step in enumerate(path.steps):
-            keeps_clear[k] |= step.is_edge & path.wedge.is_rib
-            keeps_clear[k + 1] |= step.is_edge & path.wedge.is_rib
+            keeps_clear[k] |= step.is_edge & path.first.finite_wedge.is_rib
+            keeps_clear[k + 1] |= step.is_edge & path.first.finite_wedge.is_rib
     spare_steps = count_spare_steps(context, path.surfaces)
     plausible = is_plausible(context, path)
     columns = [codes, points, clearances, keeps_clear, plausible, spare_steps, shortest]
@@ -244,7 +244,9 @@ def _find_short_segments(context: Context, events: _Events, paths: _Paths) -> In
     if context.options.uses_utd:
         # The coefficient counts on the path through a corner, however close to its edge.
         is_exempt = is_step if context.options.is_full else events.is_wall
-        is_short &= ~(is_exempt[:-1] & is_exempt[1:]) | _is_parallel_to_next(_look_up_normals(context, events))
+        is_short &= ~(is_exempt[:-1] & is_exempt[1:]) | _is_parallel_to_next(
+            _look_up_normals(context, events)
+        )
     return events.path[1:][is_short]
 
 

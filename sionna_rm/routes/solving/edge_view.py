@@ -85,7 +85,9 @@ class EdgeView:
         self.cos_beta = mi.Float((z_r - z_t) / self.keller_length)
         self.sin_beta = mi.Float((rho_t + rho_r) / self.keller_length)
 
-        exterior, phi_in, phi_out = measure_angles(wedge, source - wedge.origin, target - wedge.origin)
+        exterior, phi_in, phi_out = measure_angles(
+            wedge, source - wedge.origin, target - wedge.origin
+        )
         # Rounding may put a ray that runs along a face just inside it.
         along_face = dr.select(grazes_in, phi_in, phi_out)
         self.on_first_face = dr.cos(along_face) > dr.cos(along_face - exterior)

@@ -9,7 +9,6 @@ import mitsuba as mi
 
 from ...channel.backend import normalise
 from ...channel.images import Unfolded, break_ties
-from ...channel.wedges import FiniteWedge
 from ..context import Context
 from .edge_view import Allowance, EdgeView, FaceMaterial
 from .finite_edge import Tail, compute_edge_terms
@@ -38,7 +37,9 @@ class EdgeMatrices:
     def apply(self, fields: list[mi.Vector4f], is_first: mi.Bool) -> list[mi.Vector4f]:
         """Carry `fields`, flat [BRANCHES, sent], over the first edge or else over the second."""
         sent = len(fields) // BRANCHES
-        split = [mi.Vector4f(matrix @ field) for matrix in self.splitting for field in fields[:sent]]
+        split = [
+            mi.Vector4f(matrix @ field) for matrix in self.splitting for field in fields[:sent]
+        ]
         joined = [mi.Vector4f(0) for _ in fields]
         for k, field in enumerate(fields):
             joined[k % sent] += mi.Vector4f(self.joining[k // sent] @ field)
@@ -95,7 +96,7 @@ class _Edges:
     def pass_one(self) -> mi.Matrix4f:
         """−exp(−jπ/4) / √(2πk·ρ·ρ′·l₀) × the terms of an edge, a corner or a rib, × the length."""
         path = self.path
-        wedge: FiniteWedge = path.wedge
+        wedge = path.first.finite_wedge
         edge = EdgeView(wedge, self.source, self.target, self.materials[0], self.allowance)
         tail = Tail.from_path(edge, path.keller_point, self.length)
         zero = Matrix(*(mi.Complex2f(0) for _ in range(4)))
@@ -119,9 +120,13 @@ class _Edges:
         passages = path.first, self.second
         share_face = runs_along_face(path.wedge, path.first.target - path.first.point)
         common = self.materials[0], self.allowance
-        first = EdgeView(path.wedge, self.source, path.first.target, *common, grazes_out=share_face)
+        first = EdgeView(
+            path.first.finite_wedge, self.source, path.first.target, *common, grazes_out=share_face
+        )
         common = self.materials[1], self.allowance
-        second = EdgeView(self.second.wedge, self.second.source, self.target, *common, share_face)
+        second = EdgeView(
+            self.second.finite_wedge, self.second.source, self.target, *common, share_face
+        )
 
         leaving = normalise(dr.cross(first.wedge.direction, first.target - path.first.point))
         leaving = path.surfaces.mirror_between_edges(leaving, is_point=False)

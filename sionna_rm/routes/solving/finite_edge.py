@@ -1,6 +1,6 @@
 """The waves of a finite edge: one from Keller's point if that lies on it, and one from each end.
 
-An edge's wave is an integral along it (Biot and Tolstoy, 1957; Svensson, Fred and Vanderkooy, 1999).
+An edge's wave is an integral along it (Biot and Tolstoy, 1957; Svensson and others, 1999).
 What the uniform theory gives is that integral over the whole line. A corner's wave takes away the
 part beyond the corner. docs/method.md has the derivation.
 """

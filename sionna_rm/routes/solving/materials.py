@@ -194,7 +194,9 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
     matrices = None
     if path.second is not None:
         spare_steps = count_unused_depth(context, path.surfaces)
-        matrices = compute_edge_matrices(context, path, spare_steps, partial(_look_up_face, context))
+        matrices = compute_edge_matrices(
+            context, path, spare_steps, partial(_look_up_face, context)
+        )
         fields = [*fields, *(mi.Vector4f(0) for _ in range(sent * (BRANCHES - 1)))]
 
     def take_step(incidence: Incidence, is_first: mi.Bool, fields: Jones) -> Jones:

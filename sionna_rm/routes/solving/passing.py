@@ -67,7 +67,7 @@ def passes_edges(options: Options, path: Unfolded) -> mi.Bool:
         return _passes_one_edge(options, path.first)
     first = path.first
     second = path.second
-    wedge: FiniteWedge = path.wedge
+    wedge = first.finite_wedge
     past_start, short_of_end = wedge.compare_with_ends(first.along)
     is_on_first = (past_start & short_of_end) | wedge.over_corner
     comes_from_outside = _is_outside(wedge, first.source - first.point)
@@ -105,7 +105,7 @@ def _is_outside(wedge: Wedge, ray: Vector, beyond_rims: bool = True) -> mi.Bool:
 
 
 def _passes_one_edge(options: Options, passage: Passage) -> mi.Bool:
-    """Sionna's rule. Without `diffraction_lit_region`, the target must lie in the wedge's shadow."""
+    """Sionna's rule. Without `diffraction_lit_region`, the target must lie in the shadow."""
     wedge = passage.wedge
     to_source = passage.source - passage.point
     to_target = passage.target - passage.point

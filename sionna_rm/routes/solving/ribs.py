@@ -30,8 +30,10 @@ def measure_azimuth(wedge: FiniteWedge, normal: Vector, offset: Vector) -> mi.Fl
     return dr.atan2(dr.dot(offset, tangent), dr.dot(offset, normal))
 
 
-def measure_turn(wedge: FiniteWedge, source: Vector, target: Vector) -> tuple[mi.Float64, mi.Float64]:
-    """The angle ε [rad] to the rib's shadow boundary, and δ from its normal to the rays' bisector."""
+def measure_turn(
+    wedge: FiniteWedge, source: Vector, target: Vector
+) -> tuple[mi.Float64, mi.Float64]:
+    """The angle ε [rad] to the shadow's boundary, and δ from the normal to the rays' bisector."""
     normal = wedge.first_normal + wedge.second_normal
     phi_in = measure_azimuth(wedge, normal, source - wedge.origin)
     phi_out = measure_azimuth(wedge, normal, target - wedge.origin)
@@ -44,7 +46,7 @@ def measure_facet_tilts(passage: Passage) -> list[mi.Float64]:
     It is zero where the surface turns the path. So the rib at which it changes sign carries the
     wave, and since neighbours share a face, exactly one does.
     """
-    wedge = passage.wedge
+    wedge = passage.finite_wedge
     tilts = []
     for normal, width in (
         (wedge.first_normal, wedge.first_width),
@@ -59,13 +61,13 @@ def measure_facet_tilts(passage: Passage) -> list[mi.Float64]:
 def carries_wave(passage: Passage) -> mi.Bool:
     """Whether this rib, of all those of its column, has the wave on this side."""
     first, second = measure_facet_tilts(passage)
-    epsilon, _ = measure_turn(passage.wedge, passage.source, passage.target)
+    epsilon, _ = measure_turn(passage.finite_wedge, passage.source, passage.target)
     return (first <= 0) & (second > 0) & (epsilon > -MOST_CREEP)
 
 
 def measure_creep_height(passage: Passage) -> mi.Float64:
-    """How far [m] above the rib the two tangents meet, along which a creeping wave comes and goes."""
-    wedge = passage.wedge
+    """How far [m] above the rib the tangents meet on which a creeping wave comes and goes."""
+    wedge = passage.finite_wedge
     epsilon, delta = measure_turn(wedge, passage.source, passage.target)
     half_arc = dr.clip(dr.abs(delta) - epsilon / 2, 0, MOST_CREEP * 0.75)
     return wedge.radius * (1 / dr.cos(half_arc) - 1)

@@ -82,7 +82,9 @@ def compute_double_terms(
         total = mi.Array2f(0)
         for i in BOUNDARIES[before]:
             for j in BOUNDARIES[after]:
-                share = first_shares[i] * (before != THROUGH) + second_shares[j] * (after != THROUGH)
+                share = first_shares[i] * (before != THROUGH) + second_shares[j] * (
+                    after != THROUGH
+                )
                 total += terms[i][j] * dr.select(path.share_face, share, 1.0)
         nearness = measure_nearness(before, first_a), measure_nearness(after, second_a)
         costs = first.costs[before], second.costs[after]
@@ -140,7 +142,7 @@ def _keep_traced(
 def _share_face(path: TwoEdges) -> tuple[list[mi.Float], list[mi.Float]]:
     """The weights of each edge's terms, where the path runs along a face of both.
 
-    Both coefficients then hold that face's reflection, which must count once. So one edge keeps only
+    Both coefficients then hold that face's reflection, which counts once. So one edge keeps only
     the terms of the ray itself, and those are the ones whose ε grows as the ray leaves the face. It
     is the edge at whose shadow boundary the path is, since the other's wave ends there.
     """

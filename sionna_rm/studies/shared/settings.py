@@ -263,6 +263,15 @@ class LinkStudy(ArrayStudy):
         self.require_room_for(self.radio.frequencies)
         return self
 
+    @model_validator(mode="after")
+    def _check_reference_can_judge(self) -> Self:
+        if self.solver.diffraction == "full":
+            raise ValueError(
+                "this study judges by `exhaustive`, which cannot judge diffraction='full'. "
+                "`sionna-rm waves` compares that with exact fields"
+            )
+        return self
+
 
 S = TypeVar("S", bound=Section)
 

@@ -2,19 +2,20 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import waves
 from ...analysis.metrics import nmse
 from ...formats.atomic import write_csv
+from .. import waves
 from ..shared.command import Flags, Sheet, console, save_figure, say, split_flag
 from .scenes import LINE, SCENES, WAVENUMBER
 from .solvers import Field, compute_free_field
 
 _TRUTH = "Waves"
-_STYLES = {
+_STYLES: dict[str, dict[str, Any]] = {
     _TRUTH: {"color": "0.75", "linewidth": 5},
     "Sionna's default": {"color": "tab:red", "linestyle": ":"},
     "Sionna, each element, diffraction": {"color": "tab:orange", "linewidth": 1},

@@ -34,7 +34,9 @@ class WaveScene:
 
 def make_polygon(centre: complex, radius: float, sides: int, angle: float = 0.0) -> Points:
     """The corners of a regular polygon, with the first one again at the end."""
-    return centre + radius * np.exp(1j * (angle + 2 * np.pi * (np.arange(sides + 1) % sides) / sides))
+    return centre + radius * np.exp(
+        1j * (angle + 2 * np.pi * (np.arange(sides + 1) % sides) / sides)
+    )
 
 
 def make_square(centre: complex, side: float, angle: float = 0.0) -> Points:
@@ -70,7 +72,9 @@ def make_plate(x: float, outline: Points, reflects: bool) -> WaveScene:
 
     def solve() -> Field:
         scattered = solvers.scatter_off_plate(x, corners, tx, LINE, WAVENUMBER)
-        return scattered if reflects else scattered + solvers.compute_free_field(tx, LINE, WAVENUMBER)
+        return (
+            scattered if reflects else scattered + solvers.compute_free_field(tx, LINE, WAVENUMBER)
+        )
 
     face = np.column_stack([np.full(len(corners), x), corners.real, corners.imag])
     return WaveScene([face], solve, tx, los=not reflects)
@@ -80,7 +84,9 @@ SCENES = {
     "screen": make_prisms(np.array([1.8 + 0.04j, 1.8 + 0.9j])),
     "pillar": make_prisms(make_square(2.2 - 0.07j, 0.25)),
     "behind-pillar": make_prisms(make_square(3.8 + 0.01j, 0.25, 0.04)),
-    "two-screens": make_prisms(np.array([1.4 + 0.03j, 1.4 + 0.7j]), np.array([3.3 - 0.5j, 3.3 - 0.01j])),
+    "two-screens": make_prisms(
+        np.array([1.4 + 0.03j, 1.4 + 0.7j]), np.array([3.3 - 0.5j, 3.3 - 0.01j])
+    ),
     "column": make_column(1.9 + 0.08j, 0.16, 96),
     "behind-column": make_column(3.8 + 0.01j, 0.16, 48),
     "concrete-column": make_column(2.1 - 0.06j, 0.2, 64, "concrete", "H"),

@@ -1,8 +1,8 @@
 """True fields of simple bodies, by methods that know nothing of rays.
 
-Points of the plane z = 0 are complex numbers x + jy [m]. Time goes as exp(jωt), and a field is scaled
-so that free space gives exp(−jkd)/d. The antennas are vertical dipoles: electric ones for the
-polarisation "V", and magnetic ones for "H".
+Points of the plane z = 0 are complex numbers x + jy [m]. Time goes as exp(jωt), and a field is
+scaled so that free space gives exp(−jkd)/d. The antennas are vertical dipoles: electric ones for
+the polarisation "V", and magnetic ones for "H".
 """
 
 from collections.abc import Callable, Sequence
@@ -27,8 +27,8 @@ def _sum_line_sources(scatter: Callable[[complex], Field], k: float, length: flo
     """What a body that is the same at all heights scatters of a point source's wave.
 
     A point source is (1/2j)·∫ H₀(κρ) dk_z over line sources with κ² + k_z² = k², and `scatter(κ)`
-    solves for one of them. On the path κ = k·(1 − js²), a wave that has run the `length` d [m] falls
-    off as exp(−kd·s²), so a few steps of the trapezoid rule in s suffice.
+    solves for one of them. On the path κ = k·(1 − js²), a wave that has run the `length` d [m]
+    decays as exp(−kd·s²), so a few steps of the trapezoid rule in s suffice.
     """
     step = 0.7 / np.sqrt(k * length)
     total = np.zeros(1, complex)
@@ -113,7 +113,9 @@ def solve_column(
     return compute_free_field(tx, rx, wavenumber) + _sum_line_sources(scatter, wavenumber, length)
 
 
-def scatter_off_plate(x: float, outline: Points, tx: complex, rx: Points, wavenumber: float) -> Field:
+def scatter_off_plate(
+    x: float, outline: Points, tx: complex, rx: Points, wavenumber: float
+) -> Field:
     """What a conducting plate in the plane at `x` [m] scatters, by physical optics.
 
     That is Rayleigh's integral, which holds near the specular and the forward direction. The

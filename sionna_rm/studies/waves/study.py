@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Complex, Float64
@@ -30,7 +30,7 @@ class Tracer:
     """A solver with its settings."""
 
     is_sionna: bool
-    options: dict[str, bool | str]
+    options: dict[str, Any]  # For either solver's signature.
 
     def trace(self, scene: "Scene", los: bool, rays: int = _RAYS) -> Complex[np.ndarray, " rx"]:
         """The channel to each receive element at the carrier, with absolute delays."""
@@ -85,6 +85,8 @@ def judge_plate(measured: CrossSections, tracer: Tracer) -> float:
         # Sionna sends its rays to all sides, and needs many to hit the plate.
         h = tracer.trace(scene, los=False, rays=4_000_000 if tracer.is_sionna else _RAYS)
         # The radar equation: |h|² = λ²·σ / ((4π)³·R⁴).
-        amplitudes.append(abs(h[0]) * (4 * np.pi) ** 1.5 * _RANGE**2 * measured.frequency / speed_of_light)
+        amplitudes.append(
+            abs(h[0]) * (4 * np.pi) ** 1.5 * _RANGE**2 * measured.frequency / speed_of_light
+        )
     truth = 10 ** (np.interp(_AZIMUTHS, measured.azimuths, measured.levels) / 20)
     return float(nmse(np.array(amplitudes), truth))
