@@ -102,15 +102,23 @@ def drop_hidden(
     random_pairs = draw_pairs(others, drawn, context.options.seed) + anchors
     pairs = np.vstack([list_all_pairs(anchors), random_pairs])
     is_tested = look_up(tested, candidates.route) != 0
-    is_visible = dr.zeros(mi.Bool, len(candidates))
-    rows = dr.compress(is_tested)
     # Among an array's pairs, one that is lost to a close call leaves the others to see the route.
     exact = not any(probes.radii)
-    for row, _, paths in _batch_pairs(context, replace(candidates, links=probes), rows, pairs):
+    rows = dr.compress(is_tested)
+    is_visible = find_visible(context, replace(candidates, links=probes), rows, pairs, exact)
+    return candidates.keep(is_visible | ~is_tested)
+
+
+def find_visible(
+    context: Context, candidates: Candidates, rows: mi.UInt32, pairs: Pairs, exact: bool
+) -> mi.Bool:
+    """For each candidate, whether it is among the `rows` and gives a path at any of the `pairs`."""
+    is_visible = dr.zeros(mi.Bool, len(candidates))
+    for row, _, paths in _batch_pairs(context, candidates, rows, pairs):
         valid, *_ = trace_visibility(context, paths, exact=exact)
         dr.scatter(is_visible, True, row, valid)
         dr.eval(is_visible)
-    return candidates.keep(is_visible | ~is_tested)
+    return is_visible
 
 
 def compute_exact_responses(

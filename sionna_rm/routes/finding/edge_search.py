@@ -148,7 +148,7 @@ class EdgeSearch:
             is_itself = (added.edge_code == parents.edge_code) & (near.steps[:, 1] == NO_STEP)
             doubles.append(found[~is_itself & ~self.is_rib(added)])
         # Nearly all of them are hidden.
-        return self.prober.drop_hidden(Proposals.concatenate(doubles).keep_distinct())
+        return self.prober.drop_hidden(Proposals.concatenate(doubles))
 
     def _cut_at_edge(self, singles: Proposals) -> tuple[MirrorPaths, MirrorPaths]:
         """Each route's part up to where rays pass its edge, and its part from there on."""

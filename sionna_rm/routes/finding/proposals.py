@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Float64, Int
@@ -15,7 +16,7 @@ from ...optics.steps import Step
 from ...optics.wavefronts import End
 from ..anchors import cover
 from ..context import Context
-from ..probes import measure_path_powers
+from ..probes import find_visible, measure_path_powers
 from ..records import Routes
 from ..solving.batches import PathBatch, trace_visibility
 from .cull import Candidates
@@ -74,16 +75,13 @@ class Prober:
         if any(radii):
             self._pairs = np.vstack([self._pairs, draw_pairs(links.size, _DRAWN, 0) + anchors])
 
-    def to_candidates(self, proposals: Proposals, is_faint: Mask | bool = False) -> Candidates:
+    def to_candidates(self, proposals: Proposals, is_faint: Mask) -> Candidates:
         """The same rows on the device, in the same order."""
-        batch = self.batch
-        transmitter = batch.members[proposals.member] % len(batch.links.tx)
-        is_faint = np.broadcast_to(is_faint, len(proposals))
+        transmitter = self._find_transmitters(proposals)
         first, route = group_rows(np.column_stack([transmitter, proposals.steps, is_faint]))
         routes = Routes(transmitter[first], proposals.steps[first])
-        codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
-        lanes = upload_indices(proposals.member), upload_indices(route)
-        return Candidates(batch.links, routes, codes, batch.members, *lanes, is_faint[first])
+        candidates = self._upload_routes(self.batch.links, proposals, routes, route)
+        return replace(candidates, is_faint=is_faint[first])
 
     def join_centres(self, proposals: Proposals) -> MirrorPaths:
         """The routes between the devices' centres."""
@@ -103,11 +101,12 @@ class Prober:
 
     def drop_hidden(self, proposals: Proposals) -> Proposals:
         """Those that some anchor sees, with each anchor tried against just one of the other end."""
-        rounds = range(max(self.anchors))
-        rx, tx = (self.locate_anchors(proposals, end) for end in ("rx", "tx"))
-        paths = self.join_centres(proposals)
-        ends = [replace(paths, source=tx[k % len(tx)], target=rx[k % len(rx)]) for k in rounds]
-        return proposals[is_clear(self.context, ends)]
+        if not len(proposals):
+            return proposals
+        pairs = np.arange(max(self.anchors))[:, None] % self.anchors
+        rows = dr.arange(mi.UInt32, len(proposals))
+        is_visible = find_visible(self.context, self._to_probes(proposals), rows, pairs, False)
+        return proposals[download(is_visible, len(proposals))]
 
     def upload(self, proposals: Proposals) -> PathBatch:
         """The routes between the devices' centres, on the device."""
@@ -118,9 +117,23 @@ class Prober:
         totals = np.zeros(len(self.batch.members))
         if not len(proposals):
             return proposals, totals
-        candidates = replace(self.to_candidates(proposals), links=self._probes)
-        peak, mean = measure_path_powers(self.context, candidates, self._pairs)
+        peak, mean = measure_path_powers(self.context, self._to_probes(proposals), self._pairs)
         return replace(proposals, power=peak), np.bincount(proposals.member, mean, len(totals))
+
+    def _to_probes(self, proposals: Proposals) -> Candidates:
+        """The rows on the device, for the probes. Each has a route of its own, to spare a sort."""
+        routes = Routes(self._find_transmitters(proposals), proposals.steps)
+        return self._upload_routes(self._probes, proposals, routes, np.arange(len(routes)))
+
+    def _find_transmitters(self, proposals: Proposals) -> Int[np.ndarray, " paths"]:
+        return self.batch.members[proposals.member] % len(self.batch.links.tx)
+
+    def _upload_routes(
+        self, links: Links, proposals: Proposals, routes: Routes, route: Int[np.ndarray, " paths"]
+    ) -> Candidates:
+        codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
+        lanes = upload_indices(proposals.member), upload_indices(route)
+        return Candidates(links, routes, codes, self.batch.members, *lanes)
 
 
 def is_clear(context: Context, variants: list[MirrorPaths]) -> Mask:
