@@ -77,8 +77,8 @@ class Surfaces:
 class Geometry:
     """A scene's tables by triangle, as `scene.mirrors` describes them.
 
-    `wavelength` is None unless diffraction="full" and the scene has edges, and `outer_side` also
-    if it has no columns.
+    `wavelength` is None unless diffraction="full" and the scene has edges, and the two fields
+    before it also if it has no round bodies.
     """
 
     normal: jit.Array3f64
@@ -93,6 +93,7 @@ class Geometry:
     wedges: Wedge | None
     wedge_of_side: jit.UInt32 | None
     outer_side: jit.Float | None = None  # See `scene.full_edges.FullEdges`.
+    facet_roughness: jit.Float | None = None  # Its `roughness`.
     wavelength: jit.Float64 | None = None  # m, which decides what is round
 
     @property

@@ -65,6 +65,22 @@ class Wedge:
 
 
 @dataclass(frozen=True)
+class Rib:
+    """The smooth surface at a wedge, as `scene.ribs.Ribs` describes it."""
+
+    radius: jit.Float64  # m
+    twist: jit.Float64  # 1/m
+    bow: jit.Float64  # 1/m
+    roughness: jit.Float64  # m
+    is_straight: jit.Bool
+    first_middle: jit.Array3f64  # m
+    second_middle: jit.Array3f64
+
+    def turn(self) -> Self:
+        return replace(self, first_middle=self.second_middle, second_middle=self.first_middle)
+
+
+@dataclass(frozen=True)
 class FiniteWedge(Wedge):
     """A wedge under diffraction="full", as `scene.full_edges.FullEdges` describes it.
 
@@ -73,15 +89,13 @@ class FiniteWedge(Wedge):
 
     starts_in_corner: jit.Bool
     ends_in_corner: jit.Bool
-    radius: jit.Float64  # m
-    first_width: jit.Float64  # m
-    second_width: jit.Float64
+    rib: Rib
     over_start: jit.Bool
     over_end: jit.Bool
 
     @property
     def is_rib(self) -> jit.Bool:
-        return self.radius > 0
+        return self.rib.radius > 0
 
     @property
     def over_corner(self) -> jit.Bool:
@@ -101,8 +115,7 @@ class FiniteWedge(Wedge):
             super()._turn(),
             starts_in_corner=self.ends_in_corner,
             ends_in_corner=self.starts_in_corner,
-            first_width=self.second_width,
-            second_width=self.first_width,
+            rib=self.rib.turn(),
             over_start=self.over_end,
             over_end=self.over_start,
         )

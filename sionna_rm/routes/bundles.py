@@ -57,7 +57,7 @@ def find_closest_points(
 class Bundle(Unfolded):
     """All paths of a route between a ball around the source and one around the target.
 
-    The route may have one edge or corner, and no rib.
+    The route may have one edge or corner. Over a rib, only its mirrors are bounded.
 
     Attributes:
         radii: Of the source's ball and of the target's [m].
@@ -120,7 +120,9 @@ class Bundle(Unfolded):
         low, high = self.keller_range
         possible = (high > 0) & (low < wedge.length)
         regular = (low > 0) & (high < wedge.length)
+        may_creep = mi.Bool(False)
         if isinstance(wedge, FiniteWedge):
+            may_creep = wedge.is_rib
             possible |= wedge.over_corner
             regular |= wedge.over_corner
             low = wedge.pin_to_corner(low)
@@ -128,7 +130,7 @@ class Bundle(Unfolded):
         normals = wedge.first_normal, wedge.second_normal
         for image, radius in zip((self.before_edge, self.after_edge), self.radii, strict=True):
             heights = [dr.dot(image - wedge.origin, normal) for normal in normals]
-            possible &= dr.maximum(*heights) > -radius
+            possible &= (dr.maximum(*heights) > -radius) | may_creep
             regular &= dr.minimum(*map(dr.abs, heights)) > radius
         self.possible &= possible | ~self.surfaces.diffracts
         self.regular &= regular | ~self.surfaces.diffracts

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Int
 
 from ..channel.backend import normalise, take, upload_table
 from ..channel.images import Geometry, Unfolded
-from ..channel.wedges import FiniteWedge, Wedge
+from ..channel.wedges import FiniteWedge, Rib, Wedge
 from ..optics.steps import Step
 from ..scene.edges import Edges
 from ..scene.full_edges import FullEdges
@@ -70,13 +70,17 @@ def _add_edges(planes: Geometry, edges: Edges, wavelength: float) -> Geometry:
     geometry = replace(planes, wedge_of_side=upload_table(mi.UInt32, edges.row))
     if not isinstance(edges, FullEdges):
         return replace(geometry, wedges=Wedge(*columns))
-    is_corner = [upload_table(mi.Bool, end) for end in edges.is_corner.T]
-    sizes = [upload_table(mi.Float64, size) for size in (edges.radius, *edges.widths.T)]
+    start, end = (upload_table(mi.Bool, column) for column in edges.is_corner.T)
+    rib_types = (*[mi.Float64] * 4, mi.Bool, Vector, Vector)
+    ribs = Rib(*map(upload_table, rib_types, edges.ribs.columns()))
     # Looking a wedge up sets its last two fields.
-    wedges = FiniteWedge(*columns, *is_corner, *sizes, *is_corner)
-    outer_side = upload_table(mi.Float, edges.outer_side) if edges.radius.any() else None
-    opaque = dr.opaque(mi.Float64, wavelength)
-    return replace(geometry, wedges=wedges, outer_side=outer_side, wavelength=opaque)
+    wedges = FiniteWedge(*[*columns, start, end, ribs, start, end])
+    geometry = replace(geometry, wedges=wedges, wavelength=dr.opaque(mi.Float64, wavelength))
+    if not edges.outer_side.any():
+        return geometry
+    outer_side = upload_table(mi.Float, edges.outer_side)
+    roughness = upload_table(mi.Float, edges.roughness)
+    return replace(geometry, outer_side=outer_side, facet_roughness=roughness)
 
 
 def project_hit(

@@ -1,58 +1,39 @@
-"""Columns, poles and pipes: rings of facets that a wave cannot tell from a smooth surface.
+"""Columns, poles and pipes: round bodies that are closed prisms.
 
-The wave that such a column reflects, or that creeps round it, is carried by one of its *ribs*, the
-lines along its axis at which two facets meet. `routes.solving.fock` has the wave's coefficient.
+They are fitted as a whole, which copes with facets so narrow that rounding decides their angles.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from jaxtyping import Complex128, Float64, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from jaxtyping import Bool, Complex128, Float64, Int
 
-from ..optics.batch import Batch
 from ..optics.geometry import norm, outer, unit
 from .edges import Wedges
 from .mirrors import Corners, cross_sides
-from .welding import Seams
+from .ribs import SHARPEST_BEND, Ribs, is_round
+from .welding import Seams, label_components, sum_by_label
 
-# Facets that meet at a sharper angle [rad] than a heptagon's form no smooth surface.
-SHARPEST_BEND = 0.85
-# A surface is smooth up to this width × bend of its facets, in wavelengths. They then depart from
-# it by an eighth of that.
-ROUGHEST = 0.75
-# Fock's theory needs a circumference of a few wavelengths.
-_LEAST_CIRCUMFERENCE = 2.0
 _FEWEST_TRIANGLES = 16
 # A rib's radius is the mean over at least this angle [rad] to each side, which evens out rounding.
 _SMOOTHING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Ribs(Batch):
-    """The ribs of one column, in order around it."""
-
-    wedges: Wedges
-    side: Int[np.ndarray, " ribs"]  # A triangle's side that starts on the rib, and so names it.
-    radius: Float64[np.ndarray, " ribs"]  # m, of the surface's curvature
-    widths: Float64[np.ndarray, "ribs 2"]  # m, of the first and of the second face
-
-
-@dataclass(frozen=True, eq=False)
 class Column:
-    """A closed, convex prism with gently bent facets."""
+    """A closed, convex prism with gently bent facets. Its ribs are in order around it."""
 
     triangles: Int[np.ndarray, " triangles"]
     centre: Float64[np.ndarray, "3"]  # m, some point inside
+    wedges: Wedges
+    side: Int[np.ndarray, " ribs"]  # A triangle's side that starts on the rib, and so names it.
     ribs: Ribs
 
-    def is_smooth(self, wavelength: float) -> bool:
-        """Whether a wave of this length [m] takes it for a round surface."""
-        widths = self.ribs.widths.max(axis=1)
-        is_fine = (widths**2 / self.ribs.radius).max() <= ROUGHEST * wavelength
-        return bool(is_fine and widths.sum() >= _LEAST_CIRCUMFERENCE * wavelength)
+    def is_round(self, wavelength: float) -> bool:
+        """Whether a wave of this length [m] takes it for a smooth surface."""
+        radius = self.ribs.radius
+        return bool(is_round(np.sqrt(self.ribs.roughness * radius), radius, wavelength).all())
 
     @classmethod
     def fit(
@@ -104,30 +85,39 @@ class Column:
         spans = np.roll(local.reshape(-1, 3, 3), -1, axis=1).reshape(-1, 3) - local
         by_slant = np.lexsort((-np.abs(unit(spans)[:, 2]), rib))
         names = sides[by_slant[np.searchsorted(rib[by_slant], np.arange(count))]]
-        both_widths = np.column_stack([np.roll(widths, 1), widths])
-        ribs = Ribs(wedges, names, _measure_radii(widths, bends), both_widths)
-        return cls(triangles, centre, ribs)
+        radius = _measure_radii(widths, bends)
+        middles = origins + to_scene(chords / 2)
+        ribs = replace(
+            Ribs.make_zeros(count),
+            radius=radius,
+            roughness=np.maximum(np.roll(widths, 1), widths) ** 2 / radius,
+            is_straight=np.ones(count, bool),
+            first_middle=np.roll(middles, 1, axis=0),
+            second_middle=middles,
+        )
+        return cls(triangles, centre, wedges, names, ribs)
+
+
+def is_prism(spread: Float64[np.ndarray, "n 3"]) -> Bool[np.ndarray, " n"]:
+    """From the rising eigenvalues of Σ area·n·nᵀ. The least is zero if the normals fill a plane."""
+    return spread[:, 0] < 1e-4 * spread[:, 2]
 
 
 def find_columns(corners: Corners, seams: Seams) -> list[Column]:
-    """All columns of a scene, at any wavelength: see `Column.is_smooth`."""
+    """All columns of a scene, at any wavelength: see `Column.is_round`."""
     is_gentle = (np.abs(seams.gap - np.pi) < SHARPEST_BEND) & (seams.faces == 2)
-    pairs = seams.first[is_gentle] // 3, seams.second[is_gentle] // 3
-    graph = coo_array((np.ones(len(pairs[0])), pairs), shape=(len(corners),) * 2)
-    count, surface = connected_components(graph, directed=False)
-
-    # A prism's normals fill one plane, so the least eigenvalue of Σ area·n·nᵀ is zero.
+    pairs = np.stack([seams.first[is_gentle], seams.second[is_gentle]]) // 3
+    surface = label_components(pairs, len(corners))
     across = cross_sides(corners)
-    spread = np.zeros((count, 3, 3))
-    np.add.at(spread, surface, outer(across, unit(across)))
+    spread = sum_by_label(surface, outer(across, unit(across)))
     large = np.flatnonzero(np.bincount(surface) >= _FEWEST_TRIANGLES)
     values, vectors = np.linalg.eigh(spread[large])
-    is_prism = (values[:, 0] < 1e-4 * values[:, 2]) & (values[:, 1] > 0.02 * values[:, 2])
+    may_be_column = is_prism(values) & (values[:, 1] > 0.02 * values[:, 2])
 
     order = np.argsort(surface, kind="stable")
     members = np.split(order, np.cumsum(np.bincount(surface))[:-1])
     columns = []
-    for number, (z, x, _) in zip(large[is_prism], vectors[is_prism].mT, strict=True):
+    for number, (z, x, _) in zip(large[may_be_column], vectors[may_be_column].mT, strict=True):
         columns.append(Column.fit(corners, members[number], np.array([x, np.cross(z, x), z])))
     return [column for column in columns if column is not None]
 

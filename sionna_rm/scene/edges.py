@@ -68,8 +68,12 @@ class Edges:
         corners: Corners,
         opposite: Int[np.ndarray, " sides"],
         is_used: Bool[np.ndarray, " sides"] | bool = True,
+        on_the_plane: float = _ON_THE_PLANE,
     ) -> Self:
-        """The edges of triangles, where `opposite` is the side that each one touches, or itself."""
+        """The edges of triangles, where `opposite` is the side that each one touches, or itself.
+
+        A face within `on_the_plane` [m] of the other's plane leaves that one's normal as it is.
+        """
         sides = np.arange(len(opposite))
         start, end, apex = (np.roll(corners, -k, axis=1).reshape(-1, 3) for k in range(3))
         length = norm(end - start)
@@ -77,8 +81,8 @@ class Edges:
         first = unit(np.cross(end - start, apex - start))
         second = np.where(free[:, None], -first, first[opposite])
         # A normal points out of the wedge if the other face lies behind it.
-        first[dot(first, apex[opposite] - start) > _ON_THE_PLANE] *= -1
-        second[dot(second, apex - start) > _ON_THE_PLANE] *= -1
+        first[dot(first, apex[opposite] - start) > on_the_plane] *= -1
+        second[dot(second, apex - start) > on_the_plane] *= -1
         direction = unit(end - start)
         backwards = dot(np.cross(first, direction), apex - start) < 0
         direction[backwards] *= -1

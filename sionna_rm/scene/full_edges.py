@@ -1,43 +1,70 @@
-"""What diffracts under diffraction="full": welded edges, their corners, and columns' ribs."""
+"""What diffracts under diffraction="full": welded edges, their corners, and round bodies' ribs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float64, Int
 
 from ..optics.geometry import dot
 from ..optics.steps import Step
-from .columns import ROUGHEST, SHARPEST_BEND, Column, find_columns
+from .columns import Column, find_columns
 from .edges import Edges, Wedges
-from .mirrors import Corners, Mirrors, compute_widths
-from .welding import Seams, find_corners, measure_bends, weld_edges
+from .mirrors import Corners, Mirrors
+from .ribs import Ribs
+from .shells import ShellFinder
+from .welding import Seams, find_corners, weld_edges
 
-NO_COLUMN = -1
+NO_BODY = -1
 
 
 @dataclass(frozen=True, eq=False)
 class FullEdges(Edges):
-    """A scene's edges at one wavelength. The ribs of its smooth columns are wedges too.
+    """A scene's edges at one wavelength. The ribs of its round bodies are wedges too.
 
     Attributes:
         is_corner: Whether a wedge's start and its end are corners.
-        radius: A rib's radius of curvature [m]; 0 for a sharp edge.
-        widths: Of a rib's first and second face [m].
-        is_curved: Whether a sharp edge stands for a smooth surface that is no column.
-        column: The column that each triangle belongs to, or NO_COLUMN.
-        outer_side: For a column's triangle, the sign of its normal that points outwards; else 0.
+        ribs: The smooth surface at each wedge.
+        body: The round body that each triangle belongs to, or NO_BODY.
+        outer_side: For a body's triangle, the sign of its normal that points outwards; else 0.
+        roughness: Of a body's triangle [m], as in `Ribs`; else 0.
     """
 
     is_corner: Bool[np.ndarray, "wedges 2"]
-    radius: Float64[np.ndarray, " wedges"]
-    widths: Float64[np.ndarray, "wedges 2"]
-    is_curved: Bool[np.ndarray, " wedges"]
-    column: Int[np.ndarray, " triangles"]
+    ribs: Ribs
+    body: Int[np.ndarray, " triangles"]
     outer_side: Float64[np.ndarray, " triangles"]
+    roughness: Float64[np.ndarray, " triangles"]
 
     def is_rib(self, steps: Step) -> Bool[np.ndarray, "*batch"]:
-        """Whether each of `steps` is at a column's rib."""
-        return steps.is_edge & (self.radius[self.row[steps.number]] > 0)
+        """Whether each of `steps` is at a rib."""
+        return steps.is_edge & (self.ribs.radius[self.row[steps.number]] > 0)
+
+    @cached_property
+    def rib_counts(self) -> Int[np.ndarray, " bodies"]:
+        """Of each body, and last a zero for NO_BODY."""
+        return np.append(np.bincount(self._sorted_ribs[0]), 0)
+
+    def find_a_rib(self, bodies: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """The side that names some rib of each of the `bodies`."""
+        owners, sides = self._sorted_ribs
+        return sides[np.searchsorted(owners, bodies)]
+
+    def list_ribs(
+        self, bodies: Int[np.ndarray, " n"]
+    ) -> tuple[Int[np.ndarray, " ribs"], Int[np.ndarray, " ribs"]]:
+        """All ribs of each of the `bodies`: an index into those, and the side that names it."""
+        owners, sides = self._sorted_ribs
+        first = np.searchsorted(owners, bodies)
+        counts = np.searchsorted(owners, bodies, side="right") - first
+        index = np.repeat(np.arange(len(bodies)), counts)
+        return index, sides[np.arange(len(index)) + (first + counts - np.cumsum(counts))[index]]
+
+    @cached_property
+    def _sorted_ribs(self) -> tuple[Int[np.ndarray, " ribs"], Int[np.ndarray, " ribs"]]:
+        sides = self.side[self.ribs.radius > 0]
+        sides = sides[np.argsort(self.body[sides // 3], kind="stable")]
+        return self.body[sides // 3], sides
 
 
 class EdgeFinder:
@@ -50,60 +77,78 @@ class EdgeFinder:
         self._welded = weld_edges(corners, seams, mirrors, owners)
         self._is_corner = find_corners(self._welded, owners)
         self._columns = find_columns(corners, seams)
+        in_column = np.zeros(len(corners), bool)
+        for column in self._columns:
+            in_column[column.triangles] = True
+        self._shells = ShellFinder(corners, seams, self._welded, in_column)
         self._first_corners = corners[:, 0]
         self._normals = mirrors.normal
-        faces = np.stack([self._welded.side, self._welded.other_side]) // 3
-        bends = measure_bends(self._welded.wedges)
-        roughness = compute_widths(corners)[faces].max(axis=0, initial=0) * bends
-        self._roughness = np.where(bends < SHARPEST_BEND, roughness, np.inf)
         self._latest: tuple[float, FullEdges] | None = None
 
     def find(self, wavelength: float) -> FullEdges:
         """The edges at `wavelength` [m]. The latest are kept."""
         if self._latest is None or self._latest[0] != wavelength:
-            smooth = [column for column in self._columns if column.is_smooth(wavelength)]
-            self._latest = wavelength, self._replace_facets(smooth, wavelength)
+            columns = [column for column in self._columns if column.is_round(wavelength)]
+            self._latest = wavelength, self._add_columns(self._add_shells(wavelength), columns)
         return self._latest[1]
 
-    def _replace_facets(self, columns: list[Column], wavelength: float) -> FullEdges:
-        """The welded edges, with the ribs of `columns` in place of their facets' edges."""
-        column = np.full(len(self._normals), NO_COLUMN)
-        outer_side = np.zeros(len(self._normals))
-        for number, each in enumerate(columns):
-            column[each.triangles] = number
-            outwards = self._first_corners[each.triangles] - each.centre
-            outer_side[each.triangles] = np.sign(dot(outwards, self._normals[each.triangles]))
-
+    def _add_shells(self, wavelength: float) -> FullEdges:
+        """The welded edges, some of which are the ribs of shells."""
         welded = self._welded
-        first_column = column[welded.side // 3]
-        is_sharp = (first_column == NO_COLUMN) | (first_column != column[welded.other_side // 3])
-        is_sharp |= welded.wedges.free
-        ribs = [each.ribs for each in columns]
-        names = [each.side for each in ribs]
-        side = np.concatenate([welded.side[is_sharp], *names])
-        other_side = np.concatenate([welded.other_side[is_sharp], *names])
-        sharp = int(is_sharp.sum())
-        after_sharp = (0, len(side) - sharp)
+        shells = self._shells.find(wavelength)
+        first, second = shells.normals
+        edges = replace(
+            welded, wedges=replace(welded.wedges, first_normal=first, second_normal=second)
+        )
+        return FullEdges(
+            **vars(edges),
+            is_corner=self._is_corner,
+            ribs=shells.ribs,
+            body=shells.body,
+            outer_side=np.sign(dot(shells.outwards, self._normals)),
+            roughness=shells.roughness,
+        )
 
-        row = np.zeros(len(welded.row), np.int64)
+    def _add_columns(self, edges: FullEdges, columns: list[Column]) -> FullEdges:
+        """`edges`, with the ribs of `columns` in place of their facets' edges."""
+        body = edges.body.copy()
+        outer_side = edges.outer_side.copy()
+        roughness = edges.roughness.copy()
+        first_column = body.max(initial=NO_BODY) + 1
+        for number, column in enumerate(columns, start=first_column):
+            own = column.triangles
+            body[own] = number
+            outer_side[own] = np.sign(
+                dot(self._first_corners[own] - column.centre, self._normals[own])
+            )
+            roughness[own] = column.ribs.roughness.max()
+
+        first, second = body[np.stack([edges.side, edges.other_side]) // 3]
+        is_kept = (first < first_column) | (first != second) | edges.wedges.free
+        names = [column.side for column in columns]
+        side = np.concatenate([edges.side[is_kept], *names])
+        other_side = np.concatenate([edges.other_side[is_kept], *names])
+        ribs = Ribs.concatenate([edges.ribs[is_kept], *(column.ribs for column in columns)])
+        added = [(0, len(side) - is_kept.sum()), (0, 0)]
+
+        row = np.zeros(len(edges.row), np.int64)
         row[other_side] = np.arange(len(side))
         row[side] = np.arange(len(side))
         # Rays find only sharp edges. Ribs are found from the facets that reflect them.
+        is_sharp = ribs.radius == 0
         diffracts = np.zeros(len(row), bool)
-        diffracts[side[:sharp]] = diffracts[other_side[:sharp]] = welded.diffracts[side[:sharp]]
+        for sides in (side, other_side):
+            diffracts[sides[is_sharp]] = edges.diffracts[side[is_sharp]]
         return FullEdges(
-            wedges=Wedges.concatenate([welded.wedges[is_sharp], *(each.wedges for each in ribs)]),
+            wedges=Wedges.concatenate([edges.wedges[is_kept], *(each.wedges for each in columns)]),
             side=side,
             other_side=other_side,
             line=np.arange(len(side)),
             row=row,
             diffracts=diffracts,
-            is_corner=np.pad(
-                self._is_corner[is_sharp], [after_sharp, (0, 0)], constant_values=True
-            ),
-            radius=np.concatenate([np.zeros(sharp), *(each.radius for each in ribs)]),
-            widths=np.concatenate([np.zeros((sharp, 2)), *(each.widths for each in ribs)]),
-            is_curved=np.pad(self._roughness[is_sharp] <= ROUGHEST * wavelength, after_sharp),
-            column=column,
+            is_corner=np.pad(edges.is_corner[is_kept], added, constant_values=True),
+            ribs=ribs,
+            body=body,
             outer_side=outer_side,
+            roughness=roughness,
         )

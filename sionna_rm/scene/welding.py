@@ -9,6 +9,8 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float64, Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ..optics.batch import group_rows
 from ..optics.geometry import dot, look_frame, norm, unit
@@ -21,6 +23,8 @@ Sides = Int[np.ndarray, " n"]  # Side k of triangle t has the number 3t + k.
 _SAME_FACE = 1e-4
 # A face that leaves its neighbour's plane by less than this [m] continues that plane.
 _FLAT = 2e-5
+_LEAST_BEND = 3e-3  # rad
+_ROUNDING = 3e-7  # Of a float32 coordinate, with a margin.
 # Two edges continue each other if their faces' directions agree to about this [rad].
 _SAME_DIRECTION = 1e-3
 
@@ -80,7 +84,10 @@ def weld_edges(
     first = seams.first
     second = seams.second
     is_rim = first == second
-    is_flat = (seams.gap - np.pi) * seams.width < _FLAT
+    bend = seams.gap - np.pi
+    # Rounding bends a sliver by any angle, but the facets of a small, fine sphere are no slivers.
+    rounding = _ROUNDING * np.abs(corners[first // 3]).max(axis=(1, 2))
+    is_flat = bend * seams.width < np.where(bend < _LEAST_BEND, _FLAT, np.minimum(rounding, _FLAT))
     is_flat |= mirrors.mirror[first // 3] == mirrors.mirror[second // 3]
     is_wedge = ~is_rim & ~is_flat
     is_joint = is_flat & (seams.faces == 2) & (owners[first // 3] != owners[second // 3])
@@ -91,7 +98,7 @@ def weld_edges(
     is_edge = is_rim | is_wedge | is_joint
     is_used = np.zeros(len(opposite), bool)
     is_used[first[is_edge]] = is_used[second[is_edge]] = True
-    return Edges.from_corners(corners, opposite, is_used)
+    return Edges.from_corners(corners, opposite, is_used, on_the_plane=1e-11)
 
 
 def find_corners(edges: Edges, owners: Int[np.ndarray, " triangles"]) -> Bool[np.ndarray, "n 2"]:
@@ -107,9 +114,21 @@ def find_corners(edges: Edges, owners: Int[np.ndarray, " triangles"]) -> Bool[np
     _, joint = group_rows(np.column_stack([points, kinds]))
     # Where an edge goes on, the directions that lead away from the point cancel.
     leaving = np.stack([wedges.direction, -wedges.direction], axis=1).reshape(-1, 3)
-    total = np.zeros((len(leaving), 3))
-    np.add.at(total, joint, leaving)
-    return (norm(total[joint]) > _SAME_DIRECTION).reshape(-1, 2)
+    return (norm(sum_by_label(joint, leaving)[joint]) > _SAME_DIRECTION).reshape(-1, 2)
+
+
+def label_components(pairs: Int[np.ndarray, "2 links"], count: int) -> Int[np.ndarray, " items"]:
+    """Number the groups into which `pairs` join so many items."""
+    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def sum_by_label(
+    labels: Int[np.ndarray, " items"], values: Float64[np.ndarray, "items ..."]
+) -> Float64[np.ndarray, "labels ..."]:
+    total = np.zeros((labels.max(initial=-1) + 1, *values.shape[1:]))
+    np.add.at(total, labels, values)
+    return total
 
 
 def measure_bends(wedges: Wedges) -> Float64[np.ndarray, " wedges"]:

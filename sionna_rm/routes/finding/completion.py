@@ -9,10 +9,10 @@ kept for all pairs or for none.
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from jaxtyping import Int
 
 from ...channel.backend import make_slices
 from ...channel.pruning import select_weakest
-from ...optics.batch import group_rows
 from ...optics.steps import NO_STEP, Step
 from ..context import Context
 from ..solving.materials import list_unusual_edges
@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-4
 # An edge's wave below this share of the power leaves its close calls to float32 rays. They are many
 # and slow to settle, and all that is at stake is where within millimetres a faint wave ends.
 _FAINT = 1e-3
-# Curved surfaces that are no columns are a caution above this share of the power.
+# Smooth surfaces that are not convex are a caution above this share of the power.
 _CURVED_SHARE = 1e-2
 _LINKS_AT_A_TIME = 64
 
@@ -62,10 +62,8 @@ class _Completion:
         of_edges = launched[(launched.edge_count == 1) & (launched.power > 0)]
         everything = self._list_launched_routes()
 
-        nearby = self.search.find_edges(everything[everything.edge_count == 0])
-        is_rib = self.search.is_rib(nearby)
-        ribs = self.search.keep_carriers(nearby[is_rib])
-        parents = Proposals.concatenate([nearby[~is_rib], of_edges]).keep_distinct()
+        nearby, ribs = self.search.find_edges(everything[everything.edge_count == 0])
+        parents = Proposals.concatenate([nearby, of_edges]).keep_distinct()
         singles = Proposals.concatenate([parents, ribs])
         # An edge that the transmitter sees may carry a link's only power over its corners.
         in_sight = everything[Step.unpack(everything.steps[:, 0]).is_edge]
@@ -78,7 +76,9 @@ class _Completion:
         strong = tried[self.search.is_strong(tried)]
         self._warn(strong)
         # The parts of one wave take over from each other, maybe between the probes.
-        relatives = self._find_relatives(singles, strong)
+        relatives = self._find_relatives(
+            Proposals.concatenate([singles, corners[self.search.is_rib(corners)]]), strong
+        )
         kept = [of_mirrors, self._drop_weakest(of_edges), strong, relatives]
         chosen = Proposals.concatenate(kept).keep_distinct()
         # Lanes that do the same are neighbours.
@@ -107,12 +107,9 @@ class _Completion:
         return Proposals(member, routes.steps[route], np.zeros(len(route)))
 
     def _find_relatives(self, singles: Proposals, strong: Proposals) -> Proposals:
-        """Those `singles` whose own corner, or a rib of whose column, is `strong` on that route."""
+        """Those `singles` whose own corner, or a rib of whose body, is `strong` on that route."""
         both = Proposals.concatenate([singles, strong[strong.edge_count == 1]])
-        steps = Step.unpack(both.steps.astype(np.int64))
-        at_rib = steps.is_edge & self.search.is_rib(both)[:, None]
-        names = np.where(at_rib, -1 - self.edges.column[steps.triangle], steps.code - steps.corner)
-        _, family = group_rows(np.column_stack([both.member, names]))
+        family = self.search.number_families(both)
         return singles[np.isin(family[: len(singles)], family[len(singles) :])]
 
     def _warn(self, strong: Proposals) -> None:
@@ -126,15 +123,20 @@ class _Completion:
                 count=0,
             )
         rows = self.edges.row[Step.unpack(strong.edge_code).number]
-        curved = strong[self.edges.is_curved[rows]]
-        peak = np.zeros(len(self.search.link_power))
-        np.maximum.at(peak, curved.member, curved.power)
-        if len(members := np.flatnonzero(peak > _CURVED_SHARE * self.search.link_power)):
-            links = self.batch.members[members]
-            context.note_caution(
-                "curved surface",
-                f"The link from {self.batch.links.label(links[0])} passes a finely meshed curved "
-                "surface that is no straight column. Waves that creep round it are missing, so its "
-                "shadow is too dark.",
-                links=self.batch.links.split(links),
-            )
+        curved = strong[self.edges.ribs.is_saddle[rows]]
+        self._note_links(
+            "curved surface",
+            curved.member[self.search.is_strong(curved, _CURVED_SHARE)],
+            "passes a smooth surface that is not convex. The waves of its hollows are missing.",
+        )
+        self._note_links(
+            "edges dropped",
+            np.flatnonzero(self.search.is_cut_short),
+            "has millions of routes over edges near its paths. Those near the weaker paths were "
+            "left out. A coarser mesh or a lower max_depth avoids that.",
+        )
+
+    def _note_links(self, kind: str, members: Int[np.ndarray, " n"], fault: str) -> None:
+        if len(links := self.batch.members[np.unique(members)]):
+            text = f"The link from {self.batch.links.label(links[0])} {fault}"
+            self.context.note_caution(kind, text, links=self.batch.links.split(links))

@@ -1,20 +1,25 @@
 """Proposing from the geometry those routes over edges that could matter."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+from jaxtyping import Int
 
-from ...channel.backend import download, upload_rows
+from ...channel.backend import download, make_slices, upload_rows
 from ...channel.images import Unfolded
 from ...channel.wedges import Passage
+from ...optics.batch import group_rows
 from ...optics.geometry import norm
-from ...optics.steps import NO_STEP, OVER_END, OVER_START, Step
+from ...optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step
+from ...scene.full_edges import NO_BODY
 from ..bundles import Bundle
 from ..solving.batches import compute_gains
+from ..solving.edge_view import SMOOTH
 from ..solving.passing import EDGE_CLEARANCE, compute_edge_clearance
-from ..solving.ribs import measure_facet_tilts
+from ..solving.ribs import MOST_CREEP, measure_facet_tilts, measure_turn
 from .cull import SLACK, may_meet_mirrors
 from .nearby import Codes, MirrorPaths, NearbyEdges, Values, bound_detour, estimate_share
 from .proposals import Mask, Prober, Proposals, is_clear
@@ -23,10 +28,19 @@ from .proposals import Mask, Prober, Proposals, is_clear
 _FLOOR = 2e-5
 # Nor is an edge that lengthens a path by more wavelengths, however weak the link is.
 _LONGEST_DETOUR = 40
+# A search tries about so many routes for each link. A street in a city needs up to a million.
+_MOST_PROPOSALS = 2**21
+# Each facet of a body has all its ribs nearby, so the search grows with the square of their number.
+_MOST_RIBS = 256
 
 
 class EdgeSearch:
-    """For the `prober`'s links. `link_power` is the least that each is known to have."""
+    """The searches for the `prober`'s links.
+
+    Attributes:
+        link_power: The least power that each link is known to have.
+        is_cut_short: Whether a link has too many edges near its paths to try them all.
+    """
 
     def __init__(self, prober: Prober) -> None:
         self.prober = prober
@@ -34,6 +48,7 @@ class EdgeSearch:
         self.edges = self.context.full_edges
         self.wavelength = self.context.snapshot.wavelength
         self.link_power = np.zeros(len(prober.batch.members))
+        self.is_cut_short = np.zeros(len(prober.batch.members), bool)
 
     def is_strong(self, proposals: Proposals, share: float = _FLOOR) -> Mask:
         return proposals.power > share * self.link_power[proposals.member]
@@ -79,28 +94,100 @@ class EdgeSearch:
         free = (self.wavelength / (4 * np.pi * length)) ** 2
         return replace(proposals, power=free * estimate_share(detour, self.wavelength))
 
-    def find_edges(self, of_mirrors: Proposals) -> Proposals:
-        """The routes with one edge near those of mirrors alone."""
+    def find_edges(self, of_mirrors: Proposals) -> tuple[Proposals, Proposals]:
+        """The routes with one sharp edge near those of mirrors alone, and those with one rib."""
         parents = self.cull(of_mirrors, _LONGEST_DETOUR * self.wavelength)
-        parents = self._estimate_free_power(parents)
-        parents = parents[self._bound_detours(parents) >= 0]
+        sharp = [parents[:0]]
+        over_bodies = [self._replace_round_facets(parents)]
+        parents = self._estimate_free_power(parents[~self._meets_smooth_facet(parents)])
+        parents = parents[(self._bound_detours(parents) >= 0) & (parents.power > 0)]
         parents = self.cull(parents, self._bound_detours(parents))
-        paths = self.prober.join_centres(parents)
-        near = NearbyEdges.find(self.context, paths, self._bound_detours(parents))
-        power = parents.power[near.path] * estimate_share(near.detour, self.wavelength)
-        return Proposals(parents.member[near.path], near.steps, power).keep_distinct()
+        for _, found in self._add_nearby(parents, self.prober.join_centres(parents)):
+            is_rib = self.is_rib(found)
+            sharp.append(found[~is_rib])
+            over_bodies.append(self.keep_one_per_family(found[is_rib]))
+        families = self.keep_one_per_family(Proposals.concatenate(over_bodies))
+        return Proposals.concatenate(sharp).keep_distinct(), self._list_ribs(families)
 
-    def keep_carriers(self, ribs: Proposals) -> Proposals:
-        """The ribs that may carry their column's wave for some pair: see `measure_facet_tilts`."""
-        if not len(ribs):
-            return ribs
+    def number_families(self, singles: Proposals) -> Int[np.ndarray, " paths"]:
+        """Equal for the parts of one wave: an edge and its corners, or all ribs of a body."""
+        steps = Step.unpack(singles.steps.astype(np.int64))
+        names = steps.code - steps.corner
+        names = np.where(self.edges.is_rib(steps), -1 - self.edges.body[steps.triangle], names)
+        return group_rows(np.column_stack([singles.member, names]))[1]
+
+    def keep_one_per_family(self, singles: Proposals) -> Proposals:
+        """The strongest of each."""
+        singles = singles[np.argsort(-singles.power, kind="stable")]
+        return singles[np.unique(self.number_families(singles), return_index=True)[1]]
+
+    def _add_nearby(
+        self, parents: Proposals, paths: MirrorPaths
+    ) -> Iterator[tuple[Int[np.ndarray, " rows"], Proposals]]:
+        """Each of the `parents`' `paths` with each edge near it, and which path that was.
+
+        The strongest parents come first, and the search stops when it has found too many.
+        """
+        share = parents.power / np.maximum(self.link_power[parents.member], 1e-30)
+        order = np.argsort(-share, kind="stable")
+        allowed = _MOST_PROPOSALS * (1 + len(self.link_power))
+        for near in NearbyEdges.find(
+            self.context, paths[order], self._bound_detours(parents)[order]
+        ):
+            rows = order[near.path]
+            power = parents.power[rows] * estimate_share(near.detour, self.wavelength)
+            yield rows, Proposals(parents.member[rows], near.steps, power)
+            allowed -= len(near)
+            if allowed < 0:
+                self.is_cut_short[parents.member[order[near.path[-1] :]]] = True
+                return
+
+    def _meets_smooth_facet(self, of_mirrors: Proposals) -> Mask:
+        """Whether each reflects off a facet that is smooth at any angle, or is one of very many."""
+        steps = Step.unpack(of_mirrors.steps)
+        is_smooth = self.edges.roughness[steps.triangle] <= SMOOTH * self.wavelength
+        is_smooth |= self.edges.rib_counts[self.edges.body[steps.triangle]] > _MOST_RIBS
+        is_round = steps.is_reflection & (self.edges.body[steps.triangle] != NO_BODY)
+        return np.logical_or.reduce(is_round & is_smooth, axis=1)
+
+    def _replace_round_facets(self, of_mirrors: Proposals) -> Proposals:
+        """Those that reflect off one round body, with any rib of that body in the facet's place."""
+        steps = Step.unpack(of_mirrors.steps)
+        bodies = np.where(steps.is_reflection, self.edges.body[steps.triangle], NO_BODY)
+        rows = np.flatnonzero((bodies != NO_BODY).sum(axis=1) == 1)
+        rib = Step(Interaction.DIFFRACTION, self.edges.find_a_rib(bodies[rows].max(axis=1))).code
+        codes = np.where(bodies[rows] == NO_BODY, of_mirrors.steps[rows], rib[:, None])
+        member = of_mirrors.member[rows]
+        # For all that is known yet, it is as strong as the rest of the link.
+        return Proposals(member, codes.astype(np.uint32), self.link_power[member] + 1e-30)
+
+    def _list_ribs(self, families: Proposals) -> Proposals:
+        """For each route over a body, those over its ribs that may have a wave for some pair."""
+        bodies = self.edges.body[Step.unpack(families.edge_code).triangle]
+        parts = [families[:0]]
+        for batch in make_slices(len(families), _MOST_PROPOSALS // self.edges.rib_counts.max(initial=1)):
+            family, side = self.edges.list_ribs(bodies[batch])
+            ribs = families[batch][family]
+            codes = Step(Interaction.DIFFRACTION, side).code[:, None]
+            steps = np.where(Step.unpack(ribs.steps).is_edge, codes, ribs.steps).astype(np.uint32)
+            parts.append(self._keep_carriers(replace(ribs, steps=steps)))
+        return Proposals.concatenate(parts)
+
+    def _keep_carriers(self, ribs: Proposals) -> Proposals:
+        """Those within the arrays' reach of `carries_wave`, and those that may act as edges."""
         passage = self.prober.join_centres(ribs).unfold(self.context).first
         spread = mi.Float64(0)
+        rib = passage.finite_wedge.rib
         for end, radius in zip((passage.target, passage.source), self.prober.radii, strict=True):
             _, rho = passage.wedge.project(end)
-            spread += dr.safe_asin(dr.opaque(mi.Float64, 1.1 * radius + SLACK) / rho)
+            distance = dr.select(rib.is_straight, rho, dr.norm(end - rib.first_middle))
+            spread += dr.safe_asin(dr.opaque(mi.Float64, 1.1 * radius + SLACK) / distance)
         first, second = measure_facet_tilts(passage)
-        return ribs[download((first <= spread) & (second > -spread), len(ribs))]
+        epsilon, _ = measure_turn(passage)
+        may_carry = (first <= spread) & (second > -spread) & (epsilon + spread > -MOST_CREEP)
+        steepest = dr.sin(dr.minimum((epsilon + spread) / 2, dr.pi / 2))
+        may_be_sharp = rib.roughness * steepest > dr.opaque(mi.Float64, SMOOTH * self.wavelength)
+        return ribs[download(may_carry | may_be_sharp, len(ribs))]
 
     def find_corners(self, singles: Proposals) -> Proposals:
         """The routes over the two ends of each one's edge. The law holds for them too."""
@@ -133,22 +220,21 @@ class EdgeSearch:
             return singles
         halves = self._cut_at_edge(singles)
         context = self.context.replace(self.context.options.replace(los=True))
-        doubles = []
+        doubles = [singles[:0]]
         for is_after, (clear, other) in zip((True, False), (halves, halves[::-1]), strict=True):
             anchors = self.prober.locate_anchors(singles, "tx" if is_after else "rx")
             end = "source" if is_after else "target"
             rows = np.flatnonzero(is_clear(context, [replace(clear, **{end: x}) for x in anchors]))
-            near = NearbyEdges.find(context, other[rows], self._bound_detours(singles[rows]))
-            parents = singles[rows[near.path]]
-            parts = [clear.steps[rows[near.path]], parents.edge_code[:, None], near.steps]
-            steps = _close_gaps(np.hstack(parts if is_after else parts[::-1]))
-            power = parents.power * estimate_share(near.detour, self.wavelength)
-            found = Proposals(parents.member, steps[:, : context.options.depth], power)
-            added = replace(found, steps=near.steps)
-            is_itself = (added.edge_code == parents.edge_code) & (near.steps[:, 1] == NO_STEP)
-            doubles.append(found[~is_itself & ~self.is_rib(added)])
-        # Nearly all of them are hidden.
-        return self.prober.drop_hidden(Proposals.concatenate(doubles))
+            parents = singles[rows]
+            for index, added in self._add_nearby(parents, other[rows]):
+                first_edge = parents.edge_code[index]
+                parts = [clear.steps[rows[index]], first_edge[:, None], added.steps]
+                steps = _close_gaps(np.hstack(parts if is_after else parts[::-1]))
+                found = replace(added, steps=steps[:, : context.options.depth])
+                is_itself = (added.edge_code == first_edge) & (added.steps[:, 1] == NO_STEP)
+                # Nearly all of them are hidden.
+                doubles.append(self.prober.drop_hidden(found[~is_itself & ~self.is_rib(added)]))
+        return Proposals.concatenate(doubles)
 
     def _cut_at_edge(self, singles: Proposals) -> tuple[MirrorPaths, MirrorPaths]:
         """Each route's part up to where rays pass its edge, and its part from there on."""

@@ -4,6 +4,7 @@ An edge that lengthens a path by Δ diffracts about λ/(8π²·Δ) of its power,
 law far from the shadow's boundary. So the edges that matter lie in an ellipsoid around the path.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 from weakref import WeakKeyDictionary
@@ -18,7 +19,7 @@ from ...channel.images import Unfolded
 from ...channel.wedges import TINY
 from ...optics.batch import Batch
 from ...optics.steps import NO_STEP, Interaction, Step
-from ...scene.full_edges import NO_COLUMN, FullEdges
+from ...scene.full_edges import NO_BODY, FullEdges
 from ..bundles import Capsule, find_closest_points
 from ..context import Context
 from ..geometry import Vector
@@ -29,6 +30,7 @@ Codes = UInt32[np.ndarray, "paths depth"]
 Values = Float64[np.ndarray, " paths"]
 
 _ON_THE_BOUNDARY = 0.25  # The share of the power that an edge diffracts there.
+_LANES = 2**22
 _trees: WeakKeyDictionary[FullEdges, tuple[Tree, Int[np.ndarray, " wedges"]]] = WeakKeyDictionary()
 
 
@@ -101,30 +103,26 @@ class NearbyEdges(Batch):
     detour: Values
 
     @classmethod
-    def find(cls, context: Context, paths: MirrorPaths, detours: Values) -> Self:
-        """All edges that lengthen each of `paths` by at most its entry of `detours` [m]."""
-        found = cls(np.zeros(0, np.int64), paths.steps[:0], np.zeros(0))
+    def find(cls, context: Context, paths: MirrorPaths, detours: Values) -> Iterator[Self]:
+        """All edges that lengthen each of `paths` by at most its `detours` [m], in their order."""
         if not len(paths):
-            return found
+            return
         segments, path, place = _list_segments(context, paths, detours)
         tree, order = _build_tree(context.full_edges)
 
         def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
             return take(segments, row).capsule.meets_box(low, high)
 
-        row, box = tree.search(len(path), meets)
-        if not dr.width(row):
-            return found
-        edge = look_up(order, box)
-        wedge = take(context.geometry.wedges, edge)
-        segment = take(segments, row)
-        detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))
-        if not (near := select_lanes([row, edge, detour], detour <= segment.detour)):
-            return found
-        dr.eval(near)
-        row, edge, detour = (download(column, dr.width(near[0])) for column in near)
-        steps = _add_edge(context, paths.steps[path[row]], place[row], edge)
-        return cls(path[row], steps, detour)
+        for row, box in tree.search_in_parts(len(path), meets, _LANES):
+            edge = look_up(order, box)
+            wedge = take(context.geometry.wedges, edge)
+            segment = take(segments, row)
+            detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))
+            if near := select_lanes([row, edge, detour], detour <= segment.detour):
+                dr.eval(near)
+                row, edge, detour = (download(column, dr.width(near[0])) for column in near)
+                steps = _add_edge(context, paths.steps[path[row]], place[row], edge)
+                yield cls(path[row], steps, detour)
 
 
 def _list_segments(
@@ -167,18 +165,18 @@ def _add_edge(
 ) -> Codes:
     """Put each `edge` before the step `place`, or in the stead of a mirror next to it that it ends.
 
-    A rib stands in for any facet of its column.
+    A rib stands in for any facet of its body.
     """
     edges = context.full_edges
     mirror = context.snapshot.meshes.mirrors.mirror
     faces = np.column_stack([edges.side[edge], edges.other_side[edge]]) // 3
-    column = np.where(edges.radius[edge] > 0, edges.column[faces[:, 0]], NO_COLUMN - 1)
+    body = np.where(edges.ribs.radius[edge] > 0, edges.body[faces[:, 0]], NO_BODY - 1)
     padded = np.pad(steps, [(0, 0), (1, 1)], constant_values=NO_STEP)
 
     def ends_mirror(at: Int[np.ndarray, " paths"]) -> Bool[np.ndarray, " paths"]:
         step = Step.unpack(padded[np.arange(len(steps)), at + 1])
         is_face = (mirror[faces] == step.triangle[:, None]).any(axis=1)
-        return step.is_reflection & (is_face | (edges.column[step.triangle] == column))
+        return step.is_reflection & (is_face | (edges.body[step.triangle] == body))
 
     replaces_previous = ends_mirror(place - 1)
     replaces = replaces_previous | ends_mirror(place)

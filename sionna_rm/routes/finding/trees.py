@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Self, TypeAlias, TypeVar
 
 import drjit as dr
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...channel.backend import jit, make_lanes, take, upload_table
+from ...channel.backend import jit, make_lanes, make_slices, take, upload_table
 
 Points = Float[np.ndarray, "points 3"]
 Lanes = TypeVar("Lanes")  # A device array, or a list or dataclass of them.
+Meets: TypeAlias = "Callable[[jit.UInt32, jit.Array3f64, jit.Array3f64], jit.Bool]"
 
 _BRANCHING = 16
 
@@ -57,29 +58,40 @@ class Tree:
         corners = upload_table(jit.Array3f64, low), upload_table(jit.Array3f64, high)
         return cls(len(low), *corners, coarser)
 
-    def search(
-        self, count: int, meets: Callable[[jit.UInt32, jit.Array3f64, jit.Array3f64], jit.Bool]
-    ) -> tuple[jit.UInt32, jit.UInt32]:
+    def search(self, count: int, meets: Meets) -> tuple[jit.UInt32, jit.UInt32]:
         """The pairs of an item below `count` and a box for which `meets(item, low, high)` holds.
 
         An item that meets a box has to meet every box around that one.
         """
-        coarser = self.coarser
-        item, box = coarser.search(count, meets) if coarser else make_lanes(count, self.size)
-        if not dr.width(item):
-            return item, box
-        if coarser:
-            parent, child = make_lanes(dr.width(item), _BRANCHING)
-            item = take(item, parent)
-            box = take(box, parent) * _BRANCHING + child
-        last = dr.opaque(jit.UInt32, self.size - 1)
-        low, high = take([self.low, self.high], dr.minimum(box, last))
-        hits = find_lanes(meets(item, low, high) & (box <= last))
-        if not dr.width(hits):
-            return hits, hits
-        item, box = take([item, box], hits)
-        dr.eval(item, box)
-        return item, box
+        nothing = dr.zeros(jit.UInt32, 0)
+        return next(self.search_in_parts(count, meets, 2**32), (nothing, nothing))
+
+    def search_in_parts(
+        self, count: int, meets: Meets, lanes: int
+    ) -> Iterator[tuple[jit.UInt32, jit.UInt32]]:
+        """`search`, in the order of the items, with at most so many `lanes` in use at a time."""
+        for item, box in self._list_children(count, meets, lanes):
+            last = dr.opaque(jit.UInt32, self.size - 1)
+            low, high = take([self.low, self.high], dr.minimum(box, last))
+            if dr.width(hits := find_lanes(meets(item, low, high) & (box <= last))):
+                item, box = take([item, box], hits)
+                dr.eval(item, box)
+                yield item, box
+
+    def _list_children(
+        self, count: int, meets: Meets, lanes: int
+    ) -> Iterator[tuple[jit.UInt32, jit.UInt32]]:
+        """Each item with each box inside a coarser one that it meets."""
+        if self.coarser is None:
+            for part in make_slices(count, lanes // self.size):
+                item, box = make_lanes(part.stop - part.start, self.size)
+                yield item + dr.opaque(jit.UInt32, part.start), box
+            return
+        for item, box in self.coarser.search_in_parts(count, meets, lanes):
+            for part in make_slices(dr.width(item), lanes // _BRANCHING):
+                parent, child = make_lanes(part.stop - part.start, _BRANCHING)
+                parent += dr.opaque(jit.UInt32, part.start)
+                yield take(item, parent), take(box, parent) * _BRANCHING + child
 
 
 def find_lanes(mask: jit.Bool) -> jit.UInt32:

@@ -146,11 +146,6 @@ def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, Codes, PathMa
     wanted = mirrors.mirror[triangles[path, step]]
     hits = hits[mirrors.mirror[triangle[hits]] == wanted[row[hits]]]
     steps = np.where(reflects, NO_STEP, paths.steps)
-    if context.geometry.outer_side is not None:
-        # A column's ribs have its reflection, and not its facets.
-        back = (paths.lines[path, step] - vertex)[row[hits]]
-        heights = dot(back, mirrors.normal[triangle[hits]])
-        hits = hits[heights * context.full_edges.outer_side[triangle[hits]] <= 0]
     steps[path[row[hits]], step[row[hits]]] = Step(Interaction.REFLECTION, triangle[hits]).code
     on_mirrors = ((steps != NO_STEP) | ~reflects).all(axis=1)
 

@@ -21,6 +21,10 @@ IN = (1, -1, -1, 1)
 BOUNDARIES = ((0, 1), (0, 1), (2,), (3,))
 THROUGH = 1  # The place of −T among them.
 
+# A surface is smooth up to this roughness × sin ψ [wavelengths], and has facets from twice that on.
+SMOOTH = 0.12
+NO_FACET = 1e12
+
 
 @dataclass(frozen=True)
 class FaceMaterial:
@@ -28,7 +32,8 @@ class FaceMaterial:
 
     slab: Slab
     is_slab: mi.Bool  # Otherwise it absorbs.
-    is_round: mi.Bool  # A column's reflection is its ribs' affair.
+    # In wavelengths, if it is a round body's facet; else NO_FACET. None if the scene has no such.
+    roughness: mi.Float | None
 
 
 @dataclass(frozen=True)
@@ -107,9 +112,23 @@ class EdgeView:
         through = compute_transmission(wedge.free, first, second).scale(mi.Float(-1))
         self.matrices = [IDENTITY, keep_if(transmits, through)]
         for face, material in zip((first, second), materials, strict=True):
-            reflects = allowance.reflects & material.is_slab & ~material.is_round
-            self.matrices.append(keep_if(reflects, face.reflection))
+            reflection = keep_if(allowance.reflects & material.is_slab, face.reflection)
+            if material.roughness is not None:
+                # A rib's wave is weighed as a whole.
+                share = compute_facet_share(material.roughness, face.cos_theta)
+                reflection = reflection.scale(dr.select(wedge.is_rib, 1.0, share))
+            self.matrices.append(reflection)
         self.costs = [0, dr.select(wedge.free, mi.Int32(1), 2), 1, 1]
+
+
+def compute_facet_share(roughness: mi.Float, sin_grazing: mi.Float) -> mi.Float:
+    """How far a wave sees a round body's facets and edges, and not a smooth surface, from 0 to 1.
+
+    It is Rayleigh's criterion: facets of this `roughness` [wavelengths] change the phase of a
+    reflection by up to π/2 × roughness × sin ψ.
+    """
+    x = dr.clip(roughness * sin_grazing / SMOOTH - 1, 0, 1)
+    return x * x * (3 - 2 * x)
 
 
 def measure_nearness(matrix: int, a: list[mi.Float]) -> mi.Float:

@@ -1,7 +1,7 @@
 """What the edges of a path do to its field under diffraction="full"."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import drjit as dr
@@ -10,10 +10,10 @@ import mitsuba as mi
 from ...channel.backend import normalise
 from ...channel.images import Unfolded, break_ties
 from ..context import Context
-from .edge_view import Allowance, EdgeView, FaceMaterial
+from .edge_view import Allowance, EdgeView, FaceMaterial, combine
 from .finite_edge import Tail, compute_edge_terms
-from .passing import runs_along_face
-from .ribs import compute_rib_terms
+from .passing import runs_along_face, stays_outside
+from .ribs import carries_wave, compute_rib_terms, measure_edge_share
 from .transitions import GeneralisedFresnel
 from .two_edges import TwoEdges, compute_double_terms
 from .utd import IDENTITY, Matrix, to_sionnas_bases
@@ -76,6 +76,7 @@ class _Edges:
         assert path.second is not None
         self.in_loops = not context.is_differentiating
         self.has_ribs = context.geometry.outer_side is not None
+        self.wavelength = context.geometry.wavelength
         self.path = path
         self.second = path.second
         self.allowance = allowance
@@ -105,15 +106,22 @@ class _Edges:
             return tuple(compute_edge_terms(edge, tail, self.allowance, self.fresnel))
 
         def pass_rib() -> tuple[mi.Complex2f, ...]:
-            return tuple(compute_rib_terms(edge, tail, self.fresnel, self.in_loops))
+            return tuple(compute_rib_terms(edge, passage, tail, self.fresnel, self.in_loops))
 
-        terms = self.choose(~wedge.is_rib, pass_edge, tuple(zero))
         if self.has_ribs:
-            terms = self.choose(wedge.is_rib, pass_rib, terms)
+            passage = replace(path.first, source=self.source, target=self.target)
+            as_edge = dr.select(wedge.is_rib, measure_edge_share(passage, self.wavelength), 1.0)
+            as_rib = dr.select(carries_wave(path.first), 1 - as_edge, 0.0)
+            as_edge = dr.select(wedge.is_rib & ~stays_outside(path.first), 0.0, as_edge)
+            sharp = Matrix(*self.choose(as_edge > 0, pass_edge, tuple(zero)))
+            smooth = Matrix(*self.choose(as_rib > 0, pass_rib, tuple(zero)))
+            terms = combine([as_edge, as_rib], [sharp, smooth])
+        else:
+            terms = Matrix(*pass_edge())
         wavenumber = self.materials[0][0].slab.wavenumber
         spreading = mi.Float(self.length / dr.sqrt(edge.rho_product * edge.keller_length))
         factor = mi.Complex2f(-1, 1) * (spreading * dr.rsqrt(2 * dr.two_pi * wavenumber))
-        return _to_jones(Matrix(*terms).scale(factor), edge, path.first.point)
+        return _to_jones(terms.scale(factor), edge, path.first.point)
 
     def pass_two(self) -> EdgeMatrices:
         path = self.path

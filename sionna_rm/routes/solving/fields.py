@@ -20,7 +20,7 @@ from ...scene.fingerprint import is_stock
 from ...scene.snapshot import Pattern
 from ..context import Context
 from ..legs import make_cell_patterns
-from .materials import Jones, interact
+from .materials import Jones, interact, weigh_round_facets
 
 # A cell's pattern has a kink at grazing, but is monotonic across it, so corners still bound it.
 _SMOOTH_MODULES = (rt.antenna_pattern.__name__, make_cell_patterns.__module__)
@@ -182,6 +182,8 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
     if dr.grad_enabled(snapshot.scene.wavelength):
         wavelength = snapshot.scene.wavelength
     scale = mi.Float(spreading) * wavelength / (4 * np.pi)
+    if context.geometry.outer_side is not None:
+        scale *= weigh_round_facets(context, path)
     if context.options.foliage:
         points = [mi.Point3f(dr.detach(p)) for p in (path.source, *path.vertices, path.target)]
         lines = np.nan_to_num(download(points, dr.width(points)).mT)

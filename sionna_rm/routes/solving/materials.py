@@ -26,7 +26,7 @@ from ...scene.snapshot import Snapshot
 from ..context import Context
 from ..geometry import count_steps, run_loop
 from ..options import Options
-from .edge_view import FaceMaterial
+from .edge_view import NO_FACET, FaceMaterial, compute_facet_share
 from .edge_waves import BRANCHES, compute_edge_matrices
 from .utd import EdgeRay, Slab, compute_diffraction_matrix
 from .visibility import count_unused_depth
@@ -37,6 +37,8 @@ Jones = list[mi.Vector4f]
 # What `RadioMaterial.eval` reads: permittivity, conductivity, thickness, scattering coefficient.
 _PARAMETERS = ("_eta_r", "_sigma", "_d", "_s")
 _EDGE_METHOD = "_diffraction_matrix"
+# A ray that meets a facet at a lesser angle [rad] may seem to come from either side.
+_GRAZING = 0.02
 _cache: WeakKeyDictionary[Snapshot, "_Materials"] = WeakKeyDictionary()
 
 
@@ -231,9 +233,25 @@ def _look_up_face(context: Context, triangle: mi.UInt32) -> FaceMaterial:
     scene = material.scene
     eta = complex_relative_permittivity(material._eta_r, material._sigma, scene.angular_frequency)
     slab = Slab(eta, material._d, material._s, scene.wavenumber)
-    outer_side = context.geometry.outer_side
-    is_round = mi.Bool(False) if outer_side is None else take(outer_side, triangle) != 0
-    return FaceMaterial(slab, look_up(np.array(materials.slabs), number) != 0, is_round)
+    is_slab = look_up(np.array(materials.slabs), number) != 0
+    if context.geometry.outer_side is None:
+        return FaceMaterial(slab, is_slab, None)
+    is_round = take(context.geometry.outer_side, triangle) != 0
+    roughness = take(context.geometry.facet_roughness, triangle) * scene.wavenumber / dr.two_pi
+    return FaceMaterial(slab, is_slab, dr.select(is_round, roughness, NO_FACET))
+
+
+def weigh_round_facets(context: Context, path: Unfolded) -> mi.Float:
+    """What is left of a path that reflects off round bodies' facets. Their ribs have the rest."""
+    geometry = context.geometry
+    weight = mi.Float(1)
+    for step, direction in zip(path.steps, path.directions, strict=False):
+        tables = [geometry.outer_side, geometry.facet_roughness]
+        outer_side, roughness = take(tables, step.triangle)
+        sine = -outer_side * mi.Float(dr.dot(direction, step.normal))
+        share = compute_facet_share(roughness / mi.Float(geometry.wavelength), sine)
+        weight *= dr.select(step.is_reflection & (sine > -_GRAZING), share, 1.0)
+    return weight
 
 
 def list_unusual_edges(snapshot: Snapshot) -> list[str]:

@@ -7,9 +7,10 @@ from sionna.rt.constants import EPSILON_FLOAT, MIN_SEGMENT_LENGTH
 from ...channel.backend import normalise
 from ...channel.images import Unfolded
 from ...channel.wedges import FiniteWedge, Passage, Wedge
+from ..context import Context
 from ..geometry import Vector
 from ..options import Options
-from .ribs import carries_wave, measure_creep_height
+from .ribs import carries_wave, measure_creep_height, measure_edge_share
 
 # Sionna's rays pass an edge this far [m] outside its wedge.
 EDGE_CLEARANCE = 1e-3
@@ -20,6 +21,7 @@ _ON_FACE_SLOPE = 1e-3
 _SHORTEST = 1e-4
 # A point that the search for two edges' points has pushed to an end lies within this [m] of it.
 _AT_END = 1e-7
+_SHORT_RIB = 0.1  # m
 
 
 def compute_clearances(path: Unfolded) -> list[Vector]:
@@ -38,7 +40,10 @@ def compute_edge_clearance(passage: Passage) -> Vector:
     height = EDGE_CLEARANCE + dr.select(wedge.is_rib, measure_creep_height(passage), 0.0)
     # A corner may stand on another surface, so rays pass a little way along the edge.
     inward = mi.Float64(wedge.over_start) - mi.Float64(wedge.over_end)
-    return outward * height + wedge.direction * (inward * EDGE_CLEARANCE)
+    # The ends of a short rib are seen or hidden together.
+    is_short = wedge.is_rib & (wedge.length < _SHORT_RIB)
+    inset = dr.select(is_short, wedge.length / 2 - passage.along, inward * EDGE_CLEARANCE)
+    return outward * height + wedge.direction * inset
 
 
 def runs_along_face(wedge: Wedge, ray: Vector) -> mi.Bool:
@@ -61,10 +66,10 @@ def list_segments_along_faces(path: Unfolded) -> list[mi.Bool]:
     return segments
 
 
-def passes_edges(options: Options, path: Unfolded) -> mi.Bool:
+def passes_edges(context: Context, path: Unfolded) -> mi.Bool:
     """Whether a diffracted path touches its edges themselves, and stays outside their wedges."""
     if path.second is None:
-        return _passes_one_edge(options, path.first)
+        return _passes_one_edge(context.options, path.first)
     first = path.first
     second = path.second
     wedge = first.finite_wedge
@@ -72,8 +77,10 @@ def passes_edges(options: Options, path: Unfolded) -> mi.Bool:
     is_on_first = (past_start & short_of_end) | wedge.over_corner
     comes_from_outside = _is_outside(wedge, first.source - first.point)
     leaving = first.target - first.point
-    is_outside = comes_from_outside & _is_outside(wedge, leaving)
-    once = dr.select(wedge.is_rib, carries_wave(first), is_outside)
+    once = stays_outside(first)
+    if context.geometry.outer_side is not None:
+        is_sharp = once & (measure_edge_share(first, context.geometry.wavelength) > 0)
+        once = dr.select(wedge.is_rib, carries_wave(first) | is_sharp, once)
 
     arriving = second.source - second.point
     share_face = runs_along_face(wedge, leaving) & ~wedge.free
@@ -92,6 +99,12 @@ def passes_edges(options: Options, path: Unfolded) -> mi.Bool:
         is_long = dr.norm(path.vertices[k] - path.vertices[k - 1]) > shortest
         valid &= is_long | ~(path.pivots[k - 1] | path.pivots[k])
     return valid
+
+
+def stays_outside(passage: Passage) -> mi.Bool:
+    """Whether the path comes from outside the wedge, and goes on there."""
+    comes = _is_outside(passage.wedge, passage.source - passage.point)
+    return comes & _is_outside(passage.wedge, passage.target - passage.point)
 
 
 def _is_outside(wedge: Wedge, ray: Vector, beyond_rims: bool = True) -> mi.Bool:

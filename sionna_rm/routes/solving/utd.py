@@ -241,9 +241,9 @@ class Face:
         self._sin_alpha_squared = dr.square(lean) / sin_theta_squared
         self._sin_cos_alpha = -lean * signed_cosine / sin_theta_squared
 
-        cos_theta = sine * dr.safe_sqrt(1 - dr.square(cos_beta))
+        self.cos_theta = sine * dr.safe_sqrt(1 - dr.square(cos_beta))
         self._r_te, self._r_tm, self._t_te, self._t_tm = itu_coefficients_single_layer_slab(
-            cos_theta, slab.permittivity, slab.thickness, dr.two_pi / slab.wavenumber
+            self.cos_theta, slab.permittivity, slab.thickness, dr.two_pi / slab.wavenumber
         )
         self._specular_share = dr.sqrt(1 - dr.square(slab.scattering))
 

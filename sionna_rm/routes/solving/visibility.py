@@ -101,7 +101,7 @@ def is_plausible(context: Context, path: Unfolded) -> mi.Bool:
     """Whether the route would be a path if its planes had no rims and nothing were in the way."""
     valid = path.in_order & (path.length > MIN_SEGMENT_LENGTH)
     if path.surfaces.wedge is not None:
-        valid &= ~path.surfaces.diffracts | passes_edges(context.options, path)
+        valid &= ~path.surfaces.diffracts | passes_edges(context, path)
     return valid
 
 
@@ -306,10 +306,6 @@ class _Rays:
             is_bent = (sine > PARALLEL) | previous.is_edge | ~has_hit
             long_enough |= previous.exists & (code != NO_STEP) & is_bent
         valid = (arrived | passes) & long_enough
-        if geometry.outer_side is not None:
-            # A column's ribs have its reflection, and not its facets.
-            from_outside = take(geometry.outer_side, triangle) * dr.dot(ray.d, normal) < 0
-            valid &= ~(arrived & has_hit & from_outside)
         steps = dr.select(valid & (code != NO_STEP), [code, *walker.steps[:-1]], walker.steps)
         cosine = dr.abs(dr.dot(ray.d, normal))
         gap = dr.abs(dr.dot(point - start, walker.normal)) - 1.1 * MIN_SEGMENT_LENGTH

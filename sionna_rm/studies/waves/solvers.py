@@ -113,6 +113,34 @@ def solve_column(
     return compute_free_field(tx, rx, wavenumber) + _sum_line_sources(scatter, wavenumber, length)
 
 
+def solve_sphere(radius: float, tx: complex, rx: Points, wavenumber: float) -> Field:
+    """The field around a conducting sphere at the origin, for "V", by Mie's series.
+
+    With x = ka, the Riccati-Bessel functions ψ = x·j(x) and ζ = x·h(x) give the TM modes the
+    weights −ψ′/ζ′ and the TE modes −ψ/ζ. Their angular functions are π = P′(cos θ) and
+    τ = n(n + 1)·P − cos θ·π.
+    """
+    size = wavenumber * radius
+    n = np.arange(1, int(size + 8 * np.cbrt(size) + 10))
+
+    def riccati(x: float | Float64[np.ndarray, "receivers 1"]) -> tuple[Field, Field]:
+        """ζ and ζ′. Their real parts are ψ and ψ′."""
+        h, slope = (
+            special.spherical_jn(n, x, derivative) - 1j * special.spherical_yn(n, x, derivative)
+            for derivative in (False, True)
+        )
+        return x * h, h + x * slope
+
+    ranges = wavenumber * abs(tx), wavenumber * np.abs(rx)[:, None]
+    surface, source, target = (riccati(x) for x in (size, *ranges))
+    te, tm = (-surface[k].real / surface[k] * source[k] * target[k] for k in (0, 1))
+    cosine = np.cos(np.angle(rx / tx))[:, None]
+    pi = (special.eval_jacobi(n - 1, 1, 1, cosine)) * (n + 1) / 2
+    tau = n * (n + 1) * special.eval_legendre(n, cosine) - cosine * pi
+    modes = (2 * n + 1) / (n * (n + 1)) * (te * tau + tm * pi) / (ranges[0] * ranges[1])
+    return compute_free_field(tx, rx, wavenumber) - 1j * wavenumber * modes.sum(axis=1)
+
+
 def scatter_off_plate(
     x: float, outline: Points, tx: complex, rx: Points, wavenumber: float
 ) -> Field:
