@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -176,6 +177,16 @@ def room(x, y, z):
     corners = [(0, 0), (x, 0), (x, y), (0, y)]
     levels = [[(*corner, height) for corner in corners] for height in (0, z)]
     return levels + [wall(corners[k - 1], corners[k], 0, z) for k in range(4)]
+
+
+def turn_about_z(radii, heights, facets):
+    """The quadrilaterals of a surface of revolution."""
+    angles = 2 * np.pi * (np.arange(facets + 1) % facets) / facets
+    rings = [
+        np.column_stack([r * np.cos(angles), r * np.sin(angles), z + 0 * angles])
+        for r, z in zip(radii, heights, strict=True)
+    ]
+    return [[a[k], a[k + 1], b[k + 1], b[k]] for a, b in pairwise(rings) for k in range(facets)]
 
 
 def exhaustive(scene, **options):

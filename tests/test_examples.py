@@ -1,7 +1,12 @@
 import re
 
+import numpy as np
 import pytest
+from scipy.constants import epsilon_0
 from support import ROOT, run_notebook
+
+from sionna_rm.studies.waves.scenes import LINE, WAVENUMBER
+from sionna_rm.studies.waves.solvers import solve_column
 
 
 def numbers(pattern, printed):
@@ -25,6 +30,16 @@ def test_optimise_in_tensorflow(tmp_path):
     assert confirmed > 1.3
     assert "AutoGraph could not transform" not in printed
     assert confirmed == pytest.approx(predicted, rel=0.05)
+
+
+def test_a_person_walks_past(tmp_path):
+    printed = run_notebook(ROOT / "examples" / "8_a_person_walks_past.ipynb", tmp_path)
+    rays, full = numbers(r"(\S+) dB in the middle", printed)
+    skin = 16.5 - 26j / (2 * np.pi * 28e9 * epsilon_0)
+    endless = solve_column(0.18, 4.5 + 0j, LINE[64:65] - 1.5, WAVENUMBER, "V", skin)
+    assert rays < -100
+    # The wave over the head is the difference.
+    assert full == pytest.approx(20 * np.log10(6 * abs(endless.item())), abs=1)
 
 
 def test_recover_a_permittivity(tmp_path):

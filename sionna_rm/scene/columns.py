@@ -29,11 +29,14 @@ class Column:
     wedges: Wedges
     side: Int[np.ndarray, " ribs"]  # A triangle's side that starts on the rib, and so names it.
     ribs: Ribs
+    roughness: Float64[np.ndarray, " triangles"]  # m, as in `Ribs`
 
     def is_round(self, wavelength: float) -> bool:
         """Whether a wave of this length [m] takes it for a smooth surface."""
         radius = self.ribs.radius
-        return bool(is_round(np.sqrt(self.ribs.roughness * radius), radius, wavelength).all())
+        widths = np.sqrt(self.ribs.roughness * radius)
+        # A flat side between rounded corners has a huge radius, and is no facet of a curve.
+        return bool(is_round(widths, np.minimum(radius, 4 * radius.min()), wavelength).all())
 
     @classmethod
     def fit(
@@ -95,7 +98,9 @@ class Column:
             first_middle=np.roll(middles, 1, axis=0),
             second_middle=middles,
         )
-        return cls(triangles, centre, wedges, names, ribs)
+        return cls(
+            triangles, centre, wedges, names, ribs, ribs.roughness[rib].reshape(-1, 3).mean(axis=1)
+        )
 
 
 def is_prism(spread: Float64[np.ndarray, "n 3"]) -> Bool[np.ndarray, " n"]:

@@ -77,10 +77,7 @@ class EdgeFinder:
         self._welded = weld_edges(corners, seams, mirrors, owners)
         self._is_corner = find_corners(self._welded, owners)
         self._columns = find_columns(corners, seams)
-        in_column = np.zeros(len(corners), bool)
-        for column in self._columns:
-            in_column[column.triangles] = True
-        self._shells = ShellFinder(corners, seams, self._welded, in_column)
+        self._shells = ShellFinder(corners, seams, self._welded)
         self._first_corners = corners[:, 0]
         self._normals = mirrors.normal
         self._latest: tuple[float, FullEdges] | None = None
@@ -89,13 +86,19 @@ class EdgeFinder:
         """The edges at `wavelength` [m]. The latest are kept."""
         if self._latest is None or self._latest[0] != wavelength:
             columns = [column for column in self._columns if column.is_round(wavelength)]
-            self._latest = wavelength, self._add_columns(self._add_shells(wavelength), columns)
+            self._latest = (
+                wavelength,
+                self._add_columns(self._add_shells(wavelength, columns), columns),
+            )
         return self._latest[1]
 
-    def _add_shells(self, wavelength: float) -> FullEdges:
-        """The welded edges, some of which are the ribs of shells."""
+    def _add_shells(self, wavelength: float, columns: list[Column]) -> FullEdges:
+        """The welded edges, some of which are the ribs of round bodies other than `columns`."""
+        in_column = np.zeros(len(self._normals), bool)
+        for column in columns:
+            in_column[column.triangles] = True
         welded = self._welded
-        shells = self._shells.find(wavelength)
+        shells = self._shells.find(wavelength, in_column)
         first, second = shells.normals
         edges = replace(
             welded, wedges=replace(welded.wedges, first_normal=first, second_normal=second)
@@ -121,7 +124,7 @@ class EdgeFinder:
             outer_side[own] = np.sign(
                 dot(self._first_corners[own] - column.centre, self._normals[own])
             )
-            roughness[own] = column.ribs.roughness.max()
+            roughness[own] = column.roughness
 
         first, second = body[np.stack([edges.side, edges.other_side]) // 3]
         is_kept = (first < first_column) | (first != second) | edges.wedges.free

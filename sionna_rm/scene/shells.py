@@ -18,6 +18,7 @@ from .ribs import SHARPEST_BEND, Ribs, is_round
 from .welding import Seams, label_components, measure_bends, sum_by_label
 
 _FEWEST_FACETS = 4
+_COARSE_BEND = 0.25  # rad
 _SMOOTHING_PASSES = 2
 
 
@@ -85,17 +86,15 @@ class Shells:
 
 
 class ShellFinder:
-    """The gentle bends among `edges`, apart from those of the triangles `excluded`."""
+    """The gentle bends among `edges`, and what about them is the same at every wavelength."""
 
-    def __init__(
-        self, corners: Corners, seams: Seams, edges: Edges, excluded: Bool[np.ndarray, " triangles"]
-    ) -> None:
+    def __init__(self, corners: Corners, seams: Seams, edges: Edges) -> None:
         self._edges = edges
         self._facets = facets = Facets.from_seams(corners, seams, edges)
         faces = np.stack([edges.side, edges.other_side]) // 3
         pairs = facets.of_triangle[faces]
         bends = measure_bends(edges.wedges)
-        is_gentle = (bends < SHARPEST_BEND) & (pairs[0] != pairs[1]) & ~excluded[faces].any(axis=0)
+        is_gentle = (bends < SHARPEST_BEND) & (pairs[0] != pairs[1])
         self._rows = np.flatnonzero(is_gentle)
         self._pairs = pairs[:, is_gentle]
         self._bends = bends[is_gentle]
@@ -108,19 +107,20 @@ class ShellFinder:
         arc = np.minimum(self._widths.mean(axis=0), 1.5 * self._widths.min(axis=0))
         self._radii = arc / self._bends
 
-    def find(self, wavelength: float) -> Shells:
-        """The bodies that a wave of this length [m] takes for round."""
+    def find(self, wavelength: float, excluded: Bool[np.ndarray, " triangles"]) -> Shells:
+        """The bodies that a wave of this length [m] takes for round, apart from the `excluded`."""
         facets = self._facets
         count = len(facets.area)
         pairs = self._pairs
         is_coarse = ~is_round(self._widths, self._radii, wavelength)
-        is_fine = (np.bincount(pairs[is_coarse], minlength=count) == 0)[pairs].all(axis=0)
+        unfit = np.concatenate([pairs[is_coarse], facets.of_triangle[excluded]])
+        is_fine = (np.bincount(unfit, minlength=count) == 0)[pairs].all(axis=0)
 
         bending = self._sum_bends(is_fine)
         outer_side = np.sign(np.trace(bending, axis1=1, axis2=2))
         is_rib = is_fine & (outer_side[pairs] == self._sides).all(axis=0)
         body = label_components(pairs[:, is_rib], count)
-        is_member = np.bincount(body)[body] >= _FEWEST_FACETS
+        is_member = self._is_worth_smoothing(body, is_rib)[body]
         is_rib &= is_member[pairs[0]]
         outer_side *= is_member
         roughness = np.zeros(count)
@@ -135,6 +135,20 @@ class ShellFinder:
         body = np.where(is_member, body, -1)
         outwards = facets.normal * outer_side[:, None]
         return Shells(ribs, normals, body[own], outwards[own], roughness[own])
+
+    def _is_worth_smoothing(
+        self, body: Int[np.ndarray, " facets"], is_rib: Bool[np.ndarray, " bends"]
+    ) -> Bool[np.ndarray, " bodies"]:
+        """Not if a body has few facets, or is the finer part of a coarse polygon.
+
+        A wave cannot creep from ribs on to sharp edges, but it can pass two of those.
+        """
+        facets = np.bincount(body)
+        owners = body[self._pairs]
+        ribs = np.bincount(owners[0, is_rib], minlength=len(facets))
+        bends = np.bincount(owners[0, is_rib], self._bends[is_rib], len(facets))
+        borders = np.bincount(owners[:, owners[0] != owners[1]].ravel(), minlength=len(facets))
+        return (facets >= _FEWEST_FACETS) & ((bends <= _COARSE_BEND * ribs) | (borders == 0))
 
     def _sum_bends(self, is_used: Bool[np.ndarray, " bends"]) -> Float64[np.ndarray, "facets 3 3"]:
         """Each facet's curvature tensor × its area: Σ ±bend·length·x̂x̂ᵀ/2, x̂ across the edge."""
@@ -174,7 +188,11 @@ class ShellFinder:
         normals[:, rows] = self._facets.normal[pairs] * self._sides[:, is_rib, None]
         z = wedges.direction[rows]
         axes = np.stack([unit(np.cross(normals[:, rows].sum(axis=0), z)), z], axis=1)
-        local = axes @ curvature[pairs].mean(axis=0) @ axes.mT
+        tensor = curvature[pairs].mean(axis=0)
+        local = axes @ tensor @ axes.mT
+        # The neighbours' planes are tilted against this one, which must not flatten the surface.
+        whole, in_plane = (np.trace(each, axis1=1, axis2=2) for each in (tensor, local))
+        local *= np.clip(whole / np.maximum(in_plane, 1e-30), 1, 1.3)[:, None, None]
         # On a saddle the mean can vanish, though the rib itself is bent.
         least = 0.1 * (self._bends / self._widths.max(axis=0))[is_rib]
 

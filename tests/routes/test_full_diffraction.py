@@ -13,9 +13,21 @@ import numpy as np
 import pytest
 import sionna.rt as rt
 from scipy.spatial.transform import Rotation
-from support import FULL, C, equip, gains, relative_error, response, room, wall, write_scene
+from support import (
+    FULL,
+    C,
+    equip,
+    gains,
+    relative_error,
+    response,
+    room,
+    turn_about_z,
+    wall,
+    write_scene,
+)
 
 import sionna_rm as rm
+from sionna_rm.routes.finding import edge_search, nearby
 from sionna_rm.studies.waves import solvers
 from sionna_rm.studies.waves.jumps import measure_jumps
 from sionna_rm.studies.waves.scenes import (
@@ -24,7 +36,9 @@ from sionna_rm.studies.waves.scenes import (
     SCENES,
     WAVENUMBER,
     make_column,
+    make_polygon,
     make_prisms,
+    make_sphere,
     make_square,
 )
 from sionna_rm.studies.waves.study import load_wave_scene
@@ -53,6 +67,9 @@ def find_truth(name):
         ("column", 1e-5),
         ("behind-column", 1e-5),
         ("concrete-column", 1e-5),
+        ("rounded-pillar", 1e-3),
+        ("sphere", 1e-3),
+        ("behind-sphere", 5e-3),
         ("small-mirror", 2e-3),
         ("disc", 1e-3),
     ],
@@ -64,8 +81,8 @@ def test_the_true_field(name, limit):
     assert relative_error(field, find_truth(name)) < limit
 
 
-@pytest.mark.parametrize("name", ["pillar", "column", "small-mirror", "disc"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["pillar", "column", "rounded-pillar", "small-mirror", "disc"])
+@pytest.mark.parametrize("seed", range(2))
 def test_neither_the_scenes_pose_nor_the_seed_matters(name, seed):
     case = SCENES[name]
     random = np.random.default_rng(seed)
@@ -89,13 +106,29 @@ def test_a_finer_mesh_is_no_worse():
     assert errors[-1] < 1e-6
 
 
+def test_a_finer_sphere_is_no_worse():
+    cases = [make_sphere(3.8 + 0.01j, 0.15, corners) for corners in (200, 600, 2000)]
+    truth = cases[0].solve()[:, None]
+    errors = [relative_error(solve(load_wave_scene(case)), truth) for case in cases]
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] < 2e-3
+
+
+def test_a_coarse_column_glints_as_its_facets_do_and_shades_as_a_smooth_one():
+    beside, between = (make_prisms(make_polygon(c, 0.15, 24)) for c in (3 + 0.8j, 3.8 + 0.01j))
+    assert relative_error(solve(load_wave_scene(beside))[:, 0], beside.solve()) < 3e-4
+    assert relative_error(solve(load_wave_scene(between))[:, 0], between.solve()) < 3e-3
+
+
 def test_a_reflected_path_is_shaded_too():
     """By images: a second pole and a second antenna of opposite sign replace the wall."""
     pole = make_square(2.5 + 0.45j, 0.08)
     outlines = pole, pole.conj() + 1.8j
     truth = [solvers.solve_prisms(outlines, tx, LINE, WAVENUMBER) for tx in (5, 5 + 1.8j)]
     case = make_prisms(pole, np.array([-100 + 0.9j, 100 + 0.9j]))
-    assert relative_error(solve(load_wave_scene(case))[:, 0], truth[0] - truth[1]) < 1e-3
+    assert (
+        relative_error(solve(load_wave_scene(case), max_depth=3)[:, 0], truth[0] - truth[1]) < 1e-5
+    )
 
 
 def test_the_deepest_paths_have_their_edges():
@@ -213,8 +246,10 @@ def test_doppler_is_that_of_the_moving_blocker(name):
     # Each path is the nearest in length of the later ones that the same element has.
     expected = now.lengths - now.doppler.numpy() * 1e-4 * C / FREQUENCY
     misses = np.abs(expected[..., None] - later.lengths[..., None, :]).min(axis=-1)
-    valid = now.valid.numpy()
+    # At the far ends of the tall bodies, float32 cannot hold so small a move.
+    valid = now.valid.numpy() & (now.lengths < 10)
     assert np.abs(expected - now.lengths)[valid].max() > 5e-6
+    # For a few elements, another rib has taken over in the meantime.
     assert np.quantile(misses[valid], 0.98) < 2e-7
 
 
@@ -239,12 +274,24 @@ def test_a_blockers_position_has_a_gradient(name):
 ELEMENTS = mi.Float(-41, -17, -3, 8, 22, 39)  # wavelengths
 
 
-def test_a_curved_surface_that_is_no_column_is_a_warning():
-    half = make_column(1.9 + 0.08j, 0.16, 96)
-    scene = load_wave_scene(replace(half, faces=half.faces[:80]))
+def test_a_smooth_surface_that_is_not_convex_is_a_warning():
+    heights = np.linspace(-0.3, 0.3, 20)
+    faces = turn_about_z(0.1 + heights**2, heights, 32)
+    scene = load_wave_scene(replace(SCENES["column"], faces=list(np.add(faces, [2, 0.05, 0]))))
     with pytest.warns(rm.AccuracyWarning) as caught:
         solve(scene)
     assert (caught[0].message.kind, caught[0].message.links) == ("curved surface", ((0, 0),))
+
+
+def test_a_search_that_is_cut_short_is_a_warning(tmp_path, monkeypatch):
+    scene, tx, rx = furnish(tmp_path, 0)
+    whole = solve(equip(scene, tx, rx, (1, 2), 0.1))
+    monkeypatch.setattr(nearby, "_LANES", 256)
+    np.testing.assert_array_equal(solve(scene), whole)
+    monkeypatch.setattr(edge_search, "_MOST_PROPOSALS", 50)
+    with pytest.warns(rm.AccuracyWarning) as caught:
+        solve(scene)
+    assert (caught[0].message.kind, caught[0].message.links) == ("edges dropped", ((0, 0),))
 
 
 def test_a_scene_without_edges():

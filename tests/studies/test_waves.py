@@ -36,6 +36,17 @@ def test_a_very_lossy_column_is_a_conductor(polarization):
     assert relative_error(lossy, solvers.solve_column(*arguments)) < 1e-6
 
 
+def test_a_small_sphere_scatters_as_rayleigh_says():
+    """Backwards, its electric and its magnetic dipole add up to the amplitude 1.5·k²·a³."""
+    radius, distance = 1e-4, 20
+    target = np.array([distance + 1e-3j])
+    ends = distance + 0j, target, WAVENUMBER
+    echo = solvers.solve_sphere(radius, *ends) - solvers.compute_free_field(*ends)
+    assert abs(echo.item()) * distance**2 == pytest.approx(
+        1.5 * WAVENUMBER**2 * radius**3, rel=5e-3
+    )
+
+
 def test_a_disc_has_its_bright_spot():
     disc = make_polygon(0, 0.1, 200)[:-1]
     centre = np.zeros(1, complex)

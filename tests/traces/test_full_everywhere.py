@@ -101,7 +101,7 @@ def test_a_dataset(tmp_path):
         f"""
         scene = "scene.xml"
         frequency = "28 GHz"
-        bandwidth = "1 Hz"
+        bandwidth = "1 MHz"
         subcarriers = 1
         tx = [5, 0, 0]
         tx_array = {{ rows = 1, columns = 1 }}

@@ -165,7 +165,9 @@ class EdgeSearch:
         """For each route over a body, those over its ribs that may have a wave for some pair."""
         bodies = self.edges.body[Step.unpack(families.edge_code).triangle]
         parts = [families[:0]]
-        for batch in make_slices(len(families), _MOST_PROPOSALS // self.edges.rib_counts.max(initial=1)):
+        for batch in make_slices(
+            len(families), _MOST_PROPOSALS // self.edges.rib_counts.max(initial=1)
+        ):
             family, side = self.edges.list_ribs(bodies[batch])
             ribs = families[batch][family]
             codes = Step(Interaction.DIFFRACTION, side).code[:, None]

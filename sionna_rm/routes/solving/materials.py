@@ -250,7 +250,8 @@ def weigh_round_facets(context: Context, path: Unfolded) -> mi.Float:
         outer_side, roughness = take(tables, step.triangle)
         sine = -outer_side * mi.Float(dr.dot(direction, step.normal))
         share = compute_facet_share(roughness / mi.Float(geometry.wavelength), sine)
-        weight *= dr.select(step.is_reflection & (sine > -_GRAZING), share, 1.0)
+        is_from_outside = (outer_side != 0) & (sine > -_GRAZING)
+        weight *= dr.select(step.is_reflection & is_from_outside, share, 1.0)
     return weight
 
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float64
 from scipy.constants import epsilon_0, speed_of_light
+from scipy.spatial import ConvexHull
 
 from . import solvers
 from .solvers import Field, Points
@@ -65,6 +66,24 @@ def make_column(
     return WaveScene(faces, solve, material=material, polarization=polarization)
 
 
+def make_rounded_square(centre: complex, side: float, radius: float, facets: int) -> Points:
+    """A square's outline, with so many facets on each of its rounded corners."""
+    arc = (side / 2 - radius) * (1 + 1j) + radius * np.exp(
+        0.5j * np.pi * np.linspace(0, 1, facets + 1)
+    )
+    outline = centre + np.outer(1j ** np.arange(4), arc).ravel() * np.exp(0.3j)
+    return np.append(outline, outline[0])
+
+
+def make_sphere(centre: complex, radius: float, corners: int) -> WaveScene:
+    """Its mesh joins the points of a Fibonacci lattice. The truth is the smooth sphere."""
+    z = 1 - (2 * np.arange(corners) + 1) / corners
+    ring = np.sqrt(1 - z**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(corners))
+    points = np.column_stack([ring.real, ring.imag, z]) * radius + [centre.real, centre.imag, 0]
+    solve = partial(solvers.solve_sphere, radius, _ANTENNA - centre, LINE - centre, WAVENUMBER)
+    return WaveScene(list(points[ConvexHull(points).simplices]), solve)
+
+
 def make_plate(x: float, outline: Points, reflects: bool) -> WaveScene:
     """A plate with the corners y + jz. It either `reflects` an antenna, or shades the line."""
     tx = 0.4 - 0.15j if reflects else _ANTENNA
@@ -90,6 +109,9 @@ SCENES = {
     "column": make_column(1.9 + 0.08j, 0.16, 96),
     "behind-column": make_column(3.8 + 0.01j, 0.16, 48),
     "concrete-column": make_column(2.1 - 0.06j, 0.2, 64, "concrete", "H"),
+    "rounded-pillar": make_prisms(make_rounded_square(1.9 + 0.08j, 0.24, 0.07, 12)),
+    "sphere": make_sphere(1.9 + 0.08j, 0.15, 1500),
+    "behind-sphere": make_sphere(3.8 + 0.01j, 0.15, 1500),
     "small-mirror": make_plate(2.8, make_square(0.03 + 0.02j, 0.07), reflects=True),
     "disc": make_plate(2.1, make_polygon(0.015 + 0.005j, 0.14, 72), reflects=False),
 }
