@@ -12,7 +12,7 @@ from .columns import Column, find_columns
 from .edges import Edges, Wedges
 from .mirrors import Corners, Mirrors
 from .ribs import Ribs
-from .shells import ShellFinder
+from .shells import COARSE_BEND, ShellFinder
 from .welding import Seams, find_corners, weld_edges
 
 NO_BODY = -1
@@ -39,6 +39,11 @@ class FullEdges(Edges):
     def is_rib(self, steps: Step) -> Bool[np.ndarray, "*batch"]:
         """Whether each of `steps` is at a rib."""
         return steps.is_edge & (self.ribs.radius[self.row[steps.number]] > 0)
+
+    def has_sharp_edges(self, steps: Step) -> Bool[np.ndarray, "*batch"]:
+        """Whether each of `steps` is at no edge, or at one that is sharp at this wavelength."""
+        is_listed = self.side[self.row[steps.number * steps.is_edge]] == steps.number
+        return ~steps.is_edge | (is_listed & ~self.is_rib(steps))
 
     @cached_property
     def rib_counts(self) -> Int[np.ndarray, " bodies"]:
@@ -95,7 +100,9 @@ class EdgeFinder:
     def _add_shells(self, wavelength: float, columns: list[Column]) -> FullEdges:
         """The welded edges, some of which are the ribs of round bodies other than `columns`."""
         in_column = np.zeros(len(self._normals), bool)
-        for column in columns:
+        # A coarse ring that is no round column does better as a polygon than as a shell.
+        coarse = [each for each in self._columns if len(each.side) * COARSE_BEND < 2 * np.pi]
+        for column in columns + coarse:
             in_column[column.triangles] = True
         welded = self._welded
         shells = self._shells.find(wavelength, in_column)

@@ -18,7 +18,7 @@ from .ribs import SHARPEST_BEND, Ribs, is_round
 from .welding import Seams, label_components, measure_bends, sum_by_label
 
 _FEWEST_FACETS = 4
-_COARSE_BEND = 0.25  # rad
+COARSE_BEND = 0.25  # rad
 _SMOOTHING_PASSES = 2
 
 
@@ -148,7 +148,7 @@ class ShellFinder:
         ribs = np.bincount(owners[0, is_rib], minlength=len(facets))
         bends = np.bincount(owners[0, is_rib], self._bends[is_rib], len(facets))
         borders = np.bincount(owners[:, owners[0] != owners[1]].ravel(), minlength=len(facets))
-        return (facets >= _FEWEST_FACETS) & ((bends <= _COARSE_BEND * ribs) | (borders == 0))
+        return (facets >= _FEWEST_FACETS) & ((bends <= COARSE_BEND * ribs) | (borders == 0))
 
     def _sum_bends(self, is_used: Bool[np.ndarray, " bends"]) -> Float64[np.ndarray, "facets 3 3"]:
         """Each facet's curvature tensor × its area: Σ ±bend·length·x̂x̂ᵀ/2, x̂ across the edge."""

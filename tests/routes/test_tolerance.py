@@ -22,6 +22,7 @@ from support import (
 import sionna_rm as rm
 from sionna_rm.routes.context import Context
 from sionna_rm.routes.options import Options
+from sionna_rm.routes.bundles import find_closest_points
 from sionna_rm.routes.replay import refinement, tubes
 from sionna_rm.routes.solving.materials import bound_transmittance
 from sionna_rm.scene.editing import make_planar_array
@@ -280,7 +281,7 @@ def test_the_distance_between_segments():
     points[1, 20:30] = points[0, 20:30]
     ours, theirs = (np.linspace(a, b, 150) for a, b in (points[:2], points[2:]))
     sampled = np.linalg.norm(ours[:, None] - theirs, axis=-1).min(axis=(0, 1))
-    found = tubes.measure_segment_distance(*(mi.Array3f64(*p.T.copy()) for p in points)).numpy()
+    found = find_closest_points(*(mi.Array3f64(*p.T.copy()) for p in points))[1].numpy()
     assert (found <= sampled + 1e-9).all()
     np.testing.assert_allclose(found, sampled, atol=0.02)
 

@@ -12,7 +12,7 @@ from support import FULL, equip, relative_error, response, write_scene
 
 import sionna_rm as rm
 from sionna_rm.studies.waves import solvers
-from sionna_rm.studies.waves.scenes import LINE, SCENES, WAVENUMBER
+from sionna_rm.studies.waves.scenes import LINE, SCENES, WAVENUMBER, make_column
 from sionna_rm.studies.waves.study import load_wave_scene
 
 OPTIONS = FULL | {"refraction": False}
@@ -79,6 +79,16 @@ def test_a_survey_gives_each_user_the_corners_of_a_small_mirror():
     scene = equip(load_wave_scene(case), [case.tx.real, case.tx.imag, 0], [0, 0, 0], (1, 1))
     channel = rm.survey(scene, los=False, **OPTIONS).channel(scene, POINTS)
     assert relative_error(response(channel).ravel() * 2 * WAVENUMBER, case.solve()) < 2e-3
+
+
+def test_a_survey_follows_a_polygon_that_a_lower_carrier_makes_round():
+    scene = load_wave_scene(make_column(1.9 + 0.08j, 0.16, 16))
+    equip(scene, [5, 0, 0], [0, 0, 0], (1, 1))
+    fresh = response(rm.survey(scene, **OPTIONS).channel(scene, POINTS))
+    rm.set_frequency(scene, 140e9)
+    survey = rm.survey(scene, **OPTIONS)
+    rm.set_frequency(scene, 28e9)
+    assert relative_error(response(survey.channel(scene, POINTS)), fresh) < 1e-5
 
 
 def test_a_cascade():

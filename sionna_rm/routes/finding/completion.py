@@ -57,10 +57,10 @@ class _Completion:
         self.search = EdgeSearch(self.prober)
 
     def run(self) -> Candidates:
-        launched = self._try(Proposals.from_candidates(self.batch))
+        launched = self._try(self._drop_outdated(Proposals.from_candidates(self.batch)))
         of_mirrors = launched[launched.edge_count == 0]
         of_edges = launched[(launched.edge_count == 1) & (launched.power > 0)]
-        everything = self._list_launched_routes()
+        everything = self._drop_outdated(self._list_launched_routes())
 
         nearby, ribs = self.search.find_edges(everything[everything.edge_count == 0])
         parents = Proposals.concatenate([nearby, of_edges]).keep_distinct()
@@ -91,6 +91,10 @@ class _Completion:
         measured, power = self.prober.measure(proposals)
         self.search.link_power = np.maximum(self.search.link_power, power)
         return measured
+
+    def _drop_outdated(self, launched: Proposals) -> Proposals:
+        """Without the routes over edges that a change of the carrier has made part of a body."""
+        return launched[self.edges.has_sharp_edges(Step.unpack(launched.steps)).all(axis=1)]
 
     def _drop_weakest(self, proposals: Proposals) -> Proposals:
         """Without the weakest, which together have at most _NEGLIGIBLE of their link's power."""
@@ -124,19 +128,19 @@ class _Completion:
             )
         rows = self.edges.row[Step.unpack(strong.edge_code).number]
         curved = strong[self.edges.ribs.is_saddle[rows]]
-        self._note_links(
+        self._note_caution(
             "curved surface",
             curved.member[self.search.is_strong(curved, _CURVED_SHARE)],
             "passes a smooth surface that is not convex. The waves of its hollows are missing.",
         )
-        self._note_links(
+        self._note_caution(
             "edges dropped",
             np.flatnonzero(self.search.is_cut_short),
             "has millions of routes over edges near its paths. Those near the weaker paths were "
             "left out. A coarser mesh or a lower max_depth avoids that.",
         )
 
-    def _note_links(self, kind: str, members: Int[np.ndarray, " n"], fault: str) -> None:
+    def _note_caution(self, kind: str, members: Int[np.ndarray, " n"], fault: str) -> None:
         if len(links := self.batch.members[np.unique(members)]):
             text = f"The link from {self.batch.links.label(links[0])} {fault}"
             self.context.note_caution(kind, text, links=self.batch.links.split(links))

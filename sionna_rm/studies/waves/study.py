@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _PLATE = np.array([(0, -1, -1), (0, 1, -1), (0, 1, 1), (0, -1, 1)]) * [0, 5.25 * inch, 3 * inch]
 _RANGE = 40.0  # m
 _AZIMUTHS = np.arange(0, 45.1, 1.5)  # degrees
+# With its default of ten times as many, Sionna needs 12 GB for 128 elements, and does no better.
 _RAYS = 100_000
 
 
