@@ -27,6 +27,7 @@ import numpy as np
 from jaxtyping import Int64, Integer, Shaped
 
 from .._llvm import require_working_llvm
+from ..optics.batch import HASH_MULTIPLIER
 
 Arrays = Any  # One of Dr.Jit's arrays, which are untyped, or a list or dataclass of them.
 _ALIGNMENT = 256  # bytes
@@ -184,6 +185,12 @@ def find_distinct(keys: dr.ArrayBase) -> tuple[Int64[np.ndarray, " distinct"], j
     _, first, numbers = np.unique(run_keys, return_index=True, return_inverse=True)
     run = dr.prefix_reduce(dr.ReduceOp.Add, jit.UInt32(begins), exclusive=False) - 1
     return starts.numpy()[first].astype(np.int64), look_up(numbers, run)
+
+
+def mix_hash(state: jit.UInt64, value: jit.UInt64) -> jit.UInt64:
+    """Add `value` to a hash, by a multiplication and an xorshift."""
+    state = (state + value + 1) * type(state)(HASH_MULTIPLIER)
+    return state ^ (state >> 29)
 
 
 def make_slices(count: int, step: int) -> list[slice]:

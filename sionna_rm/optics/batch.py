@@ -4,10 +4,11 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Integer
+from jaxtyping import Bool, Int64, Integer
 
 Column = Any  # A field of a subclass: an array of any type, or a `Batch` of its own.
 Indices = Integer[np.ndarray, "*batch"]
+HASH_MULTIPLIER = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +49,12 @@ def group_rows(rows: Integer[np.ndarray, "rows columns"]) -> tuple[Indices, Indi
     groups = np.empty(len(rows), np.int64)
     groups[order] = np.cumsum(is_first) - 1
     return order[is_first], groups
+
+
+def hash_rows(rows: Integer[np.ndarray, "*batch columns"]) -> Int64[np.ndarray, "*batch"]:
+    """A name for each row that depends on no other row. Two collide once in 10¹⁹ pairs."""
+    state = np.zeros(rows.shape[:-1], np.uint64)
+    for column in np.moveaxis(rows, -1, 0):
+        state = (state + column.astype(np.uint64) + 1) * HASH_MULTIPLIER
+        state ^= state >> 29
+    return state.view(np.int64)

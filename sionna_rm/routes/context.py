@@ -112,7 +112,7 @@ class Context:
     @property
     def full_edges(self) -> FullEdges:
         """Those of diffraction="full", at the scene's carrier."""
-        return self.snapshot.meshes.edge_finder.find(self.snapshot.wavelength)
+        return self.snapshot.meshes.assembly.find_full_edges(self.snapshot.wavelength)
 
     @cached_property
     def geometry(self) -> Geometry:

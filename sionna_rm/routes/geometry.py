@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
 from ..channel.backend import normalise, take, upload_table
 from ..channel.images import Geometry, Unfolded
@@ -19,8 +19,7 @@ from ..optics.steps import Step
 from ..scene.edges import Edges
 from ..scene.full_edges import FullEdges
 from ..scene.meshes import Meshes
-from ..scene.mirrors import compute_boxes, compute_widths, find_rims
-from .finding.trees import Tree, order_spatially
+from .finding.trees import SceneTree
 
 # Points and directions are float64 wherever a path's length depends on them.
 Vector: TypeAlias = mi.Array3f64
@@ -47,17 +46,16 @@ def upload_geometry(meshes: Meshes, edges: Edges | None, wavelength: float) -> G
 
 def _upload_planes(meshes: Meshes) -> Geometry:
     mirrors = meshes.mirrors
-    low, high = compute_boxes(meshes.exact_corners, mirrors.mirror, len(mirrors.mirror))
     return Geometry(
         upload_table(Vector, mirrors.normal),
         upload_table(mi.Float64, mirrors.offset),
         upload_table(mi.UInt32, mirrors.mirror),
         upload_table(mi.UInt32, meshes.owners),
-        upload_table(mi.Array3f, low),
-        upload_table(mi.Array3f, high),
+        upload_table(mi.Array3f, mirrors.low),
+        upload_table(mi.Array3f, mirrors.high),
         upload_table(mi.Float, mirrors.roughness),
         upload_table(mi.Float, mirrors.tilt),
-        upload_table(mi.Float, compute_widths(meshes.exact_corners)),
+        upload_table(mi.Float, mirrors.width),
         wedges=None,
         wedge_of_side=None,
     )
@@ -113,7 +111,7 @@ class Triangles:
 
     def __init__(self, meshes: Meshes) -> None:
         """Keep parts of `meshes` only, since they would otherwise never leave the cache."""
-        self._corners = meshes.exact_corners.astype(np.float32)
+        self._assembly = meshes.assembly
         self._mirrors = meshes.mirrors
         self._owners = meshes.owners
 
@@ -125,26 +123,22 @@ class Triangles:
         return _triangles[meshes]
 
     @cached_property
-    def order(self) -> Int[np.ndarray, " triangles"]:
-        """The triangle of each of the boxes of `tree`."""
-        return order_spatially(self._corners.mean(axis=1, dtype=float))
-
-    @cached_property
-    def tree(self) -> Tree:
+    def tree(self) -> SceneTree:
         """The triangles' bounding boxes."""
-        corners = self._corners[self.order]
-        return Tree.from_boxes(corners.min(axis=1), corners.max(axis=1))
+        boxes = np.concatenate([part.boxes for part in self._assembly.parts], axis=2)
+        tree = SceneTree(boxes, self._assembly.recall("triangles"))
+        self._assembly.note("triangles", tree.order)
+        return tree
 
     @cached_property
     def face(self) -> mi.UInt64:
-        """The number of each triangle's face."""
-        return upload_table(mi.UInt64, self._faces)
+        """A hash of each triangle's face."""
+        return upload_table(mi.UInt64, self._mirrors.plane + self._owners)
 
     @cached_property
     def rims(self) -> mi.UInt32:
         """For each triangle, a bit for each side that is a rim."""
-        bits = find_rims(self._corners.astype(float), self._faces, self._mirrors.normal)
-        return upload_table(mi.UInt32, bits)
+        return upload_table(mi.UInt32, np.concatenate([part.rims for part in self._assembly.parts]))
 
     @cached_property
     def mixed(self) -> Bool[np.ndarray, " triangles"]:
@@ -226,19 +220,16 @@ class Triangles:
         return best
 
     @cached_property
-    def _faces(self) -> Int[np.ndarray, " triangles"]:
-        return self._mirrors.plane * (self._owners.max() + 1) + self._owners
-
-    @cached_property
     def _corner_tables(self) -> list[mi.Array3f]:
-        return [upload_table(mi.Array3f, corner) for corner in self._corners.swapaxes(0, 1)]
+        return [upload_table(mi.Array3f, each) for each in self._assembly.corners.swapaxes(0, 1)]
 
     @cached_property
     def _members(self) -> list[mi.UInt32]:
         """All triangles by mirror, and for each triangle where its mirror begins and ends there."""
         mirror = self._mirrors.mirror
         members = np.argsort(mirror, kind="stable")
-        bounds = [np.searchsorted(mirror[members], mirror, side) for side in ("left", "right")]
+        counts = np.bincount(mirror)
+        bounds = (np.cumsum(counts) - counts)[mirror], np.cumsum(counts)[mirror]
         return [upload_table(mi.UInt32, column) for column in (members, *bounds)]
 
 

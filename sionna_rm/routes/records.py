@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int64, UInt32
 
 from ..channel.outline import Outline
 from ..channel.terminals import Links
+from ..channel.terms import rank_within_groups
 from ..optics.batch import Batch, group_rows
 from ..optics.steps import NO_STEP, Interaction, Step
 from .anchors import Regions
@@ -44,6 +45,31 @@ class Routes(Batch):
 
 
 @dataclass(frozen=True, eq=False)
+class PooledRoutes(Routes):
+    """Routes as format version 2 has them, whose mirrors were formed over all meshes at once.
+
+    Such a mirror may span distant pieces of several meshes, which today are mirrors of their own.
+    """
+
+    is_pooled: Bool[np.ndarray, " routes"]  # All true. It marks the routes in a file.
+
+    def fit_to(self, meshes: "Meshes") -> Routes:
+        """Convert to distinct `Routes`, with one for each of today's mirrors in such a mirror."""
+        routes = Routes(self.transmitter, self.steps).fit_to(meshes)
+        pooled, (whole, piece) = meshes.pooled_mirrors
+        for depth in range(self.steps.shape[1]):
+            step = Step.unpack(routes.steps[:, depth])
+            first = np.searchsorted(whole, pooled[step.triangle])
+            counts = np.searchsorted(whole, pooled[step.triangle], side="right") - first
+            rows = np.repeat(np.arange(len(routes)), np.where(step.is_reflection, counts, 1))
+            routes = routes[rows]
+            codes = Step(Interaction.REFLECTION, piece[first[rows] + rank_within_groups(rows)]).code
+            routes.steps[:, depth] = np.where(step.is_reflection[rows], codes, step.code[rows])
+        lengths = (routes.steps != NO_STEP).sum(axis=1)
+        return routes[group_rows(np.column_stack([routes.transmitter, lengths, routes.steps]))[0]]
+
+
+@dataclass(frozen=True, eq=False)
 class RoughRoutes(Routes):
     """Routes as format version 1 has them: every step holds a triangle, and routes may repeat."""
 
@@ -53,13 +79,11 @@ class RoughRoutes(Routes):
         """Convert to distinct `Routes`, whose steps name the mirrors and the edges of `meshes`."""
         rough = Step.unpack(self.steps.astype(np.int64))
         Routes(self.transmitter, Step(Interaction.NONE, rough.number).code).fit_to(meshes)
-        numbers = np.where(rough.is_reflection, meshes.mirrors.mirror[rough.number], 0)
+        numbers = np.where(rough.is_reflection, rough.number, 0)
         middles = self.edge_middles[self.is_diffracted]
         numbers[rough.is_edge] = meshes.find_edges(rough.number[rough.is_edge], middles)
-        steps = Step(rough.kind, numbers).code
-        keys = np.column_stack([self.transmitter, rough.exists.sum(axis=1), steps])
-        distinct, _ = group_rows(keys)
-        return Routes(self.transmitter, steps.astype(np.uint32))[distinct]
+        steps = Step(rough.kind, numbers).code.astype(np.uint32)
+        return PooledRoutes(self.transmitter, steps, np.ones(len(self), bool)).fit_to(meshes)
 
 
 @dataclass(frozen=True, eq=False)

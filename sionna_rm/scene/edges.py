@@ -1,14 +1,14 @@
 """The edges at which a scene diffracts, oriented as Sionna orients them."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
-from ..optics.batch import Batch, group_rows
+from ..optics.batch import Batch
 from ..optics.geometry import dot, norm, unit
-from .mirrors import Corners, number_points
+from .mirrors import Corners, name_points
 
 # Sionna looks for edges from a point this far above a ray's hit and this far beside it [m].
 _VIEW_HEIGHT = 5e-3
@@ -50,8 +50,8 @@ class Edges:
         wedges: One for each pair of sides that is not flat.
         side: The lower of a wedge's two sides, which is the edge's number in a `Step`.
         other_side: The side of its second face.
-        line: Equal for wedges with the same ends, since meshes may have an edge several times.
-        row: Each side's wedge, or 0 if it has none.
+        line: A hash of a wedge's two ends, since meshes may have an edge several times.
+        row: Each side's wedge, or any if it has none.
         diffracts: Whether a side is bent enough for Sionna to find it.
     """
 
@@ -92,11 +92,47 @@ class Edges:
         lever = np.maximum(width, width[opposite]) + _VIEW_SHIFT
         bend = norm(first - second) * (length > 0) * (width > 0)
         side = np.flatnonzero((bend > 1e-9) & (sides <= opposite) & is_used)
-        row = np.zeros(len(sides), np.int64)
+        row = np.zeros(len(sides), np.int32)
         row[side] = row[opposite[side]] = np.arange(len(side))
         diffracts = np.zeros(len(sides), bool)
         diffracts[side] = diffracts[opposite[side]] = (bend * lever > _VIEW_HEIGHT)[side]
         wedges = Wedges(origin, direction, length, first, second, free)[side]
-        end_points = number_points(np.stack([start[side], end[side]], axis=1))
-        _, line = group_rows(np.sort(end_points, axis=1))
+        line = name_points(start[side]) + name_points(end[side])
         return cls(wedges, side, opposite[side], line, row, diffracts)
+
+    @classmethod
+    def merge(cls, pieces: list[Self], triangles: list[Int[np.ndarray, " own"]]) -> Self:
+        """The edges of a scene from those of its `pieces`, which have the scene's `triangles`."""
+        return cls(**cls._merge_fields(pieces, triangles))
+
+    @classmethod
+    def _merge_fields(
+        cls, pieces: list[Self], triangles: list[Int[np.ndarray, " own"]]
+    ) -> dict[str, Any]:
+        def renumber(name: str) -> Int[np.ndarray, " wedges"]:
+            places = (np.divmod(getattr(piece, name), 3) for piece in pieces)
+            pairs = zip(triangles, places, strict=True)
+            return np.concatenate([3 * own[triangle] + k for own, (triangle, k) in pairs])
+
+        starts = np.cumsum([0, *(len(piece.side) for piece in pieces)], dtype=np.int32)
+        starts = np.minimum(starts, max(0, starts[-1] - 1))
+        rows = [piece.row + start for piece, start in zip(pieces, starts, strict=False)]
+        return {
+            "wedges": Wedges.concatenate([piece.wedges for piece in pieces]),
+            "side": renumber("side"),
+            "other_side": renumber("other_side"),
+            "line": np.concatenate([piece.line for piece in pieces]),
+            "row": merge_by_triangle(rows, triangles),
+            "diffracts": merge_by_triangle([piece.diffracts for piece in pieces], triangles),
+        }
+
+
+def merge_by_triangle(
+    tables: list[Shaped[np.ndarray, " entries"]], triangles: list[Int[np.ndarray, " own"]]
+) -> Shaped[np.ndarray, " all"]:
+    """One table for the scene, from `tables` with entries for each of their own `triangles`."""
+    order = np.concatenate(triangles)
+    joined = np.concatenate(tables).reshape(len(order), -1)
+    if (np.diff(order) < 0).any():
+        joined = joined[np.argsort(order, kind="stable")]
+    return joined.ravel()

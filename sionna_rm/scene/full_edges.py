@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float64, Int
@@ -9,7 +10,7 @@ from jaxtyping import Bool, Float64, Int
 from ..optics.geometry import dot
 from ..optics.steps import Step
 from .columns import Column, find_columns
-from .edges import Edges, Wedges
+from .edges import Edges, Wedges, merge_by_triangle
 from .mirrors import Corners, Mirrors
 from .ribs import Ribs
 from .shells import COARSE_BEND, ShellFinder
@@ -35,6 +36,23 @@ class FullEdges(Edges):
     body: Int[np.ndarray, " triangles"]
     outer_side: Float64[np.ndarray, " triangles"]
     roughness: Float64[np.ndarray, " triangles"]
+
+    @classmethod
+    def merge(cls, pieces: list[Self], triangles: list[Int[np.ndarray, " own"]]) -> Self:
+        starts = np.cumsum([0, *(piece.body.max(initial=NO_BODY) + 1 for piece in pieces)])
+        bodies = [
+            np.where(piece.body == NO_BODY, NO_BODY, piece.body + start)
+            for piece, start in zip(pieces, starts, strict=False)
+        ]
+        merged = cls._merge_fields(pieces, triangles)
+        return cls(
+            **merged | {"line": merged["side"]},
+            is_corner=np.concatenate([piece.is_corner for piece in pieces]),
+            ribs=Ribs.concatenate([piece.ribs for piece in pieces]),
+            body=merge_by_triangle(bodies, triangles),
+            outer_side=merge_by_triangle([piece.outer_side for piece in pieces], triangles),
+            roughness=merge_by_triangle([piece.roughness for piece in pieces], triangles),
+        )
 
     def is_rib(self, steps: Step) -> Bool[np.ndarray, "*batch"]:
         """Whether each of `steps` is at a rib."""
@@ -141,7 +159,7 @@ class EdgeFinder:
         ribs = Ribs.concatenate([edges.ribs[is_kept], *(column.ribs for column in columns)])
         added = [(0, len(side) - is_kept.sum()), (0, 0)]
 
-        row = np.zeros(len(edges.row), np.int64)
+        row = np.zeros(len(edges.row), np.int32)
         row[other_side] = np.arange(len(side))
         row[side] = np.arange(len(side))
         # Rays find only sharp edges. Ribs are found from the facets that reflect them.
@@ -153,7 +171,7 @@ class EdgeFinder:
             wedges=Wedges.concatenate([edges.wedges[is_kept], *(each.wedges for each in columns)]),
             side=side,
             other_side=other_side,
-            line=np.arange(len(side)),
+            line=side,
             row=row,
             diffracts=diffracts,
             is_corner=np.pad(edges.is_corner[is_kept], added, constant_values=True),

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from functools import cached_property
 from hashlib import blake2b
+from itertools import zip_longest
 from weakref import WeakKeyDictionary
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
-from jaxtyping import Float, Float64, Int, Integer
+from jaxtyping import Float, Float32, Float64, Int, Integer
 
 from ..channel.backend import look_up, upload_indices
+from ..optics.batch import group_rows
 from ..optics.geometry import norm
+from .assembly import Assembly
 from .edges import Edges
-from .full_edges import EdgeFinder
-from .mirrors import Corners, Mirrors
+from .mirrors import Mirrors, Pairs
+from .parts import Part
 
 _Numbers = Integer[np.ndarray, "*batch"]
 
@@ -34,68 +38,88 @@ class Meshes:
     Attributes:
         shapes: Mitsuba's meshes, in that order.
         digest: A hash of all vertices and faces. Saved traces hold it, so it must not change.
-        all_corners: The triangles' corners [m], float32 [triangles, 3, 3].
+        assembly: The shapes that have any triangles. Where none has, one triangle of no area fills
+            the tables.
     """
 
-    def __init__(self, shapes: list[mi.Mesh]) -> None:
+    def __init__(self, shapes: list[mi.Mesh], before: Meshes | None = None) -> None:
+        """Read `shapes`. What is known of those that were there `before` is not worked out anew."""
         # Holding the buffers keeps Dr.Jit from reusing their indices, which `_identify` lists.
         self._held = [type(buffer)(buffer) for shape in shapes for buffer in _get_buffers(shape)]
-        arrays = [[part.numpy().reshape(-1, 3) for part in _get_buffers(shape)] for shape in shapes]
-        self._identity = _identify(shapes)
-        contents = (vertices.tobytes() + faces.tobytes() for vertices, faces in arrays)
-        digests = [blake2b(content, digest_size=16).digest() for content in contents]
+        known = before._digests if before else {}
+        self._digests = {
+            identity: known.get(identity) or _take_digest(shape)
+            for identity, shape in zip(_identify(shapes), shapes, strict=True)
+        }
+        digests = list(self._digests.values())
         order = sorted(range(len(shapes)), key=digests.__getitem__)
         self.shapes = [shapes[index] for index in order]
-        self.digest = blake2b(b"".join(sorted(digests)), digest_size=16).hexdigest()
-        corners = [vertices[faces] for vertices, faces in (arrays[index] for index in order)]
-        self.all_corners = np.concatenate([np.zeros((0, 3, 3), np.float32), *corners])
-        self._first = np.cumsum([0, *map(len, corners)])  # Each shape's first triangle.
+        digests.sort()
+        self.digest = blake2b(b"".join(digests), digest_size=16).hexdigest()
+        self._first = np.cumsum([0, *(shape.face_count() for shape in self.shapes)])
         pointers = [dr.reinterpret_array(mi.UInt32, mi.ShapePtr(shape))[0] for shape in self.shapes]
         self._pointers = np.array(pointers, np.uint32)
         self._first_by_pointer = np.zeros(self._pointers.max(initial=0) + 1, np.int64)
         self._first_by_pointer[self._pointers] = self._first[:-1]
 
+        # Copies of one mesh are told apart by their place among the copies.
+        keys = [(digest, k - bisect_left(digests, digest)) for k, digest in enumerate(digests)]
+        kept = before._parts if before else {}
+        self._parts: dict[tuple[bytes, int], Part] = {
+            key: kept.get(key) or Part(_read_corners(shape))
+            for key, shape in zip(keys, self.shapes, strict=True)
+            if shape.face_count()
+        }
+        parts = list(self._parts.values()) or [Part(np.zeros((1, 3, 3), np.float32))]
+        self.assembly: Assembly = (before.assembly if before else Assembly([], [])).rearrange(parts)
+
     @classmethod
     def from_scene(cls, scene: rt.Scene) -> Meshes:
-        """The meshes of a Sionna scene, read again only if its geometry has changed."""
+        """The meshes of a Sionna scene. Only those that have changed are read again."""
         shapes = scene.mi_scene.shapes()
-        if scene not in _cache or _cache[scene]._identity != _identify(shapes):
-            _cache[scene] = cls(shapes)
+        before = _cache.get(scene)
+        if before is None or list(before._digests) != _identify(shapes):
+            _cache[scene] = cls(shapes, before)
         return _cache[scene]
 
     @cached_property
+    def all_corners(self) -> Float32[np.ndarray, "triangles 3 3"]:
+        """The triangles' corners [m]."""
+        return self.assembly.corners[: self._first[-1]]
+
+    @property
     def mirrors(self) -> Mirrors:
-        return Mirrors.from_corners(self.exact_corners)
+        return self.assembly.mirrors
+
+    @cached_property
+    def pooled_mirrors(self) -> tuple[_Numbers, Pairs]:
+        """Each triangle's mirror in old files, and those, sorted, with each of today's in it."""
+        pooled = Mirrors.from_corners(self.assembly.corners.astype(float)).mirror
+        pairs = np.column_stack([pooled, self.mirrors.mirror])
+        return pooled, pairs[group_rows(pairs)[0]].T
 
     @cached_property
     def edges(self) -> Edges:
-        opposite = np.arange(3 * len(self.exact_corners))
-        for shape, first in zip(self.shapes, 3 * self._first, strict=False):
-            sides = np.arange(3 * shape.face_count())
-            within = shape.opposite_dedge(upload_indices(sides)).numpy().astype(np.int64)
-            opposite[first + sides] = first + np.where(within == _INVALID, sides, within)
-        return Edges.from_corners(self.exact_corners, opposite)
-
-    @cached_property
-    def edge_finder(self) -> EdgeFinder:
-        return EdgeFinder(self.exact_corners, self.mirrors, self.owners)
-
-    @property
-    def exact_corners(self) -> Corners:
-        """`all_corners` in float64. An empty scene has one of no area, to fill the tables."""
-        return self.all_corners.astype(float) if len(self.all_corners) else np.zeros((1, 3, 3))
+        """Those that Sionna sees: a wedge's two faces belong to one mesh."""
+        solid = [shape for shape in self.shapes if shape.face_count()]
+        pieces = []
+        for part, shape in zip_longest(self.assembly.parts, solid):
+            if part.edges is None:
+                part.find_edges(_read_opposite_sides(shape) if shape else np.arange(3))
+            pieces.append(part.edges)
+        return Edges.merge(pieces, self.assembly.triangles)
 
     @cached_property
     def owners(self) -> Int[np.ndarray, " triangles"]:
         """Each triangle's place in `shapes`."""
-        counts = np.diff(self._first) if self.shapes else [1]
-        return np.repeat(np.arange(len(counts)), counts)
+        counts = np.diff(self._first) if self._first[-1] else [1]
+        return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
 
     @cached_property
     def sphere(self) -> tuple[Float64[np.ndarray, "3"], float]:
         """The centre and the radius [m] of a sphere around everything."""
-        low = self.exact_corners.min(axis=(0, 1))
-        high = self.exact_corners.max(axis=(0, 1))
+        low = np.min([part.low for part in self.assembly.parts], axis=0)
+        high = np.max([part.high for part in self.assembly.parts], axis=0)
         return (low + high) / 2, float(norm(high - low)) / 2
 
     @property
@@ -106,7 +130,7 @@ class Meshes:
 
     def read_gradients(self) -> mi.Point3f | None:
         """For each corner of each triangle, zero with its gradient; None if no mesh has one."""
-        moves = dr.zeros(mi.Point3f, 3 * len(self.all_corners))
+        moves = dr.zeros(mi.Point3f, 3 * int(self._first[-1]))
         for shape, first in zip(self.shapes, self._first.tolist(), strict=False):
             positions, faces = _get_buffers(shape)
             if dr.grad_enabled(positions):
@@ -155,6 +179,23 @@ class Meshes:
 
 def _get_buffers(shape: mi.Mesh) -> tuple[mi.Float, mi.UInt32]:
     return shape.vertex_positions_buffer(), shape.faces_buffer()
+
+
+def _take_digest(shape: mi.Mesh) -> bytes:
+    content = b"".join(buffer.numpy().tobytes() for buffer in _get_buffers(shape))
+    return blake2b(content, digest_size=16).digest()
+
+
+def _read_corners(shape: mi.Mesh) -> Float32[np.ndarray, "triangles 3 3"]:
+    vertices, faces = (buffer.numpy().reshape(-1, 3) for buffer in _get_buffers(shape))
+    return vertices[faces]
+
+
+def _read_opposite_sides(shape: mi.Mesh) -> Int[np.ndarray, " sides"]:
+    """The side that each side touches, or itself."""
+    sides = np.arange(3 * shape.face_count())
+    opposite = shape.opposite_dedge(upload_indices(sides)).numpy().astype(np.int64)
+    return np.where(opposite == _INVALID, sides, opposite)
 
 
 def _identify(shapes: list[mi.Mesh]) -> list[tuple[int, ...]]:

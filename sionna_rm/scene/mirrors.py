@@ -1,16 +1,19 @@
 """Which of a scene's triangles lie in one plane, and where those planes end."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float, Float64, Int, Integer
+from jaxtyping import Bool, Float, Float32, Float64, Int, Int32, Int64, Integer
 from scipy.spatial import KDTree
 
-from ..optics.batch import group_rows
+from ..optics.batch import Batch, group_rows, hash_rows
 from ..optics.geometry import dot, norm, unit
 
 Corners = Float64[np.ndarray, "triangles 3 3"]  # m
+Pairs = Int[np.ndarray, "2 pairs"]
+Places = Float64[np.ndarray, "rows 4"]
 _Vectors = Float64[np.ndarray, "rows 3"]
 _Values = Float64[np.ndarray, " rows"]
 _Numbers = Integer[np.ndarray, " rows"]
@@ -21,31 +24,40 @@ FLATNESS = 5e-3
 _TILT = 1e-3
 # Pieces that do not touch are joined only if they agree to the rounding of their vertices.
 _ROUNDING = 1e-4
+TOUCHING = 0.01  # m
 _NEIGHBOURS = 12
+_QUERIES_AT_A_TIME = 2**14
 _MOST_ROUNDS = 12
 # Any direction that no real wall is parallel to settles a normal's sign.
 _OUTWARD = np.array([0.31, 0.57, 0.76])
 
 
 @dataclass(frozen=True, eq=False)
-class Mirrors:
+class Mirrors(Batch):
     """Each triangle's plane and mirror. A mirror is a set of nearly coplanar triangles.
 
     Attributes:
         normal: The plane's unit normal.
         offset: normal · point [m], for the points of the plane.
-        plane: A number that is equal for triangles that are exactly coplanar.
+        plane: A hash that is equal for triangles that are exactly coplanar.
         mirror: The mirror's number, which is that of its largest triangle.
         roughness: Under a mirror's number, how far [m] its triangles depart from its plane.
         tilt: The same as an angle [rad].
+        low, high: Under a mirror's number, the corners [m] of its bounding box.
+        area: The triangle's own [m²].
+        width: Its least height [m].
     """
 
     normal: Float64[np.ndarray, "triangles 3"]
     offset: Float64[np.ndarray, " triangles"]
-    plane: Int[np.ndarray, " triangles"]
-    mirror: Int[np.ndarray, " triangles"]
-    roughness: Float64[np.ndarray, " triangles"]
-    tilt: Float64[np.ndarray, " triangles"]
+    plane: Int64[np.ndarray, " triangles"]
+    mirror: Int32[np.ndarray, " triangles"]
+    roughness: Float32[np.ndarray, " triangles"]
+    tilt: Float32[np.ndarray, " triangles"]
+    low: Float32[np.ndarray, "triangles 3"]
+    high: Float32[np.ndarray, "triangles 3"]
+    area: Float32[np.ndarray, " triangles"]
+    width: Float32[np.ndarray, " triangles"]
 
     @classmethod
     def from_corners(cls, corners: Corners) -> Self:
@@ -53,31 +65,117 @@ class Mirrors:
         across = cross_sides(corners)
         normal = unit(across) * np.where(across @ _OUTWARD < 0, -1.0, 1.0)[:, None]
         offset = dot(normal, corners[:, 0])
-        by_area = np.argsort(-norm(across), kind="stable")
+        area = norm(across) / 2
+        by_area = np.argsort(-area, kind="stable")
         # The shift keeps round values away from the steps of `floor`.
-        keys = np.column_stack([normal * 1e10, offset * 1e8])[by_area] + 0.37
-        first, numbers = group_rows(np.floor(keys).astype(np.int64))
+        name = hash_rows(
+            np.floor(np.column_stack([normal * 1e10, offset * 1e8]) + 0.37).astype(int)
+        )
+        _, first, numbers = np.unique(name[by_area], return_index=True, return_inverse=True)
         # Planes are numbered by falling area of their largest triangles.
         largest = by_area[np.sort(first)]
         plane = np.empty(len(corners), np.int64)
         plane[by_area] = np.argsort(np.argsort(first))[numbers]
-        mirror = largest[_join_planes(corners, plane, normal[largest], offset[largest])[plane]]
+        boxes = compute_boxes(corners, plane, len(largest))
+        pieces = FlatPieces(normal[largest], offset[largest], *boxes)
+        mirror = largest[_join_planes(pieces, pieces.place(corners.reshape(-1, 3)))[plane]]
 
-        heights = np.abs(dot(corners, normal[mirror, None]) - offset[mirror, None]).max(axis=1)
+        off_plane = np.flatnonzero(plane != plane[mirror])
+        leader = mirror[off_plane]
+        heights = dot(corners[off_plane], normal[leader, None]) - offset[leader, None]
         # A sliver's normal is mostly rounding, and few paths meet it.
-        angles = np.minimum(norm(normal - normal[mirror]), _TILT)
-        off_plane = plane != plane[mirror]
+        angles = np.minimum(norm(normal[off_plane] - normal[leader]), _TILT)
         roughness, tilt = np.zeros((2, len(corners)))
-        np.maximum.at(roughness, mirror[off_plane], heights[off_plane])
-        np.maximum.at(tilt, mirror[off_plane], angles[off_plane])
-        return cls(normal, offset, plane, mirror, roughness, tilt)
+        np.maximum.at(roughness, leader, np.abs(heights).max(axis=1))
+        np.maximum.at(tilt, leader, angles)
+        low, high = compute_boxes(corners, mirror, len(corners))
+        longest = norm(np.roll(corners, -1, axis=1) - corners).max(axis=1)
+        width = 2 * area / np.maximum(longest, 1e-30)
+        rest = (column.astype(np.float32) for column in (roughness, tilt, low, high, area, width))
+        return cls(normal, offset, name, mirror.astype(np.int32), *rest)
+
+    @property
+    def leaders(self) -> _Numbers:
+        """The numbers of all mirrors that have any area."""
+        return np.flatnonzero((self.mirror == np.arange(len(self))) & (self.area > 0))
+
+    def outline(self, mirrors: _Numbers) -> "FlatPieces":
+        """The planes and the boxes of some `mirrors`."""
+        low, high = (corner[mirrors].astype(float) for corner in (self.low, self.high))
+        return FlatPieces(self.normal[mirrors], self.offset[mirrors], low, high)
+
+    def absorb(self, members: _Numbers, leaders: _Numbers) -> None:
+        """Make each of the mirrors `members` a part of its leader, in place, if it fits."""
+        small = self.outline(members)
+        large = self.outline(leaders)
+        is_coplanar = self.plane[members] == self.plane[leaders]
+        away = np.where(is_coplanar, 0, small.measure_misfit(large)) + self.roughness[members]
+        angle = np.where(is_coplanar, 0, norm(small.normal - large.normal)) + self.tilt[members]
+        fits = away <= FLATNESS
+        np.maximum.at(self.roughness, leaders[fits], away[fits])
+        np.maximum.at(self.tilt, leaders[fits], np.minimum(angle[fits], _TILT))
+        np.minimum.at(self.low, leaders[fits], small.low[fits])
+        np.maximum.at(self.high, leaders[fits], small.high[fits])
+        renamed = np.arange(len(self), dtype=np.int32)
+        renamed[members[fits]] = leaders[fits]
+        self.mirror[:] = renamed[self.mirror]
+
+
+@dataclass(frozen=True, eq=False)
+class FlatPieces(Batch):
+    """Planes as in `Mirrors`, each with the box [m] around what lies in it."""
+
+    normal: _Vectors
+    offset: _Values
+    low: _Vectors
+    high: _Vectors
+
+    def measure_misfit(self, others: Self) -> _Values:
+        """How far [m] each piece can be from the other's plane; inf if it is tilted against it."""
+        middle = (self.low + self.high) / 2
+        middle -= (dot(middle, self.normal) - self.offset)[:, None] * self.normal
+        radius = norm(self.high - self.low) / 2
+        # The rounding of its vertices alone can tilt a small triangle this far.
+        noise = 2.4e-7 * np.abs(middle).max(axis=1) / np.maximum(radius, 1e-9)
+        tilt = norm(self.normal - others.normal)
+        away = np.abs(dot(middle, others.normal) - others.offset) + tilt * radius
+        return np.where(tilt <= _TILT + noise, away, np.inf)
+
+    def touches(self, others: Self) -> Bool[np.ndarray, " rows"]:
+        """Whether each piece's box touches the other's."""
+        return np.maximum(self.low - others.high, others.low - self.high).max(axis=1) < TOUCHING
+
+    def place(self, points: _Vectors) -> Places:
+        """Normal and offset, scaled so that pieces which fit among `points` [m] lie 1 apart."""
+        centre = (points.min(axis=0) + points.max(axis=0)) / 2
+        reach = norm(points - centre).max()
+        offset = (self.offset - self.normal @ centre) / (FLATNESS + _TILT * reach)
+        return np.column_stack([self.normal / _TILT, offset])
+
+
+def pair_up(places: Places, asking: _Numbers, among: _Numbers) -> Iterator[Pairs]:
+    """Each of the pieces `asking` with those `among` whose planes are the nearest to its own."""
+    tree = KDTree(places[among])
+    for first in range(0, len(asking), _QUERIES_AT_A_TIME):
+        rows = asking[first : first + _QUERIES_AT_A_TIME]
+        _, near = tree.query(places[rows], _NEIGHBOURS, distance_upper_bound=3)
+        row, column = np.nonzero(near < len(among))
+        yield np.stack([rows[row], among[near[row, column]]])
 
 
 def number_points(points: Float[np.ndarray, "*batch 3"]) -> Int[np.ndarray, "*batch"]:
     """A number for each point, equal for those that are equal in float32."""
+    return group_rows(_list_bits(points).reshape(-1, 3))[1].reshape(points.shape[:-1])
+
+
+def name_points(points: Float[np.ndarray, "*batch 3"]) -> Int64[np.ndarray, "*batch"]:
+    """The same as a hash, which also holds between meshes."""
+    return hash_rows(_list_bits(points))
+
+
+def _list_bits(points: Float[np.ndarray, "*batch 3"]) -> Int64[np.ndarray, "*batch 3"]:
     # Adding zero turns −0 into +0.
-    bits = (points.reshape(-1, 3).astype(np.float32) + 0).view(np.int32).astype(np.int64)
-    return group_rows(bits)[1].reshape(points.shape[:-1])
+    return (points.astype(np.float32, order="C") + 0).view(np.int32).astype(np.int64)
 
 
 def compute_boxes(
@@ -91,22 +189,15 @@ def compute_boxes(
     return low, high
 
 
-def compute_widths(corners: Corners) -> _Values:
-    """Each triangle's least height [m]: twice its area over its longest side."""
-    sides = np.roll(corners, -1, axis=1) - corners
-    return norm(np.cross(sides[:, 0], sides[:, 1])) / np.maximum(norm(sides).max(axis=1), 1e-30)
-
-
 def find_rims(corners: Corners, face: _Numbers, normal: _Vectors) -> _Numbers:
-    """For each triangle, a number whose bit k is set if its `face` ends at its side k."""
-    start = number_points(corners)
+    """For each triangle, a number whose bit k is set if its `face`, a hash, ends at side k."""
+    start = name_points(corners)
     end = np.roll(start, -1, axis=1)
     winding = np.sign(dot(cross_sides(corners), normal))
-    keys = np.broadcast_arrays(face[:, None], np.minimum(start, end), np.maximum(start, end))
-    _, side = group_rows(np.reshape(keys, (3, -1)).T)
+    _, side = np.unique((face[:, None] + start + end).ravel(), return_inverse=True)
     # Within a face, every side is walked as often in one direction as in the other.
-    balance = np.bincount(side, (np.sign(end - start) * winding[:, None]).ravel())
-    return (balance[side].reshape(-1, 3) != 0) @ np.array([1, 2, 4])
+    balance = np.bincount(side, (np.where(end > start, 1, -1) * winding[:, None]).ravel())
+    return np.packbits(balance[side].reshape(-1, 3) != 0, axis=1, bitorder="little")[:, 0]
 
 
 def cross_sides(corners: Corners) -> _Vectors:
@@ -114,48 +205,33 @@ def cross_sides(corners: Corners) -> _Vectors:
     return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
 
 
-def _join_planes(corners: Corners, plane: _Numbers, normal: _Vectors, offset: _Values) -> _Numbers:
+def _join_planes(pieces: FlatPieces, places: Places) -> _Numbers:
     """For each plane, its leader: the largest plane that it forms a mirror with.
 
-    `plane` is by triangle, and `normal` and `offset` are by plane, the largest first. In each
-    round, the groups that have just grown look among their neighbours in (normal, offset) for
-    others that fit, and the smaller leader's group joins the larger one's.
+    The largest of the `pieces` comes first. In each round, the groups that have just grown look
+    among their neighbours in (normal, offset) for others that fit, and the smaller leader's group
+    joins the larger one's.
     """
-    planes = np.arange(len(offset))
-    centre = (corners.min(axis=(0, 1)) + corners.max(axis=(0, 1))) / 2
-    lever = FLATNESS + _TILT * norm(corners - centre).max()
-    places = np.column_stack([normal / _TILT, (offset - normal @ centre) / lever])
-    plane_low, plane_high = compute_boxes(corners, plane, len(planes))
-    middle = (plane_low + plane_high) / 2
-    middle -= (dot(middle, normal) - offset)[:, None] * normal
-    radius = norm(plane_high - plane_low) / 2
-    # The rounding of its vertices alone can tilt a small triangle this far.
-    noise = 2.4e-7 * np.abs(middle).max(axis=1) / np.maximum(radius, 1e-9)
-
-    def measure_misfit(small: _Numbers, large: _Numbers) -> _Values:
-        """How far [m] a plane's triangles can be from another plane; inf if it is tilted."""
-        tilt = norm(normal[small] - normal[large])
-        away = np.abs(dot(middle[small], normal[large]) - offset[large]) + tilt * radius[small]
-        return np.where(tilt <= _TILT + noise[small], away, np.inf)
-
+    planes = np.arange(len(pieces))
     leader = planes
-    leaders = grown = np.flatnonzero(normal.any(axis=1))
+    leaders = grown = np.flatnonzero(pieces.normal.any(axis=1))
     for _ in range(_MOST_ROUNDS):
         if len(leaders) < 2 or not len(grown):
             break
-        _, near = KDTree(places[leaders]).query(places[grown], _NEIGHBOURS, distance_upper_bound=3)
-        row, column = np.nonzero(near < len(leaders))
-        pairs = np.sort([grown[row], leaders[near[row, column]]], axis=0)
-        large, small = pairs[:, pairs[0] < pairs[1]]
-        low, high = compute_boxes(np.stack([plane_low, plane_high], axis=1), leader, len(planes))
-        touch = np.maximum(low[small] - high[large], low[large] - high[small]).max(axis=1) < 0.01
-        fits = measure_misfit(small, large) <= np.where(touch, FLATNESS, _ROUNDING)
+        low, high = compute_boxes(np.stack([pieces.low, pieces.high], axis=1), leader, len(planes))
+        groups = FlatPieces(pieces.normal, pieces.offset, low, high)
         root = planes.copy()
-        np.minimum.at(root, small[fits], large[fits])
+        for pairs in pair_up(places, grown, leaders):
+            large, small = np.sort(pairs[:, pairs[0] != pairs[1]], axis=0)
+            allowed = np.where(groups[small].touches(groups[large]), FLATNESS, _ROUNDING)
+            fits = pieces[small].measure_misfit(pieces[large]) <= allowed
+            np.minimum.at(root, small[fits], large[fits])
         while (root != root[root]).any():
             root = root[root]
         # A gently curved wall would chain into one mirror, so every member must fit its leader.
-        stays = np.isin(leader, leader[measure_misfit(planes, root[leader]) > FLATNESS])
+        moved = np.flatnonzero(root[leader] != leader)
+        misfits = moved[pieces[moved].measure_misfit(pieces[root[leader[moved]]]) > FLATNESS]
+        stays = np.isin(leader, leader[misfits])
         new_leader = np.where(stays, leader, root[leader])
         grown = np.unique(new_leader[new_leader != leader])
         leader = new_leader

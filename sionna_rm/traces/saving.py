@@ -17,7 +17,7 @@ from ..optics.wavefronts import Wavefronts
 from ..routes.anchors import Regions
 from ..routes.options import Options
 from ..routes.paths import CentrePaths
-from ..routes.records import RoughRoutes, Routes, TracedPaths
+from ..routes.records import PooledRoutes, RoughRoutes, Routes, TracedPaths
 from .version_1 import Arrays, Header, upgrade
 
 _Group = TypeVar("_Group", bound=Batch | Terminals)  # What is saved under one prefix.
@@ -67,6 +67,8 @@ def read_record(path: Destination) -> TraceRecord | SurveyRecord:
         if header["version"] <= 2:
             # Those releases had no other, and a centre model's stored gains rest on it.
             header["options"] = {**header["options"], "edge_coefficient": "sionna"}
+            if "routes/steps" in arrays:
+                arrays["routes/is_pooled"] = np.ones(len(arrays["routes/steps"]), bool)
         return _parse_record(header, arrays)
     except KeyError as error:
         raise make_damage_error(path, f"it lacks {error}") from None
@@ -132,7 +134,9 @@ def _parse_terminals(header: Header, arrays: Arrays, end: str) -> Terminals:
 
 
 def _parse_routes(arrays: Arrays, tx: Terminals, depth: int) -> Routes:
-    kind = RoughRoutes if "routes/edge_middles" in arrays else Routes
+    kind: type[Routes] = PooledRoutes if "routes/is_pooled" in arrays else Routes
+    if "routes/edge_middles" in arrays:
+        kind = RoughRoutes
     routes = _parse_group(arrays, "routes", kind)
     known_kinds = np.isin(Step.unpack(routes.steps).kind, _ROUTE_KINDS).all()
     in_range = _are_indices(routes.transmitter, len(tx)) and _are_indices(routes.steps, 2**32)

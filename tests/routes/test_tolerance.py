@@ -20,10 +20,10 @@ from support import (
 )
 
 import sionna_rm as rm
+from sionna_rm.routes.bundles import find_closest_points
 from sionna_rm.routes.context import Context
 from sionna_rm.routes.options import Options
-from sionna_rm.routes.bundles import find_closest_points
-from sionna_rm.routes.replay import refinement, tubes
+from sionna_rm.routes.replay import refinement
 from sionna_rm.routes.solving.materials import bound_transmittance
 from sionna_rm.scene.editing import make_planar_array
 

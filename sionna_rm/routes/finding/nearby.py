@@ -14,7 +14,7 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Float64, Int, UInt32
 
-from ...channel.backend import download, look_up, take, upload_rows, upload_table
+from ...channel.backend import download, take, upload_rows, upload_table
 from ...channel.images import Unfolded
 from ...channel.wedges import TINY
 from ...optics.batch import Batch
@@ -24,14 +24,14 @@ from ..bundles import Capsule, find_closest_points
 from ..context import Context
 from ..geometry import Vector
 from ..solving.batches import PathBatch
-from .trees import Tree, order_spatially, select_lanes
+from .trees import SceneTree, select_lanes
 
 Codes = UInt32[np.ndarray, "paths depth"]
 Values = Float64[np.ndarray, " paths"]
 
 _ON_THE_BOUNDARY = 0.25  # The share of the power that an edge diffracts there.
 _LANES = 2**22
-_trees: WeakKeyDictionary[FullEdges, tuple[Tree, Int[np.ndarray, " wedges"]]] = WeakKeyDictionary()
+_trees: WeakKeyDictionary[FullEdges, SceneTree] = WeakKeyDictionary()
 
 
 def estimate_share(detour: Values, wavelength: float) -> Values:
@@ -108,13 +108,12 @@ class NearbyEdges(Batch):
         if not len(paths):
             return
         segments, path, place = _list_segments(context, paths, detours)
-        tree, order = _build_tree(context.full_edges)
+        tree = _build_tree(context)
 
         def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
             return take(segments, row).capsule.meets_box(low, high)
 
-        for row, box in tree.search_in_parts(len(path), meets, _LANES):
-            edge = look_up(order, box)
+        for row, edge in tree.search_in_parts(len(path), meets, _LANES):
             wedge = take(context.geometry.wedges, edge)
             segment = take(segments, row)
             detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))
@@ -148,12 +147,17 @@ def _list_segments(
     return table, path, place
 
 
-def _build_tree(edges: FullEdges) -> tuple[Tree, Int[np.ndarray, " wedges"]]:
-    """The edges' bounding boxes, and the wedge in each. They are built once for each scene."""
+def _build_tree(context: Context) -> SceneTree:
+    """The edges' bounding boxes. They are built once for each scene."""
+    edges = context.full_edges
     if edges not in _trees:
-        order = order_spatially(edges.wedges.ends.mean(axis=1))
-        ends = edges.wedges.ends[order]
-        _trees[edges] = Tree.from_boxes(ends.min(axis=1), ends.max(axis=1)), order
+        assembly = context.snapshot.meshes.assembly
+        row_of_side = np.full(len(edges.row) + 1, -1)
+        row_of_side[edges.side] = np.arange(len(edges.side))
+        start, end = edges.wedges.ends.transpose(1, 2, 0)
+        boxes = np.stack([np.minimum(start, end), np.maximum(start, end)])
+        _trees[edges] = SceneTree(boxes, row_of_side[assembly.recall("edges", per_triangle=3)])
+        assembly.note("edges", np.append(edges.side, -1)[_trees[edges].order])
     return _trees[edges]
 
 

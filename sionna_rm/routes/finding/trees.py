@@ -13,10 +13,13 @@ from jaxtyping import Float, Int
 from ...channel.backend import jit, make_lanes, make_slices, take, upload_table
 
 Points = Float[np.ndarray, "points 3"]
+Boxes = Float[np.ndarray, "2 3 boxes"]  # m, the low corners and the high ones
 Lanes = TypeVar("Lanes")  # A device array, or a list or dataclass of them.
 Meets: TypeAlias = "Callable[[jit.UInt32, jit.Array3f64, jit.Array3f64], jit.Bool]"
 
 _BRANCHING = 16
+_GAP = -1
+_MOST_CHANGED = 0.25  # A `SceneTree` is sorted anew above this share.
 
 
 def order_spatially(points: Points, smallest: int = _BRANCHING) -> Int[np.ndarray, " points"]:
@@ -27,7 +30,7 @@ def order_spatially(points: Points, smallest: int = _BRANCHING) -> Int[np.ndarra
     rows = np.arange(len(points))
     order = rows
     size = 1 << (len(points) - 1).bit_length()
-    while size > smallest:
+    while size > smallest and len(points):
         ordered = points[order]
         starts = rows[::size]
         sides = np.maximum.reduceat(ordered, starts) - np.minimum.reduceat(ordered, starts)
@@ -49,7 +52,7 @@ class Tree:
 
     @classmethod
     def from_boxes(cls, low: Points, high: Points) -> Self:
-        """From the corners of boxes that are in the order of `order_spatially`."""
+        """From the corners of boxes in the order of `order_spatially`; low > high leaves a gap."""
         coarser = None
         if len(low) > _BRANCHING:
             starts = np.arange(0, len(low), _BRANCHING)
@@ -73,7 +76,8 @@ class Tree:
         for item, box in self._list_children(count, meets, lanes):
             last = dr.opaque(jit.UInt32, self.size - 1)
             low, high = take([self.low, self.high], dr.minimum(box, last))
-            if dr.width(hits := find_lanes(meets(item, low, high) & (box <= last))):
+            exists = (box <= last) & (low.x <= high.x)
+            if dr.width(hits := find_lanes(meets(item, low, high) & exists)):
                 item, box = take([item, box], hits)
                 dr.eval(item, box)
                 yield item, box
@@ -92,6 +96,43 @@ class Tree:
                 parent, child = make_lanes(part.stop - part.start, _BRANCHING)
                 parent += dr.opaque(jit.UInt32, part.start)
                 yield take(item, parent), take(box, parent) * _BRANCHING + child
+
+
+class SceneTree:
+    """A `Tree` over things of a scene, of which few move from one call to the next.
+
+    Sorting is most of the work. So what has stayed keeps its place, what has gone leaves a gap, and
+    what is new is sorted in at the end. That changes how fast a search is, and not what it finds.
+    """
+
+    def __init__(self, boxes: Boxes, earlier: Int[np.ndarray, " places"]) -> None:
+        """`earlier` is the last tree's `order` in today's numbers, with −1 for what has gone."""
+        low, high = boxes
+        order = np.trim_zeros(earlier - _GAP, "b") + _GAP
+        is_new = np.ones(low.shape[1] + 1, bool)
+        is_new[order] = False
+        if is_new.sum() + (order == _GAP).sum() > len(is_new) * _MOST_CHANGED:
+            order = order[:0]
+            is_new[:] = True
+        new = np.flatnonzero(is_new[:-1])
+        gap = np.full(-len(order) % _BRANCHING**2, _GAP)
+        order = np.concatenate([order, gap, new[order_spatially((low[:, new] + high[:, new]).T)]])
+        self.order = order.astype(np.int32)
+        low = np.pad(low, [(0, 0), (0, 1)], constant_values=np.inf).take(order, axis=1)
+        high = np.pad(high, [(0, 0), (0, 1)], constant_values=-np.inf).take(order, axis=1)
+        self._tree = Tree.from_boxes(low.T, high.T)
+        self._order = upload_table(jit.UInt32, np.maximum(order, 0))
+
+    def search(self, count: int, meets: Meets) -> tuple[jit.UInt32, jit.UInt32]:
+        """As `Tree.search`, with the things' numbers in place of the boxes'."""
+        item, box = self._tree.search(count, meets)
+        return item, take(self._order, box) if dr.width(box) else box
+
+    def search_in_parts(
+        self, count: int, meets: Meets, lanes: int
+    ) -> Iterator[tuple[jit.UInt32, jit.UInt32]]:
+        for item, box in self._tree.search_in_parts(count, meets, lanes):
+            yield item, take(self._order, box)
 
 
 def find_lanes(mask: jit.Bool) -> jit.UInt32:

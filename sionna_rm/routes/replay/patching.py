@@ -14,6 +14,7 @@ from ...channel.backend import (
     look_up,
     make_lanes,
     make_slices,
+    mix_hash,
     multiply_index,
     take,
     unravel,
@@ -31,7 +32,6 @@ from ..solving.batches import PathBatch, compute_gains, keep_visible, trace_visi
 from ..solving.fields import carries_power
 from .cells import CellIndices, CellLevel, CellSteps, CellValues
 
-_HASH_MULTIPLIER = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio.
 _LENGTH_ROUNDING = 1e-9  # m
 
 
@@ -69,8 +69,8 @@ def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
     lane, paths, gains = take([lane, paths, gains], powered)
     cell, pair = unravel(lane, level.size)
     objects = _hash_paths(paths.steps, context.geometry.owner)
-    name = _mix(_name_paths(context, paths.steps), objects)
-    first, patch = find_distinct(_mix(name, mi.UInt64(cell)))
+    name = mix_hash(_name_paths(context, paths.steps), objects)
+    first, patch = find_distinct(mix_hash(name, mi.UInt64(cell)))
     # The first pair of each patch lends its wavefront to the others.
     leaders = take(paths, upload_indices(first))
     dr.make_opaque(leaders)
@@ -118,7 +118,7 @@ def find_visible_paths(context: Context, level: CellLevel, batch: slice) -> list
         return []
     cell, rx, tx = unravel(lane, rows, level.tx.size)
     faces = _hash_paths(take(steps, lane), Triangles.from_meshes(context.snapshot.meshes).face)
-    first, path = find_distinct(_mix(faces, mi.UInt64(cell)))
+    first, path = find_distinct(mix_hash(faces, mi.UInt64(cell)))
     bits = dr.zeros(mi.UInt32, len(first) * rows)
     dr.scatter_reduce(dr.ReduceOp.Or, bits, mi.UInt32(1) << tx, multiply_index(path, rows) + rx)
     leader = take(lane, upload_indices(first))
@@ -259,7 +259,7 @@ def _name_paths(context: Context, codes: list[mi.UInt32]) -> mi.UInt64:
     if context.velocities is not None:
         _, motions = np.unique(context.velocities, axis=0, return_inverse=True)
         for step in map(Step.unpack, codes):
-            name = _mix(name, mi.UInt64(look_up(motions, take(geometry.owner, step.triangle))))
+            name = mix_hash(name, mi.UInt64(look_up(motions, take(geometry.owner, step.triangle))))
     return name
 
 
@@ -268,11 +268,7 @@ def _hash_paths(codes: list[mi.UInt32], labels: mi.UInt32 | mi.UInt64) -> mi.UIn
     state = mi.UInt64(0)
     for step in map(Step.unpack, codes):
         labelled = Step(step.kind, mi.UInt64(take(labels, step.triangle))).code
-        state = _mix(state, dr.select(step.is_edge | ~step.exists, mi.UInt64(step.code), labelled))
+        state = mix_hash(
+            state, dr.select(step.is_edge | ~step.exists, mi.UInt64(step.code), labelled)
+        )
     return state
-
-
-def _mix(state: mi.UInt64, value: mi.UInt64) -> mi.UInt64:
-    """Add `value` to a hash, by a multiplication and an xorshift."""
-    state = (state + value + 1) * mi.UInt64(_HASH_MULTIPLIER)
-    return state ^ (state >> 29)

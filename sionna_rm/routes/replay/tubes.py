@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ...channel.backend import look_up, take
+from ...channel.backend import take
 from ...channel.images import Surface, Surfaces
 from ...optics.steps import NO_STEP, Interaction, Step
 from ..bundles import Bundle, Capsule, find_closest_points
@@ -69,10 +69,10 @@ class Tubes:
             return (tube.radius >= 0) & tube.meets_box(low, high)
 
         segments = self.segments_per_cell
-        row, box = self.triangles.tree.search(len(self.level) * segments, meets)
+        row, triangle = self.triangles.tree.search(len(self.level) * segments, meets)
         if not dr.width(row):
             return None
-        return NearbyTriangles(row // segments, row % segments, look_up(self.triangles.order, box))
+        return NearbyTriangles(row // segments, row % segments, triangle)
 
     def may_be_split_by(self, nearby: NearbyTriangles) -> mi.Bool:
         """Whether each triangle may give some pairs of its cell another path than the others.

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Float64, Int, Integer, Real, UInt32
 from sionna.rt.constants import EPSILON_FLOAT
 
-from ...channel.backend import download, look_up, take, upload_table
+from ...channel.backend import download, take, upload_table
 from ...channel.images import Unfolded, break_ties
 from ...channel.terms import rank_within_groups
 from ...optics.batch import Batch
@@ -199,10 +199,9 @@ def _intersect(
         return Capsule(take(starts, row), take(ends, row), _TOUCHING).meets_box(low, high)
 
     no_hits = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
-    row, box = triangles.tree.search(len(not_empty), meets_box)
+    row, triangle = triangles.tree.search(len(not_empty), meets_box)
     if not dr.width(row):
         return no_hits
-    triangle = look_up(triangles.order, box)
     # Where ties are not broken, a ray that touches a rim hits it, as in Sionna.
     margin = 0.0 if context.options.uses_utd else _TIE[context.options.edge_coefficient]
     share = triangles.intersect(triangle, take(starts, row), take(ends, row), margin)
