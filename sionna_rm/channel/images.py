@@ -162,6 +162,7 @@ class Unfolded:
         self.source = source
         self.target = target
         self.pivots = [step.is_edge | step.is_diffuse for step in self.steps]
+        self.has_spots = spots is not None
         self.second: Passage | None = None
         if surfaces.wedge is not None:
             self.before_edge, self.after_edge = self.mirror_to_edge(source, target)

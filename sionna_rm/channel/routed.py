@@ -39,8 +39,8 @@ class RoutedPaths:
         target = take(self.targets, take(self.target, rows))
         path = Unfolded(surfaces, source, target)
         shape = _choose_shape(path)
-        at_tx, cosine = _choose_axes(path, shape == int(Shape.EDGE))
-        at_rx = [-_carry_along(path, axis) for axis in at_tx]
+        at_tx, cosine = choose_axes(path, shape == int(Shape.EDGE))
+        at_rx = [-carry_along(path, axis) for axis in at_tx]
         tx_reach, rx_reach = (dr.select(surfaces.diffracts, x, path.length / 2) for x in path.legs)
         if self.shape is not None:
             shape = dr.opaque(jit.UInt32, int(self.shape))
@@ -50,19 +50,29 @@ class RoutedPaths:
         return JitWavefronts(rx, tx, path.length, shape, cosine, self._compute_shift(path))
 
     def _compute_shift(self, path: Unfolded) -> jit.Float64:
-        """The Doppler shift [Hz] from the motion of two edges, and of the mirrors between them.
+        if path.second is None:
+            return jit.Float64(0)
+        return (
+            compute_closing_speed(self.geometry, path, self.velocities) / self.geometry.wavelength
+        )
 
-        It is Σ v·(k_out − k_in) / λ, of which the ends' drifts hold all but those directions.
-        """
-        closing = jit.Float64(0)
-        if path.second is None or self.velocities is None:
-            return closing
-        speeds = upload_table(jit.Array3f64, self.velocities)
-        moves = [take(speeds, take(self.geometry.owner, step.triangle)) for step in path.steps]
-        for k in range(1, len(moves)):
-            is_between = path.surfaces.diffracts_twice & (path.surfaces.edges_before[k] == 1)
-            closing += dr.select(is_between, dr.dot(moves[k - 1] - moves[k], path.directions[k]), 0)
-        return closing / self.geometry.wavelength
+
+def compute_closing_speed(
+    geometry: Geometry, path: Unfolded, velocities: Float64[np.ndarray, "shapes 3"] | None
+) -> jit.Float64:
+    """How fast [m/s] the path shortens between its first and its last pivot, as objects move.
+
+    It is Σ v·(k_out − k_in), of which the ends' drifts hold all but those directions.
+    """
+    closing = jit.Float64(0)
+    if velocities is None:
+        return closing
+    speeds = upload_table(jit.Array3f64, velocities)
+    moves = [take(speeds, take(geometry.owner, step.triangle)) for step in path.steps]
+    for k in range(1, len(moves)):
+        is_between = dr.any(path.pivots[:k]) & dr.any(path.pivots[k:])
+        closing += dr.select(is_between, dr.dot(moves[k - 1] - moves[k], path.directions[k]), 0)
+    return closing
 
 
 def _choose_shape(path: Unfolded) -> jit.UInt32:
@@ -76,7 +86,7 @@ def _choose_shape(path: Unfolded) -> jit.UInt32:
     return dr.select(is_point, int(Shape.POINT), shape)
 
 
-def _choose_axes(path: Unfolded, has_edge: jit.Bool) -> tuple[list[jit.Array3f64], jit.Float64]:
+def choose_axes(path: Unfolded, has_edge: jit.Bool) -> tuple[list[jit.Array3f64], jit.Float64]:
     """The transmitter's `PathEnd.axes`, and the cosine of the angle between path and edge."""
     departure = path.directions[0]
     edge = dr.select(dr.abs(departure.z) < 0.9, jit.Array3f64(0, 0, 1), jit.Array3f64(1, 0, 0))
@@ -90,15 +100,15 @@ def _choose_axes(path: Unfolded, has_edge: jit.Bool) -> tuple[list[jit.Array3f64
     return [departure, dr.cross(across, departure), across], cosine
 
 
-def _carry_along(path: Unfolded, vector: jit.Array3f64) -> jit.Array3f64:
+def carry_along(path: Unfolded, vector: jit.Array3f64) -> jit.Array3f64:
     """U·`vector`, with the paper's U = V_k···V_1 (its equation Uprod)."""
     for k, step in enumerate(path.steps):
         vector = step.mirror_vector(vector)
-        if path.surfaces.wedge is not None:
-            # An edge turns it as the mirror would that bends the path in the same way.
+        if path.surfaces.wedge is not None or path.has_spots:
+            # A pivot turns it as the mirror would that bends the path in the same way.
             bend = path.directions[k + 1] - path.directions[k]
             size = dr.squared_norm(bend)
-            scale = dr.select(step.is_edge & (size > 1e-16), 2 / size, 0.0)
+            scale = dr.select(path.pivots[k] & (size > 1e-16), 2 / size, 0.0)
             vector = vector - bend * (scale * dr.dot(vector, bend))
     return vector
 

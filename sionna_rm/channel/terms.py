@@ -113,18 +113,11 @@ class Patches(Batch):
     row: Integer[np.ndarray, " patches"]  # The row of the `Gains`.
 
     @classmethod
-    def make_shared(
-        cls, link: Integer[np.ndarray, " paths"], first_slots: Int[np.ndarray, " n"] | None = None
-    ) -> Self:
-        """One patch for each path, which all elements share.
-
-        Args:
-            link: Each path's link, sorted.
-            first_slots: For each link, the slot of its first path; by default 0.
-        """
+    def make_shared(cls, link: Integer[np.ndarray, " paths"]) -> Self:
+        """One patch for each path, which all elements share. Each path's `link` is sorted."""
         rows = np.arange(len(link), dtype=np.int32)
         blocks = np.zeros_like(rows)
-        slots = rank_within_groups(link) + (0 if first_slots is None else first_slots[link])
+        slots = rank_within_groups(link)
         return cls(link, blocks, blocks, slots.astype(np.int32), rows, rows)
 
     def sorted(self) -> Self:
@@ -180,6 +173,26 @@ class Shadows:
 
 
 @dataclass(frozen=True, eq=False)
+class TransmitWeights:
+    """A real factor for each transmit element of a diffuse path, in a table that links share.
+
+    It is w·(1 + Δ/d), with the ratio w of the element's gain to the path's. The bracket makes up
+    for the kernel's division by the element's own length d + Δ.
+    """
+
+    values: jit.Float  # Flat [scatterers, tx, (w, w·Δ)].
+    first: jit.UInt32  # By entry of the `Gains`, where its scatterer's places begin.
+    per_metre: jit.Float  # By entry, 1/d.
+
+    def apply(self, values: Amplitudes, entry: jit.UInt32, tx: Places) -> Amplitudes:
+        """The `values` of `Gains.read`, times their weights."""
+        first, per_metre = take([self.first, self.per_metre], entry)
+        pairs = [dr.gather(jit.Array2f, self.values, first + place) for place in tx]
+        weights = [dr.fma(longer, per_metre, ratio) for ratio, longer in pairs]
+        return [[x * weight for x, weight in zip(row, weights, strict=True)] for row in values]
+
+
+@dataclass(frozen=True, eq=False)
 class Terms:
     """Summands of a channel: patches whose blocks have one size, and the tables they point into.
 
@@ -194,6 +207,7 @@ class Terms:
         steering_wavelength: If set, as in Sionna's synthetic arrays, all elements share one delay
             per path, and their offsets only turn the gain's phase at this wavelength [m].
         shadows: The pairs whose gains are zero, whatever the tables say.
+        weights: Factors on the gains of diffuse paths.
     """
 
     patches: Patches
@@ -205,6 +219,7 @@ class Terms:
     detours: jit.Float | None = None
     steering_wavelength: float | None = None
     shadows: Shadows | None = None
+    weights: TransmitWeights | None = None
 
     @classmethod
     def make_shared(
@@ -248,6 +263,8 @@ class Terms:
         total, *others = (gains.read(entry, rx, tx) for gains in self.gains)
         for other in others:
             total = [list(map(add, *rows)) for rows in zip(total, other, strict=True)]
+        if self.weights:
+            total = self.weights.apply(total, entry, tx)
         return self.shadows.cast(total, entry, rx, tx) if self.shadows else total
 
     def read_detour(self, row: jit.UInt32, rx_place: jit.UInt32, tx_place: jit.UInt32) -> jit.Float:

@@ -46,11 +46,14 @@ class CentreModel(Model):
         traced_links = traced.links if traced else links
         tracing.placement.warn_if_moved(context, traced_links, links)
         placement = tracing.placement.Placement.from_links(context, links, traced_links)
-        diffuse = traced.diffuse if traced else tracing.trace_diffuse(context, links)
+        if traced:
+            diffuse = tracing.centres.apply_antennas(context, links, traced.diffuse, self.shape)
+        else:
+            diffuse = tracing.trace_diffuse_terms(context, links, shape=self.shape)
         release_memory(links.pairs)
         check = None
         if self._checks_itself(context, links):
-            check = tracing.SelfCheck(context, self.name, links, placement, diffuse)
+            check = tracing.SelfCheck(context, self.name, links, placement, diffuse, traced_links)
 
         terms = []
         if traced:
@@ -77,7 +80,7 @@ class CentreModel(Model):
             if placement.transmitter_cut or is_thinned:
                 routes = tracing.launch(context, cover(links.tx).list_anchors())
             terms += tracing.replay_links(context, routes, links, placement.own_visibility)
-        return tracing.add_diffuse(context, links, terms, diffuse, self.shape)
+        return tracing.add_diffuse(context, links, terms, diffuse)
 
     def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
         paths = tracing.centres.solve_centre_paths(context, routes, links, self.shape is None)

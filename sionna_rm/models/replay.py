@@ -46,11 +46,7 @@ class Replay(Model):
         if traced and traced.regions:
             for regions, devices in zip(traced.regions, (links.rx, links.tx), strict=True):
                 tracing.placement.warn_if_outside(context, regions, devices, devices.points)
-        # Diffuse paths are samples drawn by the materials, so they alone are not geometry.
-        if traced and self._has_same_materials(context, traced):
-            diffuse = traced.diffuse
-        else:
-            diffuse = tracing.trace_diffuse(context, links)
+        diffuse = tracing.trace_diffuse_terms(context, links, self._choose_anchors(context, links))
         release_memory(links.pairs)
         tracing.placement.warn_if_touching(context, links)
         # A trace has dropped the hidden edges already.
@@ -65,14 +61,14 @@ class Replay(Model):
         paths = paths.merge_diffuse(tracing.trace_diffuse(context, links))
         return TracedPaths(links, paths, routes, (rx.regions, tx.regions))
 
-    @staticmethod
-    def _has_same_materials(context: tracing.Context, traced: TracedPaths) -> bool:
-        """Whether the diffuse paths of `traced` are there, and still hold."""
-        options = context.options
-        before = traced.fingerprint
-        if not options.diffuse_reflection or context.snapshot.cannot_compare(before):
-            return False
-        return not context.snapshot.find_change(before, before, options.has_edges)
+    def _choose_anchors(
+        self, context: tracing.Context, links: Links
+    ) -> list[Float64[np.ndarray, "sources 3"]]:
+        """The points [m] that launch for diffuse paths. A trace keeps its scattering points."""
+        if not context.options.diffuse_reflection:
+            return []
+        covered = cover(links.tx, anchors=context.options.anchors)
+        return covered.list_anchors(self.traced.links.tx.positions if self.traced else None)
 
     def describe(self, traced: TracedPaths) -> str:
         return f"{len(traced.routes or ())} routes"

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Self
 
+import numpy as np
+from jaxtyping import Integer
+
 # NumPy's or Dr.Jit's, of any shape. Only arithmetic touches them, which both libraries share.
 Integers = Any
 Mask = Any
@@ -81,3 +84,8 @@ class Step:
     def is_edge(self) -> Mask:
         """Whether the path diffracts here, at an edge or at one of its corners."""
         return self.kind >= int(Interaction.DIFFRACTION)
+
+
+def close_gaps(codes: Integer[np.ndarray, "paths depth"]) -> Integer[np.ndarray, "paths depth"]:
+    """Move each row's steps to its front."""
+    return np.take_along_axis(codes, np.argsort(codes == NO_STEP, axis=1, kind="stable"), axis=1)

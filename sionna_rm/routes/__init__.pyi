@@ -4,13 +4,14 @@ from . import placement as placement
 from . import probes as probes
 from .centres import has_same_transfer as has_same_transfer
 from .context import Context as Context
+from .diffuse.centres import trace_diffuse as trace_diffuse
+from .diffuse.solving import add_diffuse as add_diffuse
+from .diffuse.solving import trace_diffuse_terms as trace_diffuse_terms
 from .drop_in.paths import NearFieldPaths as NearFieldPaths
 from .finding.completion import complete_routes as complete_routes
 from .finding.cull import Candidates as Candidates
 from .finding.cull import cull as cull
 from .finding.launch import launch as launch
-from .reference.diffuse import add_diffuse as add_diffuse
-from .reference.diffuse import trace_diffuse as trace_diffuse
 from .reference.pairs import trace_pairs as trace_pairs
 from .reference.plain import make_sionna_solver as make_sionna_solver
 from .reference.stages import warn_if_far as warn_if_far

@@ -58,9 +58,11 @@ class Coverage:
     probes: Terminals
     anchors: int
 
-    def list_anchors(self) -> list[Points]:
-        """List each device's distinct anchors [m], from which rays are launched."""
+    def list_anchors(self, foremost: Points | None = None) -> list[Points]:
+        """List each device's distinct anchors [m], after any one point `foremost` for each."""
         devices = self.probes.with_elements(slice(self.anchors)).points
+        if foremost is not None:
+            devices = np.hstack([foremost[:, None], devices])
         return [rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])] for rows in devices]
 
 

@@ -34,6 +34,16 @@ class Capsule:
         return enters <= dr.minimum(dr.min(dr.maximum(*shares)), 1)
 
 
+@dataclass(frozen=True)
+class Core:
+    """The shares from `first` to `last` of a line, whose two ends vary by `near` and `far` [m]."""
+
+    first: mi.Float64
+    last: mi.Float64
+    near: mi.Float64
+    far: mi.Float64
+
+
 def find_closest_points(
     a: Vector, b: Vector, c: Vector, d: Vector
 ) -> tuple[mi.Float64, mi.Float64]:
@@ -66,6 +76,7 @@ class Bundle(Unfolded):
         regular: True only if all of them meet the route's planes, and its edge from the same sides.
         vertex_bounds: For each step and then the target, a capsule that holds it on all of them.
         segment_bounds: The same for each segment.
+        cores: For each segment, the part of its line that is within it on all of them.
     """
 
     def __init__(
@@ -79,9 +90,11 @@ class Bundle(Unfolded):
         super().__init__(replace(surfaces, second_wedge=None), source, target)
         self.vertex_bounds: list[Capsule] = []
         self.segment_bounds: list[Capsule] = []
+        self.cores: list[Core] = []
         source_radius, target_radius = radii
         past_edge = mi.Bool(False)
         entry = mi.Float64(0)  # The least share at which the segment can begin.
+        latest_entry = mi.Float64(0)
         for k, (start, end) in enumerate(zip(self.starts, self.ends, strict=True)):
             near = dr.select(past_edge, self.edge_radius, source_radius)
             far = dr.select(surfaces.diffracts & ~past_edge, self.edge_radius, target_radius)
@@ -91,7 +104,9 @@ class Bundle(Unfolded):
             for bounds, first in ((self.vertex_bounds, low), (self.segment_bounds, entry)):
                 radius = dr.maximum(dr.lerp(near, far, first), dr.lerp(near, far, high))
                 bounds.append(Capsule(dr.lerp(start, end, first), last_point, radius))
+            self.cores.append(Core(latest_entry, mi.Float64(low), near, far))
             if k < len(self.steps):
+                latest_entry = dr.select(self.pivots[k], 0.0, dr.maximum(high, latest_entry))
                 past_edge |= self.pivots[k]
                 entry = dr.select(self.pivots[k], 0.0, dr.maximum(low, entry))
 

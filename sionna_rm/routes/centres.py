@@ -103,26 +103,21 @@ def apply_antennas(
     links: Links,
     paths: CentrePaths,
     shape: Shape | None,
-    first_slots: Integer[np.ndarray, " links"] | None = None,
-    warn: bool = True,
 ) -> list[Terms]:
     """Turn stored `paths` into terms, with the antennas and the poses that `links` have now.
 
-    `shape` and `first_slots` are those of `CentrePaths.to_terms`, and `warn` that of
-    `compute_amplitudes`.
+    `shape` is that of `CentrePaths.to_terms`.
     """
     if not len(paths):
         return []
-    amplitudes = compute_amplitudes(context, links, paths, warn)
-    return paths.to_terms(links, shape, context.snapshot.wavelength, amplitudes, first_slots)
+    amplitudes = compute_amplitudes(context, links, paths)
+    return paths.to_terms(links, shape, context.snapshot.wavelength, amplitudes)
 
 
-def compute_amplitudes(
-    context: Context, links: Links, paths: CentrePaths, warn: bool = True
-) -> mi.Float:
+def compute_amplitudes(context: Context, links: Links, paths: CentrePaths) -> mi.Float:
     """Compute gain × length [m] of stored paths for the present antennas.
 
-    With `warn`, it is a caution if diffuse paths were traced for another transmit polarisation.
+    It is a caution if diffuse paths were traced for another transmit polarisation.
 
     Returns:
         A flat array [paths, pairs of polarisations, (real, imaginary)].
@@ -137,7 +132,7 @@ def compute_amplitudes(
     link = upload_rows(mi.UInt32, paths.link)
     amplitudes, _ = couple_antennas(context, links, link, transfer)
     require_finite(amplitudes)
-    if warn and paths.is_diffuse.any():
+    if paths.is_diffuse.any():
         _, tx = divmod_indices(link, len(links.tx))
         pose = links.tx.get_pose(tx)
         sent = compute_antenna_fields(context.snapshot.patterns("tx"), pose, departure)

@@ -5,7 +5,7 @@ from typing import Self
 
 import drjit as dr
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Float64, Int, Integer, UInt32
+from jaxtyping import Bool, Complex, Float, Float64, Int, UInt32
 from scipy.constants import speed_of_light
 
 from ..channel.backend import jit, upload_table
@@ -93,12 +93,6 @@ class CentrePaths(Batch):
         """Return these paths and the `diffuse` ones together, sorted."""
         return self.concatenate([self, diffuse]).sorted()
 
-    def deepen(self, depth: int) -> Self:
-        """Return the same paths with room for `depth` steps."""
-        extra = (0, depth - self.steps.shape[1])
-        steps = np.pad(self.steps, [(0, 0), extra], constant_values=NO_STEP)
-        return replace(self, steps=steps, lines=np.pad(self.lines, [(0, 0), extra, (0, 0)], "edge"))
-
     def select_link(self, link: int) -> Self:
         """Select the paths of one link."""
         return self[slice(*np.searchsorted(self.link, [link, link + 1]))]
@@ -109,7 +103,6 @@ class CentrePaths(Batch):
         shape: Shape | None,
         wavelength: float,
         amplitudes: dr.ArrayBase | None = None,
-        first_slots: Integer[np.ndarray, " links"] | None = None,
     ) -> list[Terms]:
         """Extend the paths to all pairs of elements, as the terms of a channel.
 
@@ -118,7 +111,6 @@ class CentrePaths(Batch):
             shape: The shape to give every wavefront, or None for each path's own.
             wavelength: Of the carrier [m].
             amplitudes: What `compute_amplitudes` returns, to stand in for `gain`.
-            first_slots: Where each link's paths begin on the channel's path axis; by default 0.
         """
         if not len(self):
             return []
@@ -139,7 +131,7 @@ class CentrePaths(Batch):
             fronts = replace(fronts, rx=rx, tx=tx, length=fronts.length - nearer)
         vertices = self.lines[:, 1:-1]
         stored = StoredPaths.from_host(fronts, self.steps, vertices, self.drifts, self.doppler)
-        patches = Patches.make_shared(self.link, first_slots)
+        patches = Patches.make_shared(self.link)
         return [Terms.make_shared(patches, stored, links, amplitudes, shape, wavelength)]
 
     def compute_baseband_gain(

@@ -165,7 +165,10 @@ def measure_path_powers(
 def compute_model_responses(
     context: Context, parts: Sequence[Terms], candidates: Candidates, pairs: Pairs
 ) -> Responses:
-    """The responses at the carrier of paths that all elements share, for the same members."""
+    """The responses at the carrier of patches over whole arrays, for the same members.
+
+    Where their gains differ between elements, place k has to be that of pair k.
+    """
     links = candidates.links
     sums = _PathSums(context, len(candidates.members), len(pairs), links.polarisations)
     member_of_link = np.full(len(links), -1)

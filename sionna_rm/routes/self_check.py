@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float64
 
 from ..channel.backend import look_up, take
 from ..channel.terminals import Links
 from ..channel.terms import Terms
 from ..optics.steps import NO_STEP
 from .anchors import cover
-from .centres import apply_antennas
 from .context import Context
+from .diffuse.solving import trace_diffuse_terms
 from .finding.cull import Candidates
-from .paths import CentrePaths
 from .placement import Placement
 from .probes import (
     compute_exact_responses,
@@ -23,23 +23,37 @@ from .probes import (
 )
 
 _WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
+_DIFFUSE_PROBES = 8
 
 
 class SelfCheck:
     """A centre model's estimate of its own error, from a few element pairs solved exactly.
 
     It compares the model called `model` with exact paths along the routes of its own launch.
-    Its `diffuse` paths count as power, and never as error.
+    Its `diffuse` paths are compared with those that a few elements see of the scattering points,
+    which were found from where the devices were `traced`.
     """
 
     def __init__(
-        self, context: Context, model: str, links: Links, placement: Placement, diffuse: CentrePaths
+        self,
+        context: Context,
+        model: str,
+        links: Links,
+        placement: Placement,
+        diffuse: list[Terms],
+        traced: Links,
     ) -> None:
         self._context = context
         self._model = model
         self._links = links
         self._placement = placement
-        self._diffuse = apply_antennas(context, links, diffuse, None, warn=False)
+        self._diffuse = diffuse
+        self._own_diffuse: list[Terms] = []
+        if context.options.diffuse_reflection:
+            rx, tx = sample_pairs(links, _DIFFUSE_PROBES).T
+            probes = Links(links.rx.with_elements(rx), links.tx.with_elements(tx))
+            sources = cover(links.tx).list_anchors(traced.tx.positions)
+            self._own_diffuse = trace_diffuse_terms(context, probes, sources)
         # Most routes are blocked for a whole array. In a crowd, its centre and one diagonal tell.
         anchors = 3 if is_crowd(links) else None
         self._covered = cover(links.rx, anchors=anchors), cover(links.tx, anchors=anchors)
@@ -71,6 +85,8 @@ class SelfCheck:
         diffuse = compute_model_responses(context, self._diffuse, batch, pairs)
         error = (np.abs(modelled - exact) ** 2).sum(axis=(1, 2))
         error[self._placement.own_visibility[members]] = 0
+        if context.options.diffuse_reflection:
+            error += len(pairs) * self._measure_diffuse_error(batch)
         power = (np.abs(exact + diffuse) ** 2).sum(axis=(1, 2))
         with np.errstate(divide="ignore"):
             nmse = error / (power + (error == 0))
@@ -87,3 +103,10 @@ class SelfCheck:
             links=self._links.split(members[nmse > _WORST_SILENT]),
             estimate=worst,
         )
+
+    def _measure_diffuse_error(self, batch: Candidates) -> Float64[np.ndarray, " members"]:
+        """The mean of |Ĥ − H|² over a few pairs, for the diffuse paths alone."""
+        pairs = sample_pairs(self._links, _DIFFUSE_PROBES)
+        modelled = compute_model_responses(self._context, self._diffuse, batch, pairs)
+        exact = compute_model_responses(self._context, self._own_diffuse, batch, pairs)
+        return (np.abs(modelled - exact) ** 2).sum(axis=2).mean(axis=1)

@@ -20,6 +20,7 @@ from ...channel.backend import divide_vector, normalise, take, upload_indices, u
 from ...channel.budget import require_room
 from ...channel.channel import Channel
 from ...channel.images import Surfaces, Unfolded, find_edge_step
+from ...channel.scattered import measure_lengths
 from ...channel.terminals import Poses, Terminals
 from ...channel.wedges import Wedge
 from ..context import Context
@@ -58,7 +59,7 @@ def differentiate(context: Context, channel: Channel, centres: bool) -> dict[str
     surfaces = _read_surfaces(context, [upload_rows(mi.UInt32, codes) for codes in terms.steps])
     spots = [upload_rows(Vector, points) for points in terms.vertices]
     path = Unfolded(surfaces, tx.position, rx.position, spots)
-    length, spreading_length = _measure_lengths(path)
+    length, spreading_length = measure_lengths(path)
 
     departure = mi.Vector3f(path.directions[0])
     arrival = -mi.Vector3f(path.directions[-1])
@@ -193,20 +194,6 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
     first = follow_wedge(surfaces.wedge, 0)
     second = follow_wedge(surfaces.second_wedge, 1)
     return replace(surfaces, steps=steps, wedge=first, second_wedge=second)
-
-
-def _measure_lengths(path: Unfolded) -> tuple[mi.Float64, mi.Float64]:
-    """Measure the whole length [m], and that since the last diffuse vertex.
-
-    The wave spreads over the second, since a new one starts at such a vertex.
-    """
-    points = [path.source, *path.vertices, path.target]
-    # Unlike a norm, this has a gradient where a path has ended and the segment is empty.
-    segments = [dr.dot(points[k + 1] - points[k], unit) for k, unit in enumerate(path.directions)]
-    spreading_length = segments[0]
-    for step, segment in zip(path.steps, segments[1:], strict=True):
-        spreading_length = segment + dr.select(step.is_diffuse, 0.0, spreading_length)
-    return sum(segments), spreading_length
 
 
 def _compute_doppler(context: Context, path: Unfolded, tx: Poses, rx: Poses) -> mi.Float64:

@@ -1,4 +1,7 @@
-"""Which routes can reach which receivers, by arithmetic alone. No real path is ever dropped."""
+"""Which routes can reach which receivers. No real path is ever dropped.
+
+Arithmetic rules out most. Where many are left, a ray finds the walls that block a whole link.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,7 +12,15 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ...channel.backend import look_up, make_slices, multiply_index, take, upload_table
+from ...channel.backend import (
+    divmod_indices,
+    look_up,
+    make_lanes,
+    make_slices,
+    multiply_index,
+    take,
+    upload_table,
+)
 from ...channel.terminals import Links
 from ...scene.mirrors import FLATNESS
 from ..bundles import Bundle
@@ -17,12 +28,16 @@ from ..context import Context
 from ..geometry import Vector
 from ..records import Routes
 from .trees import Tree, find_lanes, order_spatially
+from .walls import find_certain_walls
 
 # Covers a mirror's unevenness, and the offsets with which rays leave a surface [m].
 SLACK = 1.2 * FLATNESS
 # A batch of receivers has at most so many combinations with a route, before culling.
 _COMBINATIONS = 2**27
 _MOST_RECEIVERS = 4096
+# From so many receivers or candidates on, looking for certain walls saves more than it costs.
+_CROWD = 64
+_MANY_CANDIDATES = 2**11
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +74,15 @@ class Candidates:
         kept = self.keep((self.member >= start) & (self.member < stop))
         return replace(kept, members=self.members[members], member=kept.member - start)
 
+    def to_bundle(self, context: Context, radii: tuple[float, float]) -> Bundle:
+        """All paths of each candidate that end within `radii` [m] of the (rx, tx)."""
+        links = self.links
+        rx, tx = divmod_indices(self.look_up_link(*make_lanes(len(self))), len(links.tx))
+        rx_radius, tx_radius = (dr.opaque(mi.Float64, radius + SLACK) for radius in radii)
+        surfaces = context.geometry.look_up(take(self.codes, self.route))
+        ends = links.tx.get_pose(tx).position, links.rx.get_pose(rx).position
+        return Bundle(surfaces, *ends, (tx_radius, rx_radius))
+
     def look_up_link(self, rows: mi.UInt32) -> mi.UInt32:
         """The link of each of the candidates `rows`."""
         return look_up(self.members, take(self.member, rows))
@@ -71,6 +95,14 @@ def may_meet_mirrors(context: Context, bundle: Bundle) -> mi.Bool:
         low, high = take([context.geometry.low, context.geometry.high], step.triangle)
         possible &= vertex.meets_box(Vector(low), Vector(high)) | ~step.is_reflection
     return possible
+
+
+def _may_pass_walls(
+    context: Context, bundle: Bundle, active: mi.Bool, last_only: bool = False
+) -> mi.Bool:
+    """False only if no path of `bundle` gets through. The direct route is not tested."""
+    is_tested = active & bundle.steps[0].exists
+    return find_certain_walls(context, bundle, is_tested, last_only).let_through
 
 
 def cull(
@@ -106,7 +138,13 @@ def cull(
         source = links.tx.get_pose(take(transmitter, route)).position
         reach = tx_radius, rx_radius + dr.norm(high - low) / 2
         surfaces = context.geometry.look_up(take(codes, route))
-        return may_meet_mirrors(context, Bundle(surfaces, source, (low + high) / 2, reach))
+        bundle = Bundle(surfaces, source, (low + high) / 2, reach)
+        possible = may_meet_mirrors(context, bundle)
+        if any(radii) and len(receivers) >= _CROWD:
+            # No triangle covers the paths to a whole group.
+            is_single = dr.all(low == high)
+            possible &= _may_pass_walls(context, bundle, possible & is_single, last_only=True)
+        return possible
 
     # Runs of the order are compact only if their length is a power of two.
     most = int(np.clip(_COMBINATIONS // len(routes), 1, _MOST_RECEIVERS))
@@ -117,4 +155,8 @@ def cull(
         member = multiply_index(receiver, len(links.tx)) + take(transmitter, route)
         members = (order[batch, None] * len(links.tx) + np.arange(len(links.tx))).ravel()
         dr.eval(member)
-        yield Candidates(links, routes, codes, members, member, route)
+        candidates = Candidates(links, routes, codes, members, member, route)
+        if any(radii) and len(candidates) >= _MANY_CANDIDATES:
+            bundle = candidates.to_bundle(context, radii)
+            candidates = candidates.keep(_may_pass_walls(context, bundle, mi.Bool(True)))
+        yield candidates

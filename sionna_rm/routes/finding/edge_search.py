@@ -13,7 +13,7 @@ from ...channel.images import Unfolded
 from ...channel.wedges import Passage
 from ...optics.batch import group_rows
 from ...optics.geometry import norm
-from ...optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step
+from ...optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step, close_gaps
 from ...scene.full_edges import NO_BODY
 from ..bundles import Bundle
 from ..solving.batches import compute_gains
@@ -21,7 +21,7 @@ from ..solving.edge_view import SMOOTH
 from ..solving.passing import EDGE_CLEARANCE, compute_edge_clearance
 from ..solving.ribs import MOST_CREEP, measure_facet_tilts, measure_turn
 from .cull import SLACK, may_meet_mirrors
-from .nearby import Codes, MirrorPaths, NearbyEdges, Values, bound_detour, estimate_share
+from .nearby import MirrorPaths, NearbyEdges, Values, bound_detour, estimate_share
 from .proposals import Mask, Prober, Proposals, is_clear
 
 # A wave with less than this share of its link's power is not looked for.
@@ -231,7 +231,7 @@ class EdgeSearch:
             for index, added in self._add_nearby(parents, other[rows]):
                 first_edge = parents.edge_code[index]
                 parts = [clear.steps[rows[index]], first_edge[:, None], added.steps]
-                steps = _close_gaps(np.hstack(parts if is_after else parts[::-1]))
+                steps = close_gaps(np.hstack(parts if is_after else parts[::-1]))
                 found = replace(added, steps=steps[:, : context.options.depth])
                 is_itself = (added.edge_code == first_edge) & (added.steps[:, 1] == NO_STEP)
                 # Nearly all of them are hidden.
@@ -253,13 +253,8 @@ class EdgeSearch:
         edges_passed = np.cumsum(Step.unpack(paths.steps).is_edge, axis=1)
         before = np.where(edges_passed == 0, paths.steps, NO_STEP)
         is_after = (edges_passed == 1) & ~Step.unpack(paths.steps).is_edge
-        after = _close_gaps(np.where(is_after, paths.steps, NO_STEP))
+        after = close_gaps(np.where(is_after, paths.steps, NO_STEP))
         return (
             MirrorPaths(before, paths.source, point, paths.radii * [1, 0]),
             MirrorPaths(after, point, paths.target, paths.radii * [0, 1]),
         )
-
-
-def _close_gaps(steps: Codes) -> Codes:
-    """Move each row's steps to its front."""
-    return np.take_along_axis(steps, np.argsort(steps == NO_STEP, axis=1, kind="stable"), axis=1)

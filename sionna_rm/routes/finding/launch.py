@@ -30,7 +30,7 @@ from ...channel.backend import (
 from ...channel.terms import rank_within_groups
 from ...optics.batch import Batch
 from ...optics.geometry import look_frame, norm, unit
-from ...optics.steps import NO_STEP, Interaction, Step
+from ...optics.steps import NO_STEP, Interaction, Step, close_gaps
 from ...scene.edges import Edges
 from ..context import Context
 from ..geometry import Vector, project_hit
@@ -116,9 +116,7 @@ class _RouteList:
     def to_routes(self) -> Routes:
         _, first = np.unique(np.concatenate(self._keys), return_index=True)
         rows = np.concatenate(self._rows)[first]
-        lengths = (rows[:, 1:] != NO_STEP).sum(axis=1, keepdims=True)
-        in_order = (lengths - 1 - np.arange(rows.shape[1] - 1)) % (rows.shape[1] - 1)
-        steps = np.take_along_axis(rows[:, 1:], in_order, axis=1)
+        steps = close_gaps(rows[:, :0:-1])
         routes = Routes.concatenate([self._direct, Routes(rows[:, 0].astype(np.int64), steps)])
         lengths = (routes.steps != NO_STEP).sum(axis=1)
         return routes[np.lexsort((*routes.steps.T[::-1], lengths, routes.transmitter))]

@@ -1,6 +1,6 @@
 """Routes as Sionna knows them: with the walls passed through, and the ray that found them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -51,8 +51,3 @@ class CandidatePaths:
     routes: SampledRoutes
     route: Indices
     target: Indices
-
-    def keep_diffuse(self) -> Self:
-        """Only the candidates that have a diffuse reflection."""
-        is_diffuse = (self.routes.kinds == Interaction.DIFFUSE).any(axis=1)[self.route]
-        return replace(self, route=self.route[is_diffuse], target=self.target[is_diffuse])

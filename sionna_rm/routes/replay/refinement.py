@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from math import prod
 
+import drjit as dr
+import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool
 
@@ -23,6 +25,7 @@ from ..anchors import cover
 from ..context import Context
 from ..finding.completion import complete_routes
 from ..finding.cull import Candidates, cull
+from ..finding.walls import find_certain_walls
 from ..geometry import Triangles
 from ..records import Routes
 from ..solving.batches import trace_visibility
@@ -39,6 +42,7 @@ _CHEAP = 2**19
 _FEW_PAIRS = 32
 _SMALL_CELL = 64  # pairs
 _POWER_PROBES = 64
+_FEW_POWER_PROBES = 5
 _TERMS_PER_GROUP = 2**28
 _BYTES_PER_CELL = 500
 # A cell whose pairs meet more sets of faces than this is solved pair by pair.
@@ -91,16 +95,19 @@ def _replay(context: Context, candidates: Candidates) -> list[NamedTerms]:
     cells = Cells(link, route, np.zeros_like(link), np.zeros_like(link))
     rx, tx = map(Partition.from_devices, (links.rx, links.tx))
     level = CellLevel(links, candidates.codes, rx, tx, cells)
-    levels = [level]
-    if candidates.is_faint is not None:
-        is_faint = candidates.is_faint[route]
-        levels = [level[~is_faint], replace(level[is_faint], exact=False)]
+    is_kept = np.ones(count, bool)
+    is_faint = ~is_kept if candidates.is_faint is None else candidates.is_faint[route]
+    is_crowd = _FEW_PAIRS < level.size <= _SMALL_CELL and count * level.size > _CHEAP
+    if is_crowd and context.options.tolerance:
+        is_kept, is_below_tolerance = _weigh_small_cells(context, candidates, level)
+        is_faint |= is_below_tolerance
+    levels = [level[is_kept & ~is_faint], replace(level[is_kept & is_faint], exact=False)]
     if _is_cheap(level) or not context.options.tolerance:
         return [part for cells in levels for part in _solve_outright(context, cells)]
-    refinement = _Refinement(context, candidates)
+    refinement = _Refinement(context, candidates, _POWER_PROBES)
     # So many links at a time that their cells fit into memory even if none is ever settled.
     terms_per_link = level.size * count // len(candidates.members) + 1
-    for level in levels:
+    for level in filter(len, levels):
         is_bounded = _has_bundle(context, candidates.routes)[level.cells.route]
         refinement.patches += _solve_outright(context, level[~is_bounded])
         level = level[is_bounded]
@@ -109,6 +116,25 @@ def _replay(context: Context, candidates: Candidates) -> list[NamedTerms]:
         for k in range(groups.max(initial=-1) + 1):
             refinement.settle(level[groups == k])
     return refinement.patches
+
+
+def _weigh_small_cells(
+    context: Context, candidates: Candidates, level: CellLevel
+) -> tuple[CellMask, CellMask]:
+    """For cells that are not worth splitting: which must be kept, and which of those are faint.
+
+    The whole budget goes on leaving cells out. A faint one would fit the rest of the tolerance on its
+    own, so the few pairs at which float32 may misjudge it need no float64.
+    """
+    bundle = candidates.to_bundle(context, candidates.links.radii)
+    walls = find_certain_walls(context, bundle, mi.Bool(True))
+    transmittance = download(dr.select(bundle.may_peak, dr.inf, walls.transmittance), len(level))
+    is_bounded = _has_bundle(context, candidates.routes)[level.cells.route]
+    refinement = _Refinement(context, candidates, _FEW_POWER_PROBES)
+    power = refinement.bound_free_power(level, is_bounded & np.isfinite(transmittance))
+    power *= transmittance
+    is_faint = power * level.size < refinement.budget[level.cells.link] * (1 / _SAFETY - 1)
+    return ~refinement.leave_out(level, power, share=1), is_faint
 
 
 def _has_bundle(context: Context, routes: Routes) -> Bool[np.ndarray, " routes"]:
@@ -134,8 +160,8 @@ class _Refinement:
             own patterns and materials, and foliage, can hide anything there.
     """
 
-    def __init__(self, context: Context, candidates: Candidates) -> None:
-        """Estimate each link's power, and so its budget, from a few pairs solved exactly.
+    def __init__(self, context: Context, candidates: Candidates, count: int) -> None:
+        """Estimate each link's power, and so its budget, from `count` pairs solved exactly.
 
         Paths may cancel, so the lesser of the incoherent and the coherent sum counts. A lucky
         probe must not raise the estimate, so the strongest tenth count as zero.
@@ -144,10 +170,12 @@ class _Refinement:
         self.routes = candidates.routes
         self.is_smooth = is_smooth(context)
         self.patches: list[NamedTerms] = []
-        pairs = probes.sample_pairs(candidates.links, _POWER_PROBES)
+        pairs = probes.sample_pairs(candidates.links, count)
         response, path_power = probes.compute_exact_responses(context, candidates, pairs)
         powers = np.sort([path_power, (np.abs(response) ** 2).sum(axis=2)], axis=2)
-        mean = powers[..., : len(pairs) - len(pairs) // 10].sum(axis=2).min(axis=0) / len(pairs)
+        mean = powers[..., : len(pairs) - max(1, len(pairs) // 10)].sum(axis=2).min(axis=0) / len(
+            pairs
+        )
         self.budget = np.zeros(len(candidates.links))
         self.budget[candidates.members] = mean * prod(candidates.links.size)
         self.budget *= context.options.tolerance * _SAFETY
@@ -156,14 +184,13 @@ class _Refinement:
         """Leave out, interpolate or solve each cell, or else split it and try its children."""
         classified = classify_cells(self.context, level)
         visibility = classified.visibility
-        free_power = self._bound_free_power(level, visibility.possible & ~visibility.lit)
+        free_power = self.bound_free_power(level, visibility.possible & ~visibility.lit)
         while True:
             # Dark cells cost nothing, and neither do those whose power fits the budget.
-            unsettled = visibility.possible.copy()
-            bounded = np.flatnonzero(unsettled & np.isfinite(free_power + visibility.transmittance))
-            cells = level[bounded]
-            power = free_power[bounded] * visibility.transmittance[bounded] * cells.pair_counts
-            unsettled[bounded[self._fit_budget(cells, power, share=0.25)]] = False
+            power = np.where(visibility.possible, free_power, np.inf)
+            with np.errstate(invalid="ignore"):
+                is_weak = self.leave_out(level, power * visibility.transmittance, share=0.25)
+            unsettled = visibility.possible & ~is_weak
 
             # In a lit cell, all pairs have the path of its middle.
             lit = np.flatnonzero(unsettled & visibility.lit)
@@ -189,7 +216,15 @@ class _Refinement:
             level = classified.level
             visibility = classified.visibility
 
-    def _bound_free_power(self, level: CellLevel, wanted: CellMask) -> CellValues:
+    def leave_out(self, level: CellLevel, power: CellValues, share: float) -> CellMask:
+        """The cells that fit `share` of the budget, if no pair has more than their `power`."""
+        bounded = np.flatnonzero(np.isfinite(power))
+        cells = level[bounded]
+        is_weak = np.zeros(len(level), bool)
+        is_weak[bounded] = self._fit_budget(cells, power[bounded] * cells.pair_counts, share)
+        return is_weak
+
+    def bound_free_power(self, level: CellLevel, wanted: CellMask) -> CellValues:
         """The most power that a corner of each cell could get without walls; inf if not known."""
         context = self.context
         meshes = context.snapshot.meshes

@@ -34,8 +34,9 @@ from .visibility import count_unused_depth
 # Sionna's Jones vector of each transmit field: two real parts, and then two imaginary parts.
 Jones = list[mi.Vector4f]
 
-# What `RadioMaterial.eval` reads: permittivity, conductivity, thickness, scattering coefficient.
-_PARAMETERS = ("_eta_r", "_sigma", "_d", "_s")
+# What `RadioMaterial.eval` reads: permittivity, conductivity, thickness, and the coefficients of
+# scattering and of its cross-polarisation.
+_PARAMETERS = ("_eta_r", "_sigma", "_d", "_s", "_kx")
 _EDGE_METHOD = "_diffraction_matrix"
 # A ray that meets a facet at a lesser angle [rad] may seem to come from either side.
 _GRAZING = 0.02
@@ -65,14 +66,22 @@ class _PerLaneMaterial:
     """Sionna's `RadioMaterial` with parameters that differ from lane to lane.
 
     Sionna records its formulas once for every material that exists; this records them once. It
-    borrows all of that class's methods but the two below.
+    borrows all of that class's methods but those below.
     """
 
     def __init__(
-        self, context: Context, material: mi.UInt32, edge: EdgeRay | None, at_edge: mi.Bool | bool
+        self,
+        context: Context,
+        material: mi.UInt32,
+        edge: EdgeRay | None,
+        at_edge: mi.Bool | bool,
+        scatters: bool = False,
     ) -> None:
+        self._materials = _read_materials(context.snapshot)
+        self._number = material
+        self._scatters = scatters
         for name in _PARAMETERS:
-            setattr(self, name, _read_materials(context.snapshot).look_up(name, material))
+            setattr(self, name, self._materials.look_up(name, material))
         self.scene = SimpleNamespace()
         for name in ("angular_frequency", "wavelength", "wavenumber"):
             value = getattr(context.snapshot.scene, name)
@@ -85,8 +94,18 @@ class _PerLaneMaterial:
         return getattr(rt.RadioMaterial, name).__get__(self)
 
     def _diffuse_reflection_matrix(self, *arguments: dr.ArrayBase) -> mi.Matrix4f:
-        """Return a placeholder, since diffuse steps are left to each material's own object."""
-        return arguments[-1]
+        """Sionna's, or a placeholder where no lane can have a diffuse step."""
+        if not self._scatters:
+            return arguments[-1]
+        return self.__getattr__("_diffuse_reflection_matrix")(*arguments)
+
+    def _scattering_pattern(self, incoming: mi.Vector3f, outgoing: mi.Vector3f) -> mi.Float:
+        value = mi.Float(1)
+        materials = self._materials
+        for number in np.flatnonzero(materials.stock & (materials.parameters["_s"] > 0)).tolist():
+            own = materials.objects[number]._scattering_pattern(incoming, outgoing)
+            value = dr.select(self._number == number, own, value)
+        return value
 
     def _diffraction_matrix(self, *arguments: dr.ArrayBase) -> mi.Matrix4f:
         def compute() -> mi.Matrix4f:
@@ -193,6 +212,7 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
         incidences.append(Incidence(kind, step.triangle, point, normal, incoming, outgoing))
 
     sent = len(fields)
+    scatters = path.has_spots and context.options.diffuse_reflection
     matrices = None
     if path.second is not None:
         spare_steps = count_unused_depth(context, path.surfaces)
@@ -204,7 +224,7 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
     def take_step(incidence: Incidence, is_first: mi.Bool, fields: Jones) -> Jones:
         at_edge = incidence.kind == int(Interaction.DIFFRACTION)
         in_utd = True if context.is_differentiating else at_edge
-        leaving = apply_interaction(context, incidence, edge, fields, in_utd)
+        leaving = apply_interaction(context, incidence, edge, fields, in_utd, scatters)
         if matrices is None:
             return leaving
         return dr.select(at_edge, matrices.apply(fields, is_first), leaving)
@@ -292,12 +312,17 @@ def _make_edge_ray(context: Context, path: Unfolded, interactions: mi.UInt32) ->
 
 
 def apply_interaction(
-    context: Context, incidence: Incidence, edge: EdgeRay | None, fields: Jones, at_edge: mi.Bool
+    context: Context,
+    incidence: Incidence,
+    edge: EdgeRay | None,
+    fields: Jones,
+    at_edge: mi.Bool,
+    scatters: bool = False,
 ) -> Jones:
     """Carry `fields` through one interaction, which is presented to its material as Sionna does.
 
     Sionna passes an edge in fields of the hit that Mitsuba has to spare. `at_edge` masks the lanes
-    in which `edge` holds, or is True for all.
+    in which `edge` holds, or is True for all. Steps may be diffuse only with `scatters`.
     """
     materials = _read_materials(context.snapshot)
     component = 0 if edge is None else int(Interaction.DIFFRACTION)
@@ -309,15 +334,24 @@ def apply_interaction(
         hit.dp_du.x = edge.after
         hit.dp_du.y = edge.before
     material = look_up(materials.of_shape, take(context.geometry.owner, incidence.triangle))
-    stock = _PerLaneMaterial(context, material, edge, at_edge)
-    matrix = spectrum_to_matrix_4f(stock.eval(request, hit, incidence.outgoing))
-    leaving = [matrix @ field for field in fields]
-    # Diffuse steps come here only for their gradients, which need each material's own pattern.
-    may_be_diffuse = context.is_differentiating and context.options.diffuse_reflection
-    custom_numbers = np.flatnonzero(np.logical_not(materials.stock) | may_be_diffuse).tolist()
+    stock = _PerLaneMaterial(context, material, edge, at_edge, scatters)
+    hit.t = 1.0  # The solid angle of the ray's tube, by which the caller scales.
+
+    def evaluate(material: mi.BSDF, field: mi.Vector4f, *active: mi.Bool) -> mi.Matrix4f:
+        # A material may depend on the incident field, which Sionna passes in these two.
+        hit.duv_dx = mi.Vector2f(field.x, field.y)
+        hit.duv_dy = mi.Vector2f(field.z, field.w)
+        spectrum = material.eval(request, hit, incidence.outgoing, *active)
+        return spectrum_to_matrix_4f(mi.Spectrum(spectrum))
+
+    if scatters:
+        leaving = [evaluate(stock, field) @ field for field in fields]
+    else:
+        matrix = evaluate(stock, fields[0])
+        leaving = [matrix @ field for field in fields]
+    custom_numbers = np.flatnonzero(np.logical_not(materials.stock)).tolist()
     if custom_numbers:
         hit.p = incidence.point
-        hit.t = 1.0
         hit.shape, hit.prim_index = context.snapshot.meshes.locate_on_device(incidence.triangle)
     for number in custom_numbers:
         custom = materials.objects[number]
@@ -326,11 +360,7 @@ def apply_interaction(
         active = material == number
         is_offered = _is_offered(custom, request, hit, active)
         for k, field in enumerate(fields):
-            # A material may depend on the incident field, which Sionna passes in these two.
-            hit.duv_dx = mi.Vector2f(field.x, field.y)
-            hit.duv_dy = mi.Vector2f(field.z, field.w)
-            spectrum = mi.Spectrum(custom.eval(request, hit, incidence.outgoing, active))
-            scattered = dr.select(is_offered, spectrum_to_matrix_4f(spectrum) @ field, 0.0)
+            scattered = dr.select(is_offered, evaluate(custom, field, active) @ field, 0.0)
             leaving[k] = dr.select(active, scattered, leaving[k])
     return [mi.Vector4f(field) for field in leaving]
 

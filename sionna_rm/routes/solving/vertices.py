@@ -7,9 +7,9 @@ from jaxtyping import Int32, UInt32
 
 from ...channel.backend import make_lanes, multiply_index, take
 from ...channel.channel import Channel
-from ...channel.fronts import StoredPaths
 from ...channel.images import Geometry, Unfolded
 from ...channel.members import PairTerms
+from ...channel.routed import RoutedPaths
 from ...optics.steps import NO_STEP
 from ...scene.meshes import NO_TRIANGLE, Meshes
 from ..geometry import Triangles
@@ -19,7 +19,7 @@ def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTer
     """Unfold each term's path over the triangles that its own pair of elements meets."""
     paths = pairs.terms.paths
     ends = (pairs.locate_element("tx"), pairs.locate_element("rx"))
-    is_stored = isinstance(paths, StoredPaths)
+    is_stored = not isinstance(paths, RoutedPaths)
     spots = None
     if is_stored:
         spots = paths.compute_vertices(pairs.batch.look_up("path", pairs.patch), *ends)

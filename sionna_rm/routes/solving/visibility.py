@@ -83,16 +83,19 @@ def walk(
     target: Vector,
     shortest: mi.Float,
     surround: bool,
+    walls: mi.UInt32 | None = None,
 ) -> Walk:
     """Find whether each lane's route `codes` is a path between the two points, and through what.
 
     No segment may be shorter than `shortest` [m]. Close calls are found only with `surround`.
+    It may pass through so many `walls`; by default as many as the options allow.
     """
     path = Unfolded(context.geometry.look_up(codes), source, target)
     no_steps = [mi.UInt32(NO_STEP) for _ in codes]
     result = Walk(is_plausible(context, path), no_steps, mi.Float(dr.inf), mi.Bool(False))
     if context.snapshot.meshes.shapes:
-        result = _Rays(context, path, shortest).walk_all(result, surround)
+        walls = count_spare_steps(context, path.surfaces) if walls is None else walls
+        result = _Rays(context, path, shortest, walls).walk_all(result, surround)
     result.valid &= (result.steps[0] != NO_STEP) | dr.opaque(mi.Bool, context.options.los)
     return result
 
@@ -130,11 +133,14 @@ class _Rays:
     The outer walks pass the two ends at `end_radius` [m], and the vertices at `vertex_radius`.
     """
 
-    def __init__(self, context: Context, path: Unfolded, shortest: mi.Float) -> None:
+    def __init__(
+        self, context: Context, path: Unfolded, shortest: mi.Float, walls: mi.UInt32
+    ) -> None:
         self.context = context
         self.geometry = context.geometry
         self.path = path
         self.shortest = shortest
+        self.walls = walls
         self.along_faces = list_segments_along_faces(path)
         if path.surfaces.wedge is not None:
             self.clearances = compute_clearances(path)
@@ -208,7 +214,7 @@ class _Rays:
             leeway=mi.Float(dr.inf),
             point=move_near_scene(self.context, path.target, last_vertex),
             normal=mi.Normal3f(0),
-            spare_steps=count_spare_steps(self.context, path.surfaces),
+            spare_steps=mi.UInt32(self.walls),
             surface_hash=mi.UInt32(0),
             is_certain=mi.Bool(True),
         )

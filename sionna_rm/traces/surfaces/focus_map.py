@@ -16,10 +16,10 @@ from ...channel.budget import require_room
 from ...channel.terminals import Links, Terminals
 from ...models import Model
 from ...optics import checks
-from ...pipeline import compute_channel
 from ..survey import Survey, make_survey_model
 from .cascade import Cascade, sample_leg
 from .coefficients import Settings, flatten_batch, read_coefficients, read_settings
+from .tiles import respond_at_carrier
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
@@ -137,8 +137,7 @@ def _make_direct_source(
     sent = flatten_batch(sent)
 
     def receive(rx: Terminals) -> _Signals:
-        channel = compute_channel(context, model, Links(rx, tx), known)
-        h = channel.cfr(_CARRIER, normalize_delays=False, out_type="numpy")
+        h = respond_at_carrier(context, model, Links(rx, tx), known)
         return h.reshape(len(rx) * rx.antennas, -1) @ sent.T
 
     return receive

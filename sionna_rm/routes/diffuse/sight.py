@@ -1,0 +1,140 @@
+"""Which scattering points an element sees: a receiver a ray's last, a transmitter its first."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from jaxtyping import Float32, Int, UInt32
+from sionna.rt.constants import EPSILON_FLOAT
+
+from ...channel.backend import download, look_up, make_lanes, make_slices, take, upload_table
+from ...channel.images import Unfolded
+from ...channel.terminals import Terminals
+from ...optics.steps import Interaction, Step, close_gaps
+from ..context import Context
+from ..finding.trees import Points
+from ..geometry import Vector
+from ..solving.fields import compute_antenna_fields
+from ..solving.visibility import walk
+from .scatterers import Scatterers
+
+
+@dataclass(frozen=True)
+class Legs:
+    """For each scatterer, the way between one of its diffuse vertices and a device."""
+
+    spot: Vector  # m, just above the rough surface
+    normal: Vector  # Of that surface.
+    route: list[mi.UInt32]  # The mirrors on the way.
+    kinds: mi.UInt32  # A hash of the kinds of all steps on it.
+    walls: mi.UInt32  # How many it passes through.
+
+    @classmethod
+    def to_receivers(cls, context: Context, scatterers: Scatterers) -> Self:
+        last = scatterers.last_spot
+        is_on_leg = np.arange(scatterers.steps.shape[1]) > last[:, None]
+        return cls._upload(context, scatterers, last, close_gaps(scatterers.steps * is_on_leg))
+
+    @classmethod
+    def to_transmitters(cls, context: Context, scatterers: Scatterers) -> Self:
+        first = scatterers.first_spot
+        is_on_leg = np.arange(scatterers.steps.shape[1]) < first[:, None]
+        backwards = (scatterers.steps * is_on_leg)[:, ::-1]
+        return cls._upload(context, scatterers, first, close_gaps(backwards))
+
+    @classmethod
+    def _upload(
+        cls,
+        context: Context,
+        scatterers: Scatterers,
+        depth: Int[np.ndarray, " rays"],
+        codes: UInt32[np.ndarray, "rays depth"],
+    ) -> Self:
+        rows = np.arange(len(scatterers))
+        point = scatterers.points[rows, depth].astype(float)
+        normal = scatterers.normals[rows, depth]
+        lift = EPSILON_FLOAT * (1 + np.abs(point).max(axis=1, keepdims=True))
+        steps = Step.unpack(codes)
+        mirror = context.snapshot.meshes.mirrors.mirror[steps.triangle]
+        route = close_gaps(Step(Interaction.REFLECTION, mirror).code * steps.is_reflection)
+        return cls(
+            upload_table(Vector, point + normal * lift),
+            upload_table(Vector, normal),
+            [upload_table(mi.UInt32, column) for column in route.T],
+            upload_table(mi.UInt32, _hash_kinds(list(codes.T))),
+            upload_table(mi.UInt32, steps.is_refraction.sum(axis=1)),
+        )
+
+    def reach(self, context: Context, point: Vector) -> tuple[mi.Bool, list[mi.UInt32]]:
+        """Whether each lane's leg leads to its `point` [m], and the steps that it then has."""
+        found = walk(context, self.route, self.spot, point, mi.Float(0), False, self.walls)
+        return found.valid & (_hash_kinds(found.steps) == self.kinds), found.steps
+
+
+def _hash_kinds(codes: list) -> mi.UInt32:
+    state = codes[0] * 0
+    for code in codes:
+        state = state * 5 + Step.unpack(code).kind
+    return state
+
+
+def drop_repeats(context: Context, scatterers: Scatterers, anchors: list[Points]) -> Scatterers:
+    """Without those that an earlier anchor sees too, whose own rays stand for that surface."""
+    outer = np.flatnonzero(scatterers.anchor > 0)
+    most = max(map(len, anchors))
+    points = upload_table(Vector, np.vstack([np.resize(each, (most, 3)) for each in anchors]))
+    is_repeat = np.zeros(len(scatterers), bool)
+    # The centre sees nearly all, which leaves few for the others.
+    for first, count in ((0, 1), (1, most - 2)):
+        outer = outer[~is_repeat[outer] & (scatterers.anchor[outer] > first)]
+        for batch in make_slices(len(outer), context.options.lanes // max(1, count)):
+            own = scatterers[outer[batch]]
+            row, anchor = make_lanes(len(own), count)
+            anchor += dr.opaque(mi.UInt32, first)
+            point = take(points, look_up(own.transmitter * most, row) + anchor)
+            seen, _ = take(Legs.to_transmitters(context, own), row).reach(context, point)
+            seen &= anchor < look_up(own.anchor, row)
+            is_repeat[outer[batch]] = (
+                download(seen, len(own) * count).reshape(-1, count).any(axis=1)
+            )
+    return scatterers[~is_repeat]
+
+
+def weigh_transmit_elements(
+    context: Context, scatterers: Scatterers, tx: Terminals
+) -> Float32[np.ndarray, "rays elements 2"]:
+    """How each element lights each first diffuse vertex, against the anchor that found it.
+
+    A patch of surface takes the power F·cos θ / r² from an element of pattern F that sees it.
+
+    Returns:
+        The ratio w of the amplitudes, and w × how much longer [m] the element's way is.
+    """
+    weights = np.empty((len(scatterers), tx.elements, 2), np.float32)
+    for batch in make_slices(len(scatterers), context.options.lanes // tx.elements):
+        own = scatterers[batch]
+        row, element = make_lanes(len(own), tx.elements)
+        legs = take(Legs.to_transmitters(context, own), row)
+        device = look_up(own.transmitter, row)
+        point = tx.locate_element(device, element)
+        seen, _ = legs.reach(context, point)
+        power, length = _measure_incidence(context, legs, tx, device, point)
+        anchor = take(upload_table(Vector, own.source), row)
+        usual_power, usual_length = _measure_incidence(context, legs, tx, device, anchor)
+        ratio = dr.select(seen & (usual_power > 0), dr.sqrt(power / usual_power), 0.0)
+        both = [mi.Float(ratio), mi.Float(dr.select(ratio > 0, ratio * (length - usual_length), 0))]
+        weights[batch] = download(both, len(own) * tx.elements).reshape(len(own), -1, 2)
+    return weights
+
+
+def _measure_incidence(
+    context: Context, legs: Legs, tx: Terminals, device: mi.UInt32, point: Vector
+) -> tuple[mi.Float64, mi.Float64]:
+    """F·cos θ / r² [1/m²] from `point` along each leg, and r [m]."""
+    path = Unfolded(context.geometry.look_up(legs.route), legs.spot, point)
+    departure = -mi.Vector3f(path.directions[-1])
+    fields = compute_antenna_fields(context.snapshot.patterns("tx"), tx.get_pose(device), departure)
+    cosine = dr.maximum(dr.dot(path.directions[0], legs.normal), 0)
+    return sum(field.power for field in fields) * cosine / dr.square(path.length), path.length

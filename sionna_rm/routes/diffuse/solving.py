@@ -1,0 +1,257 @@
+"""From scattering points to the diffuse paths of all links."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from jaxtyping import Bool, Float32, Int
+
+from ...channel.backend import (
+    divmod_indices,
+    download,
+    make_lanes,
+    make_slices,
+    multiply_index,
+    take,
+    upload_rows,
+    upload_table,
+)
+from ...channel.budget import require_room
+from ...channel.images import Unfolded
+from ...channel.scattered import ScatteredPaths, measure_lengths
+from ...channel.terminals import Links, Terminals
+from ...channel.terms import Blocks, Gains, Patches, Terms, TransmitWeights, count_slots
+from ...optics.batch import Batch
+from ...optics.wavefronts import Shape
+from ..anchors import cover
+from ..context import Context
+from ..finding.trees import Points, find_lanes
+from ..geometry import Vector
+from ..solving.fields import Field, compute_antenna_fields, propagate, require_finite
+from .scatterers import Scatterers, find_scatterers
+from .sight import Legs, drop_repeats, weigh_transmit_elements
+
+# A larger receive array looks at a scattering point only if one of so many spread elements sees it.
+_MOST_PROBES = 16
+_ADVICE = "Lower samples_per_src, or use model='rm-rt', whose elements share their diffuse paths."
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings(Batch):
+    """Each row is a diffuse path: a link, and a scatterer that some of its receive elements see."""
+
+    link: Int[np.ndarray, " paths"]
+    scatterer: Int[np.ndarray, " paths"]
+    steps: Int[
+        np.ndarray, "paths depth"
+    ]  # With the very walls that one such element sees it through.
+
+
+class DiffusePaths:
+    """The diffuse paths of `links`, found by rays from each transmitter's `anchors` [m].
+
+    Attributes:
+        scatterers: Those that any link has.
+        sightings: The paths, sorted by link and then by their number of steps.
+    """
+
+    def __init__(self, context: Context, links: Links, anchors: list[Points]) -> None:
+        scatterers = find_scatterers(context, anchors)
+        self.links = links
+        self.context = context
+        self.depth = context.options.depth
+        self.sightings = Sightings(*np.zeros((2, 0), int), np.zeros((0, self.depth), np.uint32))
+        self.scatterers = scatterers
+        if not len(scatterers):
+            return
+        # No diffuse path has an edge, and a leg without steps is no line of sight.
+        self.context = context.replace(context.options.replace(diffraction=False, los=True))
+        self.context.snapshot = context.snapshot
+        scatterers = drop_repeats(self.context, scatterers, anchors)
+        found = Sightings.concatenate([self.sightings, *self._look_around(scatterers)])
+        used, numbers = np.unique(found.scatterer, return_inverse=True)
+        self.scatterers = scatterers[used]
+        self.sightings = replace(found, scatterer=numbers)[np.argsort(found.link, kind="stable")]
+
+    def _look_around(self, scatterers: Scatterers) -> Iterator[Sightings]:
+        """Try every scatterer at every receiver."""
+        rx = self.links.rx
+        if rx.elements > 2 * _MOST_PROBES:
+            rx = _spread_probes(rx)
+        legs = Legs.to_receivers(self.context, scatterers)
+        last_spot = scatterers.last_spot
+        count = len(scatterers)
+        for batch in make_slices(len(rx) * count, self.context.options.lanes // rx.elements):
+            first_receiver, first_row = divmod(batch.start, count)
+            size = batch.stop - batch.start
+            row, element = make_lanes(size, rx.elements)
+            receiver, scatterer = divmod_indices(row + dr.opaque(mi.UInt32, first_row), count)
+            point = rx.locate_element(receiver + dr.opaque(mi.UInt32, first_receiver), element)
+            seen, steps = take(legs, scatterer).reach(self.context, point)
+            dr.make_opaque(seen, steps)
+            if not dr.width(lanes := find_lanes(seen)):
+                continue
+            rows, first = np.unique(lanes.numpy() // rx.elements, return_index=True)
+            leg = download(take(steps, take(lanes, upload_rows(mi.UInt32, first))), len(rows))
+            receivers, own = np.divmod(rows.astype(np.int64) + batch.start, count)
+            places = np.arange(self.depth) - last_spot[own, None] - 1
+            on_leg = np.take_along_axis(leg, np.maximum(places, 0), axis=1)
+            link = receivers * len(self.links.tx) + scatterers.transmitter[own]
+            yield Sightings(link, own, np.where(places < 0, scatterers.steps[own], on_leg))
+
+    def upload(self, shape: Shape | None = None) -> ScatteredPaths:
+        """All paths, between their anchors and the receivers' centres."""
+        context = self.context
+        return ScatteredPaths(
+            geometry=context.geometry,
+            velocities=context.velocities,
+            wavelength=context.snapshot.wavelength,
+            steps=[upload_table(mi.UInt32, codes) for codes in self.sightings.steps.T],
+            scatterer=upload_table(mi.UInt32, self.sightings.scatterer),
+            sources=upload_table(Vector, self.scatterers.source),
+            spots=[upload_table(mi.Point3f, x) for x in self.scatterers.points.swapaxes(0, 1)],
+            target=upload_table(mi.UInt32, self.sightings.link // len(self.links.tx)),
+            targets=upload_table(Vector, self.links.rx.positions),
+            shape=shape,
+        )
+
+    def carry(self, path: Unfolded, row: mi.UInt32, sent: list[Field]) -> list[Field]:
+        """What arrives of the fields `sent` along the paths `row`, times the length [m].
+
+        A new spherical wave starts at each diffuse vertex, with the power of that ray's tube.
+        """
+        solid_angle = self.scatterers.solid_angle[self.sightings.scatterer]
+        length, since_spot = measure_lengths(path)
+        scale = dr.sqrt(take(upload_table(mi.Float, solid_angle), row)) * mi.Float(
+            length / since_spot
+        )
+        scale = dr.select(dr.isfinite(scale), scale, 0.0)
+        return [Field(x.real * scale, x.imag * scale) for x in propagate(self.context, path, sent)]
+
+    def to_terms(self, shape: Shape | None = None) -> list[Terms]:
+        """The paths, with a gain for each receive element and a weight for each transmit one."""
+        links = self.links
+        if not (count := len(self.sightings)):
+            return []
+        values = count * links.polarisations * links.rx.elements
+        weights = len(self.scatterers) * links.tx.elements
+        require_room("The diffuse paths' gains for single elements", values + weights, 8, _ADVICE)
+        paths = self.upload(shape)
+        gains, lengths, has_power = self._compute_gains(paths)
+        patches = Patches.make_shared(self.sightings.link[has_power])
+        rows = np.flatnonzero(has_power).astype(np.int32)
+        wavelength = self.context.snapshot.wavelength
+        terms = Terms.make_shared(
+            replace(patches, path=rows, row=rows), paths, links, gains, shape, wavelength
+        )
+        terms = replace(
+            terms, gains=[Gains(gains, rx=links.rx.elements)], has_gaps=links.size != (1, 1)
+        )
+        if links.tx.elements == 1 and self._is_launched_by_elements():
+            return [terms]
+        table = weigh_transmit_elements(self.context, self.scatterers, links.tx)
+        first = np.repeat(self.sightings.scatterer * links.tx.elements, links.polarisations)
+        per_metre = np.repeat(1 / lengths, links.polarisations)
+        columns = upload_table(mi.UInt32, first), upload_table(mi.Float, per_metre)
+        weighted = TransmitWeights(upload_table(mi.Float, table), *columns)
+        return [replace(terms, weights=weighted, has_gaps=True)]
+
+    def _is_launched_by_elements(self) -> bool:
+        elements = self.links.tx.points[self.scatterers.transmitter, 0]
+        return bool((elements == self.scatterers.source).all())
+
+    def _compute_gains(
+        self, paths: ScatteredPaths
+    ) -> tuple[mi.Float, Float32[np.ndarray, " paths"], Bool[np.ndarray, " paths"]]:
+        """The `Gains.values` by receive element, and each path's length [m] and if it has power."""
+        context = self.context
+        links = self.links
+        elements = links.rx.elements
+        count = len(self.sightings)
+        legs = Legs.to_receivers(context, self.scatterers) if elements > 1 else None
+        values = dr.zeros(mi.Float, 2 * count * links.polarisations * elements)
+        lengths = dr.zeros(mi.Float, count + 1)
+        has_power = dr.zeros(mi.Bool, count + 1)
+        link = upload_table(mi.UInt32, self.sightings.link)
+        for batch in make_slices(count, context.options.lanes // 2 // elements):
+            row, element = make_lanes(batch.stop - batch.start, elements)
+            row += dr.opaque(mi.UInt32, batch.start)
+            rx, tx = divmod_indices(take(link, row), len(links.tx))
+            point = links.rx.locate_element(rx, element)
+            seen = mi.Bool(True)
+            if legs is not None:
+                seen, _ = take(legs, take(paths.scatterer, row)).reach(context, point)
+            path = paths.unfold(row, target=point)
+            departure = mi.Vector3f(path.directions[0])
+            arrival = -mi.Vector3f(path.directions[-1])
+            patterns = context.snapshot.patterns
+            sent = compute_antenna_fields(patterns("tx"), links.tx.get_pose(tx), departure)
+            received = compute_antenna_fields(patterns("rx"), links.rx.get_pose(rx), arrival)
+            arriving = self.carry(path, row, sent)
+            amplitudes = [
+                dr.select(seen, x.project_onto(y), 0.0) for y in received for x in arriving
+            ]
+            for k, amplitude in enumerate(amplitudes):
+                entry = multiply_index(row * links.polarisations + k, elements) + element
+                dr.scatter(values, amplitude, entry, mode=dr.ReduceMode.Permute)
+            dr.scatter(lengths, mi.Float(measure_lengths(path)[0]), row, element == 0)
+            dr.scatter(has_power, True, row, seen & (sum(x.power for x in arriving) > 0))
+            require_finite(amplitudes)
+        return values, download(lengths, count), download(has_power, count)
+
+
+def _spread_probes(rx: Terminals) -> Terminals:
+    """The same devices with a few points that span their arrays."""
+    covered = cover(rx, anchors=_MOST_PROBES)
+    return covered.probes.with_elements(slice(covered.anchors))
+
+
+def trace_diffuse_terms(
+    context: Context, links: Links, anchors: list[Points] | None = None, shape: Shape | None = None
+) -> list[Terms]:
+    """The diffuse paths of all links, in slots that start at zero.
+
+    Args:
+        context: The scene and the options.
+        links: The devices.
+        anchors: For each transmitter, the points [m] that launch rays. With them, each element has
+            its own visibility and gain. Without, all elements share those of the centres.
+        shape: That of all wavefronts, or None for their own.
+    """
+    if not context.options.diffuse_reflection:
+        return []
+    if anchors is not None:
+        return DiffusePaths(context, links, anchors).to_terms()
+    centres = DiffusePaths(context, reduce_to_centres(links), list(links.tx.positions[:, None]))
+    rx, tx = map(Blocks.make_whole, links.size)
+    return [replace(terms, rx=rx, tx=tx) for terms in centres.to_terms(shape)]
+
+
+def reduce_to_centres(links: Links) -> Links:
+    """The same devices, each with one element at its position."""
+    return Links(*(replace(end, layouts=np.zeros((1, 1, 3))) for end in (links.rx, links.tx)))
+
+
+def add_diffuse(
+    context: Context, links: Links, parts: list[Terms], diffuse: list[Terms]
+) -> list[Terms]:
+    """`parts`, then the `diffuse` paths in further slots, up to `max_num_paths_per_src` in all."""
+    used = count_slots(parts, len(links))
+    for terms in diffuse:
+        slot = terms.patches.slot + used[terms.patches.link].astype(np.int32)
+        parts = [*parts, replace(terms, patches=replace(terms.patches, slot=slot))]
+    used += count_slots(diffuse, len(links))
+    most = int(used.max())
+    room = context.options.max_num_paths_per_src
+    if most <= room:
+        return parts
+    context.note_caution(
+        "paths dropped",
+        f"The {most:,} paths from {links.label(used.argmax())} exceed max_num_paths_per_src, so "
+        f"the {most - room:,} with the most bounces are left out. Raise it to keep them.",
+        severity=most,
+        links=links.split(np.flatnonzero(used > room)),
+    )
+    return [terms.keep(terms.patches.slot < room) for terms in parts]

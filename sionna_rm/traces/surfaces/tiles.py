@@ -1,0 +1,91 @@
+"""The responses at the points of a dense map, with neighbouring points solved as one array.
+
+Replay then proves once for a whole tile of points that a path is lit, and interpolates its gain.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Complex, Int
+
+from ... import routes
+from ...channel.terminals import Links, Terminals
+from ...models import Model
+from ...optics.geometry import norm
+from ...pipeline import compute_channel
+from ...routes.finding.trees import order_spatially
+from ...routes.records import Routes
+
+Responses = Complex[np.ndarray, "points rx_antennas tx_antennas"]
+
+_POINTS_PER_TILE = 256
+_MOST_ELEMENTS = 4  # Of a point's own array.
+_WIDEST = 0.75  # m, from a tile's middle. Shadows cut up a wider one.
+# The tolerance holds for a tile as a whole, so it is so many times tighter. A point that is darker
+# than its tile's mean by more than that is solved again on its own.
+_MARGIN = 30
+
+
+def respond_at_carrier(
+    context: routes.Context, model: Model, links: Links, known: Routes
+) -> Responses:
+    """The response at the carrier at each receiver. They all have the same orientation."""
+    rx = links.rx
+    tx = links.tx
+    responses = np.zeros((len(rx), rx.antennas, len(tx) * tx.antennas), np.complex64)
+    is_done = np.zeros(len(rx), bool)
+    if len(tiles := _choose_tiles(context, model, links)):
+        tight = context.options.replace(tolerance=context.options.tolerance / _MARGIN)
+        h = _solve(context.replace(tight), model, Links(_merge(rx, tiles), tx), known)
+        h = h.reshape(len(tiles), rx.polarisations, _POINTS_PER_TILE, -1).swapaxes(1, 2)
+        responses[tiles] = h.reshape(*tiles.shape, *responses.shape[1:])
+        is_done[tiles] = _is_bright(responses[tiles], len(tx))
+    if not is_done.all():
+        responses[~is_done] = _solve(context, model, Links(rx[~is_done], tx), known)
+    return responses
+
+
+def _solve(context: routes.Context, model: Model, links: Links, known: Routes) -> Responses:
+    channel = compute_channel(context, model, links, known)
+    h = channel.cfr(np.zeros(1), normalize_delays=False, out_type="numpy")
+    return h.reshape(len(links.rx), links.rx.antennas, -1)
+
+
+def _choose_tiles(
+    context: routes.Context, model: Model, links: Links
+) -> Int[np.ndarray, "tiles points"]:
+    """The receivers of each tile. The last tile repeats one to be full."""
+    rx = links.rx
+    options = context.options
+    # Edges and scattering points are tried at a few elements only, which a tile's points are not.
+    is_sampled = options.has_edges or options.diffuse_reflection
+    has_own_arrays = rx.elements > _MOST_ELEMENTS or len(rx.layouts) > 1
+    if not model.solves_each_pair or is_sampled or has_own_arrays or len(rx) < _POINTS_PER_TILE:
+        return np.zeros((0, _POINTS_PER_TILE), int)
+    order = np.pad(order_spatially(rx.positions), (0, -len(rx) % _POINTS_PER_TILE), "edge")
+    tiles = order.reshape(-1, _POINTS_PER_TILE)
+    points = rx.positions[tiles]
+    is_compact = norm(np.ptp(points, axis=1)) <= 2 * _WIDEST
+    # A warning has to name the very point that touches a transmitter.
+    is_touching = routes.placement.find_touching(links).reshape(len(rx), -1).any(axis=1)
+    return tiles[is_compact & ~is_touching[tiles].any(axis=1)]
+
+
+def _merge(rx: Terminals, tiles: Int[np.ndarray, "tiles points"]) -> Terminals:
+    """One device for each tile, with the elements of all its points."""
+    points = rx.positions[tiles]
+    middles = points.mean(axis=1)
+    offsets = (points - middles[:, None]) @ rx.rotations[0]
+    layouts = (offsets[:, :, None] + rx.layouts[0]).reshape(len(tiles), -1, 3)
+    return replace(rx[tiles[:, 0]], positions=middles, layouts=layouts)
+
+
+def _is_bright(
+    responses: Complex[np.ndarray, "tiles points rx_antennas tx_antennas"], transmitters: int
+) -> Bool[np.ndarray, "tiles points"]:
+    """Whether each point's share of its tile's error is within its own tolerance."""
+    by_link = responses.reshape(*responses.shape[:3], transmitters, -1)
+    power = (np.abs(by_link).astype(float) ** 2).sum(axis=(2, 4))
+    return np.logical_and.reduce(power * _MARGIN >= power.mean(axis=1, keepdims=True), axis=2)
