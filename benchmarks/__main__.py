@@ -15,7 +15,8 @@ BENCHMARKS = {
     "tradeoff": "tradeoff",
     **dict.fromkeys(["job", "orientation", "large"], "one_link"),
     **dict.fromkeys(["survey", "crowd", "completeness", "shoebox"], "users"),
-    "surfaces": "surfaces",
+    **dict.fromkeys(["loops", "launches", "growth"], "loops"),
+    **dict.fromkeys(["surfaces", "maps"], "surfaces"),
     **dict.fromkeys(["synthesis", "wideband", "wall", "scaling"], "synthesis"),
     "memory": "memory",
 }

@@ -133,36 +133,36 @@ def many_cells():
     race(title, contestants, rounds=3, scales={one: 10_000, several: 10_000 / 16})
 
 
-def office_map(model, every):
-    """The time [s], the peak memory [bytes] and the map, at one in `every` rows and columns."""
+def office_map(model):
+    """The time [s], the peak memory [bytes] and the map."""
     scene = linked(OFFICE, [0.2, 4, 1.5], [3, 5, 1.5])
     scene.tx_array = make_planar_array(scene, 16, 16, (1 / 16, 1 / 16))
     survey = rm.survey(scene, max_depth=2, self_check=False)
     weights, maps = matched(survey, scene, [3, 5, 1.5]), []
-    x, y = np.linspace(0.3, 9.9, 500)[::every], np.linspace(0.1, 19.9, 500)[::every]
+    x, y = np.linspace(0.3, 9.9, 500), np.linspace(0.1, 19.9, 500)
     points = np.stack(np.broadcast_arrays(x, y[:, None], 1.5), axis=-1)
 
     def work(points=points):
         maps.append(rm.focus_map(scene, points, survey, weights, model=model))
 
-    work(points[::4, ::4][:16])  # Compiles.
+    work(points[:8])  # Compiles.
     times = []
     peak = peak_above_now(lambda: times.append(timed(work)))
     return times[0], peak, maps[-1]
 
 
 def maps():
-    cases = [("rm-rt", 1), ("rm-rt", 4), ("replay", 5), ("replay", 10)]
-    found = each_in_a_new_process({case: (office_map, *case) for case in cases})
+    if not OFFICE.is_file():
+        print("\nThe office is missing: see docs/contributing.md")
+        return
+    found = each_in_a_new_process({model: (office_map, model) for model in ("rm-rt", "replay")})
     rows = [
-        [f"`{model}`", f"{500 // every}²", duration(time), duration(time * every**2)]
-        for (model, every), (time, _, _) in found.items()
+        [f"`{model}`", duration(time), f"{time / found['rm-rt'][0]:.1f}", f"{peak / 1e6:,.0f} MB"]
+        for model, (time, peak, _) in found.items()
     ]
-    for row, (_, peak, _) in zip(rows, found.values(), strict=True):
-        row.append(f"{peak / 1e6:,.0f} MB")
-    header = ["Model", "Points", "Time", "Scaled to 500²", "Peak memory"]
-    table("A map of the office for 256 elements, depth 2", header, rows)
-    quick, exact = found["rm-rt", 1][2][::5, ::5], found["replay", 5][2]
+    header = ["Model", "Time", "Over `rm-rt`", "Peak memory"]
+    table("A 500×500 map of the office for 256 elements, depth 2", header, rows)
+    quick, exact = (power for _, _, power in found.values())
     # The points that a plot would show in colour.
     bright = exact > np.percentile(exact, 99.9) / 1000
     errors = abs(10 * np.log10(np.maximum(quick[bright], 1e-30) / exact[bright]))
@@ -178,4 +178,3 @@ def surfaces():
         print("\nThe office is missing, so nothing is timed: see docs/contributing.md")
         return
     many_cells()
-    maps()

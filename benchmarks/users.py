@@ -27,7 +27,7 @@ from .measuring import (
 from .setups import BAND, TX, response
 
 warnings.simplefilter("ignore", rm.AccuracyWarning)
-USERS, WARM_UP = 10_000, 5_000
+USERS, WARM_UP, FULL_USERS = 10_000, 5_000, 16
 SIONNAS_BATCHES = (16, 64, 128)  # 256 do not fit into 24 GiB.
 
 
@@ -61,15 +61,25 @@ def _survey(diffraction):
     tenth = {"`replay` (scaled from a tenth)": 10} if diffraction else {}
     work[next(iter(tenth), "`replay`")] = ours("replay", USERS // 10 if tenth else USERS)
     plane = {f"Sionna's plane waves (scaled from one call of {n})": n for n in SIONNAS_BATCHES}
+    scales = tenth | {name: USERS / batch for name, batch in plane.items()}
     times = race(
         f"{USERS:,} users, launch included, {'with' if diffraction else 'without'} diffraction",
         work | {name: theirs(batch) for name, batch in plane.items()},
         rounds=1 if diffraction else 3,
-        scales=tenth | {name: USERS / batch for name, batch in plane.items()},
+        scales=scales,
     )
     for name in work:
         figure(f"Sionna at its best / {name}", min(map(times.get, plane)) / times[name])
-    if not diffraction:
+    if diffraction:
+        full = rm.survey(scene, diffraction="full")
+        full.channel(scene, users[0])  # Compiles.
+        seconds = timed(lambda: response(full.channel(scene, users[:FULL_USERS]), BAND))
+        best = min(map(times.get, plane)) / USERS
+        figure(
+            f'`replay` with "full", seconds for each of {FULL_USERS} users', seconds / FULL_USERS
+        )
+        figure('Sionna at its best / "full"', best * FULL_USERS / seconds)
+    else:
         channel = rm.survey(scene).channel(scene, users, model="rm-rt")
         cir, cfr = medians(
             [lambda: channel.cir(out_type="numpy"), lambda: channel.cfr(BAND, out_type="numpy")]

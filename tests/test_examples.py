@@ -42,6 +42,13 @@ def test_a_person_walks_past(tmp_path):
     assert full == pytest.approx(20 * np.log10(6 * abs(endless.item())), abs=1)
 
 
+def test_traffic_passes_a_link(tmp_path):
+    printed = run_notebook(ROOT / "examples" / "9_traffic_passes_a_link.ipynb", tmp_path)
+    in_sight, behind_a_car = numbers(r"(\S+) dB over free space", printed)
+    assert abs(in_sight) < 6
+    assert behind_a_car < in_sight - 10
+
+
 def test_recover_a_permittivity(tmp_path):
     printed = run_notebook(ROOT / "examples" / "7_recover_a_permittivity.ipynb", tmp_path)
     curved, plane = numbers(r"permittivity (\S+),", printed)

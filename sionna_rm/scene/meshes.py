@@ -47,7 +47,7 @@ class Meshes:
         # Holding the buffers keeps Dr.Jit from reusing their indices, which `_identify` lists.
         self._held = [type(buffer)(buffer) for shape in shapes for buffer in _get_buffers(shape)]
         known = before._digests if before else {}
-        self._digests = {
+        self._digests: dict[tuple[int, ...], bytes] = {
             identity: known.get(identity) or _take_digest(shape)
             for identity, shape in zip(_identify(shapes), shapes, strict=True)
         }
@@ -105,7 +105,8 @@ class Meshes:
         pieces = []
         for part, shape in zip_longest(self.assembly.parts, solid):
             if part.edges is None:
-                part.find_edges(_read_opposite_sides(shape) if shape else np.arange(3))
+                opposite = _read_opposite_sides(shape) if shape else np.arange(3)
+                part.edges = Edges.from_corners(part.corners.astype(float), opposite)
             pieces.append(part.edges)
         return Edges.merge(pieces, self.assembly.triangles)
 

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Float32, Int, Integer, UInt8
+from jaxtyping import Bool, Float32, Integer, UInt8
 
 from .edges import Edges
 from .mirrors import (
@@ -25,7 +25,7 @@ class Part:
     Attributes:
         corners: Of its triangles [m].
         low, high: The corners [m] of its bounding box.
-        edges: None until `find_edges` has been called.
+        edges: Those that Sionna sees, once `Meshes.edges` has read the mesh's connections.
     """
 
     def __init__(self, corners: Float32[np.ndarray, "triangles 3 3"]) -> None:
@@ -52,10 +52,6 @@ class Part:
         """The low and the high corner [m] of each triangle's bounding box."""
         a, b, c = self.corners.transpose(1, 2, 0)
         return np.stack([np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)])
-
-    def find_edges(self, opposite: Int[np.ndarray, " sides"]) -> None:
-        """Set `edges`, given the side that each side touches."""
-        self.edges = Edges.from_corners(self.corners.astype(float), opposite)
 
     def is_near(
         self, low: Float32[np.ndarray, "3 boxes"], high: Float32[np.ndarray, "3 boxes"]

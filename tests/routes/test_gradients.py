@@ -132,7 +132,7 @@ def gradients(solver, name, synthetic, **more):
 def test_gradients_are_those_of_the_results(name):
     _, value, step, _ = PARAMETERS[name]
     synthetic = name in ("permittivity", "position", "velocity", "pattern")
-    # Replay lends diffuse paths the centre's gain, so its arrays have to be small to be exact.
+    # Transmit elements share a diffuse path's angles, so the arrays have to be small to be exact.
     spacing = 1e-3 if name == "scattering" else 0.2
     ours = gradients(rm.NearFieldSolver(), name, synthetic, spacing=spacing)
     below, above = (

@@ -183,7 +183,7 @@ def test_diffuse_gains_are_sionnas_for_any_polarisation(rough, model, polarizati
 
 
 @pytest.mark.parametrize("model", ["rm-rt", "replay"])
-def test_a_trace_warns_if_its_diffuse_paths_are_fed_another_polarisation(rough, model):
+def test_diffuse_paths_that_are_fed_another_polarisation_are_right_or_warn(rough, model):
     trace = rm.trace(equip(rough, [1.1, 1.7, 2.2], [5, 3, 1.4], (1, 1)), model, **DIFFUSE)
     rough.get("rx").orientation = [0, 0.4, 0.8]
     rough.tx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="tr38901", polarization="V")
@@ -192,6 +192,10 @@ def test_a_trace_warns_if_its_diffuse_paths_are_fed_another_polarisation(rough, 
         < 1e-9
     )
     rough.get("tx").orientation = [0, 0, 0.8]
+    if model == "replay":
+        theirs = gains(SIONNA(rough, **DIFFUSE)).sum()
+        assert relative_error(gains(trace.channel(rough)).sum(), theirs) < 1e-8
+        return
     with pytest.warns(rm.AccuracyWarning, match="another transmit polarisation or roll"):
         trace.channel(rough)
 

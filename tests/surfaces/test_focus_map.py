@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from scipy.special import fresnel
-from support import FEW, C, equip, relative_error, response, room, write_scene
+from support import FEW, C, equip, relative_error, response, room, wall, write_scene
 
 import sionna_rm as rm
+from sionna_rm.routes.replay import refinement
+from sionna_rm.traces.surfaces import tiles
 
 WAVELENGTH = C / 28e9
 OPTIONS = FEW | {"max_depth": 1}
@@ -112,3 +114,22 @@ def test_the_plot_shows_decibels_and_the_walls_that_the_plane_cuts(hall, order, 
     )
     assert ax.get_ylabel() == f"{label} [m]"
     assert [text.get_text() for text in ax.texts] == ["tx", "rx", "surface"]
+
+
+def test_a_dense_map_keeps_the_tolerance_at_every_point(tmp_path, monkeypatch):
+    """Its tiles straddle a partition, behind which the field is far weaker."""
+    file = write_scene(tmp_path, [*room(6, 5, 3), wall((2, 2.1), (3.9, 2.1), 0, 3)])
+    scene = rm.load_scene(file, frequency=28e9)
+    equip(scene, [3.1, 0.4, 2.2], [4, 3, 1.3], (4, 4), 0.1, (1, 2), polarization="VH")
+    survey = rm.survey(scene, max_depth=2, **FEW)
+    x, y = np.meshgrid(np.linspace(3.5, 4.3, 25), np.linspace(1.81, 2.6, 23))
+    points = np.stack([x, y, np.full_like(x, 1.3)], axis=-1).reshape(-1, 3)
+    turn = [0.3, 0.2, 0.1]
+    monkeypatch.setattr(refinement, "_CHEAP", 0)
+    merge, tiled = tiles._merge, []
+    monkeypatch.setattr(tiles, "_merge", lambda rx, rows: tiled.append(rows) or merge(rx, rows))
+    ours = rm.focus_map(scene, points, survey, np.eye(32)[:, None], orientation=turn)
+    assert np.unique(tiled).size == len(points)
+    h = response(survey.channel(scene, points, turn, tolerance=0))[:, :, 0, :, 0, 0]
+    exact = np.linalg.norm(h.astype(complex), axis=1).T
+    assert (((np.sqrt(ours) - exact) ** 2).sum(axis=0) <= 1e-6 * (exact**2).sum(axis=0)).all()

@@ -28,7 +28,8 @@ from ...channel.terms import rank_within_groups
 from ...optics.batch import Batch
 from ...optics.steps import NO_STEP, Interaction, Step
 from ..context import Context
-from ..finding.launch import OUTER_SHARE, order_lattice, seed_random
+from ..finding.emission import OUTER_SHARE, order_lattice
+from ..finding.rays import seed_random
 from ..finding.trees import Points, find_lanes
 from ..geometry import run_loop
 from ..reference.stages import warn_if_far
@@ -155,7 +156,8 @@ def _shoot(context: Context, sources: _Sources, samples: int, rays: slice) -> li
     normals = download([each.normal for each in before], len(last)).mT
     own = sources[last // (depth * (rays.stop - rays.start))]
     ends = download(end.solid_angle, len(last)), download(key, len(last))
-    return [Scatterers(*own.columns(), download(codes, len(last)), points, normals, *ends)]
+    steps = download(codes, len(last))
+    return [Scatterers(own.transmitter, own.anchor, own.point, steps, points, normals, *ends)]
 
 
 def _follow(context: Context, sources: _Sources, samples: int, rays: slice) -> _Vertex:

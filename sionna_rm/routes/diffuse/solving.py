@@ -62,7 +62,8 @@ class DiffusePaths:
         self.links = links
         self.context = context
         self.depth = context.options.depth
-        self.sightings = Sightings(*np.zeros((2, 0), int), np.zeros((0, self.depth), np.uint32))
+        none = np.zeros(0, np.int64)
+        self.sightings = Sightings(none, none, np.zeros((0, self.depth), np.uint32))
         self.scatterers = scatterers
         if not len(scatterers):
             return

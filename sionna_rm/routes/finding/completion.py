@@ -94,7 +94,8 @@ class _Completion:
 
     def _drop_outdated(self, launched: Proposals) -> Proposals:
         """Without the routes over edges that a change of the carrier has made part of a body."""
-        return launched[self.edges.has_sharp_edges(Step.unpack(launched.steps)).all(axis=1)]
+        is_sharp = self.edges.has_sharp_edges(Step.unpack(launched.steps))
+        return launched[np.logical_and.reduce(is_sharp, axis=1)]
 
     def _drop_weakest(self, proposals: Proposals) -> Proposals:
         """Without the weakest, which together have at most _NEGLIGIBLE of their link's power."""

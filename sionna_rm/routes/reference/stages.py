@@ -26,7 +26,8 @@ from ...optics.steps import Interaction
 from ...scene.edges import Wedges
 from ...scene.snapshot import Pattern, to_device
 from ..context import Context
-from ..finding.launch import order_lattice, seed_random
+from ..finding.emission import order_lattice
+from ..finding.rays import seed_random
 from ..geometry import Vector
 from ..solving.materials import Incidence, apply_interaction, can_pass_through
 from ..solving.utd import EdgeRay

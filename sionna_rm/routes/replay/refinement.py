@@ -123,8 +123,8 @@ def _weigh_small_cells(
 ) -> tuple[CellMask, CellMask]:
     """For cells that are not worth splitting: which must be kept, and which of those are faint.
 
-    The whole budget goes on leaving cells out. A faint one would fit the rest of the tolerance on its
-    own, so the few pairs at which float32 may misjudge it need no float64.
+    The whole budget goes on leaving cells out. A faint one would fit the rest of the tolerance on
+    its own, so the few pairs at which float32 may misjudge it need no float64.
     """
     bundle = candidates.to_bundle(context, candidates.links.radii)
     walls = find_certain_walls(context, bundle, mi.Bool(True))

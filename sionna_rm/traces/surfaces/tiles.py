@@ -69,8 +69,8 @@ def _choose_tiles(
     points = rx.positions[tiles]
     is_compact = norm(np.ptp(points, axis=1)) <= 2 * _WIDEST
     # A warning has to name the very point that touches a transmitter.
-    is_touching = routes.placement.find_touching(links).reshape(len(rx), -1).any(axis=1)
-    return tiles[is_compact & ~is_touching[tiles].any(axis=1)]
+    is_touching = routes.placement.find_touching(links).reshape(len(rx), -1)
+    return tiles[is_compact & ~is_touching[tiles].any(axis=(1, 2))]
 
 
 def _merge(rx: Terminals, tiles: Int[np.ndarray, "tiles points"]) -> Terminals:

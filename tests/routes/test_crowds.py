@@ -1,0 +1,66 @@
+"""The short cuts for many transmitters and many users lose nothing."""
+
+import numpy as np
+import pytest
+import sionna.rt as rt
+from support import canyon, equip, response
+
+import sionna_rm as rm
+from sionna_rm import routes
+from sionna_rm.channel.terminals import Links
+from sionna_rm.routes.finding import cull
+from sionna_rm.routes.replay import refinement
+
+
+@pytest.mark.parametrize("diffraction", [False, True])
+def test_a_transmitter_s_channel_does_not_depend_on_the_others(diffraction):
+    scene = canyon(spacing=0.3)
+    options = {"diffraction": diffraction, "samples_per_src": 501}
+    alone = response(rm.PathSolver("replay")(scene, **options))
+    mine = scene.get("tx")
+    scene.remove("tx")
+    scene.add([rt.Transmitter("a", [0, 3, 5]), mine, rt.Transmitter("b", [20, -3, 30])])
+    together = response(rm.PathSolver("replay")(scene, **options))
+    np.testing.assert_allclose(together[:, :, 1:2], alone, rtol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def town():
+    scene = equip(rm.load_scene("munich", frequency=28e9), [8.5, 21, 27], [0, 0, 0])
+    # Some of these are indoors, behind walls that let the wave through.
+    users = np.random.default_rng(0).uniform([-80, -60, 1], [100, 120, 9], (70, 3))
+    return scene, rm.survey(scene, diffraction=True, samples_per_src=4000), users
+
+
+def test_certain_walls_rule_out_most_routes_and_no_path(town, monkeypatch):
+    scene, survey, users = town
+    equip(scene, [8.5, 21, 27], [0, 0, 0], (2, 1), 1.0, (1, 2))
+
+    def solve():
+        with routes.Context(scene, survey._record.options) as context:
+            links = Links(context.make_receivers(users, None, None), context.snapshot.transmitters)
+            [batch] = routes.cull(context, survey._record.routes, links, links.radii)
+        return len(batch), survey.channel(scene, users, tolerance=0).lengths
+
+    few, screened = solve()
+    monkeypatch.setattr(cull, "_CROWD", np.inf)
+    monkeypatch.setattr(cull, "_MANY_CANDIDATES", np.inf)
+    many, unscreened = solve()
+    assert few < many / 2
+    assert (screened > 0).sum() > 2000
+    np.testing.assert_array_equal(screened, unscreened)
+
+
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-3])
+def test_the_tolerance_holds_for_each_user_of_a_crowd(town, tolerance, monkeypatch):
+    scene, survey, users = town
+    equip(scene, [8.5, 21, 27], [0, 0, 0], (6, 6), 0.2, (1, 1))
+    monkeypatch.setattr(refinement, "_CHEAP", 0)
+    exact, quick = (survey.channel(scene, users, tolerance=each) for each in (0, tolerance))
+    assert quick.valid.numpy().sum() < 0.9 * exact.valid.numpy().sum()
+    exact, quick = (
+        response(each).reshape(len(users), -1).astype(complex) for each in (exact, quick)
+    )
+    assert (
+        (abs(quick - exact) ** 2).sum(axis=1) <= tolerance * (abs(exact) ** 2).sum(axis=1)
+    ).all()
