@@ -75,7 +75,7 @@ def test_many_links_have_sionnas_power_after_two_bounces(model):
         paths = solver(scene, max_depth=2, diffuse_reflection=True, samples_per_src=10_000)
         is_diffuse = (paths.interactions.numpy() == rt.InteractionType.DIFFUSE).any(axis=0)
         found.append((np.abs(gains(paths)[:, 0, :, 0]) ** 2 * is_diffuse).sum(axis=-1))
-    np.testing.assert_allclose(*found, rtol=0.03)
+    np.testing.assert_allclose(*found, rtol=0.01)
 
 
 def test_a_replay_trace_keeps_its_points_when_the_transmitter_moves(screened):
@@ -90,3 +90,23 @@ def test_a_replay_trace_keeps_its_points_when_the_transmitter_moves(screened):
     theirs = powers(rt.PathSolver()(screened, **ROUGH)).sum()
     # The wall keeps the reflection coefficient that it had for the traced position.
     assert abs(10 * np.log10(powers(channel).sum() / theirs)) < 0.25
+
+
+@pytest.mark.parametrize("end", ["rx", "tx"])
+def test_elements_share_in_groups_and_say_so_when_memory_is_short(screened, end):
+    order = 1 if end == "tx" else -1
+    sizes = [(1, 64), (1, 1)][::order]
+    equip(screened, *[BEHIND_THE_SCREEN, OPEN][::order], sizes[0], 2 / 63, sizes[1])
+    options = ROUGH | {"samples_per_src": 150_000}
+    own = powers(rm.PathSolver("replay")(screened, **options)).ravel()
+    with pytest.warns(rm.AccuracyWarning, match="neighbouring elements share"):
+        shared = powers(rm.PathSolver("replay", memory_budget=1e6)(screened, **options)).ravel()
+    assert own[0] == shared[0] == 0
+    assert shared[-16:].sum() == pytest.approx(own[-16:].sum(), rel=0.02)
+
+
+@pytest.mark.parametrize("distance", [0.5, 500])
+def test_a_rough_wall_scatters_nothing_to_its_back(screened, distance):
+    equip(screened, OPEN, [[-distance, 0, 1.5], [2, 0, 1.5]], (1, 1))
+    behind, in_front = powers(rm.PathSolver("replay")(screened, **ROUGH)).ravel()
+    assert behind == 0 < in_front

@@ -14,7 +14,6 @@ from sionna.rt.path_solvers.sb_candidate_generator import SBCandidateGenerator
 
 from ...channel.backend import (
     download,
-    find_distinct,
     look_up,
     make_lanes,
     make_slices,
@@ -50,7 +49,8 @@ class Scatterers(Batch):
         normals: Of the surfaces there, on the side that the ray came from.
         solid_angle: The product, over its diffuse vertices, of the ray tubes [sr] that they stand
             for. A tube is the wider, the less likely the ray's random choices were.
-        key: Equal for the rays of which only one counts, and zero for those that all do.
+        key: Zero if the ray ends at a diffuse vertex. Else a hash of its mirrors and other steps.
+        number: The ray's in Sionna's lattice.
     """
 
     transmitter: Int[np.ndarray, " rays"]
@@ -61,6 +61,7 @@ class Scatterers(Batch):
     normals: Float32[np.ndarray, "rays depth 3"]
     solid_angle: Float32[np.ndarray, " rays"]
     key: UInt64[np.ndarray, " rays"]
+    number: Int[np.ndarray, " rays"]
 
     @classmethod
     def make_empty(cls, depth: int) -> Self:
@@ -68,7 +69,7 @@ class Scatterers(Batch):
         vectors = np.zeros((0, depth, 3), np.float32)
         steps = np.zeros((0, depth), np.uint32)
         ends = np.zeros(0, np.float32), np.zeros(0, np.uint64)
-        return cls(numbers, numbers, np.zeros((0, 3)), steps, vectors, vectors, *ends)
+        return cls(numbers, numbers, np.zeros((0, 3)), steps, vectors, vectors, *ends, numbers)
 
     @property
     def is_diffuse(self) -> Bool[np.ndarray, "rays depth"]:
@@ -88,7 +89,7 @@ def find_scatterers(context: Context, anchors: list[Points]) -> Scatterers:
     """Launch rays from each transmitter's `anchors` [m], its centre first.
 
     Returns:
-        The scatterers by transmitter, and then by their number of steps.
+        The scatterers by transmitter, then by their count of steps, and then by `number`.
     """
     options = context.options
     parts = [Scatterers.make_empty(options.depth)]
@@ -104,10 +105,9 @@ def find_scatterers(context: Context, anchors: list[Points]) -> Scatterers:
             for rays in make_slices(samples, _RAYS_PER_BATCH):
                 parts += _shoot(context, chosen[batch], samples, rays)
     found = Scatterers.concatenate(parts)
-    counts = found.key == 0
-    counts[np.unique(found.key, return_index=True)[1]] = True
-    found = found[counts]
-    return found[np.lexsort(((found.steps != NO_STEP).sum(axis=1), found.transmitter))]
+    return found[
+        np.lexsort((found.number, (found.steps != NO_STEP).sum(axis=1), found.transmitter))
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,13 +133,8 @@ def _shoot(context: Context, sources: _Sources, samples: int, rays: slice) -> li
     depth = context.options.depth
     vertices = _follow(context, sources, samples, rays)
     is_diffuse = Step.unpack(vertices.code).is_diffuse
-    rows = [find_lanes(is_diffuse).numpy()]
-    # As in Sionna, one ray alone goes on from a rough surface along each sequence of mirrors.
-    if sources.anchor[0] == 0 and dr.width(
-        on := find_lanes(~is_diffuse & (vertices.solid_angle > 0))
-    ):
-        rows.append(on.numpy()[find_distinct(take(vertices.key, on))[0]])
-    if not len(last := np.concatenate(rows)):
+    goes_on = (vertices.solid_angle > 0) & dr.opaque(mi.Bool, bool(sources.anchor[0] == 0))
+    if not len(last := find_lanes(is_diffuse | goes_on).numpy()):
         return []
 
     [row] = make_lanes(len(last))
@@ -154,10 +149,14 @@ def _shoot(context: Context, sources: _Sources, samples: int, rays: slice) -> li
     dr.eval(before, codes, key)
     points = download([each.point for each in before], len(last)).mT
     normals = download([each.normal for each in before], len(last)).mT
-    own = sources[last // (depth * (rays.stop - rays.start))]
+    source, in_batch = np.divmod(last // depth, rays.stop - rays.start)
+    own = sources[source]
+    number = order_lattice(samples)[0][rays][in_batch].astype(np.int64)
     ends = download(end.solid_angle, len(last)), download(key, len(last))
     steps = download(codes, len(last))
-    return [Scatterers(own.transmitter, own.anchor, own.point, steps, points, normals, *ends)]
+    return [
+        Scatterers(own.transmitter, own.anchor, own.point, steps, points, normals, *ends, number)
+    ]
 
 
 def _follow(context: Context, sources: _Sources, samples: int, rays: slice) -> _Vertex:

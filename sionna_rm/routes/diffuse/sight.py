@@ -8,11 +8,20 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Float32, Int, UInt32
 from sionna.rt.constants import EPSILON_FLOAT
+from sionna.rt.utils import spawn_ray_to
 
-from ...channel.backend import download, look_up, make_lanes, make_slices, take, upload_table
+from ...channel.backend import (
+    download,
+    look_up,
+    make_lanes,
+    make_slices,
+    multiply_index,
+    take,
+    upload_table,
+)
 from ...channel.images import Unfolded
 from ...channel.terminals import Terminals
-from ...optics.steps import Interaction, Step, close_gaps
+from ...optics.steps import NO_STEP, Interaction, Step, close_gaps
 from ..context import Context
 from ..finding.trees import Points
 from ..geometry import Vector
@@ -70,7 +79,10 @@ class Legs:
     def reach(self, context: Context, point: Vector) -> tuple[mi.Bool, list[mi.UInt32]]:
         """Whether each lane's leg leads to its `point` [m], and the steps that it then has."""
         found = walk(context, self.route, self.spot, point, mi.Float(0), False, self.walls)
-        return found.valid & (_hash_kinds(found.steps) == self.kinds), found.steps
+        # A ray from behind ends too close to the surface to be sure to meet it.
+        leaving = Unfolded(context.geometry.look_up(self.route), self.spot, point).directions[0]
+        is_in_front = dr.dot(leaving, self.normal) > 0
+        return found.valid & is_in_front & (_hash_kinds(found.steps) == self.kinds), found.steps
 
 
 def _hash_kinds(codes: list) -> mi.UInt32:
@@ -78,6 +90,37 @@ def _hash_kinds(codes: list) -> mi.UInt32:
     for code in codes:
         state = state * 5 + Step.unpack(code).kind
     return state
+
+
+def choose_onward_rays(
+    context: Context, scatterers: Scatterers, receivers: Points
+) -> Int[np.ndarray, "2 pairs"]:
+    """The receiver and the scatterer of each path that goes on from its last diffuse vertex.
+
+    As in Sionna, a receiver gets one ray for each sequence of mirrors: the first whose end it sees.
+    """
+    rows = np.flatnonzero(scatterers.key)
+    chosen = [np.zeros((2, 0), np.int64)]
+    if not len(rows):
+        return chosen[0]
+    keys, group = np.unique(scatterers.key[rows], return_inverse=True)
+    end = (scatterers.steps[rows] != NO_STEP).sum(axis=1) - 1
+    points = upload_table(mi.Point3f, scatterers.points[rows, end])
+    normals = upload_table(mi.Normal3f, scatterers.normals[rows, end])
+    for batch in make_slices(len(receivers), context.options.lanes // len(rows)):
+        count = batch.stop - batch.start
+        receiver, row = make_lanes(count, len(rows))
+        target = take(upload_table(mi.Point3f, receivers[batch]), receiver)
+        is_hidden = context.snapshot.mi_scene.ray_test(
+            spawn_ray_to(take(points, row), target, take(normals, row))
+        )
+        first = dr.full(mi.UInt32, len(rows), count * len(keys) + 1)
+        slot = multiply_index(receiver, len(keys)) + look_up(group, row)
+        dr.scatter_reduce(dr.ReduceOp.Min, first, row, slot, ~is_hidden)
+        table = download(first, count * len(keys)).reshape(count, -1)
+        seeing, _ = np.nonzero(table < len(rows))
+        chosen.append(np.stack([seeing + batch.start, rows[table[table < len(rows)]]]))
+    return np.hstack(chosen)
 
 
 def drop_repeats(context: Context, scatterers: Scatterers, anchors: list[Points]) -> Scatterers:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float32, Int
 from ...channel.backend import (
     divmod_indices,
     download,
+    look_up,
     make_lanes,
     make_slices,
     multiply_index,
@@ -27,14 +28,15 @@ from ...optics.batch import Batch
 from ...optics.wavefronts import Shape
 from ..anchors import cover
 from ..context import Context
-from ..finding.trees import Points, find_lanes
+from ..finding.trees import Points, find_lanes, order_spatially
 from ..geometry import Vector
 from ..solving.fields import Field, compute_antenna_fields, propagate, require_finite
 from .scatterers import Scatterers, find_scatterers
-from .sight import Legs, drop_repeats, weigh_transmit_elements
+from .sight import Legs, choose_onward_rays, drop_repeats, weigh_transmit_elements
 
 # A larger receive array looks at a scattering point only if one of so many spread elements sees it.
 _MOST_PROBES = 16
+_FEWEST_GROUPS = 8
 _ADVICE = "Lower samples_per_src, or use model='rm-rt', whose elements share their diffuse paths."
 
 
@@ -74,33 +76,41 @@ class DiffusePaths:
         found = Sightings.concatenate([self.sightings, *self._look_around(scatterers)])
         used, numbers = np.unique(found.scatterer, return_inverse=True)
         self.scatterers = scatterers[used]
-        self.sightings = replace(found, scatterer=numbers)[np.argsort(found.link, kind="stable")]
+        self.sightings = replace(found, scatterer=numbers)[np.lexsort((numbers, found.link))]
 
     def _look_around(self, scatterers: Scatterers) -> Iterator[Sightings]:
-        """Try every scatterer at every receiver."""
+        """Find which scatterers each receiver sees."""
         rx = self.links.rx
         if rx.elements > 2 * _MOST_PROBES:
             rx = _spread_probes(rx)
         legs = Legs.to_receivers(self.context, scatterers)
         last_spot = scatterers.last_spot
-        count = len(scatterers)
-        for batch in make_slices(len(rx) * count, self.context.options.lanes // rx.elements):
-            first_receiver, first_row = divmod(batch.start, count)
-            size = batch.stop - batch.start
-            row, element = make_lanes(size, rx.elements)
-            receiver, scatterer = divmod_indices(row + dr.opaque(mi.UInt32, first_row), count)
-            point = rx.locate_element(receiver + dr.opaque(mi.UInt32, first_receiver), element)
-            seen, steps = take(legs, scatterer).reach(self.context, point)
+        for receivers, own in self._pair_up(scatterers, self.context.options.lanes // rx.elements):
+            row, element = make_lanes(len(own), rx.elements)
+            point = rx.locate_element(look_up(receivers, row), element)
+            seen, steps = take(legs, look_up(own, row)).reach(self.context, point)
             dr.make_opaque(seen, steps)
             if not dr.width(lanes := find_lanes(seen)):
                 continue
             rows, first = np.unique(lanes.numpy() // rx.elements, return_index=True)
             leg = download(take(steps, take(lanes, upload_rows(mi.UInt32, first))), len(rows))
-            receivers, own = np.divmod(rows.astype(np.int64) + batch.start, count)
+            receivers = receivers[rows]
+            own = own[rows]
             places = np.arange(self.depth) - last_spot[own, None] - 1
             on_leg = np.take_along_axis(leg, np.maximum(places, 0), axis=1)
             link = receivers * len(self.links.tx) + scatterers.transmitter[own]
             yield Sightings(link, own, np.where(places < 0, scatterers.steps[own], on_leg))
+
+    def _pair_up(self, scatterers: Scatterers, most: int) -> Iterator[Int[np.ndarray, "2 pairs"]]:
+        """The receivers and the scatterers to try, with `most` pairs at a time."""
+        rx = self.links.rx
+        rough = np.flatnonzero(scatterers.key == 0)
+        for batch in make_slices(len(rx) * len(rough), most):
+            receiver, row = np.divmod(np.arange(batch.start, batch.stop), len(rough))
+            yield np.stack([receiver, rough[row]])
+        onward = choose_onward_rays(self.context, scatterers, rx.positions)
+        for batch in make_slices(onward.shape[1], most):
+            yield onward[:, batch]
 
     def upload(self, shape: Shape | None = None) -> ScatteredPaths:
         """All paths, between their anchors and the receivers' centres."""
@@ -136,39 +146,61 @@ class DiffusePaths:
         links = self.links
         if not (count := len(self.sightings)):
             return []
-        values = count * links.polarisations * links.rx.elements
-        weights = len(self.scatterers) * links.tx.elements
-        require_room("The diffuse paths' gains for single elements", values + weights, 8, _ADVICE)
+        bytes_per_rx = 8 * count * links.polarisations
+        bytes_per_tx = 8 * len(self.scatterers)
+        rx, rx_blocks = self._group_elements(links.rx, bytes_per_rx)
+        tx, tx_blocks = self._group_elements(links.tx, bytes_per_tx)
+        size = bytes_per_rx * rx.elements + bytes_per_tx * tx.elements
+        require_room("The diffuse paths' gains for single elements", size // 8, 8, _ADVICE)
         paths = self.upload(shape)
-        gains, lengths, has_power = self._compute_gains(paths)
-        patches = Patches.make_shared(self.sightings.link[has_power])
+        gains, lengths, has_power = self._compute_gains(paths, Links(rx, tx))
         rows = np.flatnonzero(has_power).astype(np.int32)
-        wavelength = self.context.snapshot.wavelength
-        terms = Terms.make_shared(
-            replace(patches, path=rows, row=rows), paths, links, gains, shape, wavelength
-        )
-        terms = replace(
-            terms, gains=[Gains(gains, rx=links.rx.elements)], has_gaps=links.size != (1, 1)
-        )
-        if links.tx.elements == 1 and self._is_launched_by_elements():
-            return [terms]
-        table = weigh_transmit_elements(self.context, self.scatterers, links.tx)
-        first = np.repeat(self.sightings.scatterer * links.tx.elements, links.polarisations)
+        patches = replace(Patches.make_shared(self.sightings.link[rows]), path=rows, row=rows)
+        steering = self.context.snapshot.wavelength if shape == Shape.PLANE else None
+        tables = [Gains(gains, rx=rx.elements)]
+        terms = Terms(patches, paths, rx_blocks, tx_blocks, tables, steering_wavelength=steering)
+        if tx.elements == 1 and self._is_launched_by_elements():
+            return [replace(terms, has_gaps=rx.elements > 1)]
+        table = weigh_transmit_elements(self.context, self.scatterers, tx)
+        first = np.repeat(self.sightings.scatterer * tx.elements, links.polarisations)
         per_metre = np.repeat(1 / lengths, links.polarisations)
         columns = upload_table(mi.UInt32, first), upload_table(mi.Float, per_metre)
-        weighted = TransmitWeights(upload_table(mi.Float, table), *columns)
-        return [replace(terms, weights=weighted, has_gaps=True)]
+        weights = TransmitWeights(upload_table(mi.Float, table), *columns)
+        return [replace(terms, weights=weights, has_gaps=True)]
+
+    def _group_elements(self, devices: Terminals, bytes_each: int) -> tuple[Terminals, Blocks]:
+        """The elements that get gains of their own, and the block in which all find theirs.
+
+        That is all of them, unless their gains would take over half of `memory_budget`.
+        """
+        whole = Blocks.make_whole(devices.elements)
+        most = max(_FEWEST_GROUPS, int(self.context.options.memory_budget / 2 // bytes_each))
+        if devices.elements <= most:
+            return devices, whole
+        size = 1 << (-(-devices.elements // most) - 1).bit_length()
+        groups = Blocks.from_order(order_spatially(devices.layouts[0], size), size)
+        places = np.empty_like(whole.places)
+        places[0, groups.elements] = np.arange(len(groups.counts))[:, None]
+        self.context.note_caution(
+            "diffuse groups",
+            f"Groups of {size} neighbouring elements share what they see of "
+            f"{len(self.scatterers):,} scattering points. For each to have its own, raise "
+            "memory_budget or lower samples_per_src.",
+            severity=size,
+            count=0,
+        )
+        middles = devices.layouts[:, groups.elements].mean(axis=2)
+        return replace(devices, layouts=middles), replace(whole, places=places)
 
     def _is_launched_by_elements(self) -> bool:
         elements = self.links.tx.points[self.scatterers.transmitter, 0]
         return bool((elements == self.scatterers.source).all())
 
     def _compute_gains(
-        self, paths: ScatteredPaths
+        self, paths: ScatteredPaths, links: Links
     ) -> tuple[mi.Float, Float32[np.ndarray, " paths"], Bool[np.ndarray, " paths"]]:
         """The `Gains.values` by receive element, and each path's length [m] and if it has power."""
         context = self.context
-        links = self.links
         elements = links.rx.elements
         count = len(self.sightings)
         legs = Legs.to_receivers(context, self.scatterers) if elements > 1 else None
