@@ -144,7 +144,8 @@ def write_city(folder, copies):
         shapes += (
             f'<shape type="ply" id="part-{number}"><string name="filename" value="{number}.ply"/>'
             '<boolean name="face_normals" value="true"/>'
-            f'<bsdf type="diffuse" id="mat-itu_{thing.radio_material.itu_type}"/></shape>'
+            f'<bsdf type="itu-radio-material" id="stuff-{number}">'
+            f'<string name="type" value="{thing.radio_material.itu_type}"/></bsdf></shape>'
         )
     file = Path(folder, "city.xml")
     file.write_text(f'<scene version="2.1.0">{shapes}</scene>')

@@ -97,6 +97,7 @@ class Edges:
         diffracts = np.zeros(len(sides), bool)
         diffracts[side] = diffracts[opposite[side]] = (bend * lever > _VIEW_HEIGHT)[side]
         wedges = Wedges(origin, direction, length, first, second, free)[side]
+        wedges = Wedges(*map(np.asfortranarray, wedges.columns()))  # As in `Mirrors`.
         line = name_points(start[side]) + name_points(end[side])
         return cls(wedges, side, opposite[side], line, row, diffracts)
 

@@ -91,8 +91,9 @@ class Mirrors(Batch):
         low, high = compute_boxes(corners, mirror, len(corners))
         longest = norm(np.roll(corners, -1, axis=1) - corners).max(axis=1)
         width = 2 * area / np.maximum(longest, 1e-30)
-        rest = (column.astype(np.float32) for column in (roughness, tilt, low, high, area, width))
-        return cls(normal, offset, name, mirror.astype(np.int32), *rest)
+        # The device wants each component on its own, which this order keeps together.
+        rest = (np.asfortranarray(x, np.float32) for x in (roughness, tilt, low, high, area, width))
+        return cls(np.asfortranarray(normal), offset, name, mirror.astype(np.int32), *rest)
 
     @property
     def leaders(self) -> _Numbers:

@@ -18,6 +18,9 @@ from .mirrors import (
     pair_up,
 )
 
+_FEW_PAIRS = 2**12  # Trying them all is quicker than building a tree.
+_NEARLY_PARALLEL = np.cos(3e-3)
+
 
 class Part:
     """One mesh where it stands. Its triangles are numbered from zero.
@@ -96,10 +99,10 @@ class Contact:
         outlines = [self.first.mirrors.outline(own), self.second.mirrors.outline(other)]
         pieces = FlatPieces.concatenate(outlines)
         area = np.append(self.first.mirrors.area[own], self.second.mirrors.area[other])
-        places = pieces.place(np.vstack([pieces.low, pieces.high]))
-        halves = np.split(np.arange(len(pieces)), [len(own)])
-        for pairs in (*pair_up(places, *halves), *pair_up(places, *halves[::-1])):
+        for pairs in _list_pairs(pieces, len(own)):
             pairs = pairs[:, pieces[pairs[0]].touches(pieces[pairs[1]])]
+            if not pairs.size:
+                continue
             small, large = np.where(area[pairs[0]] < area[pairs[1]], pairs, pairs[::-1])
             fits = pieces[small].measure_misfit(pieces[large]) <= FLATNESS
             found.append(np.append(own, other)[np.sort(pairs[:, fits], axis=0)])
@@ -117,3 +120,13 @@ def _list_mirrors_near(part: Part, other: Part) -> Integer[np.ndarray, " mirrors
     """The mirrors of `part` whose boxes touch that of `other`. Only leaders have a box."""
     mirrors = part.mirrors
     return np.flatnonzero(other.is_near(mirrors.low.T, mirrors.high.T) & (mirrors.area > 0))
+
+
+def _list_pairs(pieces: FlatPieces, split: int) -> list[Pairs]:
+    """Pairs of one of the first `split` pieces and one of the rest that may lie in one plane."""
+    own, other = np.split(np.arange(len(pieces)), [split])
+    if len(own) * len(other) <= _FEW_PAIRS:
+        rows, columns = np.nonzero(pieces.normal[own] @ pieces.normal[other].T > _NEARLY_PARALLEL)
+        return [np.stack([rows, columns + split])] if len(rows) else []
+    places = pieces.place(np.vstack([pieces.low, pieces.high]))
+    return [*pair_up(places, own, other), *pair_up(places, other, own)]

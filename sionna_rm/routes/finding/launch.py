@@ -25,6 +25,8 @@ from .trees import Points, find_lanes
 
 # After so many splits only a ray that has always done the same splits again. Others toss a coin.
 _FULL_SPLITS = 2
+# From so many rays on, neighbours meet the same triangles, and are best traced as packets.
+_DENSE = 200_000
 _REFLECTED_AND_REFRACTED = Interaction.REFLECTION | Interaction.REFRACTION
 
 
@@ -61,7 +63,8 @@ def _bounce(
     """Note what `rays` meet, and return those that go on: straight or reflected, and diffracted."""
     options = context.options
     ray = mi.Ray3f(rays.origin, rays.direction)
-    hit = context.snapshot.mi_scene.ray_intersect_preliminary(ray, coherent=True)
+    is_dense = options.samples_per_src >= _DENSE
+    hit = context.snapshot.mi_scene.ray_intersect_preliminary(ray, coherent=is_dense)
     is_hit = hit.is_valid()
     triangle = context.snapshot.meshes.number_hit(hit)
     code = Step(Interaction.REFLECTION, take(context.geometry.mirror, triangle)).code
