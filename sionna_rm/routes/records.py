@@ -35,6 +35,11 @@ class Routes(Batch):
         """Whether each route bends at an edge."""
         return Step.unpack(self.steps).is_edge.any(axis=1)
 
+    def sort_distinct(self) -> Self:
+        """Keep one of each route, by transmitter and then by number of steps."""
+        lengths = (self.steps != NO_STEP).sum(axis=1)
+        return self[group_rows(np.column_stack([self.transmitter, lengths, self.steps]))[0]]
+
     def fit_to(self, meshes: "Meshes") -> "Routes":
         """Return these routes from a file, once it is sure that kernels can look them up."""
         if (Step.unpack(self.steps).triangle >= len(meshes.owners)).any():
@@ -65,8 +70,7 @@ class PooledRoutes(Routes):
             routes = routes[rows]
             codes = Step(Interaction.REFLECTION, piece[first[rows] + rank_within_groups(rows)]).code
             routes.steps[:, depth] = np.where(step.is_reflection[rows], codes, step.code[rows])
-        lengths = (routes.steps != NO_STEP).sum(axis=1)
-        return routes[group_rows(np.column_stack([routes.transmitter, lengths, routes.steps]))[0]]
+        return routes.sort_distinct()
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,13 +21,13 @@ from ...channel.backend import (
     multiply_index,
     take,
     unravel,
+    upload_rows,
     upload_table,
 )
-from ...channel.terms import rank_within_groups
 from ...optics.batch import Batch
 from ...optics.steps import NO_STEP, Interaction, Step
 from ..context import Context
-from ..finding.emission import OUTER_SHARE, order_lattice
+from ..finding.emission import GOLDEN_TURN, OUTER_SHARE, Sources, order_lattice
 from ..finding.rays import seed_random
 from ..finding.trees import Points, find_lanes
 from ..geometry import run_loop
@@ -95,8 +95,7 @@ def find_scatterers(context: Context, anchors: list[Points]) -> Scatterers:
     parts = [Scatterers.make_empty(options.depth)]
     if not (options.diffuse_reflection and options.max_depth and context.snapshot.meshes.shapes):
         return parts[0]
-    transmitter = np.repeat(np.arange(len(anchors)), [len(points) for points in anchors])
-    sources = _Sources(transmitter, rank_within_groups(transmitter), np.vstack(anchors))
+    sources = Sources.from_anchors(anchors)
     warn_if_far(context, sources.point, "diffuse paths")
     for is_centre, share in ((True, 1), (False, OUTER_SHARE)):
         chosen = sources[(sources.anchor == 0) == is_centre]
@@ -110,13 +109,6 @@ def find_scatterers(context: Context, anchors: list[Points]) -> Scatterers:
     ]
 
 
-@dataclass(frozen=True, eq=False)
-class _Sources(Batch):
-    transmitter: Int[np.ndarray, " sources"]
-    anchor: Int[np.ndarray, " sources"]
-    point: Float64[np.ndarray, "sources 3"]  # m
-
-
 @dataclass
 class _Vertex:
     """A ray's state after a step."""
@@ -128,7 +120,7 @@ class _Vertex:
     key: mi.UInt64  # A hash of its transmitter, its mirrors and the kinds of its other steps.
 
 
-def _shoot(context: Context, sources: _Sources, samples: int, rays: slice) -> list[Scatterers]:
+def _shoot(context: Context, sources: Sources, samples: int, rays: slice) -> list[Scatterers]:
     """The scatterers among some `rays` of a lattice of `samples`, from each of the `sources`."""
     depth = context.options.depth
     vertices = _follow(context, sources, samples, rays)
@@ -137,9 +129,7 @@ def _shoot(context: Context, sources: _Sources, samples: int, rays: slice) -> li
     if not len(last := find_lanes(is_diffuse | goes_on).numpy()):
         return []
 
-    [row] = make_lanes(len(last))
-    row = look_up(last, row)
-    ray, place = unravel(row, depth)
+    ray, place = unravel(upload_rows(mi.UInt32, last), depth)
     before = [
         take(vertices, multiply_index(ray, depth) + dr.minimum(k, place)) for k in range(depth)
     ]
@@ -159,15 +149,14 @@ def _shoot(context: Context, sources: _Sources, samples: int, rays: slice) -> li
     ]
 
 
-def _follow(context: Context, sources: _Sources, samples: int, rays: slice) -> _Vertex:
+def _follow(context: Context, sources: Sources, samples: int, rays: slice) -> _Vertex:
     """Bounce the rays as their materials draw it, and return their vertices [rays, depth]."""
     options = context.options
     numbers, lattice = (table[rays] for table in order_lattice(samples))
     source, place = make_lanes(len(sources), len(numbers))
     anchor = look_up(sources.anchor, source)
     u, v = take(upload_table(mi.Point2f, lattice), place)
-    # Each anchor turns the lattice by the golden angle, so that their rays differ.
-    direction = mi.warp.square_to_uniform_sphere(mi.Point2f(u + mi.Float(anchor) * 0.382, v))
+    direction = mi.warp.square_to_uniform_sphere(mi.Point2f(u + mi.Float(anchor) * GOLDEN_TURN, v))
     origin = take(upload_table(mi.Point3f, sources.point), source)
     transmitter = look_up(sources.transmitter, source)
     stream = multiply_index(transmitter, samples) + look_up(numbers, place)

@@ -7,7 +7,6 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 from jaxtyping import Float32, Int, UInt32
-from sionna.rt.constants import EPSILON_FLOAT
 from sionna.rt.utils import spawn_ray_to
 
 from ...channel.backend import (
@@ -25,6 +24,7 @@ from ...optics.steps import NO_STEP, Interaction, Step, close_gaps
 from ..context import Context
 from ..finding.trees import Points
 from ..geometry import Vector
+from ..solving.close_calls import compute_ray_offset
 from ..solving.fields import compute_antenna_fields
 from ..solving.visibility import walk
 from .scatterers import Scatterers
@@ -64,7 +64,7 @@ class Legs:
         rows = np.arange(len(scatterers))
         point = scatterers.points[rows, depth].astype(float)
         normal = scatterers.normals[rows, depth]
-        lift = EPSILON_FLOAT * (1 + np.abs(point).max(axis=1, keepdims=True))
+        lift = compute_ray_offset(point)[:, None]
         steps = Step.unpack(codes)
         mirror = context.snapshot.meshes.mirrors.mirror[steps.triangle]
         route = close_gaps(Step(Interaction.REFLECTION, mirror).code * steps.is_reflection)

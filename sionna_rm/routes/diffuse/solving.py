@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import drjit as dr
 import mitsuba as mi
@@ -46,9 +47,8 @@ class Sightings(Batch):
 
     link: Int[np.ndarray, " paths"]
     scatterer: Int[np.ndarray, " paths"]
-    steps: Int[
-        np.ndarray, "paths depth"
-    ]  # With the very walls that one such element sees it through.
+    # They hold the very walls that one such element sees it through.
+    steps: Int[np.ndarray, "paths depth"]
 
 
 class DiffusePaths:
@@ -133,13 +133,14 @@ class DiffusePaths:
 
         A new spherical wave starts at each diffuse vertex, with the power of that ray's tube.
         """
-        solid_angle = self.scatterers.solid_angle[self.sightings.scatterer]
         length, since_spot = measure_lengths(path)
-        scale = dr.sqrt(take(upload_table(mi.Float, solid_angle), row)) * mi.Float(
-            length / since_spot
-        )
+        scale = dr.sqrt(take(self._solid_angles, row)) * mi.Float(length / since_spot)
         scale = dr.select(dr.isfinite(scale), scale, 0.0)
         return [Field(x.real * scale, x.imag * scale) for x in propagate(self.context, path, sent)]
+
+    @cached_property
+    def _solid_angles(self) -> mi.Float:
+        return upload_table(mi.Float, self.scatterers.solid_angle[self.sightings.scatterer])
 
     def to_terms(self, shape: Shape | None = None) -> list[Terms]:
         """The paths, with a gain for each receive element and a weight for each transmit one."""

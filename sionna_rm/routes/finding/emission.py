@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Self
 
 import drjit as dr
 import mitsuba as mi
@@ -32,6 +33,8 @@ Lattice = Float32[np.ndarray, "rays 2"]  # Points in the unit square.
 _RAYS_PER_BATCH = 2**19
 # An outer anchor only adds the routes that the centre cannot see, so it has fewer rays.
 OUTER_SHARE = 4
+# Anchors turn the lattice by the golden angle [turns], so that their rays differ.
+GOLDEN_TURN = 0.382
 
 
 @lru_cache(maxsize=4)
@@ -48,12 +51,25 @@ def order_lattice(samples: int) -> tuple[UInt32[np.ndarray, " rays"], Lattice]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Fans(Batch):
-    """Runs of rays, each from one anchor and along consecutive points of the lattices."""
+class Sources(Batch):
+    """The points that launch rays."""
 
-    transmitter: Int[np.ndarray, " fans"]
-    anchor: Int[np.ndarray, " fans"]  # Its number within the transmitter; 0 is the centre.
-    source: Float64[np.ndarray, "fans 3"]  # m
+    transmitter: Int[np.ndarray, " sources"]
+    anchor: Int[np.ndarray, " sources"]  # Its number within the transmitter; 0 is the centre.
+    point: Float64[np.ndarray, "sources 3"]  # m
+
+    @classmethod
+    def from_anchors(cls, anchors: list[Points]) -> Self:
+        """One row for each of every transmitter's `anchors` [m]."""
+        transmitter = np.repeat(np.arange(len(anchors)), [len(points) for points in anchors])
+        return cls(transmitter, rank_within_groups(transmitter), np.vstack(anchors))
+
+
+@dataclass(frozen=True, eq=False)
+class _Fans(Batch):
+    """Runs of rays, each from one source and along consecutive points of the lattices."""
+
+    source: Sources
     first: Int[np.ndarray, " fans"]  # The centre's lattice comes before the outer anchors'.
     last: Int[np.ndarray, " fans"]
 
@@ -63,18 +79,17 @@ def emit_rays(context: Context, anchors: list[Points]) -> Iterator[Rays]:
     samples = context.options.samples_per_src
     outer_samples = max(1, samples // OUTER_SHARE)
     size = min(-(-samples // OUTER_SHARE), _RAYS_PER_BATCH)  # of a fan
-    transmitter = np.repeat(np.arange(len(anchors)), [len(points) for points in anchors])
-    anchor = rank_within_groups(transmitter)
-    start = np.where(anchor == 0, 0, samples)
-    stop = np.where(anchor == 0, samples, samples + outer_samples)
-    row = np.repeat(np.arange(len(anchor)), -(-(stop - start) // size))
+    sources = Sources.from_anchors(anchors)
+    start = np.where(sources.anchor == 0, 0, samples)
+    stop = np.where(sources.anchor == 0, samples, samples + outer_samples)
+    row = np.repeat(np.arange(len(sources)), -(-(stop - start) // size))
     first = start[row] + size * rank_within_groups(row)
     last = np.minimum(first + size, stop[row]) - 1
-    fans = _Fans(transmitter[row], anchor[row], np.vstack(anchors)[row], first, last)
+    fans = _Fans(sources[row], first, last)
 
     lattices = _upload_lattices(samples, outer_samples, mi.variant())
     per_batch = _RAYS_PER_BATCH // size
-    bounds = np.searchsorted(fans.transmitter, np.arange(len(anchors) + 1))
+    bounds = np.searchsorted(fans.source.transmitter, np.arange(len(anchors) + 1))
     for some in make_slices(len(anchors), per_batch // np.diff(bounds).max()):
         own = fans[bounds[some.start] : bounds[some.stop]]
         for batch in make_slices(len(own), per_batch):
@@ -94,15 +109,14 @@ def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f) -> Ray
     cone of half angle α evenly. A fan that is too short repeats its last ray.
     """
     centre, radius = context.snapshot.meshes.sphere
-    distance = norm(centre - fans.source)
+    distance = norm(centre - fans.source.point)
     is_far = distance > 1.5 * radius
     sine = np.where(is_far, radius / np.maximum(distance, 1e-30), 0.0)
     # 1 − cos α, in a form that keeps its digits.
     opening = np.where(is_far, sine**2 / (1 + np.sqrt(1 - sine**2)), 2.0)
-    towards_scene = look_frame(unit(centre - fans.source))[:, [1, 2, 0]]
+    towards_scene = look_frame(unit(centre - fans.source.point))[:, [1, 2, 0]]
     frames = np.where(is_far[:, None, None], towards_scene, np.eye(3))
-    # Each outer anchor turns the lattice by the golden angle, so that their rays differ.
-    twist = np.maximum(fans.anchor - 1, 0) * 0.382 % 1
+    twist = np.maximum(fans.source.anchor - 1, 0) * GOLDEN_TURN % 1
     # A far source's rays start just outside the scene, where float32 can still aim them.
     head_start = is_far * (distance - 1.1 * radius)
 
@@ -116,10 +130,10 @@ def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f) -> Ray
     across = dr.safe_sqrt(versine * (2 - versine))
     x, y, z = (take(upload_table(Vector, axis), fan) for axis in frames.swapaxes(0, 1))
     direction = x * (across * cosine) + y * (across * sine) + z * (1 - versine)
-    origin = mi.Point3f(take(upload_table(Vector, fans.source), fan) + direction * head_start)
+    origin = mi.Point3f(take(upload_table(Vector, fans.source.point), fan) + direction * head_start)
 
-    transmitter = look_up(fans.transmitter, fan)
+    transmitter = look_up(fans.source.transmitter, fan)
     key = mix_hash(mi.UInt64(0), mi.UInt64(transmitter))
     route = RouteSoFar(transmitter, [mi.UInt32(NO_STEP)] * context.options.depth, key)
-    serial = ray + (look_up(fans.anchor, fan) << 24)
+    serial = ray + (look_up(fans.source.anchor, fan) << 24)
     return Rays(origin, mi.Vector3f(direction), mi.Float(head_start), route, fan * 0, serial)

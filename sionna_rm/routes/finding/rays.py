@@ -12,7 +12,7 @@ from ...channel.backend import (
     mix_hash,
     take,
 )
-from ...optics.steps import NO_STEP, close_gaps
+from ...optics.steps import close_gaps
 from ..records import Routes
 from .trees import find_lanes
 
@@ -65,8 +65,7 @@ class RouteList:
         rows = np.concatenate(self._rows)[first]
         steps = close_gaps(rows[:, :0:-1])
         routes = Routes.concatenate([self._direct, Routes(rows[:, 0].astype(np.int64), steps)])
-        lengths = (routes.steps != NO_STEP).sum(axis=1)
-        return routes[np.lexsort((*routes.steps.T[::-1], lengths, routes.transmitter))]
+        return routes.sort_distinct()
 
 
 def seed_random(seed: int, lane: mi.UInt32) -> mi.PCG32:

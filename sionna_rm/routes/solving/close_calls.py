@@ -162,7 +162,7 @@ def _meet_scene(context: Context, paths: _Paths) -> tuple[_Events, Codes, PathMa
     mirror_at[:, 1:-1] = np.where(reflects, mirrors.mirror[triangles], -1)
     crossed = mirrors.mirror[triangle[hits]]
     # Sionna's rays miss a wall that is within their error of where they pass an edge.
-    reach = np.where(paths.at_edge, 2 * _compute_ray_offset(paths.lines), _TOUCHING)
+    reach = np.where(paths.at_edge, 2 * compute_ray_offset(paths.lines), _TOUCHING)
     is_end = np.zeros(len(walls), bool)
     for end in (segment, segment + 1):
         touches = norm(point - paths.cleared[path, end]) < reach[path, end]
@@ -226,7 +226,7 @@ def _list_events(context: Context, paths: _Paths, walls: _Events) -> _Events:
     # The walk comes from the target, and steps over what lies within its offset from a surface.
     normals = _look_up_normals(context, events)
     gap = np.abs(dot(np.diff(events.point, axis=0), normals[1:]))
-    is_skipped = events.is_wall[:-1] & (gap < _compute_ray_offset(events.point[1:]))
+    is_skipped = events.is_wall[:-1] & (gap < compute_ray_offset(events.point[1:]))
     return events[~np.append(is_skipped & _is_parallel_to_next(normals), False)]
 
 
@@ -244,7 +244,7 @@ def _find_short_segments(context: Context, events: _Events, paths: _Paths) -> In
     return events.path[1:][is_short]
 
 
-def _compute_ray_offset(points: Float64[np.ndarray, "*batch 3"]) -> Float64[np.ndarray, "*batch"]:
+def compute_ray_offset(points: Float64[np.ndarray, "*batch 3"]) -> Float64[np.ndarray, "*batch"]:
     """Compute how far [m] above a surface Sionna's rays start, at `points`."""
     return EPSILON_FLOAT * (1 + np.abs(points).max(axis=-1))
 
