@@ -69,7 +69,7 @@ class Context:
             warn(*self.cautions)
 
     def replace(self, options: Options, patterns: dict[End, list[Pattern]] | None = None) -> Self:
-        """Copy the context with other options or patterns. The copy shares the one warning."""
+        """Copy the context with other options, and any other patterns. It shares the warning."""
         check_range(options.foliage, self.snapshot.frequency)
         other = copy(self)
         other.options = options

@@ -128,7 +128,7 @@ class Snapshot:
     def with_patterns(self, patterns: dict[End, list[Pattern]]) -> Self:
         """A view in which `patterns` stand in for those of the scene's arrays."""
         other = copy(self)
-        other._patterns = patterns
+        other._patterns = self._patterns | patterns
         return other
 
     def cast(

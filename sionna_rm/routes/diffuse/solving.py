@@ -71,7 +71,6 @@ class DiffusePaths:
             return
         # No diffuse path has an edge, and a leg without steps is no line of sight.
         self.context = context.replace(context.options.replace(diffraction=False, los=True))
-        self.context.snapshot = context.snapshot
         scatterers = drop_repeats(self.context, scatterers, anchors)
         found = Sightings.concatenate([self.sightings, *self._look_around(scatterers)])
         used, numbers = np.unique(found.scatterer, return_inverse=True)
