@@ -68,6 +68,8 @@ class Assembly:
     def mirrors(self) -> Mirrors:
         """The parts' mirrors, joined where they are exactly coplanar, or touch and nearly so."""
         mirrors = Mirrors.concatenate([part.mirrors for part in self.parts])
+        for part, start in zip(self.parts, self.first, strict=False):
+            part.mirrors = part.mirrors.share_planes(mirrors, int(start))
         mirrors.mirror[:] += np.repeat(self.first[:-1].astype(np.int32), np.diff(self.first))
         if len(self.parts) > 1:
             _join(mirrors, _pair_coplanar(mirrors))

@@ -1,7 +1,7 @@
 """Which of a scene's triangles lie in one plane, and where those planes end."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -104,6 +104,18 @@ class Mirrors(Batch):
         """The planes and the boxes of some `mirrors`."""
         low, high = (corner[mirrors].astype(float) for corner in (self.low, self.high))
         return FlatPieces(self.normal[mirrors], self.offset[mirrors], low, high)
+
+    def share_planes(self, whole: Self, start: int) -> Self:
+        """The same, in less memory: what `absorb` never changes is a view of `whole`'s rows."""
+        own = whole[start : start + len(self)]
+        return replace(
+            self,
+            normal=own.normal,
+            offset=own.offset,
+            plane=own.plane,
+            area=own.area,
+            width=own.width,
+        )
 
     def absorb(self, members: _Numbers, leaders: _Numbers) -> None:
         """Make each of the mirrors `members` a part of its leader, in place, if it fits."""

@@ -46,8 +46,8 @@ class Tree:
     """A bounding volume hierarchy: `size` boxes, and a coarser tree with a box for each 16."""
 
     size: int
-    low: jit.Array3f64
-    high: jit.Array3f64
+    low: jit.Array3f64 | jit.Array3f
+    high: jit.Array3f64 | jit.Array3f
     coarser: Tree | None
 
     @classmethod
@@ -58,8 +58,9 @@ class Tree:
             starts = np.arange(0, len(low), _BRANCHING)
             bounds = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
             coarser = cls.from_boxes(*bounds)
-        corners = upload_table(jit.Array3f64, low), upload_table(jit.Array3f64, high)
-        return cls(len(low), *corners, coarser)
+        # The boxes of a scene's triangles are exact in float32, which halves their memory.
+        kind = jit.Array3f if low.dtype == high.dtype == np.float32 else jit.Array3f64
+        return cls(len(low), upload_table(kind, low), upload_table(kind, high), coarser)
 
     def search(self, count: int, meets: Meets) -> tuple[jit.UInt32, jit.UInt32]:
         """The pairs of an item below `count` and a box for which `meets(item, low, high)` holds.
@@ -75,7 +76,7 @@ class Tree:
         """`search`, in the order of the items, with at most so many `lanes` in use at a time."""
         for item, box in self._list_children(count, meets, lanes):
             last = dr.opaque(jit.UInt32, self.size - 1)
-            low, high = take([self.low, self.high], dr.minimum(box, last))
+            low, high = map(jit.Array3f64, take([self.low, self.high], dr.minimum(box, last)))
             exists = (box <= last) & (low.x <= high.x)
             if dr.width(hits := find_lanes(meets(item, low, high) & exists)):
                 item, box = take([item, box], hits)
