@@ -148,6 +148,7 @@ def dataset(
     out: Out = Path("results/dataset"),
     workers: Workers = None,
     scheduler: Scheduler = None,
+    mat: Annotated[bool, Option("--mat", help="Write dataset.mat for MATLAB too.")] = False,
 ) -> None:
     """Write the channels of many receivers to HDF5: a list, file, grid, random draw or track."""
     studies.run_dataset(locals())
@@ -183,7 +184,7 @@ def channel(
         list[int] | None, Option(help="A link's index from 0. Default: all that have paths.")
     ] = None,
     tx_power_dbm: Annotated[str | None, Option(help="The power sent in the trace.")] = None,
-    out: Annotated[Path, Option(help="The .npz or .h5 file to write.")] = Path("channel.npz"),
+    out: Annotated[Path, Option(help="The .npz, .mat or .h5 file.")] = Path("channel.npz"),
     tx_set: Annotated[list[str] | None, _SETS] = None,
     rx_set: Annotated[list[str] | None, _SETS] = None,
 ) -> None:

@@ -18,7 +18,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from ..channel.channel import Channel
+from ..channel.channel import Channel, get_channel
 from ..channel.members import count_visible_pairs
 from ..optics import checks
 from ..optics.wavefronts import End
@@ -75,7 +75,7 @@ def plot_paths(
     Returns:
         The axes.
     """
-    outline = result.paths if hasattr(result, "paths") else _get_channel(result).paths
+    outline = result.paths if hasattr(result, "paths") else get_channel(result).paths
     return draw_scenery(ensure_axes(ax), select_scenery(outline, scene))
 
 
@@ -108,7 +108,7 @@ def plot_visibility(
         The axes.
     """
     max_paths = checks.as_integer("max_paths", max_paths)
-    channel = _get_channel(result)
+    channel = get_channel(result)
     if end not in ("rx", "tx"):
         raise ValueError(f"end must be 'rx' or 'tx', not {end!r}")
     if channel._slots_by_pair:
@@ -162,16 +162,6 @@ def plot_pair_errors(estimate: ArrayLike, reference: ArrayLike, *, ax: Axes | No
     image = draw_pair_errors(ax, errors / np.mean(np.abs(np.asarray(reference, complex)) ** 2))
     ax.figure.colorbar(image, ax=ax, label="Squared error / mean power")
     return ax
-
-
-def _get_channel(result: object) -> Channel:
-    if isinstance(result, Channel):
-        return result
-    if not hasattr(result, "_as_channel"):
-        raise TypeError(
-            f"Expected a Channel or the result of NearFieldSolver, not a {type(result).__name__}"
-        )
-    return result._as_channel()
 
 
 def ensure_axes(ax: Axes | None) -> Axes:

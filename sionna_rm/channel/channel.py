@@ -14,7 +14,7 @@ from typing import Self
 
 import drjit as dr
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Float64, Integer
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
@@ -30,7 +30,7 @@ from .kernel import LinkLengths, Request, scale_to_power, synthesise
 from .members import PairTerms
 from .outline import Outline, draw_outline
 from .pruning import merge_patches, prune
-from .terminals import Links
+from .terminals import ENDS, Links, Numbers
 from .terms import Terms
 
 _IN_BLOCKS = "Work through channel.blocks(rx_elements, tx_elements)"
@@ -46,7 +46,9 @@ class Channel:
     see `blocks` and `pruned`.
 
     Along an antenna axis, index = polarisation × elements + element. Where a pair lacks a path,
-    `valid` is false, `tau` and `lengths` are −1, and the other properties are zero.
+    `valid` is false, `tau` and `lengths` are −1, and the other properties are zero. If devices
+    carry different `arrays`, the axis is as long as the largest. A smaller array fills its first
+    entries, which `rx_antennas` and `tx_antennas` count, and the rest have no paths.
 
     Attributes:
         model: The name of the model that gave the paths, such as "rm-rt".
@@ -89,14 +91,24 @@ class Channel:
         return len(links.rx), links.rx.antennas, len(links.tx), links.tx.antennas, slots
 
     @property
+    def rx_antennas(self) -> Integer[np.ndarray, " num_rx"]:
+        """How many antennas (elements × polarisations) each receiver has, [num_rx]."""
+        return self._links.rx.own_antennas
+
+    @property
+    def tx_antennas(self) -> Integer[np.ndarray, " num_tx"]:
+        """How many antennas (elements × polarisations) each transmitter has, [num_tx]."""
+        return self._links.tx.own_antennas
+
+    @property
     def rx_positions(self) -> Float64[np.ndarray, "num_rx elements 3"]:
-        """The positions [m] of the receivers' elements, float64 [num_rx, elements, 3]."""
-        return self._links.rx.points
+        """The receive elements [m], float64 [num_rx, elements, 3]; NaN after an array's last."""
+        return self._links.rx.own_points
 
     @property
     def tx_positions(self) -> Float64[np.ndarray, "num_tx elements 3"]:
-        """The positions [m] of the transmitters' elements, float64 [num_tx, elements, 3]."""
-        return self._links.tx.points
+        """The transmit elements [m], float64 [num_tx, elements, 3]; NaN after an array's last."""
+        return self._links.tx.own_points
 
     @cached_property
     def a(self) -> tuple[jit.TensorXf, jit.TensorXf]:
@@ -217,8 +229,8 @@ class Channel:
             num_time_steps: The number of time steps, of which the first is at t = 0.
             normalize_delays: Whether to count the delays τ of each pair of devices from the
                 shortest one between any of their elements.
-            normalize: Whether to scale each pair of devices to unit mean power over its antennas,
-                time steps and frequencies.
+            normalize: Whether to scale each pair of devices to unit mean power over its own
+                antennas, time steps and frequencies.
             reverse_direction: Whether to swap transmitters and receivers, and so their axes.
             out_type: "drjit", "numpy", "tf", "torch" or "jax". With "drjit", the result is a
                 tuple of its real and imaginary parts.
@@ -280,6 +292,40 @@ class Channel:
         mean_power = 1 / len(lags) if normalize else None
         return self._respond(request, normalize_delays, mean_power, out_type)
 
+    def jacobian(self, frequencies: ArrayLike, by: End = "rx", out_type: str = "numpy") -> Exported:
+        """The derivative of `cfr(frequencies, normalize_delays=False)` by the elements' positions.
+
+        An entry of `cfr` depends on one element at each end, and this is its derivative by that
+        element's x, y and z in the scene's axes. So it is also the derivative by the position of a
+        whole device that does not turn.
+
+        Each path's length d changes, and with it the phase and the spreading 1/d. Held fixed are
+        which paths exist, and their gains apart from 1/d: antenna patterns, and the coefficients
+        of reflection, transmission, scattering and diffraction. These vary slowly, except within a
+        Fresnel zone of a shadow boundary, and at a nearby wall of low loss, whose inner echoes turn
+        with the angle. The models "pwa" and "constant" give the derivatives of their own
+        assumptions: of a phase at the carrier, and zero.
+
+        Args:
+            frequencies: The offsets from the carrier [Hz], [num_frequencies].
+            by: Whose elements move, "rx" or "tx".
+            out_type: "numpy", "drjit", "tf", "torch" or "jax". With "drjit", the result is a
+                tuple of its real and imaginary parts.
+
+        Returns:
+            The derivative [1/m], complex64 [num_rx, num_rx_ant, num_tx, num_tx_ant, 1,
+            num_frequencies, 3]. The axis of length 1 is that of `cfr`'s time steps.
+
+        Raises:
+            MemoryError: If the result cannot fit.
+        """
+        tones = Tones(checks.as_offsets(frequencies, self.frequency))
+        if not isinstance(by, str) or by not in ENDS:
+            raise ValueError(f"by must be 'rx' or 'tx', not {by!r}")
+        check_out_type(out_type)
+        request = Request(self.frequency, tones, 1.0, 1, reverse=False, by=by)
+        return self._respond(request, normalize_delays=False, mean_power=None, out_type=out_type)
+
     def blocks(self, rx_elements: int, tx_elements: int) -> Iterator[tuple[slice, slice, Self]]:
         """Cut the channel into pieces, for results too large to hold at once.
 
@@ -319,6 +365,7 @@ class Channel:
     def _select_elements(self, rx: slice, tx: slice) -> Self:
         links = Links(self._links.rx.with_elements(rx), self._links.tx.with_elements(tx))
         groups = [terms.restrict(rx, tx) for terms in self._term_groups]
+        groups = [terms for terms in groups if len(terms)]
         return replace(self, _links=links, _term_groups=groups, _parent=self._parent or self)
 
     def _select_pair(self, link: int, rx: int, tx: int) -> Self:
@@ -327,32 +374,39 @@ class Channel:
 
     def _select_link(self, link: int) -> Self:
         rx, tx = divmod(link, len(self._links.tx))
-        links = Links(self._links.rx[rx : rx + 1], self._links.tx[tx : tx + 1])
-        groups = [terms.keep(terms.patches.link == link) for terms in self._term_groups]
-        groups = [replace(t, patches=replace(t.patches, link=0 * t.patches.link)) for t in groups]
+        return self._select_devices(np.array([rx]), np.array([tx]))
+
+    def _select_devices(self, rx: Numbers, tx: Numbers) -> Self:
+        """The channel between those receivers and transmitters, which are in ascending order."""
+        numbers = np.full(len(self._links), -1)
+        numbers[self._links.number(rx, tx)] = np.arange(len(rx) * len(tx))
+        groups = [terms.renumber(numbers) for terms in self._term_groups]
+        groups = [terms for terms in groups if len(terms)]
+        links = self._links.select(rx, tx)
         return type(self)(self.model, self.frequency, links, groups, self._depth)
 
     @cached_property
     def _at_centres(self) -> Channel:
         """The same slots between the devices' centres. There, (a × length)² is a slot's power."""
-        ends = self._links.rx, self._links.tx
-        centres = (replace(end, layouts=np.zeros((1, 1, 3)), polarisations=1) for end in ends)
+        centres = Links(self._links.rx.at_centres(), self._links.tx.at_centres())
         groups = merge_patches(self._term_groups, self._links)
-        return Channel(self.model, self.frequency, Links(*centres), groups, self._depth)
+        return Channel(self.model, self.frequency, centres, groups, self._depth)
 
     # Responses, which sum over the paths.
 
     def _respond(
         self, request: Request, normalize_delays: bool, mean_power: float | None, out_type: str
     ) -> Exported:
-        """The result of `cfr` or `taps`, with each link scaled to `mean_power` if that is given."""
+        """The result of `cfr`, `taps` or `jacobian`, each link scaled to any `mean_power`."""
         shape = (*self._get_antenna_axes(request.reverse), request.time_steps, len(request.columns))
+        shape += (3,) if request.by else ()
         way_out = f"{_IN_BLOCKS}, or through fewer receivers at a time."
         require_room(f"A response of shape {list(shape)}", prod(shape), 8, way_out)
         origins = self._find_delay_origins(normalize_delays)
         response = synthesise(self._term_groups, self._links, request, origins)
         if mean_power is not None:
-            response = scale_to_power(response, shape, mean_power)
+            powers = mean_power * self._links.filled_shares
+            response = scale_to_power(response, shape, powers.T if request.reverse else powers)
         return export_complex(response, shape, out_type)
 
     @property
@@ -464,3 +518,14 @@ class Channel:
         Each pair's gain takes on the carrier phase of its length beyond that between the centres.
         """
         return export_complex(self._compute_phased_gains("a", centres.lengths), self.shape, "drjit")
+
+
+def get_channel(result: object) -> Channel:
+    """`result`, or the channel behind the paths that `NearFieldSolver` returned."""
+    if isinstance(result, Channel):
+        return result
+    if not hasattr(result, "_as_channel"):
+        raise TypeError(
+            f"Expected a Channel or the result of NearFieldSolver, not a {type(result).__name__}"
+        )
+    return result._as_channel()

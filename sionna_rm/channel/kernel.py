@@ -7,7 +7,9 @@ Between the elements r and t, at the offset f from the carrier f₀ and at the t
 A is the path's gain times its length (`terms.Gains`), ν its Doppler shift, and d₀ the length that
 counts as zero delay. The length d = |(x, y, z)| is that of the unfolded path, whose vector is the
 sum of one offset for r and one for t (see `fronts`). For taps, a sinc takes the place of the
-factor that depends on f (`columns.Taps`).
+factor that depends on f (`columns.Taps`). For the Jacobian, each term is multiplied by
+
+    −(1/d + j2π(f₀ + f)/c) · ∇d,    with ∇d = (x·∇x + y·∇y + z·∇z)/d by one element's position.
 
 A lane owns a *tile* of outputs of one link: a run of rx elements × a run of tx elements × a run of
 columns. It loops over the paths and keeps its sums in registers. Gathers cost more than the
@@ -30,12 +32,14 @@ from scipy.constants import speed_of_light
 
 from ..optics.wavefronts import End
 from .backend import divmod_indices, jit, look_up, make_lanes, multiply_index, take, upload_table
-from .columns import Real, Taps, Tones, to_float32
+from .columns import Contributions, Real, Taps, Tones, to_float32
 from .terminals import ENDS, Links
 from .terms import ElementOffsets, PatchBatch, Terms, split_into_batches
 
 LinkLengths = Float64[np.ndarray, " links"]  # m
 _OUTPUTS_PER_LANE = 32
+_SLOPES_PER_LANE = 16  # Each has three components.
+_SHARES = 4  # x, y, z and the phase.
 # Dr.Jit hands each CPU thread 16384 lanes at a time.
 _FEWEST_LANES = 2 * 16384
 # float32 holds a phase of up to this many cycles to about 1e-4 of a cycle.
@@ -51,6 +55,12 @@ class Request:
     sampling_frequency: float  # Hz
     time_steps: int
     reverse: bool  # Whether the transmitters' axes come first.
+    by: End | None = None  # For the Jacobian at one time step: the end whose elements move.
+
+    @property
+    def components(self) -> int:
+        """How many values each column has: H alone, or its derivatives by x, y and z."""
+        return 3 if self.by else 1
 
     @property
     def wavenumber(self) -> float:
@@ -61,12 +71,12 @@ class Request:
 def synthesise(
     groups: Sequence[Terms], links: Links, request: Request, origins: LinkLengths
 ) -> jit.Float:
-    """H, flat [rx, rx antennas, tx, tx antennas, time steps, columns, (real, imaginary)].
+    """H, flat [rx, rx antennas, tx, tx antennas, time steps, columns, components, (re, im)].
 
     `origins` holds each link's d₀.
     """
-    outputs = links.pairs * links.polarisations * request.time_steps * len(request.columns)
-    response = dr.zeros(jit.Float, 2 * outputs)
+    outputs = links.antenna_pairs * request.time_steps * len(request.columns)
+    response = dr.zeros(jit.Float, 2 * outputs * request.components)
     written = np.zeros(len(links), bool)
     for batch in split_into_batches(groups, links):
         touched = batch.terms.patches.link
@@ -75,17 +85,31 @@ def synthesise(
     return response
 
 
-def scale_to_power(response: jit.Float, shape: tuple[int, ...], mean_power: float) -> jit.Float:
-    """A flat `response` of `shape`, scaled so that the mean |H|² of every link is `mean_power`."""
+def scale_to_power(
+    response: jit.Float, shape: tuple[int, ...], mean_power: Float64[np.ndarray, "rx tx"]
+) -> jit.Float:
+    """A flat `response` of `shape`, scaled so that the mean |H|² of each link is `mean_power`."""
     row_size = 2 * prod(shape[3:])
     # In float64, since the squares of very weak gains underflow in float32.
     sums = dr.block_sum(dr.square(jit.Float64(response)), row_size).numpy().reshape(shape[:3])
     power = sums.mean(axis=1, keepdims=True) * 2 / row_size
-    scales = np.broadcast_to(np.sqrt(mean_power / np.where(power > 0, power, np.inf)), shape[:3])
+    scales = np.sqrt(mean_power[:, None] / np.where(power > 0, power, np.inf))
+    scales = np.broadcast_to(scales, shape[:3])
     row, _ = divmod_indices(dr.arange(jit.UInt32, dr.width(response)), row_size)
     scaled = jit.Float(response * take(upload_table(jit.Float64, scales), row))
     dr.eval(scaled)
     return scaled
+
+
+@dataclass
+class _Term:
+    """One path between one pair of elements."""
+
+    gain: jit.Array2f  # A / d
+    cycles: Real  # Its phase in the middle of the band.
+    length: Real  # m, d
+    gradient: Sequence[jit.Float] = ()  # ∇d, for the Jacobian.
+    decay: jit.Float | float = 0.0  # 1/m, how fast the gain falls with d. A plane wave's does not.
 
 
 class _Kernel:
@@ -103,22 +127,23 @@ class _Kernel:
         self.longest, self.real = _choose_precision(batch, request)
         self.cycles_per_metre = dr.opaque(self.real, -request.wavenumber)
         # Each patch's row of the detours, and its first entry of the gains.
-        self.rows = upload_table(jit.UInt32, batch.terms.patches.row)
-        self.entries = upload_table(jit.UInt32, batch.terms.patches.row * batch.links.polarisations)
+        rows = batch.terms.patches.row
+        self.rows = upload_table(jit.UInt32, rows)
+        self.entries = upload_table(jit.UInt32, rows * batch.arrays.polarisations)
 
     def run(self, response: jit.Float, accumulate: bool) -> None:
         """Write the batch's sums into `response`, or with `accumulate` add them to it."""
         request = self.request
         terms = self.batch.terms
-        links = self.batch.links
 
         # Lay out the lanes. The patches of a stack share link and blocks, and so their outputs.
         starts = np.append(np.flatnonzero(terms.patches.begins), len(terms))
         columns = len(request.columns)
-        width = min(_OUTPUTS_PER_LANE, 1 << (columns - 1).bit_length())
-        outer = len(starts) - 1, links.polarisations
+        most = _SLOPES_PER_LANE if request.by else _OUTPUTS_PER_LANE
+        width = min(most, 1 << (columns - 1).bit_length())
+        outer = len(starts) - 1, self.batch.arrays.polarisations
         inner = request.time_steps, ceil(columns / width)
-        tile = _choose_tile(terms, prod(outer + inner), _OUTPUTS_PER_LANE // width)
+        tile = _choose_tile(terms, prod(outer + inner), most // width)
         shape = *outer, ceil(terms.rx.size / tile["rx"]), ceil(terms.tx.size / tile["tx"]), *inner
         stack, polarisation, rx_run, tx_run, time_step, column_run = make_lanes(*shape)
         first = look_up(starts, stack)
@@ -132,16 +157,18 @@ class _Kernel:
         origin = take(upload_table(self.real, self.origins), link)
         time = self.real(time_step) * dr.opaque(self.real, 1 / request.sampling_frequency)
         add_term = request.columns.make_adder(self.real, column, width, self.longest)
+        wavenumbers = self._read_wavenumbers(column, width) if request.by else []
 
         def add_patch(patch: jit.UInt32, sums: list[jit.Array2f]) -> tuple[jit.UInt32, list]:
             earlier = iter(sums)
-            return patch + 1, [
-                dr.fma(weight, jit.Array2f(*value), next(earlier))
-                for gain, cycles, length in self._read_terms(patch, polarisation, rx, tx, time)
-                for weight, value in add_term(gain, cycles, length - origin)
-            ]
+            totals = []
+            for term in self._read_terms(patch, polarisation, rx, tx, time):
+                values = add_term(term.gain, term.cycles, term.length - origin)
+                values = _differentiate(values, term, wavenumbers) if request.by else values
+                totals += [dr.fma(weight, jit.Array2f(*x), next(earlier)) for weight, x in values]
+            return patch + 1, totals
 
-        outputs_per_lane = rx.size * tx.size * width
+        outputs_per_lane = rx.size * tx.size * width * request.components
         state = first, [dr.zeros(jit.Array2f, prod(shape)) for _ in range(outputs_per_lane)]
         # There is nothing to hoist, and looking for it would record the loop twice.
         with dr.scoped_set_flag(dr.JitFlag.OptimizeLoops, False):
@@ -149,8 +176,9 @@ class _Kernel:
 
         # Store the sums. An output's index is linear in both elements, so three pairs give all.
         per_pair = request.time_steps * columns
+        index_pair = self.batch.index_pair
         corner, below, beside = (
-            multiply_index(links.index_pair(link, polarisation, pair, request.reverse), per_pair)
+            multiply_index(index_pair(link, polarisation, pair, request.reverse), per_pair)
             for pair in ((0, 0), (1, 0), (0, 1))
         )
         start = corner + multiply_index(time_step, columns) + column
@@ -163,13 +191,23 @@ class _Kernel:
             place = start + at_rx.element * (below - corner) + at_tx.element * (beside - corner)
             for k in range(width):
                 inside = at_rx.exists & at_tx.exists & (columns_left > k)
-                store(response, next(totals), place + k, inside, mode=mode)
+                for component in range(request.components):
+                    at = (place + k) * request.components + component
+                    store(response, next(totals), at, inside, mode=mode)
         dr.eval(response)
+
+    def _read_wavenumbers(self, first: jit.UInt32, width: int) -> list[jit.Float]:
+        """2π(f₀ + f)/c [rad/m] of each lane's columns. Steering acts at the carrier alone."""
+        assert isinstance(self.request.columns, Tones)
+        offsets = self.request.columns.offsets * (self.batch.terms.steering_wavelength is None)
+        wavenumbers = 2 * np.pi * (self.request.carrier + offsets) / speed_of_light
+        table = upload_table(jit.Float, np.pad(wavenumbers, (0, width)))
+        return [take(table, first + k) for k in range(width)]
 
     def _read_terms(
         self, patch: jit.UInt32, polarisation: jit.UInt32, rx: _Run, tx: _Run, time: Real
-    ) -> Iterator[tuple[jit.Array2f, Real, Real]]:
-        """A / d, the phase [cycles] and d [m] of one patch, for each element pair of the tile."""
+    ) -> Iterator[_Term]:
+        """The terms of one patch, for each element pair of the tile."""
         terms = self.batch.terms
         entry = take(self.entries, patch) + polarisation
         amplitudes = terms.amplitudes(entry, rx.places, tx.places)
@@ -194,7 +232,23 @@ class _Kernel:
                 rate_x, rate_y, rate_z, shift = motion
                 doppler = (x * rate_x + y * rate_y + z * rate_z) * spreading + shift
                 cycles = dr.fma(doppler, time, cycles)
-            yield amplitudes[i][j] * to_float32(spreading), cycles, length
+            term = _Term(amplitudes[i][j] * to_float32(spreading), cycles, length)
+            if self.request.by:
+                rates = (at_rx if self.request.by == "rx" else at_tx)[_SHARES:]
+                along = (rates[k] * x + rates[k + 1] * y + rates[k + 2] * z for k in (0, 3, 6))
+                term.gradient = [to_float32(rate * spreading) for rate in along]
+                term.decay = to_float32(spreading) if terms.steering_wavelength is None else 0.0
+            yield term
+
+
+def _differentiate(
+    values: Contributions, term: _Term, wavenumbers: list[jit.Float]
+) -> Contributions:
+    """A term's `values` in each column, times −(1/d + jk)·∇d."""
+    for (_, (real, imaginary)), k in zip(values, wavenumbers, strict=True):
+        slope = dr.fma(imaginary, k, -real * term.decay), dr.fma(real, -k, -imaginary * term.decay)
+        for component in term.gradient:
+            yield component, slope
 
 
 class _Run:
@@ -202,7 +256,8 @@ class _Run:
 
     For each patch and element, the table holds that end's share of x, y and z [m] and of the phase
     [cycles]. With several time steps, its share of −(f₀/c)·(ẋ, ẏ, ż) and of the path's own Doppler
-    shift [Hz] follow. A term is the sum of the two ends' shares.
+    shift [Hz] follow. A term is the sum of the two ends' shares. For the Jacobian, the end that
+    moves has the derivatives of its x, y and z by each of the element's coordinates instead.
 
     Args:
         kernel: The kernel whose lanes these are.
@@ -235,6 +290,9 @@ class _Run:
             per_metre = dr.opaque(jit.Float64, -request.carrier / speed_of_light)
             shift = elements.wavefronts.shift if end == "rx" else 0.0
             shares += [*(elements.compute_rate() * per_metre), shift]
+        if request.by == end:
+            # The padding makes a row a whole number of packets.
+            shares += [*(rate for axis in elements.compute_slopes() for rate in axis), 0, 0, 0]
 
         self.row_size = len(shares)
         self.packet = dr.replace_type_t(jit.ArrayXf, dr.type_v(kernel.real))
@@ -272,7 +330,7 @@ def _choose_precision(batch: PatchBatch, request: Request) -> tuple[float, type]
     """
     paths = batch.wavefronts
     [patch] = make_lanes(len(batch.terms))
-    span = dr.opaque(jit.Float64, sum(batch.links.radii))
+    span = dr.opaque(jit.Float64, sum(batch.arrays.radii))
     speed = 0.0
     for end in ENDS:
         pose = getattr(batch.links, end).get_pose(batch.get_device(end, patch))

@@ -118,7 +118,7 @@ class PairTerms:
     @cached_property
     def _amplitudes(self) -> list[jit.Array2f]:
         """One for each pair of polarisations."""
-        count = self.batch.links.polarisations
+        count = self.batch.arrays.polarisations
         first = multiply_index(self.batch.look_up("row", self.patch), count)
         places = [self.rx.place], [self.tx.place]
         return [self.terms.amplitudes(first + k, *places)[0][0] for k in range(count)]
@@ -145,14 +145,14 @@ def scatter_values(
 
     With `reverse` the transmitters' axes come first, and with `leading` the axis of the n values.
     """
-    links = pairs.batch.links
-    entries = links.pairs * links.polarisations * slots
-    by_polarisation = [values(pairs, k) for k in range(links.polarisations)]
+    batch = pairs.batch
+    entries = batch.links.antenna_pairs * slots
+    by_polarisation = [values(pairs, k) for k in range(batch.arrays.polarisations)]
     present = pairs.present
-    slot = pairs.batch.look_up("slot", pairs.patch)
+    slot = batch.look_up("slot", pairs.patch)
     elements = pairs.rx.element, pairs.tx.element
     for polarisation, row in enumerate(by_polarisation):
-        pair = links.index_pair(pairs.link, jit.UInt32(polarisation), elements, reverse)
+        pair = batch.index_pair(pairs.link, jit.UInt32(polarisation), elements, reverse)
         entry = multiply_index(pair, slots) + slot
         for k, value in enumerate(row):
             index = entry + dr.opaque(jit.UInt32, k * entries) if leading else entry * len(row) + k
@@ -172,7 +172,8 @@ def sum_patch_powers(groups: Sequence[Terms], links: Links) -> PerPatch:
     """Each patch's Σ|gain|² over its element pairs and polarisations, one group after another."""
     powers = [np.zeros(0)]
     for pairs in iterate_terms(groups, links):
-        parts = (part for k in range(links.polarisations) for part in pairs.compute_gain(k))
+        polarisations = range(pairs.batch.arrays.polarisations)
+        parts = (part for k in polarisations for part in pairs.compute_gain(k))
         power = dr.select(pairs.present, sum(dr.square(jit.Float64(part)) for part in parts), 0.0)
         powers.append(pairs.reduce(dr.ReduceOp.Add, power))
     return np.concatenate(powers)

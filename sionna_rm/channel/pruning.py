@@ -63,7 +63,8 @@ def merge_patches(groups: Sequence[Terms], links: Links) -> list[Terms]:
     order = np.argsort(-powers, kind="stable")
     strongest, slot = group_rows(np.column_stack([patches.link, patches.slot])[order])
     amplitudes = np.full(len(patches), -1.0)
-    amplitudes[order[strongest]] = np.sqrt(np.bincount(slot, powers[order]) / np.prod(links.size))
+    pairs = np.outer(links.rx.own_sizes[:, 0], links.tx.own_sizes[:, 0]).ravel()[patches.link]
+    amplitudes[order[strongest]] = np.sqrt(np.bincount(slot, (powers / pairs)[order]))
     single = Blocks.make_whole(1)
     merged = []
     for terms, amplitude in _split_by_group(groups, amplitudes):

@@ -196,6 +196,8 @@ class TransmitWeights:
 class Terms:
     """Summands of a channel: patches whose blocks have one size, and the tables they point into.
 
+    The arrays of all their links have the same size too.
+
     Attributes:
         patches: Which path joins which blocks.
         paths: The paths' geometry.
@@ -251,6 +253,12 @@ class Terms:
         """Only the chosen `patches`."""
         return replace(self, patches=self.patches[patches])
 
+    def renumber(self, links: Integer[np.ndarray, " links"]) -> Self:
+        """With the link k called `links[k]`, in the same order. Those called −1 are dropped."""
+        link = links[self.patches.link].astype(self.patches.link.dtype)
+        patches = replace(self.patches, link=link)
+        return replace(self, patches=patches[link >= 0] if (links < 0).any() else patches)
+
     def restrict(self, rx: slice, tx: slice) -> Self:
         """Only the terms between the elements `rx` and `tx`, which are numbered anew."""
         rx_blocks = self.rx.restrict(rx)
@@ -291,11 +299,18 @@ def split_into_batches(groups: Sequence[Terms], links: Links) -> Iterator[PatchB
 
 
 class PatchBatch:
-    """Patches that go into one kernel, with their `wavefronts` worked out on the device."""
+    """Patches that go into one kernel, with their `wavefronts` worked out on the device.
+
+    Attributes:
+        arrays: Links whose arrays are of the size of these patches', without padding.
+    """
 
     def __init__(self, terms: Terms, links: Links) -> None:
         self.terms = terms
         self.links = links
+        self.arrays = links
+        if links.is_mixed:
+            self.arrays = links.select(*map(np.unique, divmod(terms.patches.link, len(links.tx))))
         self.wavefronts = terms.paths.compute_wavefronts(backend.upload_indices(terms.patches.path))
         dr.eval(self.wavefronts)
 
@@ -311,6 +326,24 @@ class PatchBatch:
     def get_member(self, end: End, patch: jit.UInt32, position: jit.UInt32) -> BlockElement:
         """The element at `position` of the block that `patch` has at `end`."""
         return getattr(self.terms, end).get_member(self.look_up(f"{end}_block", patch), position)
+
+    def index_pair(
+        self, link: jit.UInt32, polarisation: jit.UInt32, pair: Sequence[jit.UInt32], reverse: bool
+    ) -> jit.UInt32:
+        """The flat index into [rx, rx antennas, tx, tx antennas] of an (rx, tx) `pair` of elements.
+
+        With `reverse`, the transmitters' two axes come first.
+        """
+        rx, tx = self.links.rx, self.links.tx
+        devices = backend.divmod_indices(link, len(tx))
+        ports = backend.divmod_indices(polarisation, self.arrays.tx.polarisations)
+        row, column = (
+            multiply_index(devices[k], end.antennas) + multiply_index(ports[k], elements) + pair[k]
+            for k, (end, elements) in enumerate(zip((rx, tx), self.arrays.size, strict=True))
+        )
+        row_stride = 1 if reverse else len(tx) * tx.antennas
+        column_stride = len(rx) * rx.antennas if reverse else 1
+        return multiply_index(row, row_stride) + multiply_index(column, column_stride)
 
 
 class ElementOffsets:
@@ -347,3 +380,9 @@ class ElementOffsets:
         if velocity is None:
             velocity = self.velocity + getattr(self.wavefronts, self.end).drift
         return self.wavefronts.compute_rate(self.end, self.position, velocity)
+
+    def compute_slopes(self) -> list[jit.Array3f64]:
+        """The offset's derivatives by the element's x, y and z. A constant wavefront has none."""
+        is_constant = self.wavefronts.shape == int(Shape.CONSTANT)
+        rates = (self.compute_rate(jit.Array3f64(*axis)) for axis in np.eye(3).tolist())
+        return [dr.select(is_constant, 0.0, rate) for rate in rates]

@@ -59,7 +59,7 @@ def require_disk_room(folder: Path, size: int, advice: str) -> None:
     """Raise OSError unless `size` more bytes fit into `folder`."""
     free = shutil.disk_usage(folder).free
     if size > free:
-        need = f"The dataset needs {format_size(size)} in {folder}"
+        need = f"The file needs {format_size(size)} in {folder}"
         raise OSError(f"{need}, where {format_size(free)} are free. {advice}")
 
 
@@ -110,19 +110,27 @@ def write_receivers(
 
     Args:
         h: A link's status follows from its channel: all zero without paths, NaN if misplaced.
+            If these receivers' arrays are smaller than the file's largest, they are padded.
         rx_positions: The receivers' positions [m], shape [receivers, 3].
         rx_elements: Their elements' positions [m], shape [receivers, elements, 3].
     """
     rows = slice(first, first + len(h))
     with h5py.File(path, "r+") as file:
         file["rx_positions"][rows] = rx_positions
-        file["rx_elements"][rows] = rx_elements
+        file["rx_elements"][rows] = pad_second_axis(
+            rx_elements, file["rx_elements"].shape[1], np.nan
+        )
+        rx_antennas = file["rx_antennas"][rows] if "rx_antennas" in file else h.shape[2]
         for index in range(h.shape[1]):
             group = file[f"transmitters/{index}"]
-            channels = np.ascontiguousarray(h[:, index], "c8")
+            channels = np.ascontiguousarray(
+                pad_second_axis(h[:, index], group["h"].shape[1], 0), "c8"
+            )
             parts = channels.reshape(len(h), -1).view("f4")
+            tx_antennas = file["tx_antennas"][index] if "tx_antennas" in file else h.shape[3]
             # In float64, since the squares of very weak gains underflow in float32.
-            gain = np.einsum("ij,ij->i", parts, parts, dtype=float) / channels[0].size
+            energy = np.einsum("ij,ij->i", parts, parts, dtype=float)
+            gain = energy / (rx_antennas * tx_antennas * h.shape[4])
             group["h"][rows] = channels
             group["path_gain"][rows] = gain
             group["status"][rows] = np.select([np.isnan(gain), gain == 0], [MISPLACED, NO_PATHS])
@@ -157,6 +165,14 @@ def read_text_entry(path: Path, name: str) -> str | None:
         raise OSError(f"{path} is open for writing in another program") from None
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise make_read_error(path, error) from error
+
+
+def pad_second_axis(
+    rows: Shaped[np.ndarray, "rows n ..."], length: int, fill: float
+) -> Shaped[np.ndarray, "rows length ..."]:
+    """`rows` with a second axis of that `length`."""
+    widths = [(0, 0), (0, length - rows.shape[1]), *[(0, 0)] * (rows.ndim - 2)]
+    return np.pad(rows, widths, constant_values=fill) if length > rows.shape[1] else rows
 
 
 def _reserve(

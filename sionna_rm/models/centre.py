@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import product
 from typing import ClassVar
 
 import numpy as np
@@ -105,7 +106,12 @@ class CentreModel(Model):
                 f"The link from {links.label(self.traced.cut_links[0])} needs each element's own "
                 "visibility, and so the scene: trace.channel(scene)"
             )
-        return self.traced.paths.to_terms(links, self.shape, speed_of_light / frequency)
+        groups = []
+        for rx, tx in product(links.rx.group_by_size(), links.tx.group_by_size()):
+            part = self.traced.select(rx, tx)
+            own = part.paths.to_terms(part.links, self.shape, speed_of_light / frequency)
+            groups += [terms.renumber(links.number(rx, tx)) for terms in own]
+        return groups
 
     def describe(self, traced: TracedPaths) -> str:
         paths = traced.paths

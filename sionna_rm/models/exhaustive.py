@@ -64,4 +64,4 @@ class Exhaustive(Model):
         return TracedPaths(links, paths.merge_diffuse(tracing.trace_diffuse(context, links)))
 
     def draw_outline(self, context: tracing.Context, links: Links, routes: Routes) -> Outline:
-        return (self.traced or self.keep(context, links, routes)).outline
+        return (self.traced or self.keep_all(context, links, routes)).outline

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float64
@@ -44,6 +44,23 @@ class Model(ABC):
     def __init__(self, name: str) -> None:
         self.name = name
         self.traced: TracedPaths | None = None
+        self._of_parts: dict[bytes, Self] = {}
+
+    def narrow(self, part: tracing.Part) -> Self:
+        """The model for the links of one pair of arrays, which `solve` and `keep` are given."""
+        if part.is_whole:
+            return self
+        own = self._of_parts.setdefault(part.numbers.tobytes(), type(self)(self.name))
+        own.traced = self.traced and self.traced.select(part.rx, part.tx)
+        return own
+
+    def keep_all(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
+        """`keep`, for links with any arrays."""
+        kept = []
+        for part in tracing.split_by_array(context, links):
+            paths = self.narrow(part).keep(part.context, part.links, part.select_routes(routes))
+            kept.append((part.rx, part.tx, paths))
+        return TracedPaths.join(links, kept)
 
     def choose_sources(
         self, context: tracing.Context, transmitters: Terminals

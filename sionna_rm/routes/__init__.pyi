@@ -12,6 +12,9 @@ from .finding.completion import complete_routes as complete_routes
 from .finding.cull import Candidates as Candidates
 from .finding.cull import cull as cull
 from .finding.launch import launch as launch
+from .parts import Part as Part
+from .parts import group_by_array as group_by_array
+from .parts import split_by_array as split_by_array
 from .reference.pairs import trace_pairs as trace_pairs
 from .reference.plain import make_sionna_solver as make_sionna_solver
 from .reference.stages import warn_if_far as warn_if_far

@@ -1,5 +1,6 @@
 """What one call works with: the scene, the options, and what it has to warn of."""
 
+import dataclasses
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -11,7 +12,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..channel.images import Geometry
-from ..channel.terminals import Links, Terminals
+from ..channel.terminals import Links, Numbers, Terminals
 from ..optics.cautions import Caution, warn
 from ..optics.foliage import check_range
 from ..optics.wavefronts import End
@@ -41,13 +42,13 @@ class Context:
 
     def __init__(self, scene: rt.Scene, options: Options, differentiable: bool = False) -> None:
         """Unless the call is `differentiable`, any enabled gradient is a caution."""
-        self.snapshot = Snapshot(scene)
+        self.snapshot = Snapshot(scene, options.arrays)
         self.options = options
         require_defined(scene)
         check_range(options.foliage, self.snapshot.frequency)
         self.cautions: list[Caution] = []
         self.is_differentiating = False
-        gradients = list_gradients(scene)
+        gradients = list_gradients(scene, self.snapshot.arrays)
         self.is_differentiable = differentiable and bool(gradients)
         if gradients and not differentiable:
             self.note_caution(
@@ -77,6 +78,13 @@ class Context:
         vars(other).pop("geometry", None)
         return other
 
+    def with_arrays(self, arrays: dict[End, rt.AntennaArray | None]) -> Self:
+        """Copy the context, for devices that all carry these arrays. None is the scene's."""
+        own = {end: x.antenna_pattern.patterns for end, x in arrays.items() if x is not None}
+        other = copy(self)
+        other.snapshot = self.snapshot.with_patterns(own)
+        return other
+
     def with_gradients(self) -> Self:
         """Copy the context, to evaluate paths in a way that lets the scene's gradients flow."""
         other = copy(self)
@@ -87,6 +95,14 @@ class Context:
         """Note a `Caution` with the fields `details`. Its count defaults to that of its links."""
         details.setdefault("count", len(details.get("links", ())) or 1)
         self.cautions.append(Caution(kind, text, **details))
+
+    def adopt_cautions(self, cautions: list[Caution], rx: Numbers, tx: Numbers) -> None:
+        """Note `cautions` about some devices, which here have the numbers `rx` and `tx`."""
+        for caution in cautions:
+            links = tuple((int(rx[row]), int(tx[column])) for row, column in caution.links)
+            # One about a device comes up with each array at the other end.
+            if links or not self.snapshot.arrays or caution not in self.cautions:
+                self.cautions.append(dataclasses.replace(caution, links=links))
 
     def read_links(self) -> Links:
         """Return the links of the scene's devices, once it is sure that they can be traced."""

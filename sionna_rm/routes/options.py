@@ -1,8 +1,8 @@
 """The settings of a trace."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from jaxtyping import Float64
@@ -13,6 +13,12 @@ from ..optics.displaced import Estimator, check_displacements
 from ..optics.foliage import Foliage
 from .anchors import RegionOption
 
+if TYPE_CHECKING:
+    from sionna.rt import AntennaArray
+
+Arrays = Mapping[str, "AntennaArray"]
+# A file holds the names of the devices with arrays of their own, and this in place of each array.
+UNSAVED: Any = ...
 Diffraction = bool | Literal["full"]
 EDGE_COEFFICIENTS = ("utd", "sionna")
 
@@ -44,6 +50,8 @@ class Options:
         edge_diffraction: Whether the free rim of a sheet counts as a wedge.
         diffraction_lit_region: Whether an edge also diffracts outside its shadow.
         seed: Of the launch's random choices.
+        arrays: A dict from devices' names to `sionna.rt.AntennaArray`s of their own. The other
+            devices keep `scene.tx_array` or `scene.rx_array`.
         foliage: A list of `Foliage`.
         edge_coefficient: "utd" is the textbook diffraction coefficient. "sionna" is Sionna's,
             which is wrong at reflection boundaries, and serves to reproduce its numbers.
@@ -87,6 +95,7 @@ class Options:
     tolerance: float = 1e-6
     self_check: bool = True
     edge_coefficient: str = "utd"
+    arrays: Arrays | None = None
 
     def __post_init__(self) -> None:
         """Check every option, and store it in its plain Python or NumPy form."""
@@ -111,6 +120,9 @@ class Options:
             raise ValueError(
                 "diffraction='full' needs edge_coefficient='utd' and diffraction_lit_region=True"
             )
+        if not isinstance(self.arrays, Mapping | None):
+            raise TypeError("arrays must be a dict from devices' names to Sionna's antenna arrays")
+        values["arrays"] = dict(self.arrays or {})
         volumes = self.foliage
         values["foliage"] = (volumes,) if isinstance(volumes, Foliage) else tuple(volumes)
         if not all(isinstance(volume, Foliage) for volume in self.foliage):
@@ -128,6 +140,22 @@ class Options:
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some options changed, and checked again."""
         return replace(self, **changes)
+
+    def with_arrays(self, arrays: Arrays | None) -> Self:
+        """A trace's or survey's options for one call, whose `arrays` replace their own."""
+        if arrays is not None:
+            return self.replace(arrays=arrays)
+        if names := [name for name, array in (self.arrays or {}).items() if array is UNSAVED]:
+            raise ValueError(
+                f"The devices {names} had arrays of their own, which a file does not hold. Give "
+                "them again as arrays=, or arrays={} for the scene's."
+            )
+        return self
+
+    def keep_arrays_of(self, names: Sequence[str] | None) -> Self:
+        """Without the arrays of other devices than `names`."""
+        arrays = {name: x for name, x in (self.arrays or {}).items() if name in (names or ())}
+        return self.replace(arrays=arrays)
 
     def refuse_full(self, who: str) -> None:
         """Raise if these options are for diffraction="full", which `who` cannot judge."""

@@ -1,13 +1,14 @@
 """What a launch finds, and what a trace keeps of it. None of it needs Sionna."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int64, UInt32
 
 from ..channel.outline import Outline
-from ..channel.terminals import Links
+from ..channel.terminals import Links, Numbers
 from ..channel.terms import rank_within_groups
 from ..optics.batch import Batch, group_rows
 from ..optics.steps import NO_STEP, Interaction, Step
@@ -39,6 +40,11 @@ class Routes(Batch):
         """Keep one of each route, by transmitter and then by number of steps."""
         lengths = (self.steps != NO_STEP).sum(axis=1)
         return self[group_rows(np.column_stack([self.transmitter, lengths, self.steps]))[0]]
+
+    def select_transmitters(self, chosen: Numbers) -> Self:
+        """The routes of the `chosen` transmitters, which ascend and are numbered anew."""
+        kept = self[np.isin(self.transmitter, chosen)]
+        return replace(kept, transmitter=np.searchsorted(chosen, kept.transmitter))
 
     def fit_to(self, meshes: "Meshes") -> "Routes":
         """Return these routes from a file, once it is sure that kernels can look them up."""
@@ -110,6 +116,55 @@ class TracedPaths:
     regions: tuple[Regions, Regions] | None = None
     cut_links: tuple[int, ...] = ()
     fingerprint: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def join(cls, links: Links, parts: Sequence[tuple[Numbers, Numbers, Self]]) -> Self:
+        """What was kept of all `links`, from each part's receivers, transmitters and paths."""
+        if len(parts) == 1:
+            return parts[0][2]
+        polarisations = links.rx.polarisations, links.tx.polarisations
+        paths, routes, cut_links = [], [], []
+        regions: tuple[list[Regions], list[Regions]] = [], []
+        for rx, tx, part in parts:
+            numbers = links.number(rx, tx)
+            padding = np.subtract(polarisations, part.paths.gain.shape[1:])
+            gain = np.pad(part.paths.gain, [(0, 0), (0, padding[0]), (0, padding[1])])
+            paths.append(replace(part.paths, link=numbers[part.paths.link], gain=gain))
+            cut_links += numbers[list(part.cut_links)].tolist()
+            if part.routes is not None:
+                routes.append(replace(part.routes, transmitter=tx[part.routes.transmitter]))
+            for of_end, own in zip(regions, part.regions or (), strict=False):
+                of_end.append(own)
+
+        def join_regions(end: int) -> Regions:
+            # A device is in several parts, and has the same region in each.
+            _, firsts = np.unique(np.concatenate([part[end] for part in parts]), return_index=True)
+            return Regions.concatenate(regions[end])[firsts]
+
+        return cls(
+            links,
+            CentrePaths.concatenate(paths).sorted(),
+            Routes.concatenate(routes).sort_distinct() if routes else None,
+            (join_regions(0), join_regions(1)) if regions[0] else None,
+            tuple(sorted(cut_links)),
+        )
+
+    def select(self, rx: Numbers, tx: Numbers) -> Self:
+        """What was kept for the receivers `rx` and the transmitters `tx`, which both ascend."""
+        links = self.links.select(rx, tx)
+        if len(links) == len(self.links):
+            return self
+        numbers = self.links.number(rx, tx)
+        paths = self.paths[np.isin(self.paths.link, numbers)]
+        gain = paths.gain[:, : links.rx.polarisations, : links.tx.polarisations]
+        return replace(
+            self,
+            links=links,
+            paths=replace(paths, link=np.searchsorted(numbers, paths.link), gain=gain),
+            routes=None if self.routes is None else self.routes.select_transmitters(tx),
+            regions=self.regions and (self.regions[0][rx], self.regions[1][tx]),
+            cut_links=tuple(np.flatnonzero(np.isin(numbers, self.cut_links)).tolist()),
+        )
 
     @property
     def diffuse(self) -> CentrePaths:

@@ -1,5 +1,10 @@
 """Reading devices and arrays, through the methods that Sionna's own solver calls."""
 
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from inspect import getclosurevars
+
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
@@ -8,31 +13,60 @@ from numpy.typing import ArrayLike
 
 from ..channel.backend import download
 from ..channel.budget import require_room
-from ..channel.terminals import Terminals
+from ..channel.terminals import Numbers, Terminals
 from ..optics import checks
 from ..optics.geometry import rotation_matrix
 from ..optics.wavefronts import End
 
 _Vectors = Float64[np.ndarray, "devices 3"]
 
+Arrays = Mapping[str, rt.AntennaArray]  # By device's name.
+
+_ENDPOINTS = {"tx": "sources", "rx": "targets"}
 _POSE = ("position", "orientation", "velocity")
 # Sionna's float32 leaves a coordinate this uncertain, relative to its size.
 _ROUNDING = 2.4e-7
 
 
-def get_antenna_array(scene: rt.Scene, end: End) -> rt.AntennaArray:
-    """`scene.tx_array` or `scene.rx_array`, which must be set."""
-    array = getattr(scene, f"{end}_array")
+def get_antenna_array(
+    scene: rt.Scene, end: End, own: rt.AntennaArray | None = None
+) -> rt.AntennaArray:
+    """A device's `own` array, or else `scene.tx_array` or `scene.rx_array`, which must be set."""
+    array = getattr(scene, f"{end}_array") if own is None else own
     if array is None:
         raise ValueError(f"scene.{end}_array is not set. Assign it a sionna.rt.PlanarArray.")
     return array
 
 
-def read_devices(scene: rt.Scene, end: End, wavelength: float) -> Terminals:
-    """The scene's transmitters or receivers, with their array at `wavelength` [m]."""
-    polarisations = len(get_antenna_array(scene, end).antenna_pattern.patterns)
+def check_arrays(scene: rt.Scene, arrays: Arrays) -> None:
+    """Raise unless the option `arrays` gives antenna arrays to devices of the scene."""
+    names = [*scene.transmitters, *scene.receivers]
+    if unknown := [name for name in arrays if name not in names]:
+        raise ValueError(f"arrays names {unknown}, but the scene's devices are {names}")
+    for name, array in arrays.items():
+        if not isinstance(array, rt.AntennaArray):
+            kind = type(array).__name__
+            raise TypeError(f"arrays[{name!r}] must be a sionna.rt.AntennaArray, not {kind}")
+
+
+def group_by_array(
+    devices: Terminals, arrays: Arrays
+) -> list[tuple[rt.AntennaArray | None, Numbers]]:
+    """Each array that the `devices` carry, and their numbers. None stands for the scene's."""
+    if not arrays or devices.names is None:
+        return [(None, np.arange(len(devices)))]
+    groups: dict[Hashable, tuple[rt.AntennaArray | None, list[int]]] = {}
+    for number, name in enumerate(devices.names):
+        array = arrays.get(name)
+        groups.setdefault(_describe(array), (array, []))[1].append(number)
+    return [(array, np.array(numbers)) for array, numbers in groups.values()]
+
+
+def read_devices(scene: rt.Scene, end: End, wavelength: float, arrays: Arrays) -> Terminals:
+    """The scene's transmitters or receivers, with their arrays at `wavelength` [m]."""
     devices = scene.transmitters if end == "tx" else scene.receivers
     if not devices:
+        get_antenna_array(scene, end)
         kind = "Transmitter" if end == "tx" else "Receiver"
         raise ValueError(f"The scene has no {kind.lower()}. Add a sionna.rt.{kind}.")
     names = list(devices)
@@ -40,10 +74,10 @@ def read_devices(scene: rt.Scene, end: End, wavelength: float) -> Terminals:
     for device, part in np.argwhere(~np.isfinite(poses).all(axis=2))[:1]:
         raise ValueError(f"The {_POSE[part]} of {names[device]!r} contains NaN or infinity")
     positions, orientations, velocities = poses.swapaxes(0, 1)
-    layouts = _read_layouts(scene, end, wavelength, orientations)
-    terminals = Terminals(names, positions, orientations, velocities, layouts, polarisations)
-    _require_sionnas_endpoints(scene, end, terminals)
-    return terminals
+    bare = Terminals(names, positions, orientations, velocities, np.zeros((1, 1, 3)), 1)
+    if _is_overridden(scene, rt.Scene, _ENDPOINTS[end]):
+        _require_sionnas_endpoints(scene, end, equip(scene, end, wavelength, bare, {}))
+    return equip(scene, end, wavelength, bare, arrays)
 
 
 def make_users(
@@ -59,9 +93,38 @@ def make_users(
         np.zeros_like(points) if value is None else _check_vectors(name, value, len(points))
         for name, value in (("orientations", orientations), ("velocities", velocities))
     )
-    layouts = _read_layouts(scene, "rx", wavelength, angles)
-    polarisations = len(scene.rx_array.antenna_pattern.patterns)
-    return Terminals(None, points, angles, speeds, layouts, polarisations)
+    bare = Terminals(None, points, angles, speeds, np.zeros((1, 1, 3)), 1)
+    return equip(scene, "rx", wavelength, bare, {})
+
+
+def equip(
+    scene: rt.Scene, end: End, wavelength: float, devices: Terminals, arrays: Arrays
+) -> Terminals:
+    """The `devices` with their own `arrays`, or else with the scene's."""
+    groups = []
+    places = []
+    for own, numbers in group_by_array(devices, arrays):
+        array = get_antenna_array(scene, end, own)
+        label = f"scene.{end}_array" if own is None else f"The array of {devices.label(numbers[0])}"
+        group = devices[numbers]
+        layouts = _read_layouts(scene, array, label, wavelength, group.orientations)
+        polarisations = len(array.antenna_pattern.patterns)
+        groups.append(replace(group, layouts=layouts, polarisations=polarisations))
+        places.append(numbers)
+    return Terminals.join(groups, places)
+
+
+def _describe(array: rt.AntennaArray | None) -> Hashable:
+    """What only equal arrays share, so that fifty which were made in a loop are solved as one."""
+    if array is None or type(array) not in (rt.PlanarArray, rt.AntennaArray):
+        return id(array)
+    patterns = array.antenna_pattern.patterns
+    # Each of Sionna's own patterns is one function, closed over a shape and a slant.
+    is_stock = all(getattr(x, "__module__", "") == rt.AntennaPattern.__module__ for x in patterns)
+    if not is_stock or dr.grad_enabled(array.normalized_positions):
+        return id(array)
+    closures = [(x.__qualname__, *map(id, getclosurevars(x).nonlocals.values())) for x in patterns]
+    return *closures, array.normalized_positions.numpy().tobytes()
 
 
 def _read_vector(name: str, device: rt.RadioDevice, attribute: str) -> list[float]:
@@ -90,12 +153,11 @@ def _check_vectors(name: str, value: ArrayLike, count: int | None) -> _Vectors:
 
 
 def _read_layouts(
-    scene: rt.Scene, end: End, wavelength: float, orientations: _Vectors
+    scene: rt.Scene, array: rt.AntennaArray, label: str, wavelength: float, orientations: _Vectors
 ) -> Float[np.ndarray, "#devices elements 3"]:
     """The elements [m] in a device's own frame: once for all, unless turning deforms the array."""
-    array = get_antenna_array(scene, end)
     count = array.array_size
-    require_room(f"scene.{end}_array", count, 400, "Use fewer elements.", host_only=True)
+    require_room(label, count, 400, "Use fewer elements.", host_only=True)
     if _is_overridden(array, rt.AntennaArray, "rotate"):
         angles, which = np.unique(orientations, axis=0, return_inverse=True)
         turned = [array.rotate(scene.wavelength, mi.Point3f(each)) for each in angles.tolist()]
@@ -106,7 +168,7 @@ def _read_layouts(
     else:
         # The same product as Sionna's, in float64.
         layouts = download(array.normalized_positions, count)[None].astype(float) * wavelength
-    return checks.as_finite(f"scene.{end}_array", layouts, None, None, 3)
+    return checks.as_finite(label, layouts, None, None, 3)
 
 
 def _is_overridden(item: object, base: type, method: str) -> bool:
@@ -115,12 +177,10 @@ def _is_overridden(item: object, base: type, method: str) -> bool:
 
 def _require_sionnas_endpoints(scene: rt.Scene, end: End, terminals: Terminals) -> None:
     """Refuse a subclass of Scene that puts the antennas somewhere else than its devices say."""
-    method = "sources" if end == "tx" else "targets"
-    if _is_overridden(scene, rt.Scene, method):
-        ours = terminals.points.reshape(-1, 3)
-        theirs = getattr(scene, method)(False, True)[0].numpy().T
-        if theirs.shape != ours.shape or not np.allclose(theirs, ours, 4 * _ROUNDING, 1e-5):
-            raise ValueError(
-                f"This scene's own {method}() does not put the antennas where its devices and "
-                f"scene.{end}_array do. Express the difference in the devices or the array."
-            )
+    ours = terminals.points.reshape(-1, 3)
+    theirs = getattr(scene, _ENDPOINTS[end])(False, True)[0].numpy().T
+    if theirs.shape != ours.shape or not np.allclose(theirs, ours, 4 * _ROUNDING, 1e-5):
+        raise ValueError(
+            f"This scene's own {_ENDPOINTS[end]}() does not put the antennas where its devices and "
+            f"scene.{end}_array do. Express the difference in the devices or the array."
+        )

@@ -4,22 +4,26 @@ import drjit as dr
 import mitsuba as mi
 import sionna.rt as rt
 
+from .devices import Arrays
 from .fingerprint import is_stock
 from .probing import make_hit
 
 
-def list_gradients(scene: rt.Scene) -> list[str]:
+def list_gradients(scene: rt.Scene, arrays: Arrays) -> list[str]:
     """Their names. Users' functions are called once, since they may hold parameters anywhere."""
     parts = {"the frequency": [scene.frequency]}
     for name, device in (scene.transmitters | scene.receivers).items():
         parts[repr(name)] = [device.position, device.orientation, device.velocity]
     for name, thing in scene.objects.items():
         parts[repr(name)] = [thing.mi_mesh.vertex_positions_buffer(), thing.velocity]
-    for name in ("tx_array", "rx_array"):
-        if (array := getattr(scene, name)) is not None:
+    # Many devices may share an array.
+    named = {id(array): (f"the array of {name!r}", array) for name, array in arrays.items()}
+    of_scene = [(f"scene.{name}", getattr(scene, name)) for name in ("tx_array", "rx_array")]
+    for name, array in [*of_scene, *named.values()]:
+        if array is not None:
             angles = mi.Float(1, 2)
             values = [pattern(angles, angles) for pattern in array.antenna_pattern.patterns]
-            parts[f"scene.{name}"] = [array.positions(1.0), values]
+            parts[name] = [array.positions(1.0), values]
     way = mi.Vector3f(0.6, 0, -0.8)
     for name, material in scene.radio_materials.items():
         values = list(vars(material).values())

@@ -19,7 +19,7 @@ from ..optics import checks
 from ..optics.geometry import norm
 from ..optics.wavefronts import End
 from . import fingerprint
-from .devices import get_antenna_array, read_devices
+from .devices import Arrays, check_arrays, get_antenna_array, read_devices
 from .fingerprint import RESPONSES, Fingerprint
 from .meshes import NO_TRIANGLE, Meshes
 
@@ -37,13 +37,16 @@ def to_device(vectors: Float[np.ndarray, "points 3"]) -> mi.Point3f:
 class Snapshot:
     """What tracing needs from a scene, at one moment. Nothing here changes the scene."""
 
-    def __init__(self, scene: rt.Scene) -> None:
+    def __init__(self, scene: rt.Scene, arrays: Arrays | None = None) -> None:
+        """`arrays` are those that devices have of their own."""
         if not isinstance(scene, rt.Scene):
             raise TypeError(
                 f"`scene` must be an instance of Scene (sionna.rt.Scene), not {type(scene)}"
             )
         get_array_types()  # Raises if the loaded LLVM would abort.
         require_float64(mi.variant())
+        self.arrays = arrays or {}
+        check_arrays(scene, self.arrays)
         self.scene = scene
         self.mi_scene = scene.mi_scene
         # The shortest decimal that float32 rounds to the stored value is what the user wrote.
@@ -54,11 +57,11 @@ class Snapshot:
 
     @cached_property
     def transmitters(self) -> Terminals:
-        return read_devices(self.scene, "tx", self.wavelength)
+        return read_devices(self.scene, "tx", self.wavelength, self.arrays)
 
     @cached_property
     def receivers(self) -> Terminals:
-        return read_devices(self.scene, "rx", self.wavelength)
+        return read_devices(self.scene, "rx", self.wavelength, self.arrays)
 
     @cached_property
     def links(self) -> Links:

@@ -4,6 +4,7 @@ This module loads Sionna, so jobs reach it as `studies.staging` while they run.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,15 +15,16 @@ from ..channel.terminals import Links
 from ..formats.scene_files import hash_scene
 from ..models import Model
 from ..routes.placement import find_touching
-from ..scene.devices import make_users
+from ..scene.devices import Arrays, equip, make_users, read_devices
 from ..scene.editing import add_obstacle, clear_obstacles, make_planar_array, place_devices
 from ..scene.loading import load_scene
 from ..scene.materials import set_frequency
 from ..scene.snapshot import Snapshot
+from .shared.settings import Array, name_device
 from .shared.world import Setup, World, hash_file
 
 if TYPE_CHECKING:
-    from sionna.rt import Scene
+    from sionna.rt import AntennaArray, Scene
 
 Vectors = Float64[np.ndarray, "devices 3"]
 # This process's one scene, by the state that it is in.
@@ -48,15 +50,17 @@ def open_world(world: World) -> "Scene":
     return _scenes[world]
 
 
+def make_array(scene: "Scene", array: Array) -> "AntennaArray":
+    """A study's `array` as Sionna's, at the scene's carrier."""
+    size = array.rows, array.columns, array.spacings
+    return make_planar_array(scene, *size, array.pattern, array.polarization)
+
+
 def stage_link(setup: Setup, tx: Sequence[float], rx: Sequence[float], facing: bool) -> "Scene":
     """The scene with the setup's arrays at `tx` and `rx` [m], facing each other or else +x."""
     scene = open_world(setup.world)
-    scene.tx_array, scene.rx_array = (
-        make_planar_array(
-            scene, each.rows, each.columns, each.spacings, each.pattern, each.polarization
-        )
-        for each in (setup.tx_array, setup.rx_array)
-    )
+    scene.tx_array = make_array(scene, setup.tx_array)
+    scene.rx_array = make_array(scene, setup.rx_array)
     place_devices(scene, tx, [rx], facing)
     return scene
 
@@ -67,22 +71,30 @@ def stage_transmitters(setup: Setup, positions: Vectors, orientations: Vectors) 
     scene = stage_link(setup, first, first, facing=False)
     make_transmitter = type(scene.transmitters["tx"])
     scene.remove([*scene.receivers])
-    scene.add([make_transmitter(f"tx-{index}", point) for index, point in enumerate(others, 1)])
+    scene.add([make_transmitter(name_device("tx", k), at) for k, at in enumerate(others, 1)])
     for device, angles in zip(scene.transmitters.values(), orientations.tolist(), strict=True):
         device.orientation = angles
     return scene
 
 
-def make_links(scene: "Scene", positions: Vectors, orientations: Vectors) -> Links:
-    """The links from the scene's transmitters to its `rx_array` in these poses [m, rad]."""
-    snapshot = Snapshot(scene)
-    receivers = make_users(scene, snapshot.wavelength, positions, orientations, None)
-    return Links(receivers, snapshot.transmitters)
+def make_links(
+    scene: "Scene", names: Sequence[str], positions: Vectors, orientations: Vectors, arrays: Arrays
+) -> Links:
+    """The links from the scene's transmitters to receivers in these poses [m, rad].
+
+    `arrays` are those that transmitters and the receivers `names` have of their own.
+    """
+    wavelength = Snapshot(scene).wavelength
+    users = replace(make_users(scene, wavelength, positions, orientations, None), names=names)
+    transmitters = read_devices(scene, "tx", wavelength, arrays)
+    return Links(equip(scene, "rx", wavelength, users, arrays), transmitters)
 
 
-def locate_tx_elements(scene: "Scene") -> Float64[np.ndarray, "transmitters elements 3"]:
-    """Where the elements of the scene's transmitters now are [m]."""
-    return Snapshot(scene).transmitters.points
+def locate_tx_elements(
+    scene: "Scene", arrays: Arrays
+) -> Float64[np.ndarray, "transmitters elements 3"]:
+    """Where the elements of the scene's transmitters now are [m]; NaN after an array's last."""
+    return read_devices(scene, "tx", Snapshot(scene).wavelength, arrays).own_points
 
 
 def find_misplaced(scene: "Scene", links: Links, model: Model) -> Bool[np.ndarray, "rx tx"]:

@@ -12,6 +12,7 @@ from .. import routes
 from ..channel.backend import jit
 from ..channel.channel import Channel
 from ..channel.pairs import draw_pairs, list_all_pairs
+from ..channel.terminals import Links
 from ..optics.geometry import norm
 from ..optics.matching import is_among
 from ..optics.steps import Interaction
@@ -66,25 +67,42 @@ def check_channel(
 ) -> Check:
     """Compare `channel`, made from the routes `known`, with the reference at `count` pairs."""
     links = channel._links
-    errors, powers, lacking = np.zeros((3, min(count, links.pairs)))
-    drawn = draw_pairs((len(links.rx), len(links.tx), *links.size), count, seed)
+    drawn = _draw_element_pairs(links, count, seed)
     obstacles = Obstacles(context.snapshot.meshes.all_corners)
     grid = {**grid, "normalize_delays": False, "out_type": "numpy"}
-    for k, (rx, tx, row, column) in enumerate(drawn):
+    sums = []
+    for rx, tx, row, column in drawn:
         ours = channel._select_pair(rx * len(links.tx) + tx, row, column)
-        traced = routes.trace_pairs(context, ours._links, 0, list_all_pairs((1, 1)))
-        reference = replace(ours, _term_groups=traced)
-        added = replace(ours, _term_groups=[])
-        if known is not None:
-            from_tx = known[known.transmitter == tx]
-            added = _find_lacking(context, obstacles, ours, reference, from_tx)
-        h, h_traced, h_added = (c.cfr(**grid).astype(complex) for c in (ours, reference, added))
-        errors[k] = np.sum(np.abs(h - h_traced - h_added) ** 2)
-        powers[k] = np.sum(np.abs(h_traced + h_added) ** 2)
-        lacking[k] = np.sum(np.abs(h_added) ** 2)
+        from_tx = None if known is None else known[known.transmitter == tx]
+        for part in routes.split_by_array(context, ours._links):
+            sums.append(_compare_pair(part.context, obstacles, ours, from_tx, grid))
+    errors, powers, lacking = np.transpose(sums)
     return replace(
         estimate_nmse(errors, powers, seed), reference_lacks=_divide_sums(lacking, powers)
     )
+
+
+def _draw_element_pairs(links: Links, count: int, seed: int) -> Int[np.ndarray, "drawn 4"]:
+    """Rows of (receiver, transmitter, rx element, tx element), each real pair as likely."""
+    if not links.is_mixed:
+        return draw_pairs((len(links.rx), len(links.tx), *links.size), count, seed)
+    rx, tx = (np.argwhere(np.isfinite(end.own_points[..., 0])) for end in (links.rx, links.tx))
+    rows, columns = draw_pairs((len(rx), len(tx)), count, seed).T
+    return np.stack([rx[rows], tx[columns]], axis=-1).reshape(-1, 4)
+
+
+def _compare_pair(
+    context: routes.Context, obstacles: Obstacles, ours: Channel, known: Routes | None, grid: _Grid
+) -> list[float]:
+    """One pair's squared error, its true power, and the power that the reference lacks."""
+    traced = routes.trace_pairs(context, ours._links, 0, list_all_pairs((1, 1)))
+    reference = replace(ours, _term_groups=traced)
+    added = replace(ours, _term_groups=[])
+    if known is not None:
+        added = _find_lacking(context, obstacles, ours, reference, known)
+    h, h_traced, h_added = (c.cfr(**grid).astype(complex) for c in (ours, reference, added))
+    truth = h_traced + h_added
+    return [np.sum(np.abs(values) ** 2) for values in (h - truth, truth, h_added)]
 
 
 def _find_lacking(

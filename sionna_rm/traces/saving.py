@@ -15,7 +15,7 @@ from ..optics.foliage import Foliage
 from ..optics.steps import Interaction, Step
 from ..optics.wavefronts import Wavefronts
 from ..routes.anchors import Regions
-from ..routes.options import Options
+from ..routes.options import UNSAVED, Options
 from ..routes.paths import CentrePaths
 from ..routes.records import PooledRoutes, RoughRoutes, Routes, TracedPaths
 from .version_1 import Arrays, Header, upgrade
@@ -78,7 +78,8 @@ def read_record(path: Destination) -> TraceRecord | SurveyRecord:
 
 def _write(path: Destination, options: Options, header: Header, groups: dict[str, object]) -> None:
     """Save the dataclasses `groups`: arrays as "prefix/field", and other fields in the header."""
-    header["options"] = asdict(options) | {"displacements": options.displacements.tolist()}
+    plain = {"displacements": options.displacements.tolist(), "arrays": [*(options.arrays or ())]}
+    header["options"] = asdict(options.replace(arrays=None)) | plain
     arrays: Arrays = {}
 
     def put(key: str, value: object) -> None:
@@ -87,7 +88,7 @@ def _write(path: Destination, options: Options, header: Header, groups: dict[str
                 put(f"{key}/{field.name}", getattr(value, field.name))
         elif isinstance(value, np.ndarray):
             arrays[key] = value
-        else:
+        elif value is not None or not key.endswith("/sizes"):
             prefix, name = key.rsplit("/", 1)
             header.setdefault(prefix, {})[name] = value
 
@@ -100,6 +101,7 @@ def _write(path: Destination, options: Options, header: Header, groups: dict[str
 def _parse_record(header: Header, arrays: Arrays) -> TraceRecord | SurveyRecord:
     given = dict(header["options"])
     given["foliage"] = [Foliage(**box) for box in given["foliage"]]
+    given["arrays"] = dict.fromkeys(given.get("arrays", ()), UNSAVED)
     options = Options(**given)
     tx = _parse_terminals(header, arrays, "tx")
     if header["kind"] == "survey":
@@ -126,10 +128,15 @@ def _parse_record(header: Header, arrays: Arrays) -> TraceRecord | SurveyRecord:
 
 
 def _parse_terminals(header: Header, arrays: Arrays, end: str) -> Terminals:
-    devices = _parse_group(arrays, end, Terminals, **header[end])
+    sizes = arrays.get(f"{end}/sizes")
+    devices = _parse_group(arrays, end, Terminals, **header[end], sizes=sizes)
     shapes = {devices.positions.shape, devices.orientations.shape, devices.velocities.shape}
     _require(shapes == {(len(header[end]["names"]), 3)}, f"the poses under {end}")
     _require(devices.layouts.shape[::2] in ((1, 3), (len(devices), 3)), f"the layouts under {end}")
+    if sizes is not None:
+        largest = [devices.elements, devices.polarisations]
+        are_counts = sizes.shape == (len(devices), 2) and _are_indices(sizes - 1, max(largest))
+        _require(are_counts and sizes.max(axis=0).tolist() == largest, f"the sizes under {end}")
     return devices
 
 

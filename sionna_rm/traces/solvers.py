@@ -14,7 +14,7 @@ from ..models import make_model, make_options
 from ..optics.displaced import Estimator
 from ..optics.foliage import Foliage
 from ..pipeline import compute_channel
-from ..routes.options import DISPLACEMENTS
+from ..routes.options import DISPLACEMENTS, Arrays
 from .path_cap import warn_if_over_cap
 from .saving import SurveyRecord, read_record
 from .signatures import Result, pick_given, takes_options
@@ -42,6 +42,7 @@ def trace(
     edge_diffraction: bool = False,
     diffraction_lit_region: bool = True,
     seed: int = 42,
+    arrays: Arrays | None = None,
     foliage: Sequence[Foliage] = (),
     edge_coefficient: Literal["utd", "sionna"] = "utd",
     self_check: bool = True,
@@ -86,6 +87,7 @@ def survey(
     edge_diffraction: bool = False,
     diffraction_lit_region: bool = True,
     seed: int = 42,
+    arrays: Arrays | None = None,
     foliage: Sequence[Foliage] = (),
     edge_coefficient: Literal["utd", "sionna"] = "utd",
     self_check: bool = True,
@@ -151,6 +153,7 @@ class _Solver(Generic[Result]):
         diffraction_lit_region: bool = True,
         seed: int = 42,
         *,
+        arrays: Arrays | None = None,
         foliage: Sequence[Foliage] = (),
         edge_coefficient: Literal["utd", "sionna"] = "utd",
         self_check: bool = True,
@@ -177,7 +180,7 @@ class _Solver(Generic[Result]):
         model = make_model(self.model)
         differentiable = self._makes_paths and model.solves_each_pair
         with routes.Context(scene, make_options(model, **given), differentiable) as context:
-            if self._makes_paths:
+            if self._makes_paths and not context.options.arrays:
                 scene.all_set(radio_map=False)
             channel = compute_channel(context, model, context.read_links())
             if "max_num_paths_per_src" in given:
@@ -207,6 +210,7 @@ class PathSolver(_Solver[Channel]):
         edge_diffraction: bool = False,
         diffraction_lit_region: bool = True,
         seed: int = 42,
+        arrays: Arrays | None = None,
         foliage: Sequence[Foliage] = (),
         edge_coefficient: Literal["utd", "sionna"] = "utd",
         self_check: bool = True,
@@ -256,6 +260,7 @@ class NearFieldSolver(_Solver["Paths"]):
         edge_diffraction: bool = False,
         diffraction_lit_region: bool = True,
         seed: int = 42,
+        arrays: Arrays | None = None,
         foliage: Sequence[Foliage] = (),
         edge_coefficient: Literal["utd", "sionna"] = "utd",
         self_check: bool = True,

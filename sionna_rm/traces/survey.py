@@ -13,6 +13,7 @@ from ..formats.atomic import Destination
 from ..models import MODELS, Model, Replay, make_model, make_options
 from ..pipeline import compute_channel
 from ..routes.anchors import check_region_names
+from ..routes.options import Arrays
 from ..routes.records import Routes
 from .saving import SurveyRecord, write_survey
 
@@ -44,6 +45,7 @@ class Survey:
         *,
         tolerance: float | None = None,
         self_check: bool | None = None,
+        arrays: Arrays | None = None,
     ) -> Channel:
         """The channel from the scene's transmitters to `scene.rx_array` at each of `positions`.
 
@@ -55,6 +57,8 @@ class Survey:
             model: "replay", "rm-rt", "pwa" or "constant".
             tolerance: As in `sionna_rm.trace`; by default the survey's.
             self_check: As in `sionna_rm.trace`; by default the survey's.
+            arrays: The arrays that transmitters have of their own, by name. By default they are
+                those given to `survey`. A survey from a file has to be given them again.
 
         Returns:
             A `Channel` with num_rx = n.
@@ -63,7 +67,8 @@ class Survey:
         changes = {"tolerance": tolerance, "self_check": self_check}
         changes = {name: value for name, value in changes.items() if value is not None}
         make_options(chosen, **changes)
-        with routes.Context(scene, self._record.options.replace(**changes)) as context:
+        options = self._record.options.with_arrays(arrays).replace(**changes)
+        with routes.Context(scene, options) as context:
             receivers = context.make_receivers(positions, orientations, velocities)
             links = Links(receivers, context.snapshot.transmitters)
             known = self._check_routes(context, links.tx, chosen)
@@ -95,7 +100,7 @@ def make_survey(context: routes.Context) -> Survey:
     check_region_names(context.options.region, [*(transmitters.names or ())])
     covered = Replay.cover(context, transmitters)
     found = routes.launch(context, covered.list_anchors())
-    options = context.options.replace(region=None)
+    options = context.options.replace(region=None).keep_arrays_of(transmitters.names)
     fingerprint = {"geometry": snapshot.meshes.digest}
     return Survey(SurveyRecord(options, fingerprint, transmitters, found, covered.regions))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
@@ -18,7 +19,7 @@ from ..optics import checks
 from ..optics.link import Link
 from ..optics.reflection import ReflectionModel
 from ..pipeline import compute_channel
-from ..routes.options import Options
+from ..routes.options import Arrays, Options
 from ..routes.records import Routes, TracedPaths
 from .check import Check, check_channel
 from .saving import write_trace
@@ -56,22 +57,26 @@ class Trace:
         """The paths between the devices' centres, for `scene.preview(paths=trace.paths)`."""
         return self._traced.outline
 
-    def channel(self, scene: Scene | None = None) -> Channel:
+    def channel(self, scene: Scene | None = None, *, arrays: Arrays | None = None) -> Channel:
         """The channel for the arrays, poses and velocities that `scene` has now.
 
         Args:
             scene: Its geometry must be that traced. Except under `replay`, so must its materials,
                 frequency and objects' velocities. Without one, a centre model gives the channel
                 of the arrays as they were traced.
+            arrays: The arrays that devices have of their own, by name. By default they are those
+                given to `trace`. A trace from a file has to be given them again.
 
         Returns:
             The `Channel` between all of the scene's devices.
         """
         if scene is None:
+            if arrays is not None:
+                raise TypeError("Other arrays need the scene: trace.channel(scene, arrays=...)")
             terms = self._model.solve_without_scene(self.frequency)
             depth = self._options.depth
             return Channel(self.model, self.frequency, self._traced.links, terms, depth, self.paths)
-        with routes.Context(scene, self._options) as context:
+        with routes.Context(scene, self._options.with_arrays(arrays)) as context:
             return self._solve(context)[0]
 
     def check(
@@ -83,6 +88,7 @@ class Trace:
         seed: int = 0,
         sampling_frequency: float = 1.0,
         num_time_steps: int = 1,
+        arrays: Arrays | None = None,
     ) -> Check:
         """Estimate the NMSE of `channel(scene)` by tracing `pairs` random element pairs.
 
@@ -95,6 +101,7 @@ class Trace:
             seed: Of the draw.
             sampling_frequency: Time steps per second [Hz].
             num_time_steps: Over which Doppler shifts act.
+            arrays: As in `channel`.
 
         Returns:
             A `Check`, with the NMSE and its 90% interval.
@@ -108,7 +115,8 @@ class Trace:
             "sampling_frequency": rate,
             "num_time_steps": steps,
         }
-        with routes.Context(scene, self._options.replace(self_check=False)) as context:
+        options = self._options.with_arrays(arrays).replace(self_check=False)
+        with routes.Context(scene, options) as context:
             return check_channel(context, *self._solve(context), count, seed, grid)
 
     def link(
@@ -124,9 +132,8 @@ class Trace:
         Returns:
             A `Link`, whose gains are those of the antennas as traced.
         """
-        link = self._find_link(rx, tx)
-        polarizations = checks.to_host(polarizations)
-        return self._traced.paths.to_link(self._traced.links, link, self.frequency, polarizations)
+        own = self._select_link(rx, tx)
+        return own.paths.to_link(own.links, 0, self.frequency, checks.to_host(polarizations))
 
     def fit(
         self, rx: int | str = 0, tx: int | str = 0, *, polarizations: tuple[int, int] = (0, 0)
@@ -142,7 +149,7 @@ class Trace:
             A `ReflectionModel`. For `replay` and `exhaustive`, which have no closed form, it is
             RM-RT's.
         """
-        paths = self._traced.paths.select_link(self._find_link(rx, tx))
+        paths = self._select_link(rx, tx).paths
         gain = paths.compute_baseband_gain(self.frequency, checks.to_host(polarizations))
         fit = ReflectionModel(paths.wavefronts, gain, self.frequency, speed_of_light)
         return fit if self._model.shape is None else fit._reshape(self._model.shape)
@@ -177,11 +184,11 @@ class Trace:
         used = Routes.make_direct(len(links.tx), self._options.depth) if kept is None else kept
         return compute_channel(context, self._model, links, used), kept
 
-    def _find_link(self, rx: int | str, tx: int | str) -> int:
+    def _select_link(self, rx: int | str, tx: int | str) -> TracedPaths:
         links = self._traced.links
         receiver = links.rx.index(checks.to_host(rx))
         transmitter = links.tx.index(checks.to_host(tx))
-        return receiver * len(links.tx) + transmitter
+        return self._traced.select(np.array([receiver]), np.array([transmitter]))
 
 
 def make_trace(context: routes.Context, model: Model) -> Trace:
@@ -190,7 +197,7 @@ def make_trace(context: routes.Context, model: Model) -> Trace:
     links = context.read_links()
     found = routes.launch(context, model.choose_sources(context, links.tx))
     fingerprint = snapshot.record(with_edges=context.options.has_edges)
-    traced = replace(model.keep(context, links, found), fingerprint=fingerprint)
+    traced = replace(model.keep_all(context, links, found), fingerprint=fingerprint)
     release_memory(links.pairs)
     # The kept regions say what that option asked for.
     return Trace(model, snapshot.frequency, context.options.replace(region=None), traced)

@@ -1,6 +1,7 @@
 from itertools import count
 
 import h5py
+import hdf5storage
 import numpy as np
 import pytest
 from commands import run
@@ -10,6 +11,7 @@ from typer.testing import CliRunner
 
 import sionna_rm as rm
 from sionna_rm.cli import app
+from sionna_rm.formats import results
 from sionna_rm.studies.channel import study
 
 ARRAYS = "--tx-array", "1x3", "--rx-array", "3x1", "--spacing", "40cm", "--subcarriers", 4
@@ -43,6 +45,17 @@ def test_a_folder_to_npz(tmp_path, in_chunks):
     np.testing.assert_allclose(saved["frequencies"], BAND)
     assert (saved["carrier_frequency"], saved["has_phases"]) == (28e9, True)
     assert (saved["tx_ids"][-1].tolist(), saved["rx_ids"][-1].tolist()) == ([0, 1], [1, 9])
+
+
+@pytest.mark.parametrize("largest", [10**9, 0], ids=["version 5", "version 7.3"])
+def test_a_folder_to_matlab(tmp_path, in_chunks, largest, monkeypatch):
+    monkeypatch.setattr(results, "_LARGEST_FOR_VERSION_5", largest)
+    run("channel", STREET, *ARRAYS, "--out", tmp_path / "h.mat")
+    saved = hdf5storage.loadmat(str(tmp_path / "h.mat"))
+    links = rm.read_paths(STREET)[saved["links"].ravel()]
+    assert len(links) == 18
+    assert relative_error(saved["h"], expected(links)) < 1e-8
+    np.testing.assert_allclose(saved["rx_elements"], links.rx[:, None] + RX)
 
 
 def test_a_folder_to_hdf5(tmp_path, in_chunks):

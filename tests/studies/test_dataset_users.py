@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pytest
 from commands import run
+from scipy.io import loadmat
 from scipy.stats import chisquare
 from support import GROUND, C, wall, write_scene
 
@@ -56,6 +57,44 @@ def test_each_transmitter_gives_the_waves_of_free_space(tmp_path, model):
         assert np.isnan(group["h"][:][~served]).all()
     assert file["h"] == file["transmitters/0/h"]
     assert file["rx_velocities"][0].tolist() == [0, 2, 0]
+
+
+OWN_ARRAYS = """
+receivers = [[9, 3, 1.5], [20, 7, 5], [-7, 11, 2]]
+receivers_per_job = 2
+transmitters = [{ position = [0, 0, 10] }, { position = [20, 0, 5] }]
+arrays.tx-1 = { rows = 3, columns = 1, spacing = "50 cm" }
+arrays.rx-1 = { rows = 1, columns = 2, spacing = "25 cm" }
+"""
+
+
+@pytest.mark.parametrize("model", ["rm-rt", "replay"])
+def test_devices_with_arrays_of_their_own_also_for_matlab(tmp_path, model):
+    file = dataset(tmp_path, OWN_ARRAYS, "--model", model, "--mat")
+    absent = [np.nan] * 3
+    tx = np.array([[[0, -0.5, 10], [0, 0.5, 10], absent], [[20, 0, 5.5], [20, 0, 5], [20, 0, 4.5]]])
+    rx = np.array([[[9, 3, 1.5], absent], [[20, 6.875, 5], [20, 7.125, 5]], [[-7, 11, 2], absent]])
+    lengths = np.linalg.norm(rx[:, :, None, None] - tx, axis=-1)[..., None]
+    waves = C / 28e9 / (4 * np.pi * lengths)
+    gains = np.nanmean(waves**2, axis=(1, 3, 4))
+    frequencies = 28e9 + np.array([-50e6, 0])
+    waves = np.nan_to_num(waves) * np.exp(-2j * np.pi * frequencies * np.nan_to_num(lengths) / C)
+    for index in range(2):
+        group = file[f"transmitters/{index}"]
+        np.testing.assert_allclose(group["h"], waves[:, :, index], rtol=0.06)
+        np.testing.assert_allclose(group["path_gain"], gains[:, index], rtol=0.01)
+    assert (file["rx_antennas"][:].tolist(), file["tx_antennas"][:].tolist()) == ([1, 2, 1], [2, 3])
+
+    matlab = loadmat(tmp_path / "out" / "dataset.mat")
+    np.testing.assert_allclose(matlab["h"], waves[..., None, :], rtol=0.06)
+    np.testing.assert_allclose(matlab["rx_elements"], rx, atol=1e-6)
+    np.testing.assert_allclose(matlab["tx_elements"], tx, atol=1e-6)
+    assert [name.item() for name in matlab["tx_names"].ravel()] == ["tx", "tx-1"]
+
+
+def test_an_array_for_no_device_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"'rx-3'.*devices are tx, tx-1 and rx, rx-1 to rx-2"):
+        dataset(tmp_path, OWN_ARRAYS.replace("rx-1", "rx-3"))
 
 
 def test_a_track(tmp_path):

@@ -149,6 +149,27 @@ def test_a_survey_of_version_3():
     assert relative_error(response(loaded.channel(scene, users)), response(fresh)) < 1e-9
 
 
+def own_arrays():
+    """Those of the fixtures of version 4."""
+    wide = rt.PlanarArray(num_rows=1, num_cols=3, pattern="dipole", polarization="V")
+    return {"other": wide, "rx-1": wide}
+
+
+@pytest.mark.parametrize("kind", ["rm-rt", "replay", "survey"])
+def test_files_of_version_4_whose_devices_have_their_own_arrays(kind):
+    scene, arrays = busy(), own_arrays()
+    options = {"max_depth": 1, "diffraction": True, "self_check": False, "arrays": arrays, **FEW}
+    loaded = rm.load(FIXTURES / f"busy_version_4_{kind}.npz")
+    if kind == "survey":
+        fresh = rm.survey(scene, **options).channel(scene, [-1, 3, 1])
+        found = loaded.channel(scene, [-1, 3, 1], arrays=arrays)
+    else:
+        fresh = rm.trace(scene, kind, **options).channel(scene)
+        found = loaded.channel() if kind == "rm-rt" else loaded.channel(scene, arrays=arrays)
+    assert found.tx_antennas.tolist() == [4, 3]
+    assert relative_error(response(found), response(fresh)) < 1e-6
+
+
 def test_routes_that_do_not_fit_their_scene_are_refused(tmp_path):
     arrays = dict(np.load(FIXTURES / "busy_version_2_survey.npz"))
     steps = arrays["routes/steps"]

@@ -4,8 +4,9 @@ It is the evaluator that gave the values: `Unfolded` and `propagate`. Only which
 held fixed, and where a diffuse one scatters.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import TypeVar
 
@@ -23,24 +24,28 @@ from ...channel.images import Surfaces, Unfolded, find_edge_step
 from ...channel.scattered import measure_lengths
 from ...channel.terminals import Poses, Terminals
 from ...channel.wedges import Wedge
+from ...optics.wavefronts import End
+from ...scene.devices import get_antenna_array
 from ..context import Context
 from ..geometry import Triangles, Vector
+from ..parts import Part, split_by_array
 from ..solving.fields import compute_antenna_fields, propagate
 from ..solving.vertices import list_steps, list_vertices
 
 # What Dr.Jit keeps of one interaction of one path for the backward pass, roughly.
 _BYTES_PER_STEP = 6000
 
+_Entry = tuple[dr.ArrayBase, mi.UInt32]  # Values, and their flat places in a tensor.
 AnyWedge = TypeVar("AnyWedge", bound=Wedge)
 
 
 @dataclass(frozen=True)
 class _Terms:
-    """The paths of all element pairs, one after another."""
+    """The paths of a part's element pairs, one after another."""
 
     place: Int64[np.ndarray, " terms"]  # Flat in the channel's shape, at the first polarisations.
-    source: Int64[np.ndarray, " terms"]  # Among all transmit elements.
-    target: Int64[np.ndarray, " terms"]  # Among all receive elements.
+    source: Int64[np.ndarray, " terms"]  # Among the part's transmit elements.
+    target: Int64[np.ndarray, " terms"]  # Among its receive elements.
     steps: UInt32[np.ndarray, "depth terms"]
     vertices: Float32[np.ndarray, "depth terms 3"]  # m
 
@@ -52,10 +57,23 @@ def differentiate(context: Context, channel: Channel, centres: bool) -> dict[str
     With `centres`, the channel is one between the devices' centres, and its gains are left out.
     """
     context = context.with_gradients()
-    links = channel._links
-    terms = _list_terms(context, channel)
-    tx = _read_poses(context.snapshot.scene.sources, links.tx, terms.source, centres)
-    rx = _read_poses(context.snapshot.scene.targets, links.rx, terms.target, centres)
+    entries: dict[str, list[_Entry]] = {}
+    parts = split_by_array(context, channel._links)
+    for part, terms in _list_terms(context, channel, parts):
+        for name, found in _evaluate(part, channel, terms, centres).items():
+            entries.setdefault(name, []).extend(found)
+    shapes = {"_vertices": (channel._depth, *channel.shape, 3)}
+    return {name: _fill(shapes.get(name, channel.shape), found) for name, found in entries.items()}
+
+
+def _evaluate(
+    part: Part, channel: Channel, terms: _Terms, centres: bool
+) -> dict[str, list[_Entry]]:
+    """The values of one part's `terms`, each with its places in the tensor of that name."""
+    context = part.context
+    links = part.links
+    tx = _read_poses(context, "tx", links.tx, terms.source, centres)
+    rx = _read_poses(context, "rx", links.rx, terms.target, centres)
     surfaces = _read_surfaces(context, [upload_rows(mi.UInt32, codes) for codes in terms.steps])
     spots = [upload_rows(Vector, points) for points in terms.vertices]
     path = Unfolded(surfaces, tx.position, rx.position, spots)
@@ -72,16 +90,15 @@ def differentiate(context: Context, channel: Channel, centres: bool) -> dict[str
     strides = (links.size[0] * prod(shape[2:]), links.size[1] * shape[4])
     polarisations = np.ndindex(links.rx.polarisations, links.tx.polarisations)
     places = [upload_indices(terms.place + np.dot(pair, strides)) for pair in polarisations]
-    tensors = {name: _fill(shape, [(value, at) for at in places]) for name, value in values.items()}
+    entries = {name: [(value, at) for at in places] for name, value in values.items()}
 
-    entries = []
+    corners = entries["_vertices"] = []
     for k, step in enumerate(path.steps):
         vertex = dr.select(step.exists, path.vertices[k], 0.0)
         start = dr.opaque(mi.UInt32, k * prod(shape))
-        entries += [(vertex[axis], (at + start) * 3 + axis) for at in places for axis in range(3)]
-    tensors["_vertices"] = _fill((channel._depth, *shape, 3), entries)
+        corners += [(vertex[axis], (at + start) * 3 + axis) for at in places for axis in range(3)]
     if centres:
-        return tensors
+        return entries
 
     # The antennas' own fields go in, and no basis, since diffuse scattering is not linear.
     sent = compute_antenna_fields(context.snapshot.patterns("tx"), tx, departure)
@@ -89,11 +106,11 @@ def differentiate(context: Context, channel: Channel, centres: bool) -> dict[str
     arriving = propagate(context, path, sent)
     amplitudes = [field.project_onto(antenna) for antenna in received for field in arriving]
     gains = [divide_vector(amplitude, mi.Float(spreading_length)) for amplitude in amplitudes]
-    known = [mi.Array2f(*(take(part.array, at) for part in channel.a)) for at in places]
+    known = [mi.Array2f(*(take(x.array, at) for x in channel.a)) for at in places]
     real, imaginary = zip(*_scale_to(known, gains), strict=True)
-    tensors["_a_real"] = _fill(shape, zip(real, places, strict=True))
-    tensors["_a_imag"] = _fill(shape, zip(imaginary, places, strict=True))
-    return tensors
+    entries["_a_real"] = list(zip(real, places, strict=True))
+    entries["_a_imag"] = list(zip(imaginary, places, strict=True))
+    return entries
 
 
 def attach_gradient(value: dr.ArrayBase, derivative: mi.TensorXf | None) -> dr.ArrayBase:
@@ -108,33 +125,48 @@ def keep_gradient_only(derivative: dr.ArrayBase) -> dr.ArrayBase:
     return derivative - dr.detach(derivative)
 
 
-def _list_terms(context: Context, channel: Channel) -> _Terms:
-    """List the valid paths of all element pairs, if there is room for their gradients."""
-    rx_elements, tx_elements = channel._links.size
-    index = np.nonzero(channel.valid.numpy()[:, :rx_elements, :, :tx_elements])
-    rx, rx_element, tx, tx_element, _ = index
+def _list_terms(
+    context: Context, channel: Channel, parts: Iterable[Part]
+) -> Iterator[tuple[Part, _Terms]]:
+    """List the valid paths of each part's element pairs, if there is room for their gradients."""
+    valid = channel.valid.numpy()
+    links = channel._links
+    count = int(np.count_nonzero(valid[:, : links.size[0], :, : links.size[1]]))
     require_room(
         "The gradients of every path of every element pair",
-        len(rx) * channel._depth,
+        count * channel._depth,
         _BYTES_PER_STEP,
         "Use fewer elements or a lower max_depth, or solve inside drjit.suspend_grad().",
     )
-    place = np.ravel_multi_index(index, channel.shape)
     meshes = context.snapshot.meshes
     steps = list_steps(meshes, context.geometry, channel).reshape(channel._depth, -1)
     points = list_vertices(meshes, context.geometry, channel).numpy().reshape(channel._depth, -1, 3)
-    source = tx * tx_elements + tx_element
-    target = rx * rx_elements + rx_element
-    return _Terms(place, source, target, steps[:, place], points[:, place])
+    for part in parts:
+        rx_elements, tx_elements = part.links.size
+        own = valid[:, :rx_elements, :, :tx_elements][part.rx][:, :, part.tx]
+        rx, rx_element, tx, tx_element, slot = np.nonzero(own)
+        index = part.rx[rx], rx_element, part.tx[tx], tx_element, slot
+        place = np.ravel_multi_index(index, channel.shape)
+        source = tx * tx_elements + tx_element
+        target = rx * rx_elements + rx_element
+        if len(place):
+            yield part, _Terms(place, source, target, steps[:, place], points[:, place])
 
 
 def _read_poses(
-    read: Callable, devices: Terminals, elements: Int64[np.ndarray, " terms"], centres: bool
+    context: Context,
+    end: End,
+    devices: Terminals,
+    elements: Int64[np.ndarray, " terms"],
+    centres: bool,
 ) -> Poses:
-    """Read each term's element: our float64 values, with the gradients of Sionna's float32 ones.
-
-    `read` is the scene's method `sources` or `targets`.
-    """
+    """Read each term's element: our float64 values, with the gradients of Sionna's float32 ones."""
+    scene = context.snapshot.scene
+    read = scene.sources if end == "tx" else scene.targets
+    if arrays := context.snapshot.arrays:
+        names = devices.names or ()
+        array = get_antenna_array(scene, end, arrays.get(names[0]))
+        read = partial(scene._endpoints, [scene.get(name) for name in names], array)
     positions, orientations, _, velocities = read(centres, True)
     element = upload_indices(elements)
     device = upload_indices(elements // devices.elements)
@@ -213,7 +245,7 @@ def _scale_to(known: list[mi.Array2f], gains: list[mi.Array2f]) -> list[mi.Array
     return [gain * scale for gain in gains]
 
 
-def _fill(shape: tuple[int, ...], entries: Iterable[tuple[dr.ArrayBase, mi.UInt32]]) -> mi.TensorXf:
+def _fill(shape: tuple[int, ...], entries: Iterable[_Entry]) -> mi.TensorXf:
     """Make a tensor of zeros, but for some values at their flat places."""
     flat = dr.zeros(mi.Float, prod(shape))
     for value, place in entries:

@@ -2,20 +2,24 @@
 
 import sys
 from collections.abc import Iterable
-from functools import partial
 from math import prod
 from typing import Any
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 import sionna.rt as rt
+from jaxtyping import Integer
 from numpy.typing import ArrayLike
 
 from ...channel.backend import interleave
 from ...channel.channel import Channel
 from ...channel.exporting import check_out_type, export_complex, export_real
+from ...channel.terminals import Terminals
 from ...optics import checks
 from ...optics.cautions import warn_inaccurate
+from ...optics.wavefronts import End
+from ...scene.devices import get_antenna_array
 from ...scene.snapshot import to_device
 from ..context import Context
 from .gradients import attach_gradient
@@ -41,17 +45,14 @@ class NearFieldPaths(rt.Paths):
     def __init__(self, context: Context, channel: Channel) -> None:
         scene = context.snapshot.scene
         self._synthetic_array = context.options.synthetic_array
-        self._tx_array = scene.tx_array
-        self._rx_array = scene.rx_array
+        links = channel._links
+        self._tx_array, self._src_positions = _describe_end(context, "tx", links.tx)
+        self._rx_array, self._tgt_positions = _describe_end(context, "rx", links.rx)
         self._wavelength = scene.wavelength
         self._frequency = scene.frequency
         self._num_rx, _, self._num_tx, _, self._max_num_paths = channel.shape
-        self._src_positions, self._tgt_positions = (
-            to_device(end.positions if self._synthetic_array else end.points.reshape(-1, 3))
-            for end in (channel._links.tx, channel._links.rx)
-        )
-        self._tx_velocities = mi.Vector3f(to_device(channel._links.tx.velocities))
-        self._rx_velocities = mi.Vector3f(to_device(channel._links.rx.velocities))
+        self._tx_velocities = mi.Vector3f(to_device(links.tx.velocities))
+        self._rx_velocities = mi.Vector3f(to_device(links.rx.velocities))
         self._tensors = Tensors(context, channel)
 
     def __getattr__(self, name: str) -> Any:
@@ -72,6 +73,16 @@ class NearFieldPaths(rt.Paths):
         if self._is_edited:
             return f"NearFieldPaths(edited, up to {self._max_num_paths} paths)"
         return repr(self._tensors.channel).replace("Channel", "NearFieldPaths", 1)
+
+    @property
+    def rx_antennas(self) -> Integer[np.ndarray, " num_rx"]:
+        """How many antennas each receiver has, [num_rx]. The rest of its axis has no paths."""
+        return self._tensors.channel.rx_antennas
+
+    @property
+    def tx_antennas(self) -> Integer[np.ndarray, " num_tx"]:
+        """How many antennas each transmitter has, [num_tx]. The rest of its axis has no paths."""
+        return self._tensors.channel.tx_antennas
 
     def cir(
         self,
@@ -204,6 +215,19 @@ class NearFieldPaths(rt.Paths):
         last = checks.as_integer("l_max", l_max, least=first)
         return self._respond("taps", [bandwidth, first, last], options, normalize_delays, out_type)
 
+    def jacobian(self, frequencies: ArrayLike, by: End = "rx", out_type: str = "numpy") -> Exported:
+        """Compute the derivative [1/m] of `cfr` by each element's position: see `Channel.jacobian`.
+
+        Args:
+            frequencies: The offsets [Hz] from the carrier, [num_frequencies].
+            by: Whose elements move, "rx" or "tx".
+            out_type: "numpy", "drjit", "tf", "torch" or "jax". No gradient flows through it.
+
+        Returns:
+            Complex64 [num_rx, num_rx_ant, num_tx, num_tx_ant, 1, num_frequencies, 3].
+        """
+        return self._as_channel().jacobian(frequencies, by, out_type)
+
     @property
     def _is_edited(self) -> bool:
         """Whether a tensor has been replaced, as `concat` does. Then the tensors alone count."""
@@ -222,8 +246,8 @@ class NearFieldPaths(rt.Paths):
     def _as_channel(self) -> Channel:
         if self._is_edited:
             raise ValueError(
-                "These paths were edited or concatenated. Pass those that the solver returned, "
-                "or show these with scene.preview."
+                "These paths were edited or concatenated. Use those that the solver returned. "
+                "scene.preview can still show these."
             )
         return self._tensors.channel
 
@@ -235,7 +259,13 @@ class NearFieldPaths(rt.Paths):
         `band` holds the `method`'s leading arguments, and `options` its other keywords.
         """
         self._check_out_type(out_type)
-        sionnas = partial(getattr(rt.Paths, method), **options)
+
+        def sionnas(paths: rt.Paths, *band: object, normalize_delays: bool) -> ComplexTensor:
+            h = getattr(rt.Paths, method)(
+                paths, *band, normalize_delays=normalize_delays, **options
+            )
+            return self._discount_padding(h, options) if options["normalize"] else h
+
         if self._is_edited:
             return _export_parts(sionnas(self, *band, normalize_delays=normalize_delays), out_type)
         tensors = self._tensors
@@ -246,6 +276,15 @@ class NearFieldPaths(rt.Paths):
         tensors.channel._require_room(f"{method} with gradients", 16 * prod(h[0].shape[4:]), 4)
         baseband = tensors.make_baseband_paths(normalize_delays, as_listed=False)
         return tuple(map(attach_gradient, h, sionnas(baseband, *band, normalize_delays=False)))
+
+    def _discount_padding(self, h: ComplexTensor, options: dict) -> ComplexTensor:
+        """Sionna normalises over a whole antenna axis, of which a device may fill a part."""
+        links = self._tensors.channel._links
+        if not links.is_mixed:
+            return h
+        shares = links.filled_shares.T if options["reverse_direction"] else links.filled_shares
+        scale = mi.TensorXf(np.sqrt(shares)[:, None, :, None, None, None].astype(np.float32))
+        return h[0] * scale, h[1] * scale
 
     def _warn_of_dropped_polarisation(self) -> None:
         arrays = {"transmit": self._tx_array, "receive": self._rx_array}
@@ -265,6 +304,18 @@ class NearFieldPaths(rt.Paths):
                 f"Dr.Jit's gradients cannot flow into out_type={out_type!r}. Keep 'drjit', "
                 "in a function that drjit.wrap joins to the other library.",
             )
+
+
+def _describe_end(
+    context: Context, end: End, devices: Terminals
+) -> tuple[rt.AntennaArray, mi.Point3f]:
+    """The array that sets the length of an antenna axis, and where the paths start or end [m]."""
+    snapshot = context.snapshot
+    largest = (devices.names or ())[int(devices.own_antennas.argmax())]
+    array = get_antenna_array(snapshot.scene, end, snapshot.arrays.get(largest))
+    if context.options.synthetic_array:
+        return array, to_device(devices.positions)
+    return array, to_device(devices.points[:, : array.array_size].reshape(-1, 3))
 
 
 def _keep_gradient(given: float | mi.Float, checked: float) -> float | mi.Float:

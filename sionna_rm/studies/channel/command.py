@@ -19,7 +19,7 @@ _NO_PATHS = "No link in this file has any path"
 
 
 def run_channel(flags: Flags) -> None:
-    """Read another tracer's paths, and write their channels to an .npz or HDF5 file."""
+    """Read another tracer's paths, and write their channels to an .npz, .mat or HDF5 file."""
     source = flags["file"]
     out = flags["out"]
     if out.resolve() == source.resolve():
@@ -46,7 +46,7 @@ def run_channel(flags: Flags) -> None:
         shape = list(work.write_hdf5(out, per_link))
         say(f"Wrote {out}: h[receiver, rx, tx, frequency] of shape {shape} for each transmitter.")
     else:
-        work.write_npz(out, per_link)
+        work.write_by_link(out, per_link)
         say(f"Wrote {out}: h[link, rx, tx, frequency] of shape {list(work.shape)}.")
     kind = "folder" if source.is_dir() else "file"
     say(f"{np.sum(links.num_paths == 0)} of the {kind}'s {len(links)} links have no paths.")

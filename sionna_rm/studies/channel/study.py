@@ -1,15 +1,13 @@
 """The MIMO channel of planar arrays, from another tracer's file or folder, into a file."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from math import prod
 from pathlib import Path
-from zipfile import ZipFile
 
 import numpy as np
-from jaxtyping import Complex64, Float64, Inexact, Int
-from numpy.lib.format import write_array_header_1_0
+from jaxtyping import Complex64, Float64, Int
 
 import sionna_rm as rm
 
@@ -17,6 +15,7 @@ from ..._progress import make_progress_bar
 from ...channel.budget import require_room
 from ...formats.atomic import replacing
 from ...formats.dataset_file import Layout, create_dataset_file, require_disk_room, write_receivers
+from ...formats.results import Streamed, write_results
 from ...optics.batch import group_rows
 from ...optics.geometry import rotation_matrix
 from ...optics.link_set import LinkSet
@@ -28,7 +27,7 @@ from ..shared.units import Carrier, Orientation
 Rows = Int[np.ndarray, " links"]
 Responses = Complex64[np.ndarray, "links rx tx frequencies"]
 Shape = tuple[int, ...]
-Chunk = Inexact[np.ndarray, "links ..."]
+Points = Float64[np.ndarray, "points 3"]  # m
 _SMALLER = "Choose smaller arrays, fewer subcarriers or fewer links."
 _VALUES_PER_CHUNK = 2**23
 _LINKS_PER_CHUNK = 2**13
@@ -76,27 +75,24 @@ class Synthesis:
         self.rx = place_elements(settings.rx_array, settings.rx_orientation)
         self.tx = place_elements(settings.tx_array, settings.tx_orientation)
 
-    def write_npz(self, path: Path, per_link: Result) -> None:
-        """Write one row of `h` per link, with the further entries `per_link`."""
-        count, rx_count, tx_count, _ = self.shape
-        bytes_per_link = 8 * prod(self.shape[1:]) + 24 * (rx_count + tx_count)
+    def write_by_link(self, path: Path, per_link: Result) -> None:
+        """Write one row of `h` per link, with the further entries `per_link`, as .mat or .npz."""
         small: Json = {
+            "axis_names": ("link", "rx_antenna", "tx_antenna", "frequency"),
             "carrier_frequency": self.settings.frequency,
             "frequencies": self.settings.radio.offsets,
             "has_phases": self.links.has_phases,
             **per_link,
         }
-        with replacing(path) as scratch:
-            require_disk_room(path.parent, count * bytes_per_link, _SMALLER)
-            with scratch.open("wb") as file:
-                np.savez(file, **small)
-            with ZipFile(scratch, "a") as archive:
-                responses = map(self.compute_responses, _show_progress(self._split_rows()))
-                _stream(archive, "h", self.shape, "c8", responses)
-                for end, offsets in (("rx", self.rx), ("tx", self.tx)):
-                    centres = getattr(self.links, end)
-                    points = (centres[rows, None] + offsets for rows in self._split_rows())
-                    _stream(archive, f"{end}_elements", (count, *offsets.shape), "f8", points)
+        chunks = _show_progress(self._split_rows())
+        h = Streamed(self.shape, "c8", (((rows,), self.compute_responses(rows)) for rows in chunks))
+        large = {
+            "h": h,
+            "rx_elements": self._stream_elements(self.links.rx, self.rx),
+            "tx_elements": self._stream_elements(self.links.tx, self.tx),
+        }
+        suffix = ".mat" if path.suffix.lower() == ".mat" else ".npz"
+        write_results(path, small, large, suffix, _SMALLER)
 
     def write_hdf5(self, path: Path, per_link: Result) -> Shape:
         """The layout of `dataset`, in which every transmitter has the same receivers.
@@ -125,6 +121,11 @@ class Synthesis:
                 centres = self.links.rx[rows[chunk, 0]]
                 write_receivers(scratch, chunk.start, h, centres, centres[:, None] + self.rx)
         return layout.shape
+
+    def _stream_elements(self, centres: Points, offsets: Points) -> Streamed:
+        """The positions [m] of one end's elements, [links, elements, 3]."""
+        blocks = (((rows,), centres[rows, None] + offsets) for rows in self._split_rows())
+        return Streamed((len(centres), *offsets.shape), "f8", blocks)
 
     def _split_rows(self, together: int = 1) -> list[slice]:
         """Slices that fit in memory, over rows that each hold so many links `together`."""
@@ -156,15 +157,6 @@ class Synthesis:
             warnings.warn(f"Computing in NumPy, which is far slower. {error}", stacklevel=1)
             return False
         return True
-
-
-def _stream(archive: ZipFile, name: str, shape: Shape, dtype: str, chunks: Iterable[Chunk]) -> None:
-    """Add an array to an .npz file without ever holding all of it."""
-    header: Json = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
-    with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-        write_array_header_1_0(entry, header)
-        for chunk in chunks:
-            entry.write(np.ascontiguousarray(chunk, dtype).data)
 
 
 def _group_by_transmitter(

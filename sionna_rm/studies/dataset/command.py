@@ -11,6 +11,7 @@ from ...formats.dataset_file import MISPLACED, NO_PATHS, format_size, read_per_l
 from ...optics.geometry import norm
 from ..shared.command import Flags, open_runner, save_figure, say
 from ..shared.settings import SCENES, read_study
+from .matlab import convert_to_matlab
 from .settings import DatasetStudy, Vectors
 from .study import Dataset
 
@@ -19,7 +20,7 @@ _MOST_SHOWN = 200_000
 
 
 def run_dataset(flags: Flags) -> None:
-    """Write dataset.h5 and the map dataset.png, and print the size and the receivers' status."""
+    """Write the dataset and its map, and print the size and the receivers' status."""
     file = flags["study"] or SCENES / "dataset.toml"
     study = read_study(DatasetStudy, file, {"model": flags["model"]})
     with open_runner(flags) as runner:
@@ -37,6 +38,9 @@ def run_dataset(flags: Flags) -> None:
             f"{len(status)} receivers{links}. {(status == NO_PATHS).sum()} have no paths (zeros), "
             f"and {(status == MISPLACED).sum()} cross a surface or touch the transmitter (NaN)."
         )
+        if flags["mat"]:
+            convert_to_matlab(dataset.path, dataset.path.with_suffix(".mat"))
+            say("dataset.mat has h(rx, rx antenna, tx, tx antenna, 1, frequency).")
         save_figure(_draw_map(dataset), runner.folder / "dataset.png")
 
 

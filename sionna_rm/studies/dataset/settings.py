@@ -1,11 +1,12 @@
 """The keys of a dataset's study file, with the grid, draw or track that places its receivers."""
 
+import re
 from dataclasses import dataclass
 from math import prod
 from typing import Annotated, Self
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Float64, Int
 from numpy.random import Generator
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationError, model_validator
 
@@ -14,7 +15,7 @@ from ...formats.positions import COLUMNS
 from ...optics.geometry import norm
 from ..jobs import Json
 from ..shared import units
-from ..shared.settings import ArrayStudy, DataFile, ModelName, Section
+from ..shared.settings import Array, ArrayStudy, DataFile, ModelName, Section, name_device
 from ..shared.units import Count, Length, Metres, Orientation, Point
 
 Vectors = Float64[np.ndarray, "points 3"]
@@ -170,8 +171,13 @@ class Track(Section):
         }
 
 
+def _list_names(end: str, count: int) -> str:
+    first, last = name_device(end, 0), name_device(end, count - 1)
+    return first if count == 1 else f"{first}, {f'{name_device(end, 1)} to ' * (count > 2)}{last}"
+
+
 class Transmitter(Section):
-    """One of several transmitters, which all have the study's `tx_array`."""
+    """One of several transmitters. They are called "tx", "tx-1", "tx-2" and so on."""
 
     position: Point
     orientation: Orientation = (0.0, 0.0, 0.0)
@@ -188,6 +194,7 @@ class DatasetStudy(ArrayStudy):
     tx_orientation: Orientation = (0.0, 0.0, 0.0)
     transmitters: Transmitters | None = None
     rx_orientation: Orientation = (0.0, 0.0, 0.0)
+    arrays: dict[str, Array] = Field(default_factory=dict)
     receivers: Annotated[list[Point], Field(min_length=1)] | None = None
     positions: DataFile | None = None
     grid: Grid | None = None
@@ -221,6 +228,33 @@ class DatasetStudy(ArrayStudy):
         self.require_room_for(self.subcarriers, len(self.all_transmitters))
         return self
 
+    def check_array_names(self, receivers: int) -> None:
+        """Raise ValueError unless `arrays` names only devices, given so many `receivers`."""
+        counts = {"tx": len(self.all_transmitters), "rx": receivers}
+        known = [
+            name_device(end, k) for end in counts for k in self._find_owners(end) if k < counts[end]
+        ]
+        if unknown := [name for name in self.arrays if name not in known]:
+            names = [_list_names(end, count) for end, count in counts.items()]
+            raise ValueError(f"arrays names {unknown}, but the devices are {' and '.join(names)}")
+
+    def _find_owners(self, end: str) -> dict[int, Array]:
+        """The arrays that transmitters or receivers have of their own, by the devices' numbers."""
+        matches = (re.fullmatch(rf"{end}(?:-([1-9]\d{{0,8}}))?", name) for name in self.arrays)
+        return {int(match[1] or 0): self.arrays[match[0]] for match in matches if match}
+
+    def list_arrays(self, end: str, devices: int) -> list[Array]:
+        """The arrays that occur among so many "tx" or "rx" `devices`."""
+        own = list(self._find_owners(end).values())
+        return own if len(own) == devices else [*own, getattr(self, f"{end}_array")]
+
+    def count_antennas(self, end: str, devices: int) -> Int[np.ndarray, " devices"]:
+        """The number of antennas of each of so many "tx" or "rx" `devices`."""
+        counts = np.full(devices, getattr(self, f"{end}_array").antennas)
+        for number, array in self._find_owners(end).items():
+            counts[number] = array.antennas
+        return counts
+
     @property
     def offsets(self) -> Float64[np.ndarray, " subcarriers"]:
         """The subcarriers [Hz], as `sionna.rt.subcarrier_frequencies` spaces them."""
@@ -234,12 +268,16 @@ class DatasetStudy(ArrayStudy):
 
     def make_layout(self, receivers: int) -> Layout:
         """The sizes of a dataset with so many receivers."""
-        antennas = self.rx_array.antennas, self.tx_array.antennas
-        counts = self.rx_array.elements, *antennas, self.subcarriers, len(self.all_transmitters)
+        transmitters = len(self.all_transmitters)
+        rx = self.list_arrays("rx", receivers)
+        tx = self.list_arrays("tx", transmitters)
+        antennas = (max(array.antennas for array in arrays) for arrays in (rx, tx))
+        counts = max(array.elements for array in rx), *antennas, self.subcarriers, transmitters
         return Layout(receivers, *counts)
 
     @property
     def job_size(self) -> int:
         """Receivers per job."""
-        links = min(_MOST_LINKS_PER_JOB, _BYTES_PER_JOB // (8 * prod(self.make_layout(1).shape)))
+        bytes_per_link = 8 * prod(self.make_layout(_MOST_RECEIVERS).shape[1:])
+        links = min(_MOST_LINKS_PER_JOB, _BYTES_PER_JOB // bytes_per_link)
         return self.receivers_per_job or max(1, links // len(self.all_transmitters))

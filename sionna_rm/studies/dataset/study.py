@@ -29,12 +29,18 @@ class Dataset:
         self.study = study.model_copy(update={"receivers_per_job": study.job_size})
         self.path = path
         self._runner = runner
-        self.site = Site.from_study(study, study.frequency, transmitters=study.all_transmitters)
+        devices = {
+            "transmitters": study.all_transmitters,
+            "own_arrays": sorted(study.arrays.items()),
+        }
+        self.site = Site.from_study(study, study.frequency, **devices)
         self._given = split_coordinates(np.array(study.receivers)) if study.receivers else {}
         if study.positions:
             self._given = read_positions(Path(study.positions))
         rule = study.grid or study.outdoors or study.track
-        self.layout = study.make_layout(rule.count if rule else len(self._given["x"]))
+        receivers = rule.count if rule else len(self._given["x"])
+        study.check_array_names(receivers)
+        self.layout = study.make_layout(receivers)
         settings = self.study.model_dump(exclude={"receivers"})
         # This job never runs. Its key stands for the whole dataset.
         whole = Job(trace_receivers, site=self.site, study=settings, given=self._given)
@@ -100,6 +106,8 @@ class Dataset:
             "tx_orientations": self.site.tx_orientations,
             "rx_orientations": self.users.orientations,
             "rx_velocities": self.users.velocities,
+            "rx_antennas": self.study.count_antennas("rx", self.layout.receivers),
+            "tx_antennas": self.study.count_antennas("tx", self.layout.transmitters),
         }
         if self.users.times is not None:
             extras["times"] = self.users.times

@@ -16,17 +16,19 @@ from ...pipeline import compute_channel
 from ...routes.records import Routes
 from ...traces.survey import make_survey
 from ..jobs import Output
+from ..shared.settings import Array, name_device
 from ..shared.world import Setup
 from .settings import DatasetStudy, Outdoors, Transmitter, Users, Vectors
 
 if TYPE_CHECKING:
-    from sionna.rt import Scene
+    from sionna.rt import AntennaArray, Scene
 
 
 class Site(Setup):
     """Everything that a launch depends on."""
 
     transmitters: tuple[Transmitter, ...]
+    own_arrays: tuple[tuple[str, Array], ...] = ()  # By device's name.
 
     @property
     def tx_positions(self) -> Vectors:
@@ -41,6 +43,10 @@ class Site(Setup):
     def stage(self) -> "Scene":
         """This process's scene, with the transmitters in it."""
         return studies.staging.stage_transmitters(self, self.tx_positions, self.tx_orientations)
+
+    def make_arrays(self, scene: "Scene") -> "dict[str, AntennaArray]":
+        """The option `arrays`, for the transmitters in `scene` and for the dataset's receivers."""
+        return {name: studies.staging.make_array(scene, array) for name, array in self.own_arrays}
 
 
 # This process's last launch, by its site.
@@ -58,7 +64,8 @@ def read_surroundings(site: Site, corners: Float64[np.ndarray, "2 3"]) -> Output
     """A job: the "tx_elements", and the "triangles" of a map that reaches to `corners` [m]."""
     scene = site.stage()
     triangles = find_triangles_near(scene, corners).astype(np.float32)
-    return {"tx_elements": studies.staging.locate_tx_elements(scene), "triangles": triangles}
+    elements = studies.staging.locate_tx_elements(scene, site.make_arrays(scene))
+    return {"tx_elements": elements, "triangles": triangles}
 
 
 def trace_receivers(site: Site, study: DatasetStudy, first: int, users: Users) -> Output:
@@ -70,33 +77,37 @@ def trace_receivers(site: Site, study: DatasetStudy, first: int, users: Users) -
     """
     scene = site.stage()
     model = make_model(study.model)
-    links = studies.staging.make_links(scene, users.positions, users.orientations)
+    arrays = site.make_arrays(scene)
+    names = [_Receiver(name_device("rx", first + row)) for row in range(len(users.positions))]
+    links = studies.staging.make_links(scene, names, users.positions, users.orientations, arrays)
     # One receiver against a wall must not end a long run.
     misplaced = studies.staging.find_misplaced(scene, links, model)
     placed = np.flatnonzero(~misplaced.all(axis=1))
     shape = *misplaced.shape, links.rx.antennas, links.tx.antennas, study.subcarriers
-    h = np.empty(shape, np.complex64)
+    h = np.zeros(shape, np.complex64)
     cautions = []
     if len(placed):
         options = site.gather_options(study.model) | {"self_check": study.self_check}
-        receivers = replace(links.rx[placed], names=[_Receiver(first + row) for row in placed])
+        options["arrays"] = {name: arrays[name] for name in arrays.keys() & scene.transmitters}
         with routes.Context(scene, make_options(model, **options)) as context:
             launched = _launch_once(context, site, model)
-            channel = compute_channel(context, model, Links(receivers, links.tx), launched)
+            # The receivers are no devices of the scene, so their arrays join after its check.
+            for_all = context.replace(context.options.replace(arrays=arrays))
+            channel = compute_channel(for_all, model, Links(links.rx[placed], links.tx), launched)
             # The study gives one warning for all its jobs.
             cautions = [json.dumps(asdict(replace(each, links=()))) for each in context.cautions]
             context.cautions.clear()
         response = channel.cfr(study.offsets, normalize_delays=False, out_type="numpy")
-        h[placed] = response[:, :, :, :, 0].swapaxes(1, 2)
+        h[placed, :, : channel.shape[1]] = response[:, :, :, :, 0].swapaxes(1, 2)
     h[misplaced] = complex(np.nan, np.nan)
-    return {"h": h, "rx_elements": links.rx.points, "cautions": np.array(cautions, str)}
+    return {"h": h, "rx_elements": links.rx.own_points, "cautions": np.array(cautions, str)}
 
 
 class _Receiver(str):
     """A name that warnings show as the receiver's index in the dataset."""
 
     def __repr__(self) -> str:
-        return f"receiver {self}"
+        return f"receiver {self.partition('-')[2] or 0}"
 
 
 def _launch_once(context: "routes.Context", site: Site, model: Model) -> Routes | None:

@@ -95,7 +95,7 @@ def sweep(setup: LinkSetup, model: str, azimuths: list[float]) -> tuple[float, T
         swept = []
         for azimuth in azimuths:
             turn(azimuth)
-            swept.append(studies.staging.locate_tx_elements(scene)[0])
+            swept.append(studies.staging.locate_tx_elements(scene, arrays={})[0])
         options["region"] = {"tx": np.concatenate(swept)}
         turn(0.0)
 

@@ -35,6 +35,11 @@ def list_models(is_reference: bool) -> list[str]:
     return [name for name, kind in MODELS.items() if kind.is_reference == is_reference]
 
 
+def name_device(end: str, number: int) -> str:
+    """What a study calls a device: "tx", "tx-1", "tx-2", ... and "rx", "rx-1", ..."""
+    return f"{end}-{number}" if number else end
+
+
 def _check_model(name: str) -> str:
     """Any model of the table but the reference, which is too slow to run on whole arrays."""
     names = list_models(is_reference=False)

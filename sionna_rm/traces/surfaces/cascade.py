@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Complex64, Float64
+from jaxtyping import Complex64, Float64, Integer
 from numpy.typing import ArrayLike
 
 from ... import routes
@@ -103,6 +103,16 @@ class Cascade:
     def cell_positions(self) -> Float64[np.ndarray, "num_rows num_cols 3"]:
         """The cells' centres [m], float64 [num_rows, num_cols, 3]."""
         return self._survey.cells.points.reshape(*self._survey.grid, 3)
+
+    @property
+    def rx_antennas(self) -> Integer[np.ndarray, " num_rx"]:
+        """How many antennas each receiver has, [num_rx]. The rest of its axis in `cfr` is zero."""
+        return self._links.rx.own_antennas
+
+    @property
+    def tx_antennas(self) -> Integer[np.ndarray, " num_tx"]:
+        """How many antennas each transmitter has, [num_tx]."""
+        return self._links.tx.own_antennas
 
     def at(
         self,
@@ -239,10 +249,12 @@ class Cascade:
 
 def _find_antenna(end: str, devices: Terminals, device: int | str, antenna: int) -> int:
     """The index of an antenna among those of all `devices`."""
-    count = devices.antennas
+    number = devices.index(checks.to_host(device))
+    count = devices.own_antennas[number]
     if checks.as_integer("An antenna", antenna, least=0) >= count:
-        raise ValueError(f"There is no antenna {antenna} among the {count} of {end}_array")
-    return devices.index(checks.to_host(device)) * count + antenna
+        owner = f"{end}_array" if devices.sizes is None else devices.label(number)
+        raise ValueError(f"There is no antenna {antenna} among the {count} of {owner}")
+    return number * devices.antennas + antenna
 
 
 def sample_leg(leg: Channel, offsets: Frequencies, rate: float = 1.0, steps: int = 1) -> _Leg:

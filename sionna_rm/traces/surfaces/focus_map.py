@@ -16,6 +16,7 @@ from ...channel.budget import require_room
 from ...channel.terminals import Links, Terminals
 from ...models import Model
 from ...optics import checks
+from ...routes.options import Arrays
 from ..survey import Survey, make_survey_model
 from .cascade import Cascade, sample_leg
 from .coefficients import Settings, flatten_batch, read_coefficients, read_settings
@@ -44,6 +45,7 @@ def focus_map(
     coefficients: ArrayLike | None = None,
     orientation: ArrayLike | None = None,
     model: str = "replay",
+    arrays: Arrays | None = None,
 ) -> Float32[np.ndarray, "..."]:
     """The power |h·weights|² at the carrier, summed over `scene.rx_array`, at each of `points`.
 
@@ -61,6 +63,7 @@ def focus_map(
         coefficients: That surface's, as in `Cascade.cfr`.
         orientation: That of the receiver, (α, β, γ) [rad]. By default zero.
         model: As in `Survey.channel`. With a surface, it is that of the leg to the points.
+        arrays: As in `Survey.channel`. `weights` beyond a transmitter's own antennas do nothing.
 
     Returns:
         The power [W], float32. The leading axes of `weights` and `coefficients`, broadcast
@@ -74,7 +77,13 @@ def focus_map(
         raise ValueError("points is empty")
     angles = None if orientation is None else checks.as_finite("orientation", orientation, 3)
     options = cascade._survey.options if cascade else cast(Survey, survey)._record.options
-    with routes.Context(scene, options) as context:
+    if (
+        survey
+        and arrays is None
+        and survey._record.options.with_arrays(None).arrays != options.arrays
+    ):
+        raise ValueError("The survey and the cascade have different arrays. Choose by arrays=.")
+    with routes.Context(scene, options.with_arrays(arrays)) as context:
         tx = context.snapshot.transmitters
         if weights is None and len(tx) * tx.antennas > 1:
             raise ValueError(f"weights of shape [{len(tx)}, {tx.antennas}] are needed")
@@ -131,7 +140,7 @@ def _make_direct_source(
     context: routes.Context, survey: Survey, sent: Settings, model: Model
 ) -> _Source:
     """What gives any receivers' signals along the paths of `survey`, for the weights `sent`."""
-    context = context.replace(survey._record.options)
+    context = context.replace(survey._record.options.replace(arrays=context.options.arrays))
     tx = context.snapshot.transmitters
     known = survey._check_routes(context, tx, model)
     sent = flatten_batch(sent)

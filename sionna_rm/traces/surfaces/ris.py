@@ -86,7 +86,7 @@ class SurfaceSurvey:
         context.snapshot.require_local_coordinates(self.cells.positions)
         self.exposed = routes.legs.lift_off_wall(context, self.cells)
         self.known = routes.launch(context, Replay.cover(context, self.exposed).list_anchors())
-        self.options = context.options
+        self.options = context.options.keep_arrays_of(context.snapshot.transmitters.names)
         self.fingerprint = context.snapshot.fingerprint
 
     def require_fit(self, context: routes.Context) -> None:
@@ -96,13 +96,20 @@ class SurfaceSurvey:
     def solve_leg(
         self, context: routes.Context, end: End, devices: Terminals, model: Model | None = None
     ) -> Channel:
-        """The channel from the cells to `devices`, which carry the scene's array of `end`."""
+        """The channel from the cells to `devices`, which are the scene's at `end`, or users."""
         what = f"The paths from {self.cells.elements:,} cells to {len(devices):,} devices"
         pairs = len(devices) * devices.polarisations * self.cells.antennas
         advice = "Serve fewer at a time with cascade.at(scene, positions), or use focus_map."
         require_room(what, pairs, _BYTES_PER_PAIR, advice)
-        context = routes.legs.make_leg_context(context, end, self.options)
-        links = Links(devices, self.exposed)
-        channel = compute_channel(context, model or make_model("replay"), links, self.known)
+        model = model or make_model("replay")
+        terms = []
+        for array, numbers in routes.group_by_array(devices, context.snapshot.arrays):
+            own = context.with_arrays({end: array})
+            own.cautions = []
+            own = routes.legs.make_leg_context(own, end, self.options.replace(arrays=None))
+            links = Links(devices[numbers], self.exposed)
+            part = compute_channel(own, model, links, self.known)
+            context.adopt_cautions(own.cautions, numbers, np.zeros(1, int))
+            terms += [group.renumber(numbers) for group in part._term_groups]
         # Lengths follow from the elements' positions, so this restores the true phases.
-        return replace(channel, _links=Links(devices, self.cells))
+        return replace(part, _links=Links(devices, self.cells), _term_groups=terms)
