@@ -18,6 +18,7 @@ BENCHMARKS = {
     **dict.fromkeys(["loops", "launches", "growth"], "loops"),
     **dict.fromkeys(["surfaces", "maps"], "surfaces"),
     **dict.fromkeys(["synthesis", "wideband", "wall", "scaling"], "synthesis"),
+    **dict.fromkeys(["mixed", "jacobian", "slopes"], "arrays"),
     "memory": "memory",
 }
 

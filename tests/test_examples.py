@@ -55,3 +55,18 @@ def test_recover_a_permittivity(tmp_path):
     assert curved == pytest.approx(6.5, rel=0.02)
     assert abs(plane - 6.5) > 1
     assert numbers(r"NMSE (\S+)", printed)[0] == pytest.approx(1e-3, rel=0.2), "the noise"
+
+
+def test_the_position_error_bound_matches_its_closed_form(tmp_path):
+    printed = run_notebook(ROOT / "examples" / "10_position_error_bound.ipynb", tmp_path)
+    computed, closed_form, direct, with_reflections = numbers(r"(\S+) mm", printed)
+    assert computed == pytest.approx(closed_form, rel=0.01)
+    assert with_reflections < direct / 10
+
+
+def test_movable_antennas(tmp_path):
+    pytest.importorskip("tensorflow")
+    printed = run_notebook(ROOT / "examples" / "11_movable_antennas.ipynb", tmp_path)
+    confirmed, predicted = numbers(r"(\S+) times", printed)
+    assert confirmed > 1.2
+    assert confirmed == pytest.approx(predicted, rel=0.02)
