@@ -47,7 +47,7 @@ def jacobian():
     crowd = setups.munich(8, 1, pattern="iso")
     users = setups.users_outdoors(crowd, TX, 10_000)
     channels = {
-        "The README's link": rm.PathSolver("replay")(setups.munich(pattern="iso")),
+        "The Munich link": rm.PathSolver("replay")(setups.munich(pattern="iso")),
         "32×32 arrays, `rm-rt`": rm.PathSolver()(setups.munich(32, 32)),
         "10,000 users": rm.survey(crowd).channel(crowd, users),
     }

@@ -96,7 +96,7 @@ def loops():
 
     scene = setups.munich(pattern="iso")
     for rays in (20_000, 1_000_000):
-        name = f"The README's link, diffraction, {rays:,} rays"
+        name = f"The Munich link, diffraction, {rays:,} rays"
         rows.append(compare(name, scene, frequencies=BAND, diffraction=True, samples_per_src=rays))
     table("A call and `cfr`", ["", *SOLVERS, "Ratio"], rows)
 
@@ -107,7 +107,7 @@ def launches():
     crowd = setups.munich(8, 1, pattern="iso")
     users = setups.users_outdoors(crowd, TX, 10_000)
     jobs = {
-        "The README's link": lambda: response(rm.NearFieldSolver()(link), BAND),
+        "The Munich link": lambda: response(rm.NearFieldSolver()(link), BAND),
         "10,000 users": lambda: response(rm.survey(crowd).channel(crowd, users), BAND),
     }
     rows = []

@@ -35,7 +35,7 @@ def job():
     work = {name: lambda s=s: response(s(scene), BAND) for name, s in (ours | plane).items()}
     work[per_element] = lambda: response(SIONNA(small, synthetic_array=False), BAND)
     work[per_pair] = lambda: response(SIONNA(single), BAND)
-    title = "The README's link: trace and `cfr` at 64 frequencies"
+    title = "The Munich link: trace and `cfr` at 64 frequencies"
     times = race(title, work, scales={per_element: 4096 / 16, per_pair: 4096})
     for name in ours:
         figure(f"{name} / Sionna's faster plane waves", times[name] / min(map(times.get, plane)))

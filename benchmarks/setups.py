@@ -44,7 +44,7 @@ def set_arrays(scene, tx_side, rx_side, pattern="tr38901", aperture=0.98):
 
 
 def munich(tx_side=8, rx_side=8, link=(TX, RX), pattern="tr38901"):
-    """By default the README's link, with square arrays of 0.98 m that face each other."""
+    """By default the manual's Munich link, with square arrays of 0.98 m that face each other."""
     scene = rm.load_scene("munich", frequency=CARRIER)
     set_arrays(scene, tx_side, rx_side, pattern)
     place_devices(scene, link[0], [link[1]])

@@ -161,7 +161,7 @@ class Channel:
 
     @cached_property
     def interactions(self) -> jit.TensorXu:
-        """Each path's `sionna.rt.InteractionType`s, a Dr.Jit tensor [max_depth, *shape]."""
+        """Each step's `sionna.rt.InteractionType`, a Dr.Jit tensor `[max_depth, *shape]`."""
 
         def list_kinds(pairs: PairTerms, _: int) -> list[jit.UInt32]:
             return [Step.unpack(code).interaction for code in pairs.steps]

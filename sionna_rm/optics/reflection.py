@@ -23,8 +23,10 @@ class Parameters(NamedTuple):
 
     Attributes:
         tau: The delay τ [s] between the reference points x_t0 and x_r0.
-        rx_azimuth, rx_elevation: The angles of arrival φ_r and θ_r [rad].
-        tx_azimuth, tx_elevation: The angles of departure φ_t and θ_t [rad].
+        rx_azimuth: The azimuth of arrival φ_r [rad].
+        rx_elevation: The elevation of arrival θ_r [rad].
+        tx_azimuth: The azimuth of departure φ_t [rad].
+        tx_elevation: The elevation of departure θ_t [rad].
         gamma: The roll γ about the path [rad].
         s: The parity −det U in Q(s) = diag(1, 1, s): −1 for an even number of reflections, and +1
             for an odd one. The paper's equation sdef has the opposite sign.
@@ -91,7 +93,7 @@ class ReflectionModel:
 
     @property
     def parameters(self) -> Parameters:
-        """The paper's second form (equation dnlos): τ [s], four angles and γ [rad], and s."""
+        """τ [s], four angles and γ [rad], and s, of the paper's second form (equation dnlos)."""
         fronts = self._wavefronts
         # This is Q(s)·Rx(γ), whose middle row is (0, cos γ, −sin γ).
         roll = -look_frame(fronts.arrival) @ self.U @ look_frame(fronts.departure).mT

@@ -46,7 +46,7 @@ class Options:
         diffuse_reflection: Whether to trace scattering from rough surfaces.
         refraction: Whether paths pass through walls.
         diffraction: Whether a path may bend at one wedge. "full" adds free rims, corners, a second
-            edge and round columns, none of which counts against `max_depth`.
+            edge and round bodies, none of which counts against `max_depth`.
         edge_diffraction: Whether the free rim of a sheet counts as a wedge.
         diffraction_lit_region: Whether an edge also diffracts outside its shadow.
         seed: Of the launch's random choices.

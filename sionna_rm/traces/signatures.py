@@ -5,6 +5,7 @@ model is refused only if it was given.
 """
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import fields
 from functools import wraps
@@ -35,7 +36,9 @@ def takes_options(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         omitted = set(own) - set(positional[: len(values)])
         return function(*values, **dict.fromkeys(omitted, _OMITTED) | named)  # type: ignore[arg-type]
 
-    options = inspect.cleandoc(Options.__doc__ or "").partition("Attributes:")[2]
+    described = inspect.cleandoc(Options.__doc__ or "").partition("Attributes:")[2]
+    entries = re.findall(r"(\n    (\w+): .*(?:\n {8}.*)*)", described)
+    options = "".join(entry for entry, name in entries if name in parameters)
     call.__doc__ = f"{inspect.cleandoc(function.__doc__ or '')}\n\nKeyword Args:{options}"
     return call
 

@@ -173,8 +173,8 @@ class _Solver(Generic[Result]):
             scene: A `sionna.rt.Scene` with arrays and devices. It is left unchanged.
 
         Returns:
-            The paths between all transmitters and receivers: a `Channel` from `PathSolver`, and a
-            `sionna.rt.Paths` from `NearFieldSolver`.
+            The paths between all transmitters and receivers, as a `Channel` from `PathSolver` and
+            as a `sionna.rt.Paths` from `NearFieldSolver`.
         """
         given = self._options | pick_given(locals())
         model = make_model(self.model)

@@ -1,5 +1,5 @@
-"""Sionna's own launch, image method and fields: the independent reference, and diffuse paths.
+"""Sionna's own launch, image method and fields: the independent reference.
 
 `stages` calls Sionna's three stages, of which the first gives `candidates`, and `solving` turns
-those into paths. `pairs` does this for each pair of elements, and `diffuse` for each link.
+those into paths. `pairs` does this for each pair of elements.
 """

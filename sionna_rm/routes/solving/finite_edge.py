@@ -2,7 +2,7 @@
 
 An edge's wave is an integral along it (Biot and Tolstoy, 1957; Svensson and others, 1999).
 What the uniform theory gives is that integral over the whole line. A corner's wave takes away the
-part beyond the corner. docs/method.md has the derivation.
+part beyond the corner. docs/edges.md has the derivation.
 """
 
 from dataclasses import dataclass

@@ -2,7 +2,7 @@
 
 It is Kouyoumjian and Pathak's, with Luebbers's reflection coefficients for faces that are no
 perfect conductors, and Burnside and Burgener's factor 1 − T for faces that let the wave through.
-docs/method.md has the formulas and their sources.
+docs/edges.md has the formulas and their sources.
 
 Fields are given along β̂ and φ̂ of each ray: φ̂ is across both the ray and the edge, and β̂ = φ̂ × ray.
 """
