@@ -10,6 +10,8 @@ unexport PYTHONDONTWRITEBYTECODE
 INSTALL = -m pip install --quiet --no-compile --constraint constraints.txt
 # Two processes of one thread each keep two cores busier than one process of two.
 TWO_WORKERS = OPENBLAS_NUM_THREADS=1 $(MAIN)/bin/python -m pytest -n 2 --dist loadfile
+RENEW := docs/_site/renew_notebooks.py
+PHY_NOTEBOOK := examples/4_ofdm_in_sionna_phy.ipynb
 
 # A few minutes' worth that reaches every dependency.
 LOWEST_TESTS := tests/optics tests/channel tests/formats tests/analysis \
@@ -22,7 +24,7 @@ QUICK_TESTS := tests/models tests/optics tests/channel/test_channel.py tests/rou
 	tests/traces/test_signatures.py tests/traces/test_warnings.py tests/studies/test_settings.py \
 	tests/analysis/test_metrics.py tests/test_imports.py tests/test_released_interface.py
 
-.PHONY: run check test test-main test-phy test-deepmimo test-lowest lint bench
+.PHONY: run check test test-main test-phy test-deepmimo test-lowest lint bench docs notebooks
 
 run: $(MAIN)/.with-tf
 	$(MAIN)/bin/sionna-rm compare
@@ -33,7 +35,7 @@ check: lint $(MAIN)/.with-tf,dask,test
 test: test-main
 	$(MAKE) --jobs 2 test-phy test-deepmimo
 
-test-main: $(MAIN)/.with-tf,dask,test
+test-main: $(MAIN)/.with-tf,dask,test $(MAIN)/.with-docs,browser
 	$(TWO_WORKERS) --ignore tests/phy --ignore tests/deepmimo
 
 test-phy: $(PHY)/.ready
@@ -53,6 +55,13 @@ lint: $(MAIN)/.with-lint
 
 bench: $(MAIN)/.with-bench
 	$(MAIN)/bin/python -m benchmarks
+
+docs: $(MAIN)/.with-docs
+	$(MAIN)/bin/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/site
+
+notebooks: $(MAIN)/.with-tf,dask,test $(PHY)/.ready
+	$(MAIN)/bin/python $(RENEW) $(filter-out $(PHY_NOTEBOOK),$(wildcard examples/*.ipynb))
+	$(PHY)/bin/python $(RENEW) $(PHY_NOTEBOOK)
 
 %/bin/python:
 	$(PYTHON) -m venv $*

@@ -5,6 +5,7 @@ import re
 import drjit as dr
 import numpy as np
 import pytest
+from scipy.io import loadmat
 from support import ROOT, C, exhaustive, list_files, read_code, relative_error, response
 
 import sionna_rm as rm
@@ -30,45 +31,41 @@ def error_against_sionnas_rays(h, scene, pairs, band=(0.0,), **options):
     return relative_error(ours * turn, truth)
 
 
-def check_readme(blocks):
+def check_index(blocks):
     got = next(blocks)
-    assert got.h.shape == (1, 64, 1, 64, 1, 1)
-    assert error_against_sionnas_rays(got.h, got.scene, [(0, 0), (63, 7), (20, 63)]) < 1e-5
+    pairs = [(0, 0), (15, 7), (4, 11)]
+    h = got.h[None, :, None, :, None, None]
+    assert error_against_sionnas_rays(h, got.scene, pairs, max_depth=2) < 1e-5
+    plane = got.rt.PathSolver()(got.scene, max_depth=2).cfr([0.0], out_type="numpy")
+    ranks = [round(float(rm.effective_rank(each.squeeze()))) for each in (plane, h)]
+    said = "It prints {} for Sionna's plane waves and {} for".format(*ranks)
+    assert said in (ROOT / "docs" / "index.md").read_text()
 
 
-def check_guide(blocks):
-    pairs = [(0, 0), (5, 12), (15, 3)]
+def check_scenes(blocks):
     scene = next(blocks).scene
     assert scene.frequency[0] == pytest.approx(140e9)
-
-    got = next(blocks)
-    band = got.frequencies
-    assert error_against_sionnas_rays(got.h, scene, pairs, band) < 1e-4
-    assert got.tau.min() == 0
-    assert got.a.shape == (*got.tau.shape, 1)
-
-    got = next(blocks)
-    assert error_against_sionnas_rays(got.h, scene, pairs, band) < 0.02
-
-    next(blocks)
-
-    got = next(blocks)
-    assert error_against_sionnas_rays(got.h, scene, pairs, band) < 1e-3
-
-    got = next(blocks)
-    assert got.h.shape == (100, 16, 1, 16, 1, 64)
-    before = scene.get("rx").position, scene.get("rx").orientation
-    scene.get("rx").position, scene.get("rx").orientation = got.users[99].tolist(), [0, 0, 0]
-    assert error_against_sionnas_rays(got.h[99:], scene, pairs, band) < 1e-4
-    scene.get("rx").position, scene.get("rx").orientation = before
-
-    traced = response(next(blocks).reference)[0, :, 0, :, 0, 0]
-    assert list(zip(*np.nonzero(traced), strict=True)) == [(0, 0), (5, 12)]
 
     got = next(blocks)
     direct = [np.hypot(*x.a)[0, 0, 0, 0, 0] for x in (got.shaded, rm.PathSolver()(scene))]
     # Weissberger's loss in 6.1 m of trees.
     assert 20 * np.log10(direct[1] / direct[0]) == pytest.approx(0.45 * 140**0.284 * 6.06, abs=0.1)
+
+
+def check_traces(blocks):
+    pairs = [(0, 0), (5, 12), (15, 3)]
+    got = next(blocks)
+    scene, band = got.scene, got.frequencies
+    assert error_against_sionnas_rays(next(blocks).h, scene, pairs, band) < 0.02
+    assert error_against_sionnas_rays(next(blocks).h, scene, pairs, band) < 1e-3
+
+    traced = response(next(blocks).reference)[0, :, 0, :, 0, 0]
+    assert list(zip(*np.nonzero(traced), strict=True)) == [(0, 0), (5, 12)]
+
+    got = next(blocks)
+    assert got.h.shape == (100, 16, 1, 16, 1, 64)
+    scene.get("rx").position, scene.get("rx").orientation = got.users[99].tolist(), [0, 0, 0]
+    assert error_against_sionnas_rays(got.h[99:], scene, pairs, band) < 1e-4
 
     got = next(blocks)
     whole = got.channel.cfr(band, out_type="numpy")
@@ -77,6 +74,17 @@ def check_guide(blocks):
 
     got = next(blocks)
     assert relative_error(got.h, got.trace.channel().cfr(band, out_type="numpy")) == 0
+
+
+def check_arrays(blocks):
+    got = next(blocks)
+    assert got.paths.rx_antennas.tolist() == [2, 128]
+    assert got.h[0, :2].all() and not got.h[0, 2:].any()
+
+    got = next(blocks)
+    truth = response(rm.survey(got.scene).channel(got.scene, got.step + np.array([25, -1, 2])))
+    before = response(got.paths)[:1, :2]
+    assert relative_error(got.moved[:1, :2] - before, truth - before) < 2e-3
 
     got = next(blocks)
 
@@ -88,9 +96,12 @@ def check_guide(blocks):
     slope = (capacity(0.1 + 1e-6) - capacity(0.1 - 1e-6)) / 2e-6
     assert got.gradient[0].numpy() == pytest.approx(slope, rel=1e-3)
 
-    lengths = np.hypot(30, [[0, 1], [1, 0]])
-    wave = 2.8e-5j * 30 / lengths * np.exp(-2j * np.pi * 28e9 * (lengths - 30) / C)
-    assert relative_error(next(blocks).h[..., 0], wave) < 1e-10
+
+def check_exporting(blocks):
+    got = next(blocks)
+    h = loadmat("h.mat")["h"]
+    assert h.shape == (3, 2, 1, 64, 1, 32)
+    assert relative_error(h[..., :1], response(got.channel, [-50e6])) < 1e-8
 
 
 def check_drop_in(blocks):
@@ -140,10 +151,17 @@ def check_deepmimo(blocks):
     fitted = got.fit.response(link.rx, link.tx + got.station, got.subcarriers)
     assert relative_error(got.h[0], fitted) < 1e-8 < relative_error(got.plane[0], fitted)
 
+    lengths = np.hypot(30, [[0, 1], [1, 0]])
+    wave = 2.8e-5j * 30 / lengths * np.exp(-2j * np.pi * 28e9 * (lengths - 30) / C)
+    assert relative_error(next(blocks).h[..., 0], wave) < 1e-10
+
 
 CHECKS = {
-    "README.md": check_readme,
-    "guide.md": check_guide,
+    "index.md": check_index,
+    "scenes.md": check_scenes,
+    "traces.md": check_traces,
+    "arrays.md": check_arrays,
+    "exporting.md": check_exporting,
     "drop_in.md": check_drop_in,
     "surfaces.md": check_surfaces,
     "deepmimo.md": check_deepmimo,

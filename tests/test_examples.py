@@ -1,9 +1,10 @@
 import re
 
+import nbformat
 import numpy as np
 import pytest
 from scipy.constants import epsilon_0
-from support import ROOT, run_notebook
+from support import ROOT, list_files, run_notebook
 
 from sionna_rm.studies.waves.scenes import LINE, WAVENUMBER
 from sionna_rm.studies.waves.solvers import solve_column
@@ -11,6 +12,16 @@ from sionna_rm.studies.waves.solvers import solve_column
 
 def numbers(pattern, printed):
     return [float(found) for found in re.findall(pattern, printed)]
+
+
+@pytest.mark.parametrize("file", list_files(ROOT / "examples", "*.ipynb"), ids=lambda x: x.stem)
+def test_it_is_stored_with_its_plots_and_installs_the_package(file):
+    cells = [cell for cell in nbformat.read(file, 4).cells if cell.cell_type == "code"]
+    assert "%pip install" in cells[0].source
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert any("image/png" in out.get("data", ()) for cell in cells for out in cell.outputs)
+    assert file.stat().st_size < 500_000
+    assert file.name in (ROOT / "docs" / "gallery.md").read_text()
 
 
 def test_one_line(tmp_path):
