@@ -1,5 +1,7 @@
 """Paths within millimetres of an edge, far from the origin, and what they are said to have met."""
 
+import tracemalloc
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -135,3 +137,19 @@ def test_the_sheets_material_gets_its_gradient(tmp_path):
     dr.backward(power(permittivity))
     assert slope > 0.1
     assert dr.grad(permittivity)[0] == pytest.approx(slope, rel=0.01)
+
+
+def test_many_close_calls_keep_to_the_memory_budget(tmp_path):
+    """Two upright rows of elements see each other 0.1 mm past an upright rim."""
+    screen = np.add(wall((10, -5), (10, -1e-4)), CITY * [1, 0, 1])
+    scene = rm.load_scene(write_scene(tmp_path, [screen]), frequency=28e9)
+    equip(scene, CITY * [1, 0, 1], CITY * [1, 0, 1] + [20, 0, 0], (200, 1), 0.01)
+    budget = 16e6
+    solver = rm.PathSolver("replay", refraction=False, tolerance=0, memory_budget=budget, **FEW)
+    solver(scene)  # The first call imports and fills caches.
+    tracemalloc.start()
+    channel = solver(scene)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < budget
+    assert channel.valid.numpy().any(axis=-1).all()

@@ -5,9 +5,10 @@ from typing import Self
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ...channel.backend import divmod_indices, take, upload, upload_table
+from ...channel.backend import divmod_indices, make_slices, take, upload, upload_table
 from ...channel.images import Unfolded
 from ...channel.routed import RoutedPaths
 from ...channel.terminals import Links
@@ -18,6 +19,9 @@ from ..geometry import Vector
 from .close_calls import decide_in_float64
 from .fields import carries_power, compute_transfer, couple_antennas, require_finite
 from .visibility import walk
+
+# Deciding a path on the host takes the working memory of so many walks.
+_LANES_PER_CLOSE_CALL = 32
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,9 @@ def trace_visibility(
     dr.make_opaque(paths, shortest)
     result = walk(context, paths.steps, paths.source, paths.target, shortest, exact)
     dr.make_opaque(result)
-    if exact and dr.width(lanes := find_lanes(result.is_close)):
+    close_lanes = find_lanes(result.is_close).numpy() if exact else np.zeros(0, np.uint32)
+    for batch in make_slices(len(close_lanes), context.options.lanes // _LANES_PER_CLOSE_CALL):
+        lanes = upload(mi.UInt32, close_lanes[batch])
         close, limit = take([paths, shortest], lanes)
         dr.make_opaque(close, limit)
         valid, steps = decide_in_float64(context, close.steps, close.source, close.target, limit)

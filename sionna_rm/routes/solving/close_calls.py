@@ -198,19 +198,18 @@ def _intersect(
     def meets_box(row: mi.UInt32, low: dr.ArrayBase, high: dr.ArrayBase) -> mi.Bool:
         return Capsule(take(starts, row), take(ends, row), _TOUCHING).meets_box(low, high)
 
-    no_hits = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
-    row, triangle = triangles.tree.search(len(not_empty), meets_box)
-    if not dr.width(row):
-        return no_hits
     # Where ties are not broken, a ray that touches a rim hits it, as in Sionna.
     margin = 0.0 if context.options.uses_utd else _TIE[context.options.edge_coefficient]
-    share = triangles.intersect(triangle, take(starts, row), take(ends, row), margin)
-    dr.eval(triangle, share)
-    hits = find_lanes((share >= 0) & (share <= 1))
-    if not (count := dr.width(hits)):
-        return no_hits
-    row, triangle, share = (download(array, count) for array in take([row, triangle, share], hits))
-    return not_empty[row], triangle.astype(np.int64), share
+    found = [[np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)]]
+    nearby = triangles.tree.search_in_parts(len(not_empty), meets_box, context.options.lanes)
+    for row, triangle in nearby:
+        share = triangles.intersect(triangle, take(starts, row), take(ends, row), margin)
+        dr.eval(triangle, share)
+        hits = find_lanes((share >= 0) & (share <= 1))
+        if count := dr.width(hits):
+            found.append([download(array, count) for array in take([row, triangle, share], hits)])
+    rows, numbers, shares = map(np.concatenate, zip(*found, strict=True))
+    return not_empty[rows], numbers, shares
 
 
 def _list_events(context: Context, paths: _Paths, walls: _Events) -> _Events:
