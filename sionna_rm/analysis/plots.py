@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 
 from ..channel.channel import Channel, get_channel
 from ..channel.members import count_visible_pairs
+from ..channel.terminals import check_end
 from ..optics import checks
 from ..optics.wavefronts import End
 from ..routes.paths import CODES
@@ -109,8 +110,7 @@ def plot_visibility(
     """
     max_paths = checks.as_integer("max_paths", max_paths)
     channel = get_channel(result)
-    if end not in ("rx", "tx"):
-        raise ValueError(f"end must be 'rx' or 'tx', not {end!r}")
+    check_end("end", end)
     if channel._slots_by_pair:
         raise ValueError("'exhaustive' does not follow a path across an array. Use 'replay'.")
     num_rx, _, num_tx, _, _ = channel.shape

@@ -30,7 +30,7 @@ from .kernel import LinkLengths, Request, scale_to_power, synthesise
 from .members import PairTerms
 from .outline import Outline, draw_outline
 from .pruning import merge_patches, prune
-from .terminals import ENDS, Links, Numbers
+from .terminals import Links, Numbers, check_end
 from .terms import Terms
 
 _IN_BLOCKS = "Work through channel.blocks(rx_elements, tx_elements)"
@@ -320,8 +320,7 @@ class Channel:
             MemoryError: If the result cannot fit.
         """
         tones = Tones(checks.as_offsets(frequencies, self.frequency))
-        if not isinstance(by, str) or by not in ENDS:
-            raise ValueError(f"by must be 'rx' or 'tx', not {by!r}")
+        check_end("by", by)
         check_out_type(out_type)
         request = Request(self.frequency, tones, 1.0, 1, reverse=False, by=by)
         return self._respond(request, normalize_delays=False, mean_power=None, out_type=out_type)

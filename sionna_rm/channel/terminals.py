@@ -21,6 +21,12 @@ Numbers = Integer[np.ndarray, " chosen"]
 Selection = Numbers | Bool[np.ndarray, " all"] | slice
 
 
+def check_end(name: str, value: object) -> None:
+    """Raise ValueError unless the argument `name` is one of the `ENDS`."""
+    if not isinstance(value, str) or value not in ENDS:
+        raise ValueError(f"{name} must be 'rx' or 'tx', not {value!r}")
+
+
 @dataclass(frozen=True)
 class Poses:
     """The pose of one transmitter or receiver in each lane."""

@@ -88,7 +88,7 @@ def _write(path: Destination, options: Options, header: Header, groups: dict[str
                 put(f"{key}/{field.name}", getattr(value, field.name))
         elif isinstance(value, np.ndarray):
             arrays[key] = value
-        elif value is not None or not key.endswith("/sizes"):
+        elif value is not None:
             prefix, name = key.rsplit("/", 1)
             header.setdefault(prefix, {})[name] = value
 

@@ -58,8 +58,7 @@ def differentiate(context: Context, channel: Channel, centres: bool) -> dict[str
     """
     context = context.with_gradients()
     entries: dict[str, list[_Entry]] = {}
-    parts = split_by_array(context, channel._links)
-    for part, terms in _list_terms(context, channel, parts):
+    for part, terms in _list_terms(context, channel):
         for name, found in _evaluate(part, channel, terms, centres).items():
             entries.setdefault(name, []).extend(found)
     shapes = {"_vertices": (channel._depth, *channel.shape, 3)}
@@ -125,9 +124,7 @@ def keep_gradient_only(derivative: dr.ArrayBase) -> dr.ArrayBase:
     return derivative - dr.detach(derivative)
 
 
-def _list_terms(
-    context: Context, channel: Channel, parts: Iterable[Part]
-) -> Iterator[tuple[Part, _Terms]]:
+def _list_terms(context: Context, channel: Channel) -> Iterator[tuple[Part, _Terms]]:
     """List the valid paths of each part's element pairs, if there is room for their gradients."""
     valid = channel.valid.numpy()
     links = channel._links
@@ -141,7 +138,7 @@ def _list_terms(
     meshes = context.snapshot.meshes
     steps = list_steps(meshes, context.geometry, channel).reshape(channel._depth, -1)
     points = list_vertices(meshes, context.geometry, channel).numpy().reshape(channel._depth, -1, 3)
-    for part in parts:
+    for part in split_by_array(context, links):
         rx_elements, tx_elements = part.links.size
         own = valid[:, :rx_elements, :, :tx_elements][part.rx][:, :, part.tx]
         rx, rx_element, tx, tx_element, slot = np.nonzero(own)

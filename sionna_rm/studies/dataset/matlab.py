@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ...channel.backend import make_slices
 from ...formats.results import AXES, Block, Streamed, write_results
 from ..shared.settings import name_device
 
@@ -22,8 +23,7 @@ def convert_to_matlab(source: Path, target: Path) -> None:
         groups = [file[f"transmitters/{index}"] for index in range(len(file["transmitters"]))]
         receivers, rx_antennas, tx_antennas, subcarriers = file["h"].shape
         shape = receivers, rx_antennas, len(groups), tx_antennas, 1, subcarriers
-        step = max(1, _VALUES_PER_BLOCK // prod(shape[1:]))
-        runs = [slice(first, min(first + step, receivers)) for first in range(0, receivers, step)]
+        runs = make_slices(receivers, _VALUES_PER_BLOCK // prod(shape[1:]))
 
         def read_responses() -> Iterator[Block]:
             for rows in runs:
