@@ -56,23 +56,28 @@ else:
     jit = _ArrayTypes()
 
 
-def upload(kind: type, values: Shaped[np.ndarray, "*shape"]) -> dr.ArrayBase:
-    """`values`, flattened, as a device array of the type `kind` that kernels read as an input.
+def allocate(kind: type, *shape: int) -> Shaped[np.ndarray, "*shape"]:
+    """Host memory to fill, and then to turn into a device array by `kind(memory.ravel())`.
 
     Dr.Jit maps host memory in place and compiles its alignment into each kernel, so arrays that
     land anywhere would cause a recompilation every few calls.
     """
+    dtype = np.dtype(dr.type_v(kind).name.lower())
+    size = prod(shape) * dtype.itemsize
+    raw = np.empty(size + 2 * _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def upload(kind: type, values: Shaped[np.ndarray, "*shape"]) -> dr.ArrayBase:
+    """`values`, flattened, as a device array of the type `kind` that kernels read as an input."""
     if values.size < 2:
         array = kind(values.ravel().tolist())
         dr.make_opaque(array)
         return array
-    dtype = np.dtype(dr.type_v(kind).name.lower())
-    size = values.size * dtype.itemsize
-    raw = np.empty(size + 2 * _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    aligned = raw[start : start + size].view(dtype)
-    np.copyto(aligned.reshape(values.shape), values, casting="unsafe")
-    return kind(aligned)
+    memory = allocate(kind, *values.shape)
+    np.copyto(memory, values, casting="unsafe")
+    return kind(memory.ravel())
 
 
 def upload_table(kind: type, values: Shaped[np.ndarray, "*shape"]) -> dr.ArrayBase:

@@ -68,15 +68,14 @@ class CentreModel(Model):
         else:
             for batch in candidates:
                 batch = batch.keep_links(~placement.own_visibility)
-                batch = check.drop_hidden_edges(batch) if check else batch
                 solved = self._solve_centres(context, routes, batch)
                 terms += solved
                 if check:
-                    check.estimate(check.drop_hidden_in_crowd(batch), solved)
+                    check.estimate(batch, solved)
 
         # Elements on the far side of a wall cannot borrow the centres' paths.
         if placement.own_visibility.any():
-            # A trace keeps only the edges that a few anchors see.
+            # A trace keeps only the edges that may reach the arrays as they stood.
             is_thinned = traced and (traced.routes is None or context.options.diffraction)
             if placement.transmitter_cut or is_thinned:
                 routes = tracing.launch(context, cover(links.tx).list_anchors())
@@ -87,14 +86,12 @@ class CentreModel(Model):
         paths = tracing.centres.solve_centre_paths(context, routes, links, self.shape is None)
         paths = self._refit(context, links, routes, paths)
         # The routes serve the model's estimate of its own error.
-        anchors = None if context.options.self_check else 1
-        rx = cover(links.rx, anchors=anchors)
-        tx = cover(links.tx, anchors=anchors)
+        routes = tracing.cull_routes(context, routes, links, self.choose_radii(context, links))
         placement = tracing.placement.Placement.from_links(context, links, links)
         return TracedPaths(
             links,
             paths.merge_diffuse(tracing.trace_diffuse(context, links)),
-            tracing.probes.drop_hidden_routes(context, routes, rx, tx, thorough=False),
+            routes,
             cut_links=tuple(np.flatnonzero(placement.own_visibility).tolist()),
         )
 

@@ -49,14 +49,13 @@ class Replay(Model):
         diffuse = tracing.trace_diffuse_terms(context, links, self._choose_anchors(context, links))
         release_memory(links.pairs)
         tracing.placement.warn_if_touching(context, links)
-        # A trace has dropped the hidden edges already.
-        terms = tracing.replay_batches(context, links, candidates, drop_hidden=not traced)
+        terms = tracing.replay_batches(context, links, candidates)
         return tracing.add_diffuse(context, links, terms, diffuse)
 
     def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
         rx = self.cover(context, links.rx)
         tx = self.cover(context, links.tx)
-        routes = tracing.probes.drop_hidden_routes(context, routes, rx, tx, thorough=True)
+        routes = tracing.cull_routes(context, routes, links, (rx.probes.radius, tx.probes.radius))
         paths = tracing.centres.solve_centre_paths(context, routes, links)
         paths = paths.merge_diffuse(tracing.trace_diffuse(context, links))
         return TracedPaths(links, paths, routes, (rx.regions, tx.regions))

@@ -1,7 +1,6 @@
 from . import centres as centres
 from . import legs as legs
 from . import placement as placement
-from . import probes as probes
 from .centres import has_same_transfer as has_same_transfer
 from .context import Context as Context
 from .diffuse.centres import trace_diffuse as trace_diffuse
@@ -11,6 +10,7 @@ from .drop_in.paths import NearFieldPaths as NearFieldPaths
 from .finding.completion import complete_routes as complete_routes
 from .finding.cull import Candidates as Candidates
 from .finding.cull import cull as cull
+from .finding.cull import cull_routes as cull_routes
 from .finding.launch import launch as launch
 from .parts import Part as Part
 from .parts import group_by_array as group_by_array

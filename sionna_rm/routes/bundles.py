@@ -3,18 +3,24 @@
 This is interval arithmetic on `Unfolded`. A share is a fraction of the way along a segment's line.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import drjit as dr
 import mitsuba as mi
 
-from ..channel.backend import divide_vector
-from ..channel.images import Surfaces, Unfolded
+from ..channel.backend import divide_vector, take
+from ..channel.images import Geometry, Unfolded
 from ..channel.wedges import TINY, FiniteWedge
+from ..optics.steps import Step
+from ..scene.mirrors import FLATNESS
 from .geometry import Vector
 
 Interval = tuple[mi.Float64, mi.Float64]  # The least and the most.
+
+# Covers the clearance of an edge, and the ties and pins of the test of visibility [m].
+SLACK = 1.2 * FLATNESS
 
 
 @dataclass(frozen=True)
@@ -64,13 +70,26 @@ def find_closest_points(
     return s, dr.norm(w + u * s - v * t)
 
 
+def bound_unevenness(geometry: Geometry, steps: Sequence[Step], length: mi.Float64) -> mi.Float64:
+    """Bound how far [m] a path over the real triangles is from that over their mirrors, `steps`.
+
+    A reflection at the share t of the length d adds 2·roughness + 2·tilt·d·t·(1 − t).
+    """
+    total = mi.Float64(0)
+    for step in steps:
+        roughness, tilt = take([geometry.roughness, geometry.tilt], step.triangle)
+        total += dr.select(step.is_reflection, 2 * roughness + tilt * length / 2, 0.0)
+    return total
+
+
 class Bundle(Unfolded):
     """All paths of a route between a ball around the source and one around the target.
 
     The route may have one edge or corner. Over a rib, only its mirrors are bounded.
 
     Attributes:
-        radii: Of the source's ball and of the target's [m].
+        radii: Of the source's ball and of the target's [m]. They are wider than those asked for, to
+            hold the paths over uneven mirrors too.
         edge_radius: Of a ball [m] that holds all their points of diffraction.
         possible: False only if there is no such path.
         regular: True only if all of them meet the route's planes, and its edge from the same sides.
@@ -80,14 +99,22 @@ class Bundle(Unfolded):
     """
 
     def __init__(
-        self, surfaces: Surfaces, source: Vector, target: Vector, radii: tuple[mi.Float64, ...]
+        self,
+        geometry: Geometry,
+        codes: list[mi.UInt32],
+        source: Vector,
+        target: Vector,
+        radii: Sequence[mi.Float64],
     ) -> None:
-        self.radii = radii
+        surfaces = replace(geometry.look_up(codes), second_wedge=None)
+        length = Unfolded(surfaces, source, target).length
+        slack = SLACK + bound_unevenness(geometry, surfaces.steps, length)
+        self.radii = radii = [radius + slack for radius in radii]
         self.possible = mi.Bool(True)
         self.regular = mi.Bool(True)
         self.edge_radius: mi.Float64 = 0.0
         # If there are edges, this reads `along_edge`, which updates the three values above.
-        super().__init__(replace(surfaces, second_wedge=None), source, target)
+        super().__init__(surfaces, source, target)
         self.vertex_bounds: list[Capsule] = []
         self.segment_bounds: list[Capsule] = []
         self.cores: list[Core] = []

@@ -22,7 +22,7 @@ from .finding.trees import select_lanes
 from .geometry import Vector, count_steps
 from .paths import CentrePaths
 from .records import Routes
-from .solving.batches import PathBatch, compute_gains, trace_visibility
+from .solving.batches import PathBatch, compute_gains
 from .solving.fields import (
     Field,
     Transfer,
@@ -33,6 +33,7 @@ from .solving.fields import (
     make_isotropic_patterns,
     require_finite,
 )
+from .visibility.paths import trace_visibility
 
 # A transmit field may differ by this share of its power from those that diffuse paths hold for.
 _POLARISATION_TOLERANCE = 1e-3
@@ -197,8 +198,8 @@ def find_centre_paths(
         shift = dr.select(in_corner, Vector(_OFF_CORNER), 0.0)
         tested = replace(paths, target=paths.target + shift)
         shortest = dr.select(in_corner, 0.0, mi.Float(shortest))
-    valid, steps, _ = trace_visibility(context, tested, shortest)
-    visible = select_lanes(replace(paths, steps=steps), valid)
+    visibility = trace_visibility(context, tested, shortest=shortest)
+    visible = select_lanes(replace(paths, steps=visibility.steps), visibility.valid)
     dr.make_opaque(visible)
     return visible
 

@@ -1,12 +1,11 @@
 """Solving a few element pairs of each link exactly, to learn about all of them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Bool, Complex128, Float64, Int
+from jaxtyping import Complex128, Float64, Int, UInt32
 
 from ..channel.backend import (
     download,
@@ -18,16 +17,14 @@ from ..channel.backend import (
     upload_indices,
 )
 from ..channel.columns import shift_phase
-from ..channel.pairs import draw_pairs, list_all_pairs
+from ..channel.pairs import list_all_pairs
 from ..channel.terminals import Links
 from ..channel.terms import Terms
-from ..optics.steps import NO_STEP
-from .anchors import Coverage
 from .context import Context
-from .finding.cull import Candidates, cull
-from .finding.trees import order_spatially
-from .records import Routes
-from .solving.batches import PathBatch, compute_gains, keep_visible, trace_visibility
+from .finding.cull import Candidates
+from .finding.trees import find_lanes, order_spatially
+from .solving.batches import PathBatch, compute_gains
+from .visibility.paths import Visibility, keep_visible
 
 Pairs = Int[np.ndarray, "pairs 2"]  # A receive element and a transmit element.
 Responses = Complex128[np.ndarray, "members pairs polarisations"]
@@ -37,13 +34,6 @@ Powers = Float64[np.ndarray, "members pairs"]
 _TOTAL_PROBES = 2**14
 _FEWEST_PROBES = 16
 _MOST_PROBES = 128
-# Beside the anchors, replay looks for diffracted paths at so many element pairs of a link.
-MOST_DRAWN = 128
-
-
-def is_crowd(links: Links) -> bool:
-    """Whether the links are so many that each gets the fewest probes."""
-    return len(links) * _FEWEST_PROBES >= _TOTAL_PROBES
 
 
 def sample_pairs(links: Links, count: int | None = None) -> Pairs:
@@ -63,62 +53,26 @@ def sample_pairs(links: Links, count: int | None = None) -> Pairs:
     return np.column_stack(columns)
 
 
-def drop_hidden_routes(
-    context: Context, routes: Routes, rx: Coverage, tx: Coverage, thorough: bool
-) -> Routes:
-    """All routes of mirrors alone, and the diffracted ones that the covered regions see.
+def find_seen(
+    context: Context, rows: int, probes: int, look: Callable[[mi.UInt32, mi.UInt32], Visibility]
+) -> tuple[Int[np.ndarray, " seen"], UInt32[np.ndarray, "seen depth"]]:
+    """Those of so many `rows` that any of so many `probes` sees, and the steps by which one does.
 
-    They are tried between the anchors and, if `thorough`, at some random pairs of points too.
+    This is the one place where routes are dropped by a sample, and so the one that can miss a
+    route which only other points have. It serves the search of diffraction="full", and diffuse
+    paths. `look(row, probe)` tests a lane for each row and probe.
     """
-    keep = ~routes.is_diffracted
-    if context.options.is_full:
-        # The corners of an edge in sight may reach a receiver that the edge itself does not.
-        keep |= routes.steps[:, 1] == NO_STEP
-    probes = Links(rx.probes, tx.probes)
-    for batch in () if keep.all() else cull(context, routes, probes, probes.radii):
-        visible = drop_hidden(context, batch, rx, tx, routes.is_diffracted, MOST_DRAWN * thorough)
-        keep[visible.route.numpy()] = True
-    return routes[keep]
-
-
-def drop_hidden(
-    context: Context,
-    candidates: Candidates,
-    rx: Coverage,
-    tx: Coverage,
-    tested: Bool[np.ndarray, " routes"],
-    drawn: int = 0,
-) -> Candidates:
-    """`candidates`, without those of the routes `tested` that give no path at any probe.
-
-    The probes are all pairs of anchors, and `drawn` random pairs of the other points. A hundred
-    diffracted routes are found for each that arrives, so those are worth testing.
-    """
-    if not tested.any() or not len(candidates):
-        return candidates
-    probes = Links(rx.probes, tx.probes)
-    anchors = rx.anchors, tx.anchors
-    others = rx.probes.elements - rx.anchors, tx.probes.elements - tx.anchors
-    random_pairs = draw_pairs(others, drawn, context.options.seed) + anchors
-    pairs = np.vstack([list_all_pairs(anchors), random_pairs])
-    is_tested = look_up(tested, candidates.route) != 0
-    # Among an array's pairs, one that is lost to a close call leaves the others to see the route.
-    exact = not any(probes.radii)
-    rows = dr.compress(is_tested)
-    is_visible = find_visible(context, replace(candidates, links=probes), rows, pairs, exact)
-    return candidates.keep(is_visible | ~is_tested)
-
-
-def find_visible(
-    context: Context, candidates: Candidates, rows: mi.UInt32, pairs: Pairs, exact: bool
-) -> mi.Bool:
-    """For each candidate, whether it is among the `rows` and gives a path at any of the `pairs`."""
-    is_visible = dr.zeros(mi.Bool, len(candidates))
-    for row, _, paths in _batch_pairs(context, candidates, rows, pairs):
-        valid, *_ = trace_visibility(context, paths, exact=exact)
-        dr.scatter(is_visible, True, row, valid)
-        dr.eval(is_visible)
-    return is_visible
+    seen = [np.zeros(0, np.int64)]
+    steps = []
+    for batch in make_slices(rows, context.options.lanes // probes):
+        row, probe = make_lanes(batch.stop - batch.start, probes)
+        visibility = look(row + dr.opaque(mi.UInt32, batch.start), probe)
+        lanes = find_lanes(visibility.valid).numpy()
+        own, first = np.unique(lanes // probes, return_index=True)
+        if len(own):
+            seen.append(own.astype(np.int64) + batch.start)
+            steps.append(download(take(visibility.steps, upload_indices(lanes[first])), len(own)))
+    return np.concatenate(seen), np.concatenate(steps or [np.zeros((0, 0), np.uint32)])
 
 
 def compute_exact_responses(
@@ -130,9 +84,8 @@ def compute_exact_responses(
         The responses at the carrier, and the sums of their paths' powers.
     """
     sums = _PathSums(context, len(candidates.members), len(pairs), candidates.links.polarisations)
-    rows = dr.arange(mi.UInt32, len(candidates))
-    for row, pair, paths in _batch_pairs(context, candidates, rows, pairs):
-        if visible := keep_visible(context, paths, exact=False):
+    for row, pair, paths in _batch_pairs(context, candidates, pairs):
+        if visible := keep_visible(context, paths, len(pairs)):
             lane, paths = visible
             gains = compute_gains(context, candidates.links, paths)
             member = take(candidates.member, take(row, lane))
@@ -148,9 +101,8 @@ def measure_path_powers(
     The greatest is that of antennas whose polarisation matches the path's.
     """
     peak, total = (dr.zeros(mi.Float64, len(candidates) + 1) for _ in range(2))
-    rows = dr.arange(mi.UInt32, len(candidates))
-    for row, _, paths in _batch_pairs(context, candidates, rows, pairs):
-        if visible := keep_visible(context, paths, exact=len(pairs) == 1):
+    for row, _, paths in _batch_pairs(context, candidates, pairs):
+        if visible := keep_visible(context, paths, len(pairs)):
             lane, paths = visible
             gains = compute_gains(context, candidates.links, paths)
             spreading = 1 / dr.square(gains.length)
@@ -191,17 +143,21 @@ def compute_model_responses(
     return responses
 
 
+def join_pairs(candidates: Candidates, pairs: Pairs, row: mi.UInt32, pair: mi.UInt32) -> PathBatch:
+    """In each lane, the candidate `row` between the elements of the `pair` that is numbered."""
+    steps = take(candidates.codes, take(candidates.route, row))
+    rx, tx = (look_up(elements, pair) for elements in pairs.T)
+    return PathBatch.from_elements(candidates.links, steps, candidates.look_up_link(row), rx, tx)
+
+
 def _batch_pairs(
-    context: Context, candidates: Candidates, rows: mi.UInt32, pairs: Pairs
+    context: Context, candidates: Candidates, pairs: Pairs
 ) -> Iterator[tuple[mi.UInt32, mi.UInt32, PathBatch]]:
-    """Each of the candidates `rows` at each pair: the row, the pair's number and the path."""
-    for batch in make_slices(dr.width(rows), context.options.lanes // len(pairs)):
-        offset, pair = make_lanes(batch.stop - batch.start, len(pairs))
-        row = take(rows, offset + dr.opaque(mi.UInt32, batch.start))
-        steps = take(candidates.codes, take(candidates.route, row))
-        rx, tx = (look_up(elements, pair) for elements in pairs.T)
-        link = candidates.look_up_link(row)
-        paths = PathBatch.from_elements(candidates.links, steps, link, rx, tx)
+    """Each candidate at each pair: its row, the pair's number and the path."""
+    for batch in make_slices(len(candidates), context.options.lanes // len(pairs)):
+        row, pair = make_lanes(batch.stop - batch.start, len(pairs))
+        row += dr.opaque(mi.UInt32, batch.start)
+        paths = join_pairs(candidates, pairs, row, pair)
         dr.make_opaque(row, pair, paths)
         yield row, pair, paths
 

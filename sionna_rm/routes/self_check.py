@@ -17,8 +17,6 @@ from .placement import Placement
 from .probes import (
     compute_exact_responses,
     compute_model_responses,
-    drop_hidden,
-    is_crowd,
     sample_pairs,
 )
 
@@ -54,20 +52,6 @@ class SelfCheck:
             probes = Links(links.rx.with_elements(rx), links.tx.with_elements(tx))
             sources = cover(links.tx).list_anchors(traced.tx.positions)
             self._own_diffuse = trace_diffuse_terms(context, probes, sources)
-        # Most routes are blocked for a whole array. In a crowd, its centre and one diagonal tell.
-        anchors = 3 if is_crowd(links) else None
-        self._covered = cover(links.rx, anchors=anchors), cover(links.tx, anchors=anchors)
-
-    def drop_hidden_edges(self, batch: Candidates) -> Candidates:
-        """`batch`, without the diffracted routes that no pair of anchors sees."""
-        if self._context.options.is_full:
-            return batch  # `complete_routes` has done that.
-        return drop_hidden(self._context, batch, *self._covered, batch.routes.is_diffracted)
-
-    def drop_hidden_in_crowd(self, batch: Candidates) -> Candidates:
-        """The same for the other routes, but only if the links are very many."""
-        tested = ~batch.routes.is_diffracted & is_crowd(self._links)
-        return drop_hidden(self._context, batch, *self._covered, tested)
 
     def estimate(self, batch: Candidates, specular: Sequence[Terms]) -> None:
         """Caution of the links of `batch` at which the paths `specular` have a high NMSE.

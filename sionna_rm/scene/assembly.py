@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float32, Int
 
 from .full_edges import EdgeFinder, FullEdges
+from .hierarchy import Hierarchy, update_hierarchies
 from .mirrors import Mirrors, Pairs
 from .parts import Contact, Part
 from .welding import label_components
@@ -30,11 +31,13 @@ class Assembly:
         self._finders: dict[tuple[Part, ...], EdgeFinder] = {}
         self._full_edges: tuple[float, FullEdges] | None = None
         self._notes: dict[str, tuple[list[Part], Int[np.ndarray, " n"]]] = {}
+        self._latest_hierarchies: tuple[Hierarchy, Hierarchy] | None = None
 
     def rearrange(self, parts: list[Part]) -> Self:
         """The assembly of other `parts`, which keeps the work on those that are in this one too."""
         other = type(self)(parts, Contact.list_all(parts, set(self.parts), self.contacts))
         other._notes = self._notes
+        other._latest_hierarchies = self._latest_hierarchies
         present = set(parts)
         other._finders = {key: self._finders[key] for key in self._finders if present >= set(key)}
         return other
@@ -75,6 +78,12 @@ class Assembly:
             _join(mirrors, _pair_coplanar(mirrors))
             _join(mirrors, mirrors.mirror[self._pair_touching()])
         return mirrors
+
+    @cached_property
+    def hierarchies(self) -> tuple[Hierarchy, Hierarchy]:
+        """The trees of the parts that stand still and of the rest. Only their speed has a past."""
+        self._latest_hierarchies = update_hierarchies(self.parts, self._latest_hierarchies)
+        return self._latest_hierarchies
 
     def find_full_edges(self, wavelength: float) -> FullEdges:
         """The edges of diffraction="full" at `wavelength` [m]. The latest are kept."""

@@ -1,24 +1,23 @@
 """`check` must not take replay's word for a path that the reference lacks."""
 
-import drjit as dr
-import mitsuba as mi
 import numpy as np
 import pytest
 from support import FEW, GROUND, equip, exhaustive, relative_error, response, wall, write_scene
 
 import sionna_rm as rm
-from sionna_rm.routes.solving import batches
-from sionna_rm.routes.solving.visibility import Walk, is_plausible
+from sionna_rm.routes.visibility import polylines
+from sionna_rm.routes.visibility.walls import Walk
 from sionna_rm.traces.plain_geometry import Obstacles
 
 REFLECTION, REFRACTION, DIFFRACTION = 1, 4, 8
 
 
-def blind_walk(context, codes, source, target, *_):
-    """A planted fault: nothing blocks, and mirrors have no rims."""
-    path = batches.PathBatch(codes, None, source, target).unfold(context)
-    none = dr.zeros(mi.Bool, dr.width(source))
-    return Walk(is_plausible(context, path), codes, dr.full(mi.Float, dr.inf, len(none)), none)
+def plant_fault(monkeypatch):
+    """Nothing blocks, and mirrors have no rims."""
+    monkeypatch.setattr(Walk, "_pass_walls", lambda _, walker, *__: walker)
+    monkeypatch.setattr(
+        polylines, "pin_reflections", lambda _, __, path, *___: (True, [x.code for x in path.steps])
+    )
 
 
 @pytest.mark.parametrize("model", ["replay", "rm-rt"])
@@ -35,7 +34,7 @@ def test_a_planted_fault_is_found(tmp_path, monkeypatch, model, fault):
     equip(scene, [0, 0, 3], [20, 0, 3], (1, 2), 0.1)
     options = {"max_depth": 1, "refraction": False, **FEW}
     truth = response(exhaustive(scene, **options))
-    monkeypatch.setattr(batches, "walk", blind_walk)
+    plant_fault(monkeypatch)
     trace = rm.trace(scene, model, self_check=False, **options)
     error = relative_error(response(trace.channel(scene)), truth)
     check = trace.check(scene)

@@ -1,6 +1,6 @@
 """Which scattering points an element sees: a receiver a ray's last, a transmitter its first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import drjit as dr
@@ -24,9 +24,10 @@ from ...optics.steps import NO_STEP, Interaction, Step, close_gaps
 from ..context import Context
 from ..finding.trees import Points
 from ..geometry import Vector
-from ..solving.close_calls import compute_ray_offset
+from ..solving.batches import PathBatch
 from ..solving.fields import compute_antenna_fields
-from ..solving.visibility import walk
+from ..visibility.paths import Visibility, trace_visibility
+from ..visibility.walls import compute_ray_offset
 from .scatterers import Scatterers
 
 
@@ -62,27 +63,27 @@ class Legs:
         codes: UInt32[np.ndarray, "rays depth"],
     ) -> Self:
         rows = np.arange(len(scatterers))
-        point = scatterers.points[rows, depth].astype(float)
-        normal = scatterers.normals[rows, depth]
-        lift = compute_ray_offset(point)[:, None]
+        point = upload_table(Vector, scatterers.points[rows, depth])
+        normal = upload_table(Vector, scatterers.normals[rows, depth])
         steps = Step.unpack(codes)
         mirror = context.snapshot.meshes.mirrors.mirror[steps.triangle]
         route = close_gaps(Step(Interaction.REFLECTION, mirror).code * steps.is_reflection)
         return cls(
-            upload_table(Vector, point + normal * lift),
-            upload_table(Vector, normal),
+            point + normal * compute_ray_offset(point),
+            normal,
             [upload_table(mi.UInt32, column) for column in route.T],
             upload_table(mi.UInt32, _hash_kinds(list(codes.T))),
             upload_table(mi.UInt32, steps.is_refraction.sum(axis=1)),
         )
 
-    def reach(self, context: Context, point: Vector) -> tuple[mi.Bool, list[mi.UInt32]]:
-        """Whether each lane's leg leads to its `point` [m], and the steps that it then has."""
-        found = walk(context, self.route, self.spot, point, mi.Float(0), False, self.walls)
-        # A ray from behind ends too close to the surface to be sure to meet it.
-        leaving = Unfolded(context.geometry.look_up(self.route), self.spot, point).directions[0]
-        is_in_front = dr.dot(leaving, self.normal) > 0
-        return found.valid & is_in_front & (_hash_kinds(found.steps) == self.kinds), found.steps
+    def reach(self, context: Context, point: Vector, neighbours: int) -> Visibility:
+        """Whether each lane's leg leads to its `point` [m]. Runs of `neighbours` have one leg."""
+        paths = PathBatch(self.route, mi.UInt32(0), self.spot, point)
+        found = trace_visibility(context, paths, neighbours, shortest=0.0, walls=self.walls)
+        # From behind, the rough surface itself could pass for one of the leg's walls.
+        is_in_front = dr.dot(paths.unfold(context).directions[0], self.normal) > 0
+        is_same = _hash_kinds(found.steps) == self.kinds
+        return replace(found, valid=found.valid & is_in_front & is_same)
 
 
 def _hash_kinds(codes: list) -> mi.UInt32:
@@ -137,7 +138,7 @@ def drop_repeats(context: Context, scatterers: Scatterers, anchors: list[Points]
             row, anchor = make_lanes(len(own), count)
             anchor += dr.opaque(mi.UInt32, first)
             point = take(points, look_up(own.transmitter * most, row) + anchor)
-            seen, _ = take(Legs.to_transmitters(context, own), row).reach(context, point)
+            seen = take(Legs.to_transmitters(context, own), row).reach(context, point, count).valid
             seen &= anchor < look_up(own.anchor, row)
             is_repeat[outer[batch]] = (
                 download(seen, len(own) * count).reshape(-1, count).any(axis=1)
@@ -162,7 +163,7 @@ def weigh_transmit_elements(
         legs = take(Legs.to_transmitters(context, own), row)
         device = look_up(own.transmitter, row)
         point = tx.locate_element(device, element)
-        seen, _ = legs.reach(context, point)
+        seen = legs.reach(context, point, tx.elements).valid
         power, length = _measure_incidence(context, legs, tx, device, point)
         anchor = take(upload_table(Vector, own.source), row)
         usual_power, usual_length = _measure_incidence(context, legs, tx, device, anchor)

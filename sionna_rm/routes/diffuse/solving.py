@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import drjit as dr
 import mitsuba as mi
@@ -17,21 +17,22 @@ from ...channel.backend import (
     make_slices,
     multiply_index,
     take,
-    upload_rows,
     upload_table,
 )
 from ...channel.budget import require_room
 from ...channel.images import Unfolded
 from ...channel.scattered import ScatteredPaths, measure_lengths
-from ...channel.terminals import Links, Terminals
+from ...channel.terminals import Links, Numbers, Terminals
 from ...channel.terms import Blocks, Gains, Patches, Terms, TransmitWeights, count_slots
 from ...optics.batch import Batch
 from ...optics.wavefronts import Shape
 from ..anchors import cover
 from ..context import Context
-from ..finding.trees import Points, find_lanes, order_spatially
+from ..finding.trees import Points, order_spatially
 from ..geometry import Vector
+from ..probes import find_seen
 from ..solving.fields import Field, compute_antenna_fields, propagate, require_finite
+from ..visibility.paths import Visibility
 from .scatterers import Scatterers, find_scatterers
 from .sight import Legs, choose_onward_rays, drop_repeats, weigh_transmit_elements
 
@@ -84,17 +85,16 @@ class DiffusePaths:
             rx = _spread_probes(rx)
         legs = Legs.to_receivers(self.context, scatterers)
         last_spot = scatterers.last_spot
-        for receivers, own in self._pair_up(scatterers, self.context.options.lanes // rx.elements):
-            row, element = make_lanes(len(own), rx.elements)
-            point = rx.locate_element(look_up(receivers, row), element)
-            seen, steps = take(legs, look_up(own, row)).reach(self.context, point)
-            dr.make_opaque(seen, steps)
-            if not dr.width(lanes := find_lanes(seen)):
+
+        def look(receivers: Numbers, own: Numbers, row: mi.UInt32, probe: mi.UInt32) -> Visibility:
+            point = rx.locate_element(look_up(receivers, row), probe)
+            return take(legs, look_up(own, row)).reach(self.context, point, rx.elements)
+
+        for tried in self._pair_up(scatterers, self.context.options.lanes // rx.elements):
+            rows, leg = find_seen(self.context, tried.shape[1], rx.elements, partial(look, *tried))
+            if not len(rows):
                 continue
-            rows, first = np.unique(lanes.numpy() // rx.elements, return_index=True)
-            leg = download(take(steps, take(lanes, upload_rows(mi.UInt32, first))), len(rows))
-            receivers = receivers[rows]
-            own = own[rows]
+            receivers, own = tried[:, rows]
             places = np.arange(self.depth) - last_spot[own, None] - 1
             on_leg = np.take_along_axis(leg, np.maximum(places, 0), axis=1)
             link = receivers * len(self.links.tx) + scatterers.transmitter[own]
@@ -215,7 +215,7 @@ class DiffusePaths:
             point = links.rx.locate_element(rx, element)
             seen = mi.Bool(True)
             if legs is not None:
-                seen, _ = take(legs, take(paths.scatterer, row)).reach(context, point)
+                seen = take(legs, take(paths.scatterer, row)).reach(context, point, elements).valid
             path = paths.unfold(row, target=point)
             departure = mi.Vector3f(path.directions[0])
             arrival = -mi.Vector3f(path.directions[-1])

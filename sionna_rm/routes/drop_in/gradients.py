@@ -27,10 +27,11 @@ from ...channel.wedges import Wedge
 from ...optics.wavefronts import End
 from ...scene.devices import get_antenna_array
 from ..context import Context
-from ..geometry import Triangles, Vector
+from ..geometry import Vector
 from ..parts import Part, split_by_array
 from ..solving.fields import compute_antenna_fields, propagate
 from ..solving.vertices import list_steps, list_vertices
+from ..visibility.triangles import Triangles
 
 # What Dr.Jit keeps of one interaction of one path for the backward pass, roughly.
 _BYTES_PER_STEP = 6000

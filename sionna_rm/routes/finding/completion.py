@@ -23,9 +23,6 @@ from .proposals import Prober, Proposals
 # Most edges that the launch finds are far from every path. The weakest of them are left out, up to
 # this share of a link's power in all.
 _NEGLIGIBLE = 1e-4
-# An edge's wave below this share of the power leaves its close calls to float32 rays. They are many
-# and slow to settle, and all that is at stake is where within millimetres a faint wave ends.
-_FAINT = 1e-3
 # Smooth surfaces that are not convex are a caution above this share of the power.
 _CURVED_SHARE = 1e-2
 _LINKS_AT_A_TIME = 64
@@ -83,8 +80,7 @@ class _Completion:
         chosen = Proposals.concatenate(kept).keep_distinct()
         # Lanes that do the same are neighbours.
         chosen = chosen[np.lexsort((*chosen.steps.T[::-1], chosen.edge_count))]
-        is_faint = (chosen.edge_count > 0) & ~self.search.is_strong(chosen, _FAINT)
-        return self.prober.to_candidates(chosen, is_faint)
+        return self.prober.to_candidates(chosen)
 
     def _try(self, proposals: Proposals) -> Proposals:
         """Measure the proposals' powers, and raise each link's known power to their sum."""

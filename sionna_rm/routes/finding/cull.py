@@ -22,7 +22,7 @@ from ...channel.backend import (
     upload_table,
 )
 from ...channel.terminals import Links
-from ...scene.mirrors import FLATNESS
+from ...optics.steps import NO_STEP
 from ..bundles import Bundle
 from ..context import Context
 from ..geometry import Vector
@@ -30,8 +30,6 @@ from ..records import Routes
 from .trees import Tree, find_lanes, order_spatially
 from .walls import find_certain_walls
 
-# Covers a mirror's unevenness, and the offsets with which rays leave a surface [m].
-SLACK = 1.2 * FLATNESS
 # A batch of receivers has at most so many combinations with a route, before culling.
 _COMBINATIONS = 2**27
 _MOST_RECEIVERS = 4096
@@ -50,8 +48,6 @@ class Candidates:
     members: Int[np.ndarray, " members"]  # The links of this batch.
     member: mi.UInt32  # Each lane's index into `members`.
     route: mi.UInt32
-    # Under diffraction="full", the routes that are too weak for close calls to be worth deciding.
-    is_faint: Bool[np.ndarray, " routes"] | None = None
 
     def __len__(self) -> int:
         return dr.width(self.route)
@@ -78,10 +74,9 @@ class Candidates:
         """All paths of each candidate that end within `radii` [m] of the (rx, tx)."""
         links = self.links
         rx, tx = divmod_indices(self.look_up_link(*make_lanes(len(self))), len(links.tx))
-        rx_radius, tx_radius = (dr.opaque(mi.Float64, radius + SLACK) for radius in radii)
-        surfaces = context.geometry.look_up(take(self.codes, self.route))
+        rx_radius, tx_radius = (dr.opaque(mi.Float64, radius) for radius in radii)
         ends = links.tx.get_pose(tx).position, links.rx.get_pose(rx).position
-        return Bundle(surfaces, *ends, (tx_radius, rx_radius))
+        return Bundle(context.geometry, take(self.codes, self.route), *ends, (tx_radius, rx_radius))
 
     def look_up_link(self, rows: mi.UInt32) -> mi.UInt32:
         """The link of each of the candidates `rows`."""
@@ -132,15 +127,14 @@ def cull(
     order = receivers[order_spatially(links.rx.positions[receivers])]
     codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
     transmitter = upload_table(mi.UInt32, routes.transmitter)
-    rx_radius, tx_radius = (dr.opaque(mi.Float64, radius + SLACK) for radius in radii)
+    rx_radius, tx_radius = (dr.opaque(mi.Float64, radius) for radius in radii)
 
     def may_reach(route: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
         source = links.tx.get_pose(take(transmitter, route)).position
         reach = tx_radius, rx_radius + dr.norm(high - low) / 2
-        surfaces = context.geometry.look_up(take(codes, route))
-        bundle = Bundle(surfaces, source, (low + high) / 2, reach)
+        bundle = Bundle(context.geometry, take(codes, route), source, (low + high) / 2, reach)
         possible = may_meet_mirrors(context, bundle)
-        if any(radii) and len(receivers) >= _CROWD:
+        if len(receivers) >= _CROWD:
             # No triangle covers the paths to a whole group.
             is_single = dr.all(low == high)
             possible &= _may_pass_walls(context, bundle, possible & is_single, last_only=True)
@@ -156,7 +150,23 @@ def cull(
         members = (order[batch, None] * len(links.tx) + np.arange(len(links.tx))).ravel()
         dr.eval(member)
         candidates = Candidates(links, routes, codes, members, member, route)
-        if any(radii) and len(candidates) >= _MANY_CANDIDATES:
+        if len(candidates) >= _MANY_CANDIDATES:
             bundle = candidates.to_bundle(context, radii)
             candidates = candidates.keep(_may_pass_walls(context, bundle, mi.Bool(True)))
         yield candidates
+
+
+def cull_routes(
+    context: Context, routes: Routes, links: Links, radii: tuple[float, float]
+) -> Routes:
+    """What a trace keeps: all routes of mirrors alone, and the diffracted ones that `cull` leaves.
+
+    A launch finds a hundred diffracted routes for each that arrives.
+    """
+    keep = ~routes.is_diffracted
+    if context.options.is_full:
+        # The corners of an edge in sight may reach a receiver that the edge itself does not.
+        keep |= routes.steps[:, 1] == NO_STEP
+    for batch in () if keep.all() else cull(context, routes, links, radii):
+        keep[batch.route.numpy()] = True
+    return routes[keep]

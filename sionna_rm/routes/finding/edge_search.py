@@ -15,14 +15,14 @@ from ...optics.batch import group_rows
 from ...optics.geometry import norm
 from ...optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step, close_gaps
 from ...scene.full_edges import NO_BODY
-from ..bundles import Bundle
+from ..bundles import SLACK, Bundle
 from ..solving.batches import compute_gains
 from ..solving.edge_view import SMOOTH
 from ..solving.passing import EDGE_CLEARANCE, compute_edge_clearance
 from ..solving.ribs import MOST_CREEP, measure_facet_tilts, measure_turn
-from .cull import SLACK, may_meet_mirrors
+from .cull import may_meet_mirrors
 from .nearby import MirrorPaths, NearbyEdges, Values, bound_detour, estimate_share
-from .proposals import Mask, Prober, Proposals, is_clear
+from .proposals import Mask, Prober, Proposals
 
 # A wave with less than this share of its link's power is not looked for.
 _FLOOR = 2e-5
@@ -70,9 +70,9 @@ class EdgeSearch:
         surfaces = self.context.geometry.look_up(batch.steps)
         length = Unfolded(replace(surfaces, second_wedge=None), batch.source, batch.target).length
         # It is the radius of the ellipsoid's waist.
-        margin = dr.sqrt(detour * (2 * length + detour)) / 2 + SLACK
+        margin = dr.sqrt(detour * (2 * length + detour)) / 2
         radii = tuple(margin + dr.opaque(mi.Float64, x) for x in self.prober.radii[::-1])
-        bundle = Bundle(surfaces, batch.source, batch.target, radii)
+        bundle = Bundle(self.context.geometry, batch.steps, batch.source, batch.target, radii)
         return proposals[download(may_meet_mirrors(self.context, bundle), len(proposals))]
 
     def _estimate_free_power(self, proposals: Proposals) -> Proposals:
@@ -221,18 +221,15 @@ class EdgeSearch:
         if not len(singles):
             return singles
         halves = self._cut_at_edge(singles)
-        context = self.context.replace(self.context.options.replace(los=True))
         doubles = [singles[:0]]
         for is_after, (clear, other) in zip((True, False), (halves, halves[::-1]), strict=True):
-            anchors = self.prober.locate_anchors(singles, "tx" if is_after else "rx")
-            end = "source" if is_after else "target"
-            rows = np.flatnonzero(is_clear(context, [replace(clear, **{end: x}) for x in anchors]))
+            rows = self.prober.find_clear(singles, clear, "tx" if is_after else "rx")
             parents = singles[rows]
             for index, added in self._add_nearby(parents, other[rows]):
                 first_edge = parents.edge_code[index]
                 parts = [clear.steps[rows[index]], first_edge[:, None], added.steps]
                 steps = close_gaps(np.hstack(parts if is_after else parts[::-1]))
-                found = replace(added, steps=steps[:, : context.options.depth])
+                found = replace(added, steps=steps[:, : self.context.options.depth])
                 is_itself = (added.edge_code == first_edge) & (added.steps[:, 1] == NO_STEP)
                 # Nearly all of them are hidden.
                 doubles.append(self.prober.drop_hidden(found[~is_itself & ~self.is_rib(added)]))

@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import drjit as dr
 import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Float64, Int
 
-from ...channel.backend import download, make_slices, upload_indices, upload_table
+from ...channel.backend import download, look_up, take, upload_indices, upload_table
 from ...channel.pairs import draw_pairs, list_all_pairs
 from ...channel.terminals import Links
 from ...optics.batch import Batch, group_rows
@@ -16,9 +15,10 @@ from ...optics.steps import Step
 from ...optics.wavefronts import End
 from ..anchors import cover
 from ..context import Context
-from ..probes import find_visible, measure_path_powers
+from ..probes import find_seen, join_pairs, measure_path_powers
 from ..records import Routes
-from ..solving.batches import PathBatch, trace_visibility
+from ..solving.batches import PathBatch
+from ..visibility.paths import Visibility, trace_visibility
 from .cull import Candidates
 from .nearby import Codes, MirrorPaths, Values
 
@@ -75,13 +75,12 @@ class Prober:
         if any(radii):
             self._pairs = np.vstack([self._pairs, draw_pairs(links.size, _DRAWN, 0) + anchors])
 
-    def to_candidates(self, proposals: Proposals, is_faint: Mask) -> Candidates:
+    def to_candidates(self, proposals: Proposals) -> Candidates:
         """The same rows on the device, in the same order."""
         transmitter = self._find_transmitters(proposals)
-        first, route = group_rows(np.column_stack([transmitter, proposals.steps, is_faint]))
+        first, route = group_rows(np.column_stack([transmitter, proposals.steps]))
         routes = Routes(transmitter[first], proposals.steps[first])
-        candidates = self._upload_routes(self.batch.links, proposals, routes, route)
-        return replace(candidates, is_faint=is_faint[first])
+        return self._upload_routes(self.batch.links, proposals, routes, route)
 
     def join_centres(self, proposals: Proposals) -> MirrorPaths:
         """The routes between the devices' centres."""
@@ -90,23 +89,34 @@ class Prober:
         radii = np.broadcast_to(self.radii[::-1], (len(rx), 2))
         return MirrorPaths(proposals.steps, links.tx.positions[tx], links.rx.positions[rx], radii)
 
-    def locate_anchors(
-        self, proposals: Proposals, end: End
-    ) -> Float64[np.ndarray, "anchors paths 3"]:
-        """The anchors [m] of each row's receiver or transmitter, the centre first."""
-        side = ("rx", "tx").index(end)
-        devices = np.divmod(self.batch.members[proposals.member], len(self._probes.tx))[side]
-        anchors = getattr(self._probes, end).with_elements(slice(self.anchors[side]))
-        return anchors.points[devices].swapaxes(0, 1)
-
     def drop_hidden(self, proposals: Proposals) -> Proposals:
         """Those that some anchor sees, with each anchor tried against just one of the other end."""
         if not len(proposals):
             return proposals
         pairs = np.arange(max(self.anchors))[:, None] % self.anchors
-        rows = dr.arange(mi.UInt32, len(proposals))
-        is_visible = find_visible(self.context, self._to_probes(proposals), rows, pairs, False)
-        return proposals[download(is_visible, len(proposals))]
+        candidates = self._to_probes(proposals)
+
+        def look(row: mi.UInt32, pair: mi.UInt32) -> Visibility:
+            paths = join_pairs(candidates, pairs, row, pair)
+            return trace_visibility(self.context, paths, len(pairs))
+
+        return proposals[find_seen(self.context, len(proposals), len(pairs), look)[0]]
+
+    def find_clear(
+        self, proposals: Proposals, halves: MirrorPaths, end: End
+    ) -> Int[np.ndarray, " clear"]:
+        """The rows whose half of a route, between its edge and `end`, some anchor there sees."""
+        context = self.context.replace(self.context.options.replace(los=True))
+        side = ("rx", "tx").index(end)
+        devices = np.divmod(self.batch.members[proposals.member], len(self._probes.tx))[side]
+        uploaded = halves.upload()
+
+        def look(row: mi.UInt32, anchor: mi.UInt32) -> Visibility:
+            point = getattr(self._probes, end).locate_element(look_up(devices, row), anchor)
+            paths = replace(take(uploaded, row), **{"target" if end == "rx" else "source": point})
+            return trace_visibility(context, paths, self.anchors[side])
+
+        return find_seen(context, len(proposals), self.anchors[side], look)[0]
 
     def upload(self, proposals: Proposals) -> PathBatch:
         """The routes between the devices' centres, on the device."""
@@ -134,14 +144,3 @@ class Prober:
         codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
         lanes = upload_indices(proposals.member), upload_indices(route)
         return Candidates(links, routes, codes, self.batch.members, *lanes)
-
-
-def is_clear(context: Context, variants: list[MirrorPaths]) -> Mask:
-    """For each row, whether rays find a path in any of the `variants` of its two ends."""
-    paths = MirrorPaths.concatenate(variants)
-    valid = np.zeros(len(paths), bool)
-    for rows in make_slices(len(paths), context.options.lanes):
-        part = paths[rows]
-        found, *_ = trace_visibility(context, part.upload(), exact=False)
-        valid[rows] = download(found, len(part))
-    return np.logical_or.reduce(valid.reshape(len(variants), -1))

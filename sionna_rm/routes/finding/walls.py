@@ -1,7 +1,7 @@
 """The walls that every path of a bundle has to pass, found with a ray or two.
 
-A wall is certain if one of its triangles covers the whole bundle. A façade near a user mostly
-does, since the bundle is narrowest there.
+A wall is certain if none of its rims comes near the bundle. The rays are Mitsuba's, and float32.
+They only propose walls, so the bundle is widened by their error.
 """
 
 from dataclasses import dataclass
@@ -11,11 +11,14 @@ import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
 from ...channel.backend import take, upload_table
-from ..bundles import Bundle, Core
+from ..bundles import Bundle, Capsule, Core
 from ..context import Context
-from ..geometry import Vector, run_loop
+from ..geometry import Vector, run_if, run_loop
 from ..solving.materials import bound_transmittance
-from ..solving.visibility import bound_ray_error, count_spare_steps
+from ..visibility.depth import count_spare_steps
+from ..visibility.tree import Beam
+from ..visibility.triangles import Triangles
+from ..visibility.walls import compute_ray_offset
 
 
 @dataclass
@@ -34,7 +37,7 @@ def find_certain_walls(
     context: Context, bundle: Bundle, active: mi.Bool, last_only: bool = False
 ) -> CertainWalls:
     """Those on all segments of the `active` lanes, or only on the one that reaches the target."""
-    walls = CertainWalls(mi.Int32(count_spare_steps(context, bundle.surfaces)), mi.Float(1))
+    walls = CertainWalls(mi.Int32(count_spare_steps(context.options, bundle.steps)), mi.Float(1))
     if not context.snapshot.meshes.shapes:
         return walls
     lines = list(zip(bundle.starts, bundle.ends, bundle.cores, strict=True))
@@ -55,6 +58,8 @@ def _pass_walls(
     """Add to `walls` those in the `core` of the line from `start` to `end`, going backwards."""
     shares = upload_table(mi.Float, bound_transmittance(context))
     snapshot = context.snapshot
+    geometry = context.geometry
+    triangles = Triangles.from_meshes(snapshot.meshes)
     length = mi.Float(dr.norm(end - start))
     direction = mi.Vector3f(start - end) / length
     first = mi.Point3f(dr.lerp(start, end, core.last))
@@ -63,23 +68,34 @@ def _pass_walls(
     widening = mi.Float(core.near - core.far) / length
     # The paths' directions differ from the line's by up to this sine.
     sway = mi.Float(core.near + core.far) / length
-    error = 2 * bound_ray_error(dr.abs(first) + reach) + MIN_SEGMENT_LENGTH
+    error = 4 * compute_ray_offset(dr.abs(first) + reach) + MIN_SEGMENT_LENGTH
 
     def cast(active: mi.Bool, travelled: mi.Float, walls: CertainWalls) -> tuple:
         ray = mi.Ray3f(first + direction * travelled, direction)
         ray.maxt = reach - travelled
         hit = snapshot.mi_scene.ray_intersect_preliminary(ray, coherent=True, active=active)
         triangle = snapshot.meshes.number_hit(hit)
-        normal, width = take([context.geometry.normal, context.geometry.width], triangle)
+        normal, width, mirror = take([geometry.normal, geometry.width, geometry.mirror], triangle)
         cosine = dr.abs(dr.dot(direction, mi.Vector3f(normal))) - sway
         travelled += hit.t
         # Every path meets the wall's plane within this distance [m] of the hit.
-        spot = (near_first + widening * travelled + error) * (1 + sway) / cosine
+        radius = near_first + widening * travelled + error
+        spot = radius * (1 + sway) / cosine
+        room = dr.minimum(travelled, reach - travelled)
+        is_crossed = hit.is_valid() & (cosine > 0) & (room > spot)
+
+        def is_clear_of_rims(_: mi.Bool) -> mi.Bool:
+            near, far = (Vector(first + direction * (travelled + x)) for x in (-spot, spot))
+            tube = Capsule(near, far, mi.Float64(radius + dr.abs(widening) * spot))
+            return ~_has_rim_within(context, mirror, tube)
+
+        # Mostly the triangle that was hit covers the bundle on its own.
         u, v = hit.prim_uv
-        inset = dr.minimum(dr.minimum(u, v), 1 - u - v) * width
-        room = dr.minimum(inset, dr.minimum(travelled, reach - travelled))
-        is_certain = hit.is_valid() & (cosine > 0) & (room > spot)
-        share = take(shares, take(context.geometry.owner, triangle))
+        covers = dr.minimum(dr.minimum(u, v), 1 - u - v) * width > spot
+        is_certain = is_crossed & run_if(is_crossed & ~covers, covers, is_clear_of_rims)
+        # A mirror of several shapes may have a window anywhere.
+        share = take(shares, take(geometry.owner, triangle))
+        share = dr.select(take(triangles.is_mixed, mirror), 1.0, share)
         passed = CertainWalls(walls.spare_steps - 1, dr.maximum(walls.transmittance * share, 1e-30))
         walls = dr.select(is_certain, passed, walls)
         # A second skin that close may count as the same wall.
@@ -88,3 +104,15 @@ def _pass_walls(
 
     state = active & walls.let_through & (reach > 2 * error), mi.Float(error), walls
     return run_loop(state, lambda active, *_: active, cast)[2]
+
+
+def _has_rim_within(context: Context, mirror: mi.UInt32, tube: Capsule) -> mi.Bool:
+    """Whether any face of each lane's `mirror` ends within `tube`."""
+    triangles = Triangles.from_meshes(context.snapshot.meshes)
+
+    def ends_within(triangle: mi.UInt32) -> mi.Bool:
+        is_member = take(context.geometry.mirror, triangle) == mirror
+        return is_member & dr.any(triangles.find_rims_within(triangle, tube))
+
+    beam = Beam.around(tube.start, tube.end, tube.radius)
+    return triangles.tree.find_any(triangles.tree.span_mirror(mirror), beam, ends_within)

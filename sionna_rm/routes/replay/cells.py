@@ -128,17 +128,13 @@ class Cells(Batch):
 
 @dataclass(frozen=True, eq=False)
 class CellLevel:
-    """Cells of one size: a level of the tree that splitting them makes.
-
-    `exact` is that of `trace_visibility`.
-    """
+    """Cells of one size: a level of the tree that splitting them makes."""
 
     links: Links
     codes: list[mi.UInt32]  # The steps of all routes, one array for each depth.
     rx: Partition
     tx: Partition
     cells: Cells
-    exact: bool = True
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -166,16 +162,16 @@ class CellLevel:
         """The most blocks that a receive block and a transmit block split into."""
         return ceil(self.rx.size / self.rx.finer.size), ceil(self.tx.size / self.tx.finer.size)
 
-    def split(self) -> tuple[Self, Int[np.ndarray, "cells children"]]:
-        """The next level, and the numbers of each cell's children there, with −1 for none."""
+    def split(self) -> tuple[Self, CellIndices]:
+        """The next level, and the number of each of its cells' parent."""
         rows, columns = self.branching
         parent, row, column = np.indices((len(self), rows, columns), np.int32).reshape(3, -1)
         link, route, rx_block, tx_block = self.cells[parent].columns()
         cells = Cells(link, route, rx_block * rows + row, tx_block * columns + column)
         exists = cells.rx_block < len(self.rx.finer.blocks.counts)
         exists &= cells.tx_block < len(self.tx.finer.blocks.counts)
-        children = np.where(exists, np.cumsum(exists) - 1, -1).reshape(len(self), rows * columns)
-        return replace(self, rx=self.rx.finer, tx=self.tx.finer, cells=cells[exists]), children
+        finer = replace(self, rx=self.rx.finer, tx=self.tx.finer, cells=cells[exists])
+        return finer, parent[exists]
 
     def look_up(self, cell: mi.UInt32, steps: CellSteps | None = None) -> CellEnds:
         """The cells that `cell` numbers. They follow their routes, or else their own `steps`."""

@@ -27,9 +27,11 @@ from ...optics.batch import Batch
 from ...optics.steps import Step
 from ..context import Context
 from ..finding.trees import find_lanes
-from ..geometry import Triangles, count_steps
-from ..solving.batches import PathBatch, compute_gains, keep_visible, trace_visibility
+from ..geometry import count_steps
+from ..solving.batches import PathBatch, compute_gains
 from ..solving.fields import carries_power
+from ..visibility.paths import keep_visible, trace_visibility
+from ..visibility.triangles import Triangles
 from .cells import CellIndices, CellLevel, CellSteps, CellValues
 
 _LENGTH_ROUNDING = 1e-9  # m
@@ -60,7 +62,7 @@ def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
     """Solve all pairs exactly. A cell gives one patch for each set of walls and objects met."""
     cell, rx, tx = make_lanes(len(level), level.rx.size, level.tx.size)
     tested = level.look_up(cell).join_elements(rx, tx)
-    if not (visible := keep_visible(context, tested, level.exact)):
+    if not (visible := keep_visible(context, tested, level.size)):
         return []
     lane, paths = visible
     gains = compute_gains(context, level.links, paths)
@@ -113,9 +115,10 @@ def find_visible_paths(context: Context, level: CellLevel, batch: slice) -> list
     rows = level.rx.size
     cell, rx, tx = make_lanes(batch.stop - batch.start, rows, level.tx.size)
     tested = level[batch].look_up(cell).join_elements(rx, tx)
-    valid, steps, _ = trace_visibility(context, tested, exact=level.exact)
-    if not dr.width(lane := find_lanes(valid)):
+    visibility = trace_visibility(context, tested, level.size)
+    if not dr.width(lane := find_lanes(visibility.valid)):
         return []
+    steps = visibility.steps
     cell, rx, tx = unravel(lane, rows, level.tx.size)
     faces = _hash_paths(take(steps, lane), Triangles.from_meshes(context.snapshot.meshes).face)
     first, path = find_distinct(mix_hash(faces, mi.UInt64(cell)))

@@ -8,8 +8,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from math import prod
 
-import drjit as dr
-import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool
 
@@ -21,28 +19,23 @@ from ...channel.terms import Terms, rank_within_groups
 from ...optics.batch import group_rows
 from ...optics.steps import Step
 from .. import probes
-from ..anchors import cover
 from ..context import Context
 from ..finding.completion import complete_routes
 from ..finding.cull import Candidates, cull
-from ..finding.walls import find_certain_walls
-from ..geometry import Triangles
 from ..records import Routes
-from ..solving.batches import trace_visibility
 from ..solving.fields import is_smooth
 from ..solving.materials import bound_transmittance
+from ..visibility.paths import trace_visibility
+from ..visibility.triangles import Triangles
 from . import patching
 from .cells import CellIndices, CellLevel, CellMask, Cells, CellValues, Partition
 from .patching import NamedTerms, VisiblePaths
-from .shadows import classify_cells, classify_children
+from .shadows import classify_cells
 
 # Solving so many terms outright costs no more than classifying their cells would.
 _CHEAP = 2**19
-# With no more pairs than this, trying a few costs as much as solving them all.
-_FEW_PAIRS = 32
 _SMALL_CELL = 64  # pairs
 _POWER_PROBES = 64
-_FEW_POWER_PROBES = 5
 _TERMS_PER_GROUP = 2**28
 _BYTES_PER_CELL = 500
 # A cell whose pairs meet more sets of faces than this is solved pair by pair.
@@ -64,24 +57,11 @@ def replay_links(
     return replay_batches(context, links, (batch.keep_links(wanted) for batch in completed))
 
 
-def replay_batches(
-    context: Context, links: Links, batches: Iterable[Candidates], drop_hidden: bool = True
-) -> list[Terms]:
-    """The paths of all `batches` at every element pair, within the option `tolerance`.
-
-    With `drop_hidden`, a diffracted route is dropped unless one of a few tried pairs has it.
-    """
-    pairs = prod(links.size)
+def replay_batches(context: Context, links: Links, batches: Iterable[Candidates]) -> list[Terms]:
+    """The paths of all `batches` at every element pair, within the option `tolerance`."""
     terms = []
-    # Under "full", `complete_routes` has done that, and knows which routes belong together.
-    drop_hidden &= not context.options.is_full
-    for batch in batches:
-        if drop_hidden and pairs > _FEW_PAIRS and context.geometry.wedges is not None:
-            rx, tx = (cover(end, anchors=context.options.anchors) for end in (links.rx, links.tx))
-            drawn = min(probes.MOST_DRAWN, pairs // 4)
-            batch = probes.drop_hidden(context, batch, rx, tx, batch.routes.is_diffracted, drawn)
-        if len(batch):
-            terms += _assign_slots(_replay(context, batch))
+    for batch in filter(len, batches):
+        terms += _assign_slots(_replay(context, batch))
     release_memory(links.pairs)
     return terms
 
@@ -95,46 +75,19 @@ def _replay(context: Context, candidates: Candidates) -> list[NamedTerms]:
     cells = Cells(link, route, np.zeros_like(link), np.zeros_like(link))
     rx, tx = map(Partition.from_devices, (links.rx, links.tx))
     level = CellLevel(links, candidates.codes, rx, tx, cells)
-    is_kept = np.ones(count, bool)
-    is_faint = ~is_kept if candidates.is_faint is None else candidates.is_faint[route]
-    is_crowd = _FEW_PAIRS < level.size <= _SMALL_CELL and count * level.size > _CHEAP
-    if is_crowd and context.options.tolerance:
-        is_kept, is_below_tolerance = _weigh_small_cells(context, candidates, level)
-        is_faint |= is_below_tolerance
-    levels = [level[is_kept & ~is_faint], replace(level[is_kept & is_faint], exact=False)]
     if _is_cheap(level) or not context.options.tolerance:
-        return [part for cells in levels for part in _solve_outright(context, cells)]
-    refinement = _Refinement(context, candidates, _POWER_PROBES)
+        return _solve_outright(context, level)
+    refinement = _Refinement(context, candidates)
+    is_bounded = _has_bundle(context, candidates.routes)[level.cells.route]
+    refinement.patches += _solve_outright(context, level[~is_bounded])
+    level = level[is_bounded]
     # So many links at a time that their cells fit into memory even if none is ever settled.
     terms_per_link = level.size * count // len(candidates.members) + 1
-    for level in filter(len, levels):
-        is_bounded = _has_bundle(context, candidates.routes)[level.cells.route]
-        refinement.patches += _solve_outright(context, level[~is_bounded])
-        level = level[is_bounded]
-        _, link_rank = np.unique(level.cells.link, return_inverse=True)
-        groups = link_rank // max(1, _TERMS_PER_GROUP // terms_per_link)
-        for k in range(groups.max(initial=-1) + 1):
-            refinement.settle(level[groups == k])
+    _, link_rank = np.unique(level.cells.link, return_inverse=True)
+    groups = link_rank // max(1, _TERMS_PER_GROUP // terms_per_link)
+    for k in range(groups.max(initial=-1) + 1):
+        refinement.settle(level[groups == k])
     return refinement.patches
-
-
-def _weigh_small_cells(
-    context: Context, candidates: Candidates, level: CellLevel
-) -> tuple[CellMask, CellMask]:
-    """For cells that are not worth splitting: which must be kept, and which of those are faint.
-
-    The whole budget goes on leaving cells out. A faint one would fit the rest of the tolerance on
-    its own, so the few pairs at which float32 may misjudge it need no float64.
-    """
-    bundle = candidates.to_bundle(context, candidates.links.radii)
-    walls = find_certain_walls(context, bundle, mi.Bool(True))
-    transmittance = download(dr.select(bundle.may_peak, dr.inf, walls.transmittance), len(level))
-    is_bounded = _has_bundle(context, candidates.routes)[level.cells.route]
-    refinement = _Refinement(context, candidates, _FEW_POWER_PROBES)
-    power = refinement.bound_free_power(level, is_bounded & np.isfinite(transmittance))
-    power *= transmittance
-    is_faint = power * level.size < refinement.budget[level.cells.link] * (1 / _SAFETY - 1)
-    return ~refinement.leave_out(level, power, share=1), is_faint
 
 
 def _has_bundle(context: Context, routes: Routes) -> Bool[np.ndarray, " routes"]:
@@ -160,8 +113,8 @@ class _Refinement:
             own patterns and materials, and foliage, can hide anything there.
     """
 
-    def __init__(self, context: Context, candidates: Candidates, count: int) -> None:
-        """Estimate each link's power, and so its budget, from `count` pairs solved exactly.
+    def __init__(self, context: Context, candidates: Candidates) -> None:
+        """Estimate each link's power, and so its budget, from a few pairs solved exactly.
 
         Paths may cancel, so the lesser of the incoherent and the coherent sum counts. A lucky
         probe must not raise the estimate, so the strongest tenth count as zero.
@@ -170,7 +123,7 @@ class _Refinement:
         self.routes = candidates.routes
         self.is_smooth = is_smooth(context)
         self.patches: list[NamedTerms] = []
-        pairs = probes.sample_pairs(candidates.links, count)
+        pairs = probes.sample_pairs(candidates.links, _POWER_PROBES)
         response, path_power = probes.compute_exact_responses(context, candidates, pairs)
         powers = np.sort([path_power, (np.abs(response) ** 2).sum(axis=2)], axis=2)
         mean = powers[..., : len(pairs) - max(1, len(pairs) // 10)].sum(axis=2).min(axis=0) / len(
@@ -182,8 +135,7 @@ class _Refinement:
 
     def settle(self, level: CellLevel) -> None:
         """Leave out, interpolate or solve each cell, or else split it and try its children."""
-        classified = classify_cells(self.context, level)
-        visibility = classified.visibility
+        visibility = classify_cells(self.context, level)
         free_power = self.bound_free_power(level, visibility.possible & ~visibility.lit)
         while True:
             # Dark cells cost nothing, and neither do those whose power fits the budget.
@@ -211,10 +163,9 @@ class _Refinement:
             require_room("Replay's cells", children, _BYTES_PER_CELL, _ADVICE)
             # A child inherits its parent's bound, unless the gain may peak between the corners.
             free_power[np.isinf(visibility.transmittance)] = np.inf
-            classified, parent = classify_children(self.context, classified[unsettled])
+            level, parent = rest.split()
             free_power = free_power[unsettled][parent]
-            level = classified.level
-            visibility = classified.visibility
+            visibility = classify_cells(self.context, level)
 
     def leave_out(self, level: CellLevel, power: CellValues, share: float) -> CellMask:
         """The cells that fit `share` of the budget, if no pair has more than their `power`."""
@@ -312,7 +263,7 @@ def _solve_outright(context: Context, level: CellLevel) -> list[NamedTerms]:
     if len(level) * level.size * bytes_per_term > context.options.memory_budget:
         # The cells whose middles have a path tell about how large the result will be.
         middles = level.look_up(*make_lanes(len(level))).join_corners()
-        valid, *_ = trace_visibility(context, middles, exact=False)
+        valid = trace_visibility(context, middles).valid
         terms = int(download(valid, len(level)).sum()) * level.size
         require_room("Replay's gains for single element pairs", terms, bytes_per_term, _ADVICE)
     if level.size > context.options.lanes // 16 and not level.is_finest:

@@ -1,27 +1,19 @@
-"""The two costly kernels, each compiled once for all its callers: visibility, then gains."""
+"""Batches of paths, and the kernel of their gains, which is compiled once for all its callers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import drjit as dr
 import mitsuba as mi
-import numpy as np
-from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ...channel.backend import divmod_indices, make_slices, take, upload, upload_table
+from ...channel.backend import divmod_indices, upload_table
 from ...channel.images import Unfolded
 from ...channel.routed import RoutedPaths
 from ...channel.terminals import Links
 from ...optics.wavefronts import Shape
 from ..context import Context
-from ..finding.trees import find_lanes
 from ..geometry import Vector
-from .close_calls import decide_in_float64
 from .fields import carries_power, compute_transfer, couple_antennas, require_finite
-from .visibility import walk
-
-# Deciding a path on the host takes the working memory of so many walks.
-_LANES_PER_CLOSE_CALL = 32
 
 
 @dataclass(frozen=True)
@@ -54,46 +46,6 @@ class PathBatch:
         targets = upload_table(Vector, links.rx.positions)
         ends = sources, tx, targets, rx
         return RoutedPaths(context.geometry, context.velocities, self.steps, *ends, shape)
-
-
-def trace_visibility(
-    context: Context, paths: PathBatch, shortest: mi.Float = MIN_SEGMENT_LENGTH, exact: bool = True
-) -> tuple[mi.Bool, list[mi.UInt32], mi.Float]:
-    """Test with rays which routes are paths.
-
-    Args:
-        context: The scene and the options.
-        paths: The routes, each with its two ends.
-        shortest: The least length [m] of a segment, for all lanes or for each.
-        exact: Whether close calls are decided in float64. Leaving them to float32 is quicker, and
-            serves for estimates.
-
-    Returns:
-        `valid`, `steps` and `leeway`, as `Walk` describes them.
-    """
-    shortest = mi.Float(shortest)
-    dr.make_opaque(paths, shortest)
-    result = walk(context, paths.steps, paths.source, paths.target, shortest, exact)
-    dr.make_opaque(result)
-    close_lanes = find_lanes(result.is_close).numpy() if exact else np.zeros(0, np.uint32)
-    for batch in make_slices(len(close_lanes), context.options.lanes // _LANES_PER_CLOSE_CALL):
-        lanes = upload(mi.UInt32, close_lanes[batch])
-        close, limit = take([paths, shortest], lanes)
-        dr.make_opaque(close, limit)
-        valid, steps = decide_in_float64(context, close.steps, close.source, close.target, limit)
-        for array, values in zip([result.valid, *result.steps], [valid, *steps.T], strict=True):
-            dr.scatter(array, upload(type(array), values), lanes, mode=dr.ReduceMode.Permute)
-        dr.eval(result)
-    return result.valid, result.steps, result.leeway
-
-
-def keep_visible(
-    context: Context, paths: PathBatch, exact: bool = True
-) -> tuple[mi.UInt32, PathBatch] | None:
-    """Return the lanes whose route gives a path, and those paths; None if there are none."""
-    valid, steps, _ = trace_visibility(context, paths, exact=exact)
-    lanes = find_lanes(valid)
-    return (lanes, take(replace(paths, steps=steps), lanes)) if dr.width(lanes) else None
 
 
 @dataclass(frozen=True)

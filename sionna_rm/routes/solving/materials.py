@@ -26,10 +26,10 @@ from ...scene.snapshot import Snapshot
 from ..context import Context
 from ..geometry import count_steps, run_loop
 from ..options import Options
+from ..visibility.depth import count_unused_depth
 from .edge_view import NO_FACET, FaceMaterial, compute_facet_share
 from .edge_waves import BRANCHES, compute_edge_matrices
 from .utd import EdgeRay, Slab, compute_diffraction_matrix
-from .visibility import count_unused_depth
 
 # Sionna's Jones vector of each transmit field: two real parts, and then two imaginary parts.
 Jones = list[mi.Vector4f]
@@ -215,7 +215,7 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
     scatters = path.has_spots and context.options.diffuse_reflection
     matrices = None
     if path.second is not None:
-        spare_steps = count_unused_depth(context, path.surfaces)
+        spare_steps = count_unused_depth(context.options, path.steps)
         matrices = compute_edge_matrices(
             context, path, spare_steps, partial(_look_up_face, context)
         )

@@ -12,7 +12,8 @@ from ...channel.members import PairTerms
 from ...channel.routed import RoutedPaths
 from ...optics.steps import NO_STEP
 from ...scene.meshes import NO_TRIANGLE, Meshes
-from ..geometry import Triangles
+from ..visibility.reflections import locate_triangles
+from ..visibility.triangles import Triangles
 
 
 def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTerms) -> Unfolded:
@@ -26,7 +27,9 @@ def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTer
     path = Unfolded(geometry.look_up(pairs.steps), *ends, spots)
     # Replay knows each pair's objects. A path between centres stands for pairs that may differ.
     keep_shapes = channel._links.size != (1, 1) and not is_stored
-    codes = Triangles.from_meshes(meshes).locate(geometry, path, pairs.present, keep_shapes)
+    wanted = [pairs.present & (step.is_reflection | step.is_refraction) for step in path.steps]
+    triangles = Triangles.from_meshes(meshes)
+    codes = locate_triangles(triangles, geometry, path, wanted, dr.inf, keep_shapes)
     return Unfolded(geometry.look_up(codes), *ends, spots)
 
 

@@ -1,0 +1,58 @@
+"""The truth without shortcuts: every launched route, solved at every pair of elements.
+
+It has no cull, no cells, no beams, no error budget and no kernel of the channel. The tests use it
+too. It shares the test of visibility and the field with `replay`, which `exhaustive` judges.
+"""
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from scipy.constants import speed_of_light
+
+from sionna_rm import routes as tracing
+from sionna_rm.channel.backend import download, make_slices, take, unravel, upload_table
+from sionna_rm.channel.terminals import Links
+from sionna_rm.models import Replay
+from sionna_rm.routes.options import Options
+from sionna_rm.routes.solving.batches import PathBatch, compute_gains
+from sionna_rm.routes.visibility.paths import keep_visible
+
+
+def solve_every_route(scene, frequencies=(0.0,), users=None, **options):
+    """What `cfr` should give with absolute delays, for the scene's receivers or for `users` [m]."""
+    with tracing.Context(scene, Options(**options)) as context:
+        snapshot = context.snapshot
+        rx = snapshot.receivers if users is None else context.make_receivers(users, None, None)
+        tx = snapshot.transmitters
+        routes = tracing.launch(context, Replay.cover(context, tx).list_anchors())
+        cycles_per_metre = (snapshot.frequency + np.asarray(frequencies, float)) / speed_of_light
+
+        shape = len(rx), rx.polarisations, rx.elements, len(tx), tx.polarisations, tx.elements
+        h = np.zeros((*shape, len(cycles_per_metre)), complex)
+        for link, i, j, lengths, gains in _list_terms(context, Links(rx, tx), routes):
+            receiver, transmitter = np.divmod(link, len(tx))
+            phases = np.exp(-2j * np.pi * np.outer(lengths, cycles_per_metre))
+            for gain, (p, q) in zip(gains, np.ndindex(shape[1], shape[4]), strict=True):
+                np.add.at(h, (receiver, p, i, transmitter, q, j), gain[:, None] * phases)
+        return h.reshape(len(rx), rx.antennas, len(tx), tx.antennas, 1, -1)
+
+
+def _list_terms(context, links, routes):
+    """In batches: each term's link, its two elements, its length [m] and its gains."""
+    codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
+    transmitter = upload_table(mi.UInt32, routes.transmitter)
+    pairs = np.prod(links.size).item()
+    for batch in make_slices(len(routes) * len(links.rx) * pairs, 2**20):
+        first, offset = divmod(batch.start, len(links.rx) * pairs)
+        lane = dr.arange(mi.UInt32, batch.stop - batch.start) + dr.opaque(mi.UInt32, offset)
+        route, receiver, i, j = unravel(lane, len(links.rx), *links.size)
+        route += dr.opaque(mi.UInt32, first)
+        link = receiver * dr.opaque(mi.UInt32, len(links.tx)) + take(transmitter, route)
+        tried = PathBatch.from_elements(links, take(codes, route), link, i, j)
+        if visible := keep_visible(context, tried):
+            lanes, paths = visible
+            solved = compute_gains(context, links, paths)
+            columns = [*take([link, i, j], lanes), solved.length]
+            *numbers, lengths = (download(column, len(lanes)) for column in columns)
+            gains = [download(x, len(lanes)) @ [1, 1j] / lengths for x in solved.amplitudes]
+            yield *numbers, lengths, gains
