@@ -17,7 +17,9 @@ kernel. Sizes and physical constants are therefore made *opaque*: the kernel rea
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
+from itertools import pairwise
 from math import prod
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -105,6 +107,28 @@ def take(source: Arrays, index: jit.UInt32) -> Arrays:
     return dr.gather(kind, source, index)
 
 
+def concatenate(parts: Sequence[Arrays]) -> Arrays:
+    """The lanes of all `parts` in turn: device arrays, or lists or dataclasses of them."""
+    if len(parts) == 1:
+        return parts[0]
+    starts = np.cumsum([0, *map(dr.width, parts)]).tolist()
+
+    def join(pieces: Sequence[Arrays]) -> Arrays:
+        kind = type(pieces[0])
+        if is_dataclass(kind):
+            return kind(*(join([getattr(x, field.name) for x in pieces]) for field in fields(kind)))
+        if kind is list or dr.depth_v(kind) > 1:
+            return kind([join(each) for each in zip(*pieces, strict=True)])
+        whole = dr.empty(kind, starts[-1])
+        for piece, rows in zip(pieces, pairwise(starts), strict=True):
+            dr.scatter(whole, piece, number_lanes(slice(*rows)), mode=dr.ReduceMode.Permute)
+        return whole
+
+    whole = join(parts)
+    dr.eval(whole)
+    return whole
+
+
 def look_up(values: Shaped[np.ndarray, "*shape"], index: jit.UInt32) -> jit.UInt32:
     """`values.flat[index]` in each lane, for a host array of whole numbers."""
     return take(upload_table(type(index), values), index)
@@ -158,6 +182,11 @@ def unravel(flat: jit.UInt32, *counts: int) -> list[jit.UInt32]:
 def make_lanes(*counts: int) -> list[jit.UInt32]:
     """One lane for each entry of an array of shape `counts`, as its index along each axis."""
     return unravel(dr.arange(jit.UInt32, prod(counts)), *counts[1:])
+
+
+def number_lanes(rows: slice) -> jit.UInt32:
+    """One lane for each of the `rows`, as its number."""
+    return dr.arange(jit.UInt32, rows.stop - rows.start) + dr.opaque(jit.UInt32, rows.start)
 
 
 def upload_rows(kind: type[dr.ArrayBase], rows: Shaped[np.ndarray, "lanes ..."]) -> dr.ArrayBase:

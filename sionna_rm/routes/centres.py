@@ -9,7 +9,16 @@ import numpy as np
 from jaxtyping import Complex, Integer
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
-from ..channel.backend import divmod_indices, download, interleave, make_lanes, take, upload_rows
+from ..channel.backend import (
+    concatenate,
+    divmod_indices,
+    download,
+    interleave,
+    make_slices,
+    number_lanes,
+    take,
+    upload_rows,
+)
 from ..channel.images import Unfolded
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
@@ -179,13 +188,19 @@ def find_centre_paths(
     Sionna drops a path that passes within 1 cm of a corner. Round coordinates often put an array's
     centre, and none of its other points, on such a path. With `keep_corners` it is kept.
     """
-    if not len(candidates):
-        return None
+    batches = make_slices(len(candidates), context.options.lanes)
+    found = [_try_centres(context, candidates, number_lanes(x), keep_corners) for x in batches]
+    return concatenate([paths for paths in found if paths]) if any(found) else None
+
+
+def _try_centres(
+    context: Context, candidates: Candidates, row: mi.UInt32, keep_corners: bool
+) -> PathBatch | None:
+    """`find_centre_paths`, for each lane's `row` of the candidates."""
     links = candidates.links
-    [row] = make_lanes(len(candidates))
     link = candidates.look_up_link(row)
     rx, tx = divmod_indices(link, len(links.tx))
-    steps = take(candidates.codes, candidates.route)
+    steps = take(candidates.codes, take(candidates.route, row))
     paths = PathBatch(steps, link, links.tx.get_pose(tx).position, links.rx.get_pose(rx).position)
     tested = paths
     shortest = MIN_SEGMENT_LENGTH

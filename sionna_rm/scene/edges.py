@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from ..channel.backend import make_slices
 from ..optics.batch import Batch
 from ..optics.geometry import dot, norm, unit
 from .mirrors import Corners, name_points
@@ -14,6 +15,7 @@ from .mirrors import Corners, name_points
 _VIEW_HEIGHT = 5e-3
 _VIEW_SHIFT = 0.1
 _ON_THE_PLANE = 6e-6
+_SIDES_AT_A_TIME = 2**15  # They take 16 MB.
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,36 +77,28 @@ class Edges:
         A face within `on_the_plane` [m] of the other's plane leaves that one's normal as it is.
         """
         sides = np.arange(len(opposite))
-        start, end, apex = (np.roll(corners, -k, axis=1).reshape(-1, 3) for k in range(3))
-        length = norm(end - start)
-        free = opposite == sides
-        first = unit(np.cross(end - start, apex - start))
-        second = np.where(free[:, None], -first, first[opposite])
-        # A normal points out of the wedge if the other face lies behind it.
-        first[dot(first, apex[opposite] - start) > on_the_plane] *= -1
-        second[dot(second, apex - start) > on_the_plane] *= -1
-        direction = unit(end - start)
-        backwards = dot(np.cross(first, direction), apex - start) < 0
-        direction[backwards] *= -1
-        origin = np.where(backwards[:, None], end, start)
-
-        width = norm(np.cross(apex - start, direction))
-        lever = np.maximum(width, width[opposite]) + _VIEW_SHIFT
-        bend = norm(first - second) * (length > 0) * (width > 0)
-        side = np.flatnonzero((bend > 1e-9) & (sides <= opposite) & is_used)
+        lower = np.flatnonzero((sides <= opposite) & is_used)
+        batches = make_slices(len(lower), _SIDES_AT_A_TIME) or [slice(0)]
+        found = _Seams.concatenate(
+            [_Seams.measure(corners, lower[x], opposite[lower[x]], on_the_plane) for x in batches]
+        )
+        side = found.side
         row = np.zeros(len(sides), np.int32)
         row[side] = row[opposite[side]] = np.arange(len(side))
         diffracts = np.zeros(len(sides), bool)
-        diffracts[side] = diffracts[opposite[side]] = (bend * lever > _VIEW_HEIGHT)[side]
-        wedges = Wedges(origin, direction, length, first, second, free)[side]
-        wedges = Wedges(*map(np.asfortranarray, wedges.columns()))  # As in `Mirrors`.
-        line = name_points(start[side]) + name_points(end[side])
-        return cls(wedges, side, opposite[side], line, row, diffracts)
+        diffracts[side] = diffracts[opposite[side]] = found.diffracts
+        return cls(found.wedges, side, opposite[side], found.line, row, diffracts)
 
     @classmethod
     def merge(cls, pieces: list[Self], triangles: list[Int[np.ndarray, " own"]]) -> Self:
         """The edges of a scene from those of its `pieces`, which have the scene's `triangles`."""
-        return cls(**cls._merge_fields(pieces, triangles))
+        whole = cls(**cls._merge_fields(pieces, triangles))
+        # The pieces are kept for the next move, and need no second copy of their wedges.
+        start = 0
+        for piece in pieces:
+            vars(piece)["wedges"] = whole.wedges[start : start + len(piece.side)]
+            start += len(piece.side)
+        return whole
 
     @classmethod
     def _merge_fields(
@@ -126,6 +120,57 @@ class Edges:
             "row": merge_by_triangle(rows, triangles),
             "diffracts": merge_by_triangle([piece.diffracts for piece in pieces], triangles),
         }
+
+
+@dataclass(frozen=True, eq=False)
+class _Seams(Batch):
+    """The wedges among some pairs of sides, with the fields of `Edges` for each."""
+
+    wedges: Wedges
+    side: Int[np.ndarray, " wedges"]
+    line: Int[np.ndarray, " wedges"]
+    diffracts: Bool[np.ndarray, " wedges"]
+
+    @classmethod
+    def measure(
+        cls,
+        corners: Corners,
+        side: Int[np.ndarray, " sides"],
+        other_side: Int[np.ndarray, " sides"],
+        on_the_plane: float,
+    ) -> Self:
+        """The arguments are those of `Edges.from_corners`."""
+        start, end, apex = _look_up_side(corners, side)
+        other_start, other_end, other_apex = _look_up_side(corners, other_side)
+        length = norm(end - start)
+        free = side == other_side
+        first = unit(np.cross(end - start, apex - start))
+        second = unit(np.cross(other_end - other_start, other_apex - other_start))
+        second[free] *= -1
+        # A normal points out of the wedge if the other face lies behind it.
+        first[dot(first, other_apex - start) > on_the_plane] *= -1
+        second[dot(second, apex - start) > on_the_plane] *= -1
+        direction = unit(end - start)
+        backwards = dot(np.cross(first, direction), apex - start) < 0
+        direction[backwards] *= -1
+        origin = np.where(backwards[:, None], end, start)
+
+        width = norm(np.cross(apex - start, direction))
+        other_width = norm(np.cross(other_apex - other_start, unit(other_end - other_start)))
+        lever = np.maximum(width, other_width) + _VIEW_SHIFT
+        bend = norm(first - second) * (length > 0) * (width > 0)
+        is_bent = bend > 1e-9
+        wedges = Wedges(origin, direction, length, first, second, free)[is_bent]
+        wedges = Wedges(*map(np.asfortranarray, wedges.columns()))  # As in `Mirrors`.
+        line = name_points(start[is_bent]) + name_points(end[is_bent])
+        return cls(wedges, side[is_bent], line, (bend * lever > _VIEW_HEIGHT)[is_bent])
+
+
+def _look_up_side(
+    corners: Corners, side: Int[np.ndarray, " sides"]
+) -> list[Float[np.ndarray, "sides 3"]]:
+    """The start and the end [m] of each side, and its triangle's third corner, in float64."""
+    return [corners[side // 3, (side + k) % 3].astype(float) for k in range(3)]
 
 
 def merge_by_triangle(

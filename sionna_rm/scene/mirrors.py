@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -195,11 +196,13 @@ def compute_boxes(
     corners: Float[np.ndarray, "rows corners 3"], owner: _Numbers, count: int
 ) -> tuple[_Vectors, _Vectors]:
     """The low and the high corner [m] of the box around all that each of `count` owners has."""
-    low = np.full((count, 3), np.inf)
-    high = np.full((count, 3), -np.inf)
-    np.minimum.at(low, owner, corners.min(axis=1))
-    np.maximum.at(high, owner, corners.max(axis=1))
-    return low, high
+    low = np.full((3, count), np.inf)
+    high = np.full((3, count), -np.inf)
+    # NumPy is several times as fast along one long axis as along a short one.
+    for axis, values in enumerate(corners.T):
+        np.minimum.at(low[axis], owner, reduce(np.minimum, values))
+        np.maximum.at(high[axis], owner, reduce(np.maximum, values))
+    return low.T, high.T
 
 
 def find_rims(corners: Corners, face: _Numbers, normal: _Vectors) -> _Numbers:
@@ -244,9 +247,9 @@ def _join_planes(pieces: FlatPieces, places: Places) -> _Numbers:
         # A gently curved wall would chain into one mirror, so every member must fit its leader.
         moved = np.flatnonzero(root[leader] != leader)
         misfits = moved[pieces[moved].measure_misfit(pieces[root[leader[moved]]]) > FLATNESS]
-        stays = np.isin(leader, leader[misfits])
+        stays = np.isin(leader, leader[misfits], kind="table")
         new_leader = np.where(stays, leader, root[leader])
-        grown = np.unique(new_leader[new_leader != leader])
+        grown = np.flatnonzero(np.bincount(new_leader[new_leader != leader]))
         leader = new_leader
-        leaders = np.intersect1d(leaders, leader)
+        leaders = leaders[leader[leaders] == leaders]
     return leader

@@ -33,7 +33,8 @@ from ..finding.trees import Points, find_lanes
 from ..geometry import run_loop
 from ..reference.stages import warn_if_far
 
-_RAYS_PER_BATCH = 2**18
+# Each ray keeps all its vertices, and so takes the memory of so many paths that are being solved.
+_LANES_PER_RAY = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +98,12 @@ def find_scatterers(context: Context, anchors: list[Points]) -> Scatterers:
         return parts[0]
     sources = Sources.from_anchors(anchors)
     warn_if_far(context, sources.point, "diffuse paths")
+    most = options.lanes // _LANES_PER_RAY
     for is_centre, share in ((True, 1), (False, OUTER_SHARE)):
         chosen = sources[(sources.anchor == 0) == is_centre]
         samples = max(1, options.samples_per_src // share)
-        for batch in make_slices(len(chosen), _RAYS_PER_BATCH // samples):
-            for rays in make_slices(samples, _RAYS_PER_BATCH):
+        for batch in make_slices(len(chosen), most // samples):
+            for rays in make_slices(samples, most):
                 parts += _shoot(context, chosen[batch], samples, rays)
     found = Scatterers.concatenate(parts)
     return found[

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ...channel.backend import (
+    concatenate,
     divmod_indices,
     look_up,
     make_lanes,
@@ -30,9 +31,11 @@ from ..records import Routes
 from .trees import Tree, find_lanes, order_spatially
 from .walls import find_certain_walls
 
-# A batch of receivers has at most so many combinations with a route, before culling.
-_COMBINATIONS = 2**27
+# A batch of receivers is so small that all routes could be candidates of each, at this size.
+_BYTES_PER_CANDIDATE = 16
 _MOST_RECEIVERS = 4096
+# Testing a route against a box leaves two numbers at most, where solving a path takes 512 bytes.
+_TESTS_PER_LANE = 16
 # From so many receivers or candidates on, looking for certain walls saves more than it costs.
 _CROWD = 64
 _MANY_CANDIDATES = 2**11
@@ -141,11 +144,14 @@ def cull(
         return possible
 
     # Runs of the order are compact only if their length is a power of two.
-    most = int(np.clip(_COMBINATIONS // len(routes), 1, _MOST_RECEIVERS))
+    most = context.options.memory_budget // (_BYTES_PER_CANDIDATE * len(routes))
+    most = int(np.clip(most, 1, _MOST_RECEIVERS))
     for batch in make_slices(len(order), 2 ** (most.bit_length() - 1)):
         points = links.rx.positions[order[batch]]
         # The direct route always remains, so no batch is empty.
-        route, receiver = Tree.from_boxes(points, points).search(len(routes), may_reach)
+        tree = Tree.from_boxes(points, points)
+        found = tree.search(len(routes), may_reach, context.options.lanes * _TESTS_PER_LANE)
+        route, receiver = map(concatenate, zip(*found, strict=True))
         member = multiply_index(receiver, len(links.tx)) + take(transmitter, route)
         members = (order[batch, None] * len(links.tx) + np.arange(len(links.tx))).ravel()
         dr.eval(member)

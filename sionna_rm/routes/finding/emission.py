@@ -1,8 +1,8 @@
 """The rays that leave the transmitters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Self
 
 import drjit as dr
@@ -13,10 +13,11 @@ from sionna.rt.utils import fibonacci_lattice
 
 from ...channel.backend import (
     look_up,
-    make_lanes,
     make_slices,
     mix_hash,
+    number_lanes,
     take,
+    unravel,
     upload_table,
 )
 from ...channel.terms import rank_within_groups
@@ -30,7 +31,9 @@ from .trees import Points
 
 Lattice = Float32[np.ndarray, "rays 2"]  # Points in the unit square.
 
-_RAYS_PER_BATCH = 2**19
+# Rays are launched in volleys of so many. Those of one volley meet at an edge before they leave it,
+# so this number, unlike the memory budget, has a part in which routes are found.
+RAYS_PER_VOLLEY = 2**19
 # An outer anchor only adds the routes that the centre cannot see, so it has fewer rays.
 OUTER_SHARE = 4
 # Anchors turn the lattice by the golden angle [turns], so that their rays differ.
@@ -74,11 +77,19 @@ class _Fans(Batch):
     last: Int[np.ndarray, " fans"]
 
 
-def emit_rays(context: Context, anchors: list[Points]) -> Iterator[Rays]:
-    """The rays of all transmitters, in batches. One that fits into a batch is never cut."""
+@dataclass(frozen=True)
+class Volley:
+    """So many rays, of which `emit` makes any run."""
+
+    count: int
+    emit: Callable[[slice], Rays]
+
+
+def list_volleys(context: Context, anchors: list[Points]) -> list[Volley]:
+    """The rays of all transmitters. A transmitter that fits into one volley is never cut."""
     samples = context.options.samples_per_src
     outer_samples = max(1, samples // OUTER_SHARE)
-    size = min(-(-samples // OUTER_SHARE), _RAYS_PER_BATCH)  # of a fan
+    size = min(-(-samples // OUTER_SHARE), RAYS_PER_VOLLEY)  # of a fan
     sources = Sources.from_anchors(anchors)
     start = np.where(sources.anchor == 0, 0, samples)
     stop = np.where(sources.anchor == 0, samples, samples + outer_samples)
@@ -88,12 +99,15 @@ def emit_rays(context: Context, anchors: list[Points]) -> Iterator[Rays]:
     fans = _Fans(sources[row], first, last)
 
     lattices = _upload_lattices(samples, outer_samples, mi.variant())
-    per_batch = _RAYS_PER_BATCH // size
+    per_volley = RAYS_PER_VOLLEY // size
     bounds = np.searchsorted(fans.source.transmitter, np.arange(len(anchors) + 1))
-    for some in make_slices(len(anchors), per_batch // np.diff(bounds).max()):
+    volleys = []
+    for some in make_slices(len(anchors), per_volley // np.diff(bounds).max()):
         own = fans[bounds[some.start] : bounds[some.stop]]
-        for batch in make_slices(len(own), per_batch):
-            yield _emit(context, own[batch], size, lattices)
+        for batch in make_slices(len(own), per_volley):
+            emit = partial(_emit, context, own[batch], size, lattices)
+            volleys.append(Volley(len(own[batch]) * size, emit))
+    return volleys
 
 
 @lru_cache(maxsize=2)
@@ -102,8 +116,8 @@ def _upload_lattices(samples: int, outer_samples: int, variant: str) -> mi.Point
     return upload_table(mi.Point2f, np.vstack(lattices))
 
 
-def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f) -> Rays:
-    """`size` rays for each fan: to all sides, or from far outside the scene just towards it.
+def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f, rays: slice) -> Rays:
+    """Some `rays` of fans of `size`: to all sides, or from far outside the scene just towards it.
 
     A point (u, v) of a lattice has the azimuth 2π·u, and 1 − cos θ = v·(1 − cos α). That covers a
     cone of half angle α evenly. A fan that is too short repeats its last ray.
@@ -120,7 +134,8 @@ def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f) -> Ray
     # A far source's rays start just outside the scene, where float32 can still aim them.
     head_start = is_far * (distance - 1.1 * radius)
 
-    fan, ray = make_lanes(len(fans), size)
+    rank = number_lanes(rays)
+    fan, ray = unravel(rank, size)
     ray = dr.minimum(look_up(fans.first, fan) + ray, look_up(fans.last, fan))
     u, v = take(lattices, ray)
     cones = upload_table(Vector, np.column_stack([opening, twist, head_start]))
@@ -136,4 +151,12 @@ def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f) -> Ray
     key = mix_hash(mi.UInt64(0), mi.UInt64(transmitter))
     route = RouteSoFar(transmitter, [mi.UInt32(NO_STEP)] * context.options.depth, key)
     serial = ray + (look_up(fans.source.anchor, fan) << 24)
-    return Rays(origin, mi.Vector3f(direction), mi.Float(head_start), route, fan * 0, serial)
+    return Rays(
+        origin,
+        mi.Vector3f(direction),
+        mi.Float(head_start),
+        route,
+        fan * 0,
+        serial,
+        mi.UInt64(rank),
+    )

@@ -12,14 +12,15 @@ from sionna.rt.utils import offset_p
 from ...channel.backend import (
     divmod_indices,
     make_lanes,
+    make_slices,
     take,
 )
 from ...optics.steps import Interaction, Step
 from ..context import Context
 from ..geometry import project_hit
 from ..records import Routes
-from .emission import emit_rays
-from .keller_cones import leave_edges, meet_edges
+from .emission import RAYS_PER_VOLLEY, Volley, list_volleys
+from .keller_cones import Arrivals, AtEdges, leave_edges, meet_edges
 from .rays import Rays, RouteList, RouteSoFar, seed_random
 from .trees import Points, find_lanes
 
@@ -27,6 +28,8 @@ from .trees import Points, find_lanes
 _FULL_SPLITS = 2
 # From so many rays on, neighbours meet the same triangles, and are best traced as packets.
 _DENSE = 200_000
+# A ray takes this many times less memory than a path that is being solved.
+_RAYS_PER_LANE = 2
 _REFLECTED_AND_REFRACTED = Interaction.REFLECTION | Interaction.REFRACTION
 
 
@@ -43,24 +46,41 @@ def launch(context: Context, anchors: list[Points]) -> Routes:
     options = context.options
     found = RouteList(len(anchors), options.depth)
     if options.max_depth and context.snapshot.meshes.shapes:
-        for rays in emit_rays(context, anchors):
-            _follow(context, rays, found, 0, context.geometry.wedges is not None)
+        for volley in list_volleys(context, anchors):
+            _follow(context, volley, found, 0, context.geometry.wedges is not None)
     return found.to_routes()
 
 
-def _follow(context: Context, rays: Rays, found: RouteList, depth: int, seeks_edges: bool) -> None:
-    """Bounce `rays` up to the maximum depth, and note their routes. Each has one edge at most."""
-    onward, diffracted = _bounce(context, rays, found, depth, seeks_edges)
-    if onward is not None:
-        _follow(context, onward, found, depth + 1, seeks_edges)
-    if diffracted is not None:
-        _follow(context, diffracted, found, depth + 1, seeks_edges=False)
+def _follow(
+    context: Context, volley: Volley, found: RouteList, start: int, seeks_edges: bool
+) -> None:
+    """Bounce a volley from the depth `start` to the last, and note its routes.
+
+    Each route has one edge at most. What is found does not depend on the size of the batches.
+    """
+    depths = range(start, context.options.max_depth)
+    arrivals: dict[int, Arrivals | None] = dict.fromkeys(depths)
+    # A batch grows to 2, 4, 6, 8, ... times its rays: see _FULL_SPLITS.
+    growth = max(1, 2 * (len(depths) - 1))
+    for batch in make_slices(volley.count, context.options.lanes * _RAYS_PER_LANE // growth):
+        rays: Rays | None = volley.emit(batch)
+        for depth in depths:
+            if rays is not None:
+                rays, at_edges = _bounce(context, rays, found, depth, seeks_edges)
+                if at_edges is not None:
+                    arrivals[depth] = Arrivals.tally(at_edges, arrivals[depth])
+    for depth in depths:
+        if own := arrivals[depth]:
+            found.add(own.key, own.route)
+    for depth in reversed(depths[:-1]):
+        if own := arrivals[depth]:
+            _follow(context, leave_edges(context, own), found, depth + 1, seeks_edges=False)
 
 
 def _bounce(
     context: Context, rays: Rays, found: RouteList, depth: int, seeks_edges: bool
-) -> tuple[Rays | None, Rays | None]:
-    """Note what `rays` meet, and return those that go on: straight or reflected, and diffracted."""
+) -> tuple[Rays | None, AtEdges | None]:
+    """Note the mirrors that `rays` meet. Return those that go on, and those that come to edges."""
     options = context.options
     ray = mi.Ray3f(rays.origin, rays.direction)
     is_dense = options.samples_per_src >= _DENSE
@@ -86,12 +106,9 @@ def _bounce(
 
     if options.specular_reflection:
         found.note(reflected, is_hit)
-    if at_edges is not None:
-        found.note(at_edges.route, at_edges.active)
     if is_last:
-        return None, None
-    onward = _go_on(context, rays, reflected, _Hit(hit.t, triangle), branches)
-    return onward, None if at_edges is None else leave_edges(context, at_edges)
+        return None, at_edges
+    return _go_on(context, rays, reflected, _Hit(hit.t, triangle), branches, depth), at_edges
 
 
 @dataclass(frozen=True)
@@ -111,7 +128,7 @@ def _choose_branches(context: Context, history: mi.UInt32, heads: mi.Bool, depth
 
 
 def _go_on(
-    context: Context, rays: Rays, reflected: RouteSoFar, hit: _Hit, branches: mi.UInt32
+    context: Context, rays: Rays, reflected: RouteSoFar, hit: _Hit, branches: mi.UInt32, depth: int
 ) -> Rays | None:
     """The reflected rays, and then those that pass through; None if there are none."""
     count = dr.width(hit.triangle)
@@ -133,4 +150,6 @@ def _go_on(
         route=dr.select(reflects, reflected, rays.route),
         history=rays.history | kind,
         serial=rays.serial * 5 + kind,
+        rank=rays.rank
+        + mi.UInt64(branch) * dr.opaque(mi.UInt64, (RAYS_PER_VOLLEY << depth) % 2**63),
     )

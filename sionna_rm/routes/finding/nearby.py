@@ -30,7 +30,6 @@ Codes = UInt32[np.ndarray, "paths depth"]
 Values = Float64[np.ndarray, " paths"]
 
 _ON_THE_BOUNDARY = 0.25  # The share of the power that an edge diffracts there.
-_LANES = 2**22
 _trees: WeakKeyDictionary[FullEdges, SceneTree] = WeakKeyDictionary()
 
 
@@ -113,7 +112,7 @@ class NearbyEdges(Batch):
         def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
             return take(segments, row).capsule.meets_box(low, high)
 
-        for row, edge in tree.search_in_parts(len(path), meets, _LANES):
+        for row, edge in tree.search(len(path), meets, context.options.lanes):
             wedge = take(context.geometry.wedges, edge)
             segment = take(segments, row)
             detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+from jaxtyping import UInt32, UInt64
 
 from ...channel.backend import (
     download,
@@ -15,6 +16,8 @@ from ...channel.backend import (
 from ...optics.steps import close_gaps
 from ..records import Routes
 from .trees import find_lanes
+
+_FEW_ROUTES = 2**18  # They take 8 MB.
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Rays:
     route: RouteSoFar
     history: mi.UInt32  # The bits of `Interaction` for the reflections and passages that it had.
     serial: mi.UInt32  # Seeds its random choices, which so depend on no other transmitter.
+    rank: mi.UInt64  # The lane that it would have if its whole volley were traced at once.
 
 
 class RouteList:
@@ -50,22 +54,40 @@ class RouteList:
 
     def note(self, route: RouteSoFar, active: mi.Bool) -> None:
         """Add the routes of the `active` lanes. Neighbours mostly agree, so few visit the host."""
-        [lane] = make_lanes(dr.width(route.key))
-        before = dr.maximum(lane, 1) - 1
-        repeats = (lane > 0) & take(active, before) & (take(route.key, before) == route.key)
-        if count := dr.width(lanes := find_lanes(active & ~repeats)):
+        if count := dr.width(lanes := _find_run_starts(route.key, active)):
             route = take(route, lanes)
             dr.eval(route)
-            keys, first = np.unique(download(route.key, count), return_index=True)
-            self._keys.append(keys)
-            self._rows.append(download([route.transmitter, *route.steps], count)[first])
+            self.add(download(route.key, count), download([route.transmitter, *route.steps], count))
+
+    def add(
+        self, keys: UInt64[np.ndarray, " routes"], rows: UInt32[np.ndarray, "routes depth+1"]
+    ) -> None:
+        """Add routes by their keys, each with its transmitter and then its steps, latest first."""
+        keys, first = np.unique(keys, return_index=True)
+        self._keys.append(keys)
+        self._rows.append(rows[first])
+        # Most are repeats, which must not pile up.
+        if sum(map(len, self._keys)) > 2 * len(self._keys[0]) + _FEW_ROUTES:
+            self._drop_repeats()
+
+    def _drop_repeats(self) -> None:
+        keys, first = np.unique(np.concatenate(self._keys), return_index=True)
+        self._keys = [keys]
+        self._rows = [np.concatenate(self._rows)[first]]
 
     def to_routes(self) -> Routes:
-        _, first = np.unique(np.concatenate(self._keys), return_index=True)
-        rows = np.concatenate(self._rows)[first]
+        self._drop_repeats()
+        [rows] = self._rows
         steps = close_gaps(rows[:, :0:-1])
         routes = Routes.concatenate([self._direct, Routes(rows[:, 0].astype(np.int64), steps)])
         return routes.sort_distinct()
+
+
+def _find_run_starts(key: mi.UInt64, active: mi.Bool) -> mi.UInt32:
+    """The `active` lanes that do not repeat the `key` of an active lane just before them."""
+    [lane] = make_lanes(dr.width(key))
+    before = dr.maximum(lane, 1) - 1
+    return find_lanes(active & ~((lane > 0) & take(active, before) & (take(key, before) == key)))
 
 
 def seed_random(seed: int, lane: mi.UInt32) -> mi.PCG32:

@@ -62,18 +62,14 @@ class Tree:
         kind = jit.Array3f if low.dtype == high.dtype == np.float32 else jit.Array3f64
         return cls(len(low), upload_table(kind, low), upload_table(kind, high), coarser)
 
-    def search(self, count: int, meets: Meets) -> tuple[jit.UInt32, jit.UInt32]:
-        """The pairs of an item below `count` and a box for which `meets(item, low, high)` holds.
-
-        An item that meets a box has to meet every box around that one.
-        """
-        nothing = dr.zeros(jit.UInt32, 0)
-        return next(self.search_in_parts(count, meets, 2**32), (nothing, nothing))
-
-    def search_in_parts(
+    def search(
         self, count: int, meets: Meets, lanes: int
     ) -> Iterator[tuple[jit.UInt32, jit.UInt32]]:
-        """`search`, in the order of the items, with at most so many `lanes` in use at a time."""
+        """The pairs of an item below `count` and a box for which `meets(item, low, high)` holds.
+
+        An item that meets a box has to meet every box around that one. The pairs come in the order
+        of the items, with at most so many `lanes` in use at a time.
+        """
         for item, box in self._list_children(count, meets, lanes):
             last = dr.opaque(jit.UInt32, self.size - 1)
             low, high = map(jit.Array3f64, take([self.low, self.high], dr.minimum(box, last)))
@@ -92,7 +88,7 @@ class Tree:
                 item, box = make_lanes(part.stop - part.start, self.size)
                 yield item + dr.opaque(jit.UInt32, part.start), box
             return
-        for item, box in self.coarser.search_in_parts(count, meets, lanes):
+        for item, box in self.coarser.search(count, meets, lanes):
             for part in make_slices(dr.width(item), lanes // _BRANCHING):
                 parent, child = make_lanes(part.stop - part.start, _BRANCHING)
                 parent += dr.opaque(jit.UInt32, part.start)
@@ -124,15 +120,11 @@ class SceneTree:
         self._tree = Tree.from_boxes(low.T, high.T)
         self._order = upload_table(jit.UInt32, np.maximum(order, 0))
 
-    def search(self, count: int, meets: Meets) -> tuple[jit.UInt32, jit.UInt32]:
-        """As `Tree.search`, with the things' numbers in place of the boxes'."""
-        item, box = self._tree.search(count, meets)
-        return item, take(self._order, box) if dr.width(box) else box
-
-    def search_in_parts(
+    def search(
         self, count: int, meets: Meets, lanes: int
     ) -> Iterator[tuple[jit.UInt32, jit.UInt32]]:
-        for item, box in self._tree.search_in_parts(count, meets, lanes):
+        """As `Tree.search`, with the things' numbers in place of the boxes'."""
+        for item, box in self._tree.search(count, meets, lanes):
             yield item, take(self._order, box)
 
 

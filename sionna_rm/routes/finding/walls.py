@@ -87,7 +87,7 @@ def _pass_walls(
         def is_clear_of_rims(_: mi.Bool) -> mi.Bool:
             near, far = (Vector(first + direction * (travelled + x)) for x in (-spot, spot))
             tube = Capsule(near, far, mi.Float64(radius + dr.abs(widening) * spot))
-            return ~_has_rim_within(context, mirror, tube)
+            return ~_has_rim_within(context, triangle, tube)
 
         # Mostly the triangle that was hit covers the bundle on its own.
         u, v = hit.prim_uv
@@ -106,13 +106,15 @@ def _pass_walls(
     return run_loop(state, lambda active, *_: active, cast)[2]
 
 
-def _has_rim_within(context: Context, mirror: mi.UInt32, tube: Capsule) -> mi.Bool:
-    """Whether any face of each lane's `mirror` ends within `tube`."""
+def _has_rim_within(context: Context, hit: mi.UInt32, tube: Capsule) -> mi.Bool:
+    """Whether any face ends within `tube`, of the mirror that holds the triangle `hit`."""
     triangles = Triangles.from_meshes(context.snapshot.meshes)
+    mirror = take(context.geometry.mirror, hit)
 
     def ends_within(triangle: mi.UInt32) -> mi.Bool:
-        is_member = take(context.geometry.mirror, triangle) == mirror
-        return is_member & dr.any(triangles.find_rims_within(triangle, tube))
+        return dr.any(triangles.find_rims_within(triangle, tube))
 
+    # On a curved surface the triangle itself has rims, and very many others are near.
+    is_own_rim = ends_within(hit)
     beam = Beam.around(tube.start, tube.end, tube.radius)
-    return triangles.tree.find_any(triangles.tree.span_mirror(mirror), beam, ends_within)
+    return is_own_rim | triangles.tree.find_in_mirror(mirror, beam, ends_within, ~is_own_rim)

@@ -24,7 +24,7 @@ CellValues = Float64[np.ndarray, " cells"]
 CellSteps = UInt32[np.ndarray, "cells depth"]  # Codes of `Step`.
 
 _MOST_CHILDREN = 8
-_SMALLEST_BLOCK = 16  # elements
+SMALLEST_BLOCK = 16  # elements
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +38,12 @@ class Partition:
     @classmethod
     def from_devices(cls, devices: Terminals) -> Self:
         """The whole array as one block."""
-        return cls(devices, order_spatially(devices.layouts[0], _SMALLEST_BLOCK), devices.elements)
+        return cls(devices, order_spatially(devices.layouts[0], SMALLEST_BLOCK), devices.elements)
 
     @cached_property
     def finer(self) -> Self:
         """The next partition, whose size is a power of two; this one if its blocks are smallest."""
-        size = max((1 << (self.size - 1).bit_length()) // _MOST_CHILDREN, _SMALLEST_BLOCK)
+        size = max((1 << (self.size - 1).bit_length()) // _MOST_CHILDREN, SMALLEST_BLOCK)
         return replace(self, size=size) if size < self.size else self
 
     @cached_property

@@ -28,15 +28,16 @@ from ..solving.materials import bound_transmittance
 from ..visibility.paths import trace_visibility
 from ..visibility.triangles import Triangles
 from . import patching
-from .cells import CellIndices, CellLevel, CellMask, Cells, CellValues, Partition
+from .cells import SMALLEST_BLOCK, CellIndices, CellLevel, CellMask, Cells, CellValues, Partition
 from .patching import NamedTerms, VisiblePaths
 from .shadows import classify_cells
 
 # Solving so many terms outright costs no more than classifying their cells would.
 _CHEAP = 2**19
 _SMALL_CELL = 64  # pairs
+# A link's power is estimated from an eighth of its pairs, within these limits.
+_FEWEST_PROBES = 16
 _POWER_PROBES = 64
-_TERMS_PER_GROUP = 2**28
 _BYTES_PER_CELL = 500
 # A cell whose pairs meet more sets of faces than this is solved pair by pair.
 _MOST_PATHS_PER_CELL = 4
@@ -84,7 +85,7 @@ def _replay(context: Context, candidates: Candidates) -> list[NamedTerms]:
     # So many links at a time that their cells fit into memory even if none is ever settled.
     terms_per_link = level.size * count // len(candidates.members) + 1
     _, link_rank = np.unique(level.cells.link, return_inverse=True)
-    groups = link_rank // max(1, _TERMS_PER_GROUP // terms_per_link)
+    groups = link_rank // max(1, context.options.lanes * SMALLEST_BLOCK**2 // terms_per_link)
     for k in range(groups.max(initial=-1) + 1):
         refinement.settle(level[groups == k])
     return refinement.patches
@@ -123,7 +124,8 @@ class _Refinement:
         self.routes = candidates.routes
         self.is_smooth = is_smooth(context)
         self.patches: list[NamedTerms] = []
-        pairs = probes.sample_pairs(candidates.links, _POWER_PROBES)
+        count = min(_POWER_PROBES, max(_FEWEST_PROBES, prod(candidates.links.size) // 8))
+        pairs = probes.sample_pairs(candidates.links, count)
         response, path_power = probes.compute_exact_responses(context, candidates, pairs)
         powers = np.sort([path_power, (np.abs(response) ** 2).sum(axis=2)], axis=2)
         mean = powers[..., : len(pairs) - max(1, len(pairs) // 10)].sum(axis=2).min(axis=0) / len(

@@ -35,7 +35,7 @@ class Tubes:
         self.codes = [mi.UInt32(NO_STEP), *ends.steps, mi.UInt32(NO_STEP)]
 
     def touch_mirrors(self, active: mi.Bool) -> mi.Bool:
-        """False only in `active` lanes, and only if some reflection misses its mirror on all paths."""
+        """False only in `active` lanes, and only if all paths miss one of their mirrors."""
         tree = self.triangles.tree
 
         def try_step(k: mi.UInt32, _: mi.Bool) -> tuple[mi.UInt32, mi.Bool]:
@@ -44,11 +44,10 @@ class Tubes:
             beam = Beam.around(bound.start, bound.end, bound.radius)
 
             def is_touched(triangle: mi.UInt32) -> mi.Bool:
-                is_member = take(self.geometry.mirror, triangle) == step.triangle
-                return is_member & beam.touches(self.triangles.look_up_corners(triangle))
+                return beam.touches(self.triangles.look_up_corners(triangle))
 
-            span = tree.span_mirror(step.triangle).only_where(step.is_reflection)
-            return k + 1, tree.find_any(span, beam, is_touched) | ~step.is_reflection
+            touches = tree.find_in_mirror(step.triangle, beam, is_touched, step.is_reflection)
+            return k + 1, touches | ~step.is_reflection
 
         count = dr.select(active, count_steps(self.bundle.steps), 0)
         return run_loop((count * 0, mi.Bool(True)), lambda k, ok: ok & (k < count), try_step)[1]
@@ -75,8 +74,8 @@ class Tubes:
     ) -> mi.Bool:
         """Whether `triangle` may give some pairs another path than the others.
 
-        It may if one of its sides is a rim within a segment's `tube`. It also may if it cuts through
-        the `bounds` of the `steps` at that segment's ends, unless it is the surface that they lie on.
+        It may if one of its sides is a rim within a segment's `tube`. It also may if it cuts
+        through the `bounds` of the `steps` at that segment's ends, unless they lie on it.
         """
         corners = self.triangles.look_up_corners(triangle)
         low = reduce(dr.minimum, corners) - MIN_SEGMENT_LENGTH

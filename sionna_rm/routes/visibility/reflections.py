@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 
 from ...channel.backend import normalise, take
-from ...channel.images import Geometry, Unfolded
+from ...channel.images import Geometry, Surface, Unfolded
 from ...optics.steps import NO_STEP, Step
 from ...scene.mirrors import FLATNESS
 from ..bundles import bound_unevenness
@@ -36,6 +36,26 @@ class Choice:
         return (self.distance < other.distance - TIE) | is_tied
 
 
+def may_lie_on_mirrors(geometry: Geometry, path: Unfolded, unevenness: mi.Float64) -> mi.Bool:
+    """False if a reflection is well outside its mirror's bounding box, which takes no search.
+
+    `unevenness` is that of `bound_unevenness` [m].
+    """
+    inside = mi.Bool(True)
+    for step, vertex, direction in zip(path.steps, path.vertices, path.directions, strict=False):
+        box = Box(*take([geometry.low, geometry.high], take(geometry.mirror, step.triangle)))
+        inside &= (
+            box.is_near(vertex, _bound_slide(step, direction, unevenness)) | ~step.is_reflection
+        )
+    return inside
+
+
+def _bound_slide(step: Surface, direction: Vector, unevenness: mi.Float64) -> mi.Float64:
+    """How far [m] a vertex on a real triangle can be from that on its mirror's plane."""
+    cosine = dr.maximum(dr.abs(dr.dot(direction, step.normal)), _GRAZING)
+    return unevenness / cosine + 2 * FLATNESS
+
+
 def locate_triangles(
     triangles: Triangles,
     geometry: Geometry,
@@ -58,8 +78,7 @@ def locate_triangles(
         step = geometry.look_up_plane(Step.unpack(code))
         start, onward, vertex = (pick(x, k) for x in (path.starts, path.ends[1:], vertices))
         mirror, owner = take([geometry.mirror, geometry.owner], step.triangle)
-        cosine = dr.abs(dr.dot(normalise(vertex - start), step.normal))
-        slack = unevenness / dr.maximum(cosine, _GRAZING)
+        slide = _bound_slide(step, normalise(vertex - start), unevenness)
 
         def rate(triangle: mi.UInt32) -> Choice:
             """The vertex's distance outside; within, negative and least for the foremost."""
@@ -71,9 +90,7 @@ def locate_triangles(
             return Choice(triangle, dr.select(outside <= 0, -1 / (1 + dr.abs(above)), outside))
 
         def is_near(box: Box, best: Choice) -> mi.Bool:
-            reach = mi.Float(dr.minimum(dr.maximum(best.distance, 0), farthest) + slack) + FLATNESS
-            point = mi.Array3f(vertex)
-            return dr.all((box.low - point <= reach) & (point - box.high <= reach))
+            return box.is_near(vertex, dr.clip(best.distance, 0, farthest) + slide)
 
         def compare(triangle: mi.UInt32, _: mi.UInt32, best: Choice) -> Choice:
             is_member = take(geometry.mirror, triangle) == mirror

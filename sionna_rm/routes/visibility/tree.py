@@ -32,6 +32,11 @@ class Box:
     def around(cls, point: Vector, radius: mi.Float64 | float = 0.0) -> Self:
         return cls(mi.Array3f(point - radius), mi.Array3f(point + radius))
 
+    def is_near(self, point: Vector, reach: mi.Float64) -> mi.Bool:
+        """Whether it is within `reach` [m] of `point` along every axis."""
+        other = self.around(point, reach)
+        return dr.all((self.low <= other.high) & (other.low <= self.high))
+
 
 class Beam:
     """All segments from a point of the box `start` to one of the box `end`.
@@ -109,9 +114,6 @@ class Span:
     stop: mi.UInt32
     is_listed: mi.Bool
 
-    def only_where(self, active: mi.Bool) -> Self:
-        return type(self)(self.first, dr.select(active, self.stop, 0), self.is_listed)
-
 
 class TriangleTree:
     """The two trees of `Assembly.hierarchies`, as one table of nodes."""
@@ -130,7 +132,7 @@ class TriangleTree:
         # Each mirror's triangles lie between its first leaf and its last.
         node = upload_table(mi.UInt32, np.append(still.leaves, moving.leaves + len(still.nodes)))
         is_present = self._triangle_of_leaf != NO_LEAF
-        mirrors = upload_table(mi.UInt32, assembly.mirrors.mirror)
+        self._mirrors = mirrors = upload_table(mi.UInt32, assembly.mirrors.mirror)
         mirror = dr.gather(mi.UInt32, mirrors, mi.UInt32(self._triangle_of_leaf), is_present)
         self._first = dr.full(mi.UInt32, 2**32 - 1, dr.width(mirrors))
         self._stop = dr.zeros(mi.UInt32, dr.width(mirrors))
@@ -198,6 +200,19 @@ class TriangleTree:
             visit=lambda triangle, *_: holds(triangle),
             is_done=lambda found: found,
         )
+
+    def find_in_mirror(
+        self, mirror: mi.UInt32, beam: Beam, holds: Callable[[mi.UInt32], mi.Bool], active: mi.Bool
+    ) -> mi.Bool:
+        """`find_any`, among the triangles of each `active` lane's `mirror`."""
+
+        def holds_for_member(triangle: mi.UInt32) -> mi.Bool:
+            is_member = take(self._mirrors, triangle) == mirror
+            return run_if(is_member, mi.Bool(False), lambda _: holds(triangle))
+
+        span = self.span_mirror(mirror)
+        span.stop = dr.select(active, span.stop, 0)
+        return self.find_any(span, beam, holds_for_member)
 
 
 def _renumber(hierarchy: Hierarchy, assembly: Assembly) -> np.ndarray:
