@@ -33,6 +33,7 @@ from ..optics.batch import HASH_MULTIPLIER
 
 Arrays = Any  # One of Dr.Jit's arrays, which are untyped, or a list or dataclass of them.
 _ALIGNMENT = 256  # bytes
+_SMALL_ANGLE = 0.5  # rad. Up to here, four terms of the sine's series are good to 1e-8.
 
 
 def get_array_types() -> ModuleType:
@@ -168,6 +169,17 @@ def divide_vector(vector: dr.ArrayBase, divisor: dr.ArrayBase) -> dr.ArrayBase:
 def normalise(vector: dr.ArrayBase) -> dr.ArrayBase:
     """`vector` at unit length, to the last bit: see `divide_vector`."""
     return divide_vector(vector, dr.norm(vector))
+
+
+def compute_sine(angle: jit.Float) -> jit.Float:
+    """sin(`angle` [rad]), with all the digits of float32 however small the angle is.
+
+    On CUDA, `dr.sin` and `dr.sincos` of float32 move in steps of about 2e-7 rad, so they give zero
+    for a ray on a shadow's boundary. Small angles therefore take Taylor's series.
+    """
+    square = dr.square(angle)
+    series = angle * (1 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040))))
+    return dr.select(dr.abs(angle) < _SMALL_ANGLE, series, dr.sin(angle))
 
 
 def unravel(flat: jit.UInt32, *counts: int) -> list[jit.UInt32]:

@@ -1,4 +1,4 @@
-"""Three links whose channels have closed forms.
+"""A few links whose channels have closed forms.
 
 They are 100 m long at 140 GHz, where an error of a millionth in a length shows in the phase.
 """
@@ -99,4 +99,6 @@ CASES = (
     Case("Reflected", (-40, -20, 0), (-60, -30, 0), _compute_reflected, 1e-5, los=False),
     # The shadow's boundary runs through the arrays.
     Case("Diffracted", (-40, 0, 0), (60, -0.25, 0), _compute_diffracted, 1e-5, diffraction=True),
+    # A quarter of the pairs lie exactly on it, where the edge's wave is a ratio of tiny sines.
+    Case("On the boundary", (-50, 0, 0), (50, 0, 2), _compute_diffracted, 1e-5, diffraction=True),
 )

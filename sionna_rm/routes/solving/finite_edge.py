@@ -11,6 +11,7 @@ from typing import Self
 import drjit as dr
 import mitsuba as mi
 
+from ...channel.backend import compute_sine
 from .edge_view import BOUNDARIES, Allowance, EdgeView, combine, measure_nearness
 from .transitions import GeneralisedFresnel
 from .utd import Matrix
@@ -65,11 +66,12 @@ def compute_edge_terms(
     sinh_half_eta = tail.b / tail.root_2kl
     off_cone = dr.square(dr.sinh(dr.asinh(sinh_half_eta) / edge.n))
     common = tail.scale * (dr.rsqrt(1 + dr.square(sinh_half_eta)) / (2 * edge.n))
-    all_a = [tail.root_2kl * dr.sin(epsilon / 2) for epsilon in edge.epsilons]
+    all_a = [tail.root_2kl * compute_sine(epsilon / 2) for epsilon in edge.epsilons]
     terms = []
     for epsilon, a in zip(edge.epsilons, all_a, strict=True):
-        sine, cosine = dr.sincos(epsilon / (2 * edge.n))
-        directivity = sine * cosine / (off_cone + dr.square(sine))
+        scaled = epsilon / (2 * edge.n)
+        sine = compute_sine(scaled)
+        directivity = sine * dr.cos(scaled) / (off_cone + dr.square(sine))
         r = dr.sqrt(dr.square(a) + dr.square(tail.b))
         terms.append(mi.Complex2f(*(fresnel(r, tail.b) * (directivity * r))))
     weights = []

@@ -8,7 +8,7 @@ any other body it is an integral along a closed chain of ribs, which their corne
 import drjit as dr
 import mitsuba as mi
 
-from ...channel.backend import normalise
+from ...channel.backend import compute_sine, normalise
 from ...channel.wedges import TINY, FiniteWedge, Passage
 from ..geometry import Vector
 from .edge_view import EdgeView, combine, compute_facet_share, keep_if
@@ -141,7 +141,7 @@ def compute_rib_terms(
     size = material.slab.wavenumber * edge.sin_beta * radius  # ka, across the axis
     m = dr.cbrt(size / 2)
     psi = dr.sign(epsilon) * dr.maximum(dr.abs(epsilon) / 2, 1e-12)
-    sin_psi = dr.sin(psi)
+    sin_psi = compute_sine(psi)
     is_lit = psi > 0
     xi = -2 * m * dr.select(is_lit, sin_psi, psi)
 
@@ -155,9 +155,9 @@ def compute_rib_terms(
     knife = tail.scale * mi.Complex2f(*fresnel(r, tail.b)) * (tail.root_2kl * a / r * sin_psi / xi)
     share = tail.scale * mi.Complex2f(*fresnel(mi.Float(_FAR), tail.b)) * _FAR
     near = dr.clip(xi, LEAST_XI, MOST_XI)
+    steepness = m * compute_sine(grazing)
     soft, hard = (
-        evaluate_pekeris(near, coefficient, m * dr.sin(grazing), in_loop) * share * (2 * dr.pi**0.5)
-        - knife
+        evaluate_pekeris(near, coefficient, steepness, in_loop) * share * (2 * dr.pi**0.5) - knife
         for coefficient in (reflection.beta_beta, reflection.phi_phi)
     )
     # In the shadow, the phase is that by which the arc is longer than the way over the rib.
@@ -169,7 +169,7 @@ def compute_rib_terms(
     lit_weight = share * _turn(mi.Float(-0.75 * dr.pi)) * lit_size
 
     # The smooth surface turns the path beside the rib, where the way is shorter.
-    lead = _turn(2 * size * sin_psi * (1 - dr.cos(delta)))
+    lead = _turn(4 * size * sin_psi * dr.square(compute_sine(delta / 2)))
     # Close to the column, the incident wave's own curvature spreads the reflection too.
     nearness = size * edge.sin_beta * dr.maximum(sin_psi, 0) / dr.square(tail.root_2kl)
     common = lead * dr.rsqrt(1 + nearness)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
+from ...channel.backend import compute_sine
 from .edge_view import BOUNDARIES, IN, OUT, THROUGH, Allowance, EdgeView, combine, measure_nearness
 from .transitions import GeneralisedFresnel
 from .utd import Matrix
@@ -97,9 +98,9 @@ class _Boundary:
     """One term of one edge: a = scale·sin(ε/2), and a·cot(ε/2n), which has no pole."""
 
     def __init__(self, epsilon: mi.Float, n: mi.Float, scale: mi.Float) -> None:
-        sine, cosine = dr.sincos(epsilon / (2 * n))
-        self.a = scale * dr.sin(epsilon / 2)
-        self.a_cot = self.a * cosine / sine
+        scaled = epsilon / (2 * n)
+        self.a = scale * compute_sine(epsilon / 2)
+        self.a_cot = self.a * dr.cos(scaled) / compute_sine(scaled)
 
 
 def _join(

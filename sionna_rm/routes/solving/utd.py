@@ -23,6 +23,7 @@ from sionna.rt.utils import (
     jones_matrix_rotator,
 )
 
+from ...channel.backend import compute_sine
 from ...channel.wedges import Wedge
 from ..geometry import Vector
 
@@ -172,10 +173,9 @@ def _compute_boundary_term(angle: mi.Float64, exterior: mi.Float64, kl: mi.Float
     ε is how far the ray is from a boundary, and is positive where the ray that ends there exists.
     """
     epsilon = reduce_angle(angle, exterior)
-    half = dr.abs(epsilon) / 2
-    root = dr.sqrt(2 * kl) * dr.sin(half)
-    sine, cosine = dr.sincos(half * dr.pi / mi.Float(exterior))
-    return _transition_over_root(root) * (dr.sign(epsilon) * root * cosine / sine)
+    root = dr.sqrt(2 * kl) * compute_sine(dr.abs(epsilon) / 2)
+    scaled = epsilon * (dr.pi / 2) / mi.Float(exterior)
+    return _transition_over_root(root) * (root * dr.cos(scaled) / compute_sine(scaled))
 
 
 def _fit_transition() -> Complex128[np.ndarray, " coefficients"]:
@@ -229,8 +229,9 @@ class Face:
         # Past a right angle it is held, or a ray along the face's extension would count as grazing.
         limit = dr.maximum(dr.pi / 2, dr.maximum(phi_in, phi_out) - dr.pi)
         floor = dr.minimum(dr.abs(dr.pi - phi_in - phi_out) / 2, least_grazing)
-        sine, cosine = dr.sincos(dr.clip(dr.minimum(phi_in, phi_out), floor, limit))
-        sine = dr.abs(sine)
+        grazing = dr.clip(dr.minimum(phi_in, phi_out), floor, limit)
+        sine = dr.abs(compute_sine(grazing))
+        cosine = dr.cos(grazing)
         # This is cos φ' on a boundary, and passes through zero where the two rays change roles.
         mean_cosine = (dr.cos(phi_in) - dr.cos(phi_out)) / 2
         signed_cosine = dr.clip(mean_cosine, -dr.abs(cosine), dr.abs(cosine))
