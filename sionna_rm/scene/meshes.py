@@ -178,6 +178,11 @@ class Meshes:
         return self.edges.side[self.edges.row[sides]] if len(sides) else sides
 
 
+def get_name(shape: mi.Mesh) -> str:
+    """The name under which the scene lists the object of `shape`."""
+    return rt.SceneObject.shape_id_to_name(shape.id())
+
+
 def _get_buffers(shape: mi.Mesh) -> tuple[mi.Float, mi.UInt32]:
     return shape.vertex_positions_buffer(), shape.faces_buffer()
 
@@ -189,7 +194,14 @@ def _take_digest(shape: mi.Mesh) -> bytes:
 
 def _read_corners(shape: mi.Mesh) -> Float32[np.ndarray, "triangles 3 3"]:
     vertices, faces = (buffer.numpy().reshape(-1, 3) for buffer in _get_buffers(shape))
-    return vertices[faces]
+    corners = vertices[faces]
+    if not np.isfinite(corners).all():
+        raise ValueError(
+            f"The object {get_name(shape)!r} has vertices at NaN or infinity, as after such a "
+            "position, orientation or scaling. Sionna moves an object from where it is, so a new "
+            "pose cannot mend it. Remove it with scene.edit, and add it anew."
+        )
+    return corners
 
 
 def _read_opposite_sides(shape: mi.Mesh) -> Int[np.ndarray, " sides"]:

@@ -117,3 +117,44 @@ def test_a_tree_with_gaps_finds_what_a_search_of_all_boxes_finds(seed):
         moved = random.choice(3000, 150, replace=False)
         low[:, moved] = random.uniform(0, 100, (3, 150))
         order = np.where(np.isin(tree.order, moved), -1, tree.order)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("attribute", ["position", "orientation", "scaling"])
+def test_an_object_that_is_nowhere_is_refused_until_it_is_replaced(attribute, bad, tmp_path):
+    def solve():
+        return response(rm.NearFieldSolver()(scene, max_depth=2, **FEW))
+
+    scene = drive(tmp_path, lambda _: None)
+    before = solve()
+    setattr(scene.get("bus"), attribute, [bad, 1, 1])
+    with pytest.raises(ValueError, match="'bus' has vertices at NaN or infinity"):
+        solve()
+    scene.edit(remove="bus")
+    scene.edit(add=make_object(tmp_path, "coach", box(-5, -3)))
+    np.testing.assert_array_equal(solve(), before)
+
+
+def test_one_bad_vertex_is_refused_everywhere_until_it_is_put_back(tmp_path):
+    scene = drive(tmp_path, lambda _: None)
+    options = {"max_depth": 1, **FEW}
+    trace = rm.trace(scene, model="replay", **options)
+    survey = rm.survey(scene, **options)
+    channel = trace.channel(scene)
+    parameters = scene.mi_scene_params
+    vertices = parameters["van.vertex_positions"].numpy().copy()
+    parameters["van.vertex_positions"] = mi.Float(np.append(vertices[:-1], np.float32("nan")))
+    parameters.update()
+    for call in (
+        lambda: rm.PathSolver("exhaustive")(scene, **options),
+        lambda: rm.trace(scene, **options),
+        lambda: rm.survey(scene, **options),
+        lambda: trace.channel(scene),
+        lambda: survey.channel(scene, [[11, 0, 1]]),
+        lambda: rm.plot_paths(channel, scene),
+    ):
+        with pytest.raises(ValueError, match="'van' has vertices at NaN"):
+            call()
+    parameters["van.vertex_positions"] = mi.Float(vertices)
+    parameters.update()
+    np.testing.assert_array_equal(response(trace.channel(scene)), response(channel))
