@@ -6,6 +6,7 @@ import sionna.rt as rt
 
 from .devices import Arrays
 from .fingerprint import is_stock
+from .meshes import read_velocity
 from .probing import make_hit
 
 
@@ -15,7 +16,7 @@ def list_gradients(scene: rt.Scene, arrays: Arrays) -> list[str]:
     for name, device in (scene.transmitters | scene.receivers).items():
         parts[repr(name)] = [device.position, device.orientation, device.velocity]
     for name, thing in scene.objects.items():
-        parts[repr(name)] = [thing.mi_mesh.vertex_positions_buffer(), thing.velocity]
+        parts[repr(name)] = [thing.mi_mesh.vertex_positions_buffer(), read_velocity(thing.mi_mesh)]
     # Many devices may share an array.
     named = {id(array): (f"the array of {name!r}", array) for name, array in arrays.items()}
     of_scene = [(f"scene.{name}", getattr(scene, name)) for name in ("tx_array", "rx_array")]

@@ -183,6 +183,16 @@ def get_name(shape: mi.Mesh) -> str:
     return rt.SceneObject.shape_id_to_name(shape.id())
 
 
+def read_velocity(shape: mi.Mesh) -> mi.Vector3f | None:
+    """The velocity [m/s] of `shape` with any gradient that it has, or None if it was given none.
+
+    Sionna's solver reads this attribute. `SceneObject.velocity` knows only what was set through it.
+    """
+    if not shape.has_attribute("velocity"):
+        return None
+    return mi.Vector3f(shape.eval_attribute_3("velocity", dr.zeros(mi.SurfaceInteraction3f)))
+
+
 def _get_buffers(shape: mi.Mesh) -> tuple[mi.Float, mi.UInt32]:
     return shape.vertex_positions_buffer(), shape.faces_buffer()
 

@@ -21,7 +21,7 @@ from ..optics.wavefronts import End
 from . import fingerprint
 from .devices import Arrays, check_arrays, get_antenna_array, read_devices
 from .fingerprint import RESPONSES, Fingerprint
-from .meshes import NO_TRIANGLE, Meshes
+from .meshes import NO_TRIANGLE, Meshes, get_name, read_velocity
 
 # From zenith and azimuth [rad] to the field along each of the two.
 Pattern = Callable[[mi.Float, mi.Float], tuple[mi.Complex2f, mi.Complex2f]]
@@ -70,12 +70,12 @@ class Snapshot:
     @cached_property
     def velocities(self) -> Float64[np.ndarray, "shapes 3"]:
         """[m/s], in the order of the meshes."""
-        owners = {id(thing.mi_mesh): thing for thing in self.scene.objects.values()}
-        velocities = [
-            np.ravel(owners[id(shape)].velocity) if shape.has_attribute("velocity") else np.zeros(3)
-            for shape in self.meshes.shapes
-        ]
-        return checks.as_finite("An object's velocity", velocities, None, 3)
+        velocities = np.zeros((len(self.meshes.shapes), 3))
+        for number, mesh in enumerate(self.meshes.shapes):
+            if (own := read_velocity(mesh)) is not None:
+                name = f"The velocity of the object {get_name(mesh)!r}"
+                velocities[number] = checks.as_finite(name, np.ravel(own), 3)
+        return velocities
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -115,11 +115,9 @@ class Snapshot:
         """The velocity [m/s] of each lane's `shape`, with any gradient that it has."""
         velocities = self.velocities if self.meshes.shapes else np.zeros((1, 3))
         velocity = take(upload_table(mi.Array3f64, velocities), shape)
-        numbers = {id(mesh): number for number, mesh in enumerate(self.meshes.shapes)}
-        for thing in self.scene.objects.values():
-            if dr.grad_enabled(thing.velocity):
-                is_own = shape == numbers[id(thing.mi_mesh)]
-                velocity = dr.select(is_own, mi.Array3f64(thing.velocity), velocity)
+        for number, mesh in enumerate(self.meshes.shapes):
+            if dr.grad_enabled(own := read_velocity(mesh)):
+                velocity = dr.select(shape == number, mi.Array3f64(own), velocity)
         return velocity
 
     def patterns(self, end: End) -> list[Pattern]:

@@ -1,5 +1,6 @@
 """Scenes whose objects move, turn, come and go."""
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
@@ -158,3 +159,52 @@ def test_one_bad_vertex_is_refused_everywhere_until_it_is_put_back(tmp_path):
     parameters["van.vertex_positions"] = mi.Float(vertices)
     parameters.update()
     np.testing.assert_array_equal(response(trace.channel(scene)), response(channel))
+
+
+def load_rising_ground(folder, way):
+    """Ground that rises at 10 m/s, of which its `SceneObject` knows nothing."""
+    file = write_scene(folder, [GROUND])
+    if way == "file":
+        texture = '<texture type="rawconstant" name="velocity">{}</texture></shape>'
+        vector = '<vector name="value" value="0, 0, 10"/>'
+        file.write_text(file.read_text().replace("</shape>", texture.format(vector)))
+    scene = rm.load_scene(file, merge_shapes=False, frequency=3e9)
+    if way == "wrapped anew":
+        ground = scene.get("walls")
+        ground.velocity = [0, 0, 10]
+        scene.edit(remove="walls")
+        scene.edit(add=rt.SceneObject(mi_mesh=ground.mi_mesh))
+    assert not scene.get("walls").velocity.numpy().any()
+    return equip(scene, [-3, 0, 4], [3, 0, 4], (1, 1))
+
+
+# The path over the ground shortens by twice the cosine of its incidence for each metre of rise.
+HERTZ_PER_SPEED = 2 * 0.8 * 3e9 / C
+
+
+@pytest.mark.parametrize("model", ["replay", "rm-rt", "exhaustive"])
+@pytest.mark.parametrize("way", ["file", "wrapped anew"])
+def test_a_velocity_is_read_from_the_mesh(way, model, tmp_path):
+    scene = load_rising_ground(tmp_path, way)
+    for solver in (rm.NearFieldSolver(model=model), rt.PathSolver()):
+        doppler = solver(scene, max_depth=1, los=False, **FEW).doppler.numpy()
+        assert doppler.item() == pytest.approx(10 * HERTZ_PER_SPEED, rel=1e-5)
+
+
+def test_the_velocity_of_a_mesh_has_a_gradient(tmp_path):
+    scene = load_rising_ground(tmp_path, "file")
+    velocity = mi.Vector3f(0, 0, 10)
+    dr.enable_grad(velocity)
+    parameters = scene.mi_scene_params
+    parameters["walls.velocity.value"] = velocity
+    parameters.update()
+    paths = rm.NearFieldSolver()(scene, max_depth=1, los=False, **FEW)
+    dr.backward(paths.doppler.array)
+    np.testing.assert_allclose(velocity.grad.numpy().ravel(), [0, 0, HERTZ_PER_SPEED], atol=1e-4)
+
+
+def test_a_velocity_of_nan_is_refused_by_name(tmp_path):
+    scene = drive(tmp_path, lambda _: None)
+    scene.get("van").velocity = [np.nan, 0, 0]
+    with pytest.raises(ValueError, match="velocity of the object 'van' contains NaN"):
+        rm.NearFieldSolver()(scene, max_depth=1, **FEW)
