@@ -138,7 +138,10 @@ def plot_singular_values(channels: Mapping[str, ArrayLike], *, ax: Axes | None =
     Returns:
         The axes.
     """
-    values = {name: np.asarray(metrics.compute_singular_values(h)) for name, h in channels.items()}
+    values = {
+        name: np.asarray(metrics.compute_singular_values(h, (-2, -1)))
+        for name, h in channels.items()
+    }
     if any(spectrum.ndim != 1 for spectrum in values.values()):
         raise ValueError("Each channel must be one matrix [rx, tx], such as h[0, :, 0, :, 0, 0]")
     return draw_spectra(ensure_axes(ax), values)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -50,3 +52,46 @@ def test_tensorflow_gives_the_same_numbers():
         found = metric(tf.constant(h))
         assert tf.is_tensor(found)
         np.testing.assert_allclose(found, metric(h), rtol=1e-12)
+
+
+CFR = np.random.default_rng(1).normal(size=(2, 5, 3, 4, 1, 6, 2)) @ [1, 1j]
+MATRIX_METRICS = [
+    rm.effective_rank,
+    partial(rm.shannon_capacity, snr=3),
+    partial(rm.spectral_efficiency, snr=3),
+]
+
+
+@pytest.mark.parametrize("metric", MATRIX_METRICS)
+@pytest.mark.parametrize("axes", [(1, 3), [-5, -3]])
+def test_the_antennas_axes_can_be_named(metric, axes):
+    found = metric(CFR, antenna_axes=axes)
+    assert found.shape == (2, 3, 1, 6)
+    for rx, tx, time, tone in np.ndindex(found.shape):
+        assert found[rx, tx, time, tone] == pytest.approx(metric(CFR[rx, :, tx, :, time, tone]))
+
+
+@pytest.mark.parametrize("metric", MATRIX_METRICS)
+def test_six_axes_without_names_are_a_warning_and_keep_their_meaning(metric):
+    with pytest.warns(rm.AccuracyWarning, match=r"antenna_axes=\(1, 3\)") as seen:
+        found = metric(CFR)
+    [warning] = seen
+    assert (warning.message.kind, warning.filename) == ("antenna axes", __file__)
+    np.testing.assert_allclose(found[1], metric(CFR[1]))
+    np.testing.assert_array_equal(found, metric(CFR, antenna_axes=(-2, -1)))
+
+
+@pytest.mark.parametrize("axes", [1, (1,), (1, 1), (1, -5), (1, 6), (0, 1, 2), (1.0, 3.0), "13"])
+def test_axes_that_name_no_matrix(axes):
+    with pytest.raises(ValueError, match="antenna_axes must be two different axes"):
+        rm.effective_rank(CFR, antenna_axes=axes)
+
+
+@pytest.mark.parametrize("metric", MATRIX_METRICS)
+def test_tensorflow_takes_named_axes(metric):
+    tf = pytest.importorskip("tensorflow")
+    traced = tf.function(lambda h: metric(h, antenna_axes=(1, 3)))
+    expected = metric(np.moveaxis(CFR, (1, 3), (-2, -1)), antenna_axes=(4, 5))
+    np.testing.assert_allclose(traced(tf.constant(CFR)), expected, rtol=1e-12)
+    with pytest.warns(rm.AccuracyWarning, match="antenna_axes"):
+        metric(tf.constant(CFR))
