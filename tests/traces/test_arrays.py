@@ -7,6 +7,7 @@ import mitsuba as mi
 import numpy as np
 import pytest
 import sionna.rt as rt
+from sionna.rt.utils.render import paths_to_segments
 from support import FEW, C, gains, relative_error, response, room, wall, write_scene
 
 import sionna_rm as rm
@@ -276,3 +277,30 @@ def test_bad_arrays(scene, call):
         call(scene, arrays={"mast": (4, 4)})
     with pytest.raises(TypeError, match="must be a dict"):
         call(scene, arrays=scene.rx_array)
+
+
+@pytest.mark.parametrize(
+    "others", [[(4, "VH")], [(3, "VH")], [(2, "VH")], [(7, "VH"), (2, "VH")], [(5, "VH"), (1, "V")]]
+)
+@pytest.mark.parametrize("end", ["rx", "tx"])
+def test_sionnas_viewer_joins_each_element_to_its_own_path(others, end):
+    scene = rm.load_scene(frequency=28e9)
+    scene.tx_array = scene.rx_array = planar(1, 1, 1, "iso", "V")
+    many, one = (rt.Receiver, rt.Transmitter) if end == "rx" else (rt.Transmitter, rt.Receiver)
+    scene.add(one("far", [-5, 0, 0]))
+    arrays, elements = {}, []
+    for k, (count, polarization) in enumerate([*others, (6, "V")]):
+        scene.add(many(f"near-{k}", [5, 0, k]))
+        arrays[f"near-{k}"] = planar(1, count, 0.5 * 28e9 / C, "iso", polarization)
+        elements += [(5, (n - (count - 1) / 2) / 2, k) for n in range(count)]
+
+    def solve():
+        return rm.NearFieldSolver()(scene, max_depth=1, synthetic_array=False, arrays=arrays, **FEW)
+
+    paths = solve()
+    starts, ends, _ = paths_to_segments(paths)
+    drawn, listed = (ends, paths.targets) if end == "rx" else (starts, paths.sources)
+    for points in (drawn, listed.numpy().T):
+        assert set(map(tuple, np.round(np.array(points, float), 3))) == set(elements)
+    assert getattr(paths, f"{end}_array").num_ant == paths.a[0].shape[1 if end == "rx" else 3]
+    assert paths.concat(solve()).tau.shape[-1] == 2

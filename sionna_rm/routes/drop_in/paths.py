@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterable
 from math import prod
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import drjit as dr
 import mitsuba as mi
@@ -26,6 +27,8 @@ from .gradients import attach_gradient
 from .tensors import NAMES, ComplexTensor, Tensors
 
 Exported = Any  # An array of the library that `out_type` picks.
+# `concat` takes only paths whose arrays are the same objects.
+_stand_ins: WeakKeyDictionary[rt.AntennaArray, rt.AntennaArray] = WeakKeyDictionary()
 
 
 class NearFieldPaths(rt.Paths):
@@ -287,8 +290,9 @@ class NearFieldPaths(rt.Paths):
         return h[0] * scale, h[1] * scale
 
     def _warn_of_dropped_polarisation(self) -> None:
-        arrays = {"transmit": self._tx_array, "receive": self._rx_array}
-        dual = [end for end, array in arrays.items() if array.num_ant > array.array_size]
+        links = self._tensors.channel._links
+        ends = {"transmit": links.tx, "receive": links.rx}
+        dual = [end for end, devices in ends.items() if devices.polarisations > 1]
         if dual:
             warn_inaccurate(
                 "export",
@@ -315,7 +319,23 @@ def _describe_end(
     array = get_antenna_array(snapshot.scene, end, snapshot.arrays.get(largest))
     if context.options.synthetic_array:
         return array, to_device(devices.positions)
-    return array, to_device(devices.points[:, : array.array_size].reshape(-1, 3))
+    # Sionna's viewers show the first `array_size` antennas, which must reach every element.
+    if array.array_size < devices.elements:
+        array = _separate_polarisations(array)
+    elements = np.arange(array.array_size) % devices.own_sizes[:, :1]
+    points = np.take_along_axis(devices.points, elements[..., None], axis=1)
+    return array, to_device(points.reshape(-1, 3))
+
+
+def _separate_polarisations(array: rt.AntennaArray) -> rt.AntennaArray:
+    """A stand-in with one polarisation, and an element for each antenna of `array`."""
+    pattern = rt.AntennaPattern()
+    pattern.patterns = array.antenna_pattern.patterns[:1]
+    positions = dr.tile(array.normalized_positions, len(array.antenna_pattern.patterns))
+    stand_in = _stand_ins.setdefault(array, rt.AntennaArray(pattern, positions))
+    stand_in.antenna_pattern = pattern
+    stand_in.normalized_positions = positions
+    return stand_in
 
 
 def _keep_gradient(given: float | mi.Float, checked: float) -> float | mi.Float:
