@@ -39,7 +39,10 @@ def get_antenna_array(
 
 
 def check_arrays(scene: rt.Scene, arrays: Arrays) -> None:
-    """Raise unless the option `arrays` gives antenna arrays to devices of the scene."""
+    """Raise unless the option `arrays` gives antenna arrays to devices of the scene.
+
+    None of them may be empty, nor may the scene's own.
+    """
     names = [*scene.transmitters, *scene.receivers]
     if unknown := [name for name in arrays if name not in names]:
         raise ValueError(f"arrays names {unknown}, but the scene's devices are {names}")
@@ -47,6 +50,11 @@ def check_arrays(scene: rt.Scene, arrays: Arrays) -> None:
         if not isinstance(array, rt.AntennaArray):
             kind = type(array).__name__
             raise TypeError(f"arrays[{name!r}] must be a sionna.rt.AntennaArray, not {kind}")
+        if not array.array_size:
+            raise ValueError(f"arrays[{name!r}] has no elements")
+    for name in ("tx_array", "rx_array"):
+        if (shared := getattr(scene, name)) is not None and not shared.array_size:
+            raise ValueError(f"scene.{name} has no elements")
 
 
 def group_by_array(

@@ -277,6 +277,12 @@ def test_bad_arrays(scene, call):
         call(scene, arrays={"mast": (4, 4)})
     with pytest.raises(TypeError, match="must be a dict"):
         call(scene, arrays=scene.rx_array)
+    empty = rt.AntennaArray(scene.rx_array.antenna_pattern, mi.Point3f())
+    with pytest.raises(ValueError, match=r"arrays\['mast'\] has no elements"):
+        call(scene, arrays={"mast": empty})
+    scene.tx_array = empty
+    with pytest.raises(ValueError, match=r"scene\.tx_array has no elements"):
+        call(scene)
 
 
 @pytest.mark.parametrize(
