@@ -81,7 +81,7 @@ $(DEEPMIMO)/.ready: pyproject.toml constraints-deepmimo.txt | $(DEEPMIMO)/bin/py
 
 $(LOWEST)/.ready: pyproject.toml constraints-lowest.txt | $(LOWEST)/bin/python
 	$(LOWEST)/bin/python -m pip install --quiet --no-compile \
-		--constraint constraints-lowest.txt --editable . pytest
+		--constraint constraints-lowest.txt --editable . pytest hdf5storage
 	touch $@
 
 .PRECIOUS: %/bin/python

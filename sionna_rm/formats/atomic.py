@@ -1,6 +1,7 @@
 """Writing a file whole or not at all."""
 
 import csv
+import errno
 import json
 import os
 import uuid
@@ -13,6 +14,7 @@ import numpy as np
 
 Destination = str | os.PathLike[str]
 Json = Any  # What the json module reads or writes.
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -27,6 +29,10 @@ def replacing(path: Destination) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(target)
+    except OSError as error:
+        if error.errno in _NO_ROOM and error.filename in (None, str(scratch)):
+            error.filename = str(target)
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 

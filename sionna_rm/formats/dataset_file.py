@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Real, Shaped
 
 from ..optics.geometry import Vectors
+from .hdf5 import BYTES_PER_CHUNK, writing_hdf5
 from .kept_work import make_read_error
 
 Channels = Complex[np.ndarray, "receivers transmitters rx_antennas tx_antennas subcarriers"]
@@ -22,7 +23,6 @@ NO_PATHS = 1
 MISPLACED = 2
 # Each transmitter has these in a group of its own. The first one's are also at the top.
 _PER_TRANSMITTER = ("h", "status", "path_gain", "tx_elements")
-_BYTES_PER_CHUNK = 64  # An entry in HDF5's index of chunks.
 _BYTES_PER_POSE = 80  # A receiver's pose and time.
 
 
@@ -45,7 +45,7 @@ class Layout:
     @property
     def bytes(self) -> int:
         """About how large the file is."""
-        link = 8 * prod(self.shape[1:]) + _BYTES_PER_CHUNK
+        link = 8 * prod(self.shape[1:]) + BYTES_PER_CHUNK
         return self.receivers * (self.transmitters * link + 24 * self.rx_elements + _BYTES_PER_POSE)
 
 
@@ -86,7 +86,7 @@ def create_dataset_file(
         software: The version of each package, by name.
         extras: Further entries, stored as they are.
     """
-    with h5py.File(path, "w") as file:
+    with writing_hdf5(path) as (file, _):
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["carrier_frequency"] = carrier_frequency
         file.attrs["software"] = json.dumps(dict(software))
@@ -115,7 +115,7 @@ def write_receivers(
         rx_elements: Their elements' positions [m], shape [receivers, elements, 3].
     """
     rows = slice(first, first + len(h))
-    with h5py.File(path, "r+") as file:
+    with writing_hdf5(path, "r+") as (file, _):
         file["rx_positions"][rows] = rx_positions
         file["rx_elements"][rows] = pad_second_axis(
             rx_elements, file["rx_elements"].shape[1], np.nan

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from pathlib import Path
 from zipfile import ZipFile
 
 import h5py
-import hdf5storage
 import numpy as np
 from jaxtyping import Shaped
 from numpy.lib.format import write_array_header_1_0
@@ -15,8 +15,10 @@ from numpy.typing import ArrayLike
 from scipy.io import savemat
 
 from ..channel.budget import require_room
+from . import matlab
 from .atomic import replacing
 from .dataset_file import require_disk_room
+from .hdf5 import writing_hdf5
 
 Place = tuple[slice, ...]  # Along the leading axes.
 Block = tuple[Place, Shaped[np.ndarray, "..."]]
@@ -24,8 +26,7 @@ AXES = ("rx", "rx_antenna", "tx", "tx_antenna", "time", "frequency")  # Those of
 SUFFIXES = (".mat", ".npz", ".h5", ".hdf5")
 # Version 5 of MATLAB's format holds a variable of up to 2 GiB, with its header.
 _LARGEST_FOR_VERSION_5 = 2 * 10**9  # bytes
-_LARGEST_CHUNK = 2**26  # bytes
-_CLASSES = {"c8": "single", "f8": "double"}
+_INDICES = ("links", "rx_ids", "tx_ids")  # Readers in Python index with these.
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,9 @@ def write_results(
     """
     arrays = {name: np.asarray(value) for name, value in small.items()}
     size = sum(array.nbytes for array in (*arrays.values(), *large.values()))  # type: ignore[attr-defined]
-    if suffix == ".mat":
-        write = _write_matlab_5 if size <= _LARGEST_FOR_VERSION_5 else _write_matlab_7_3
-    else:
-        write = _write_npz if suffix == ".npz" else _write_hdf5
+    write = {".mat": _write_matlab_5, ".npz": _write_npz}.get(suffix, _write_hdf5)
+    if suffix == ".mat" and size > _LARGEST_FOR_VERSION_5:
+        write = partial(_write_matlab_7_3, advice=advice)
     with replacing(path) as scratch:
         require_disk_room(path.parent, size, advice)
         write(scratch, arrays, large)
@@ -76,13 +76,14 @@ def _write_npz(path: Path, small: Small, large: Large) -> None:
 
 
 def _write_hdf5(path: Path, small: Small, large: Large) -> None:
-    with h5py.File(path, "w") as file:
+    with writing_hdf5(path) as (file, require_written):
         for name, value in small.items():
             file[name] = value.astype(h5py.string_dtype()) if value.dtype.kind == "U" else value
         for name, array in large.items():
             stored = file.create_dataset(name, array.shape, array.dtype)
             for place, block in array.blocks:
                 stored[place] = block
+                require_written()
 
 
 def _write_matlab_5(path: Path, small: Small, large: Large) -> None:
@@ -98,30 +99,34 @@ def _write_matlab_5(path: Path, small: Small, large: Large) -> None:
         savemat(file, variables)
 
 
-def _write_matlab_7_3(path: Path, small: Small, large: Large) -> None:
-    """HDF5 after MATLAB's header. Axes are stored in reverse, since MATLAB's first runs fastest."""
-    options = {"appendmat": False, "oned_as": "row", "store_python_metadata": False}
-    hdf5storage.savemat(str(path), _convert_for_matlab(small), **options)  # type: ignore[arg-type]
-    with h5py.File(path, "r+") as file:
+def _write_matlab_7_3(path: Path, small: Small, large: Large, advice: str) -> None:
+    with writing_hdf5(path, userblock_size=matlab.HEADER_ROOM) as (file, require_written):
+        for name, value in _convert_for_matlab(small).items():
+            matlab.write_variable(file, name, value)
         for name, array in large.items():
-            kind = [("real", "f4"), ("imag", "f4")] if array.dtype == "c8" else array.dtype
             for place, block in array.blocks:
-                values = np.ascontiguousarray(block.T, array.dtype).view(kind)
+                values = np.asarray(block, array.dtype)
                 if name not in file:
-                    # Unless a block is a chunk, it is scattered over the whole file.
-                    slowest = max(1, min(len(values), _LARGEST_CHUNK // values[0].nbytes))
-                    chunks = slowest, *values.shape[1:]
-                    stored = file.create_dataset(name, array.shape[::-1], kind, chunks=chunks)
-                    stored.attrs["MATLAB_class"] = np.bytes_(_CLASSES[array.dtype])
-                stored[..., *place[::-1]] = values
+                    layout = array.shape, array.dtype, matlab.choose_chunks(array.shape, values)
+                    require_disk_room(path.parent, matlab.measure_room(*layout), advice)
+                    stored = matlab.create_array(file, name, *layout)
+                matlab.write_block(stored, place, values)
+                require_written()
+    with path.open("rb+") as written:
+        written.write(matlab.HEADER)
 
 
-def _convert_for_matlab(arrays: Small) -> dict[str, ArrayLike]:
-    """With vectors as columns, a text as a row of characters, and several as a cell array."""
-    variables: dict[str, ArrayLike] = {}
+def _convert_for_matlab(arrays: Small) -> dict[str, matlab.Array | str]:
+    """With vectors as columns, a text as a row of characters, and several as a cell array.
+
+    Counts and codes become doubles: MATLAB rounds all arithmetic with an integer, or refuses it.
+    """
+    variables: dict[str, matlab.Array | str] = {}
     for name, array in arrays.items():
         value = array[:, None] if array.ndim == 1 else array
         if value.dtype.kind == "U":
             value = value.astype(object) if value.ndim else value.item()
+        elif value.dtype.kind in "iu" and name not in _INDICES:
+            value = value.astype(float)
         variables[name] = value
     return variables

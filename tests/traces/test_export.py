@@ -96,6 +96,7 @@ def test_the_file_explains_its_own_channel(channel, file, values_per_block, monk
     if file.suffix == ".mat":
         version = b"MATLAB 7.3" if file.stem == "large" else b"MATLAB 5.0"
         assert file.read_bytes().startswith(version)
+        assert saved["rx_antennas"].dtype == saved["tx_antennas"].dtype == float
 
 
 def test_paths_and_a_surveys_users(scene, tmp_path):
@@ -143,9 +144,10 @@ def test_bad_arguments(scene, channel, tmp_path):
 def test_octave_loads_the_axes_in_order(channel, file):
     rm.export(file, channel, TONES, **TIME)
     script = f"""load {file.name}; x = h(2, 3, 1, 4, 2, 5);
-        printf("%.9g ", size(h), real(x), imag(x), rx_elements(2, 3, :), frequencies(5))"""
+        printf("%.9g ", size(h), real(x), imag(x), rx_elements(2, 3, :), frequencies(5),
+        1 / rx_antennas(1))"""
     command = ["octave-cli", "--quiet", "--eval", script]
     done = subprocess.run(command, cwd=file.parent, capture_output=True, text=True, check=True)
     x = free_space(read(file))[1, 2, 0, 3, 1, 4]
-    expected = [3, 6, 1, 4, 2, 5, x.real, x.imag, 5, 1 + 7 * C / 28e9, 0, 4e8]
+    expected = [3, 6, 1, 4, 2, 5, x.real, x.imag, 5, 1 + 7 * C / 28e9, 0, 4e8, 0.5]
     assert list(map(float, done.stdout.split())) == pytest.approx(expected, rel=1e-3)
