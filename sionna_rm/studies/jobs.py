@@ -72,6 +72,8 @@ def execute(job: Job, expected_software: dict[str, str]) -> Result:
         raise RuntimeError(f"A worker runs {installed}, but the study needs {expected_software}")
     with _one_at_a_time, _guard_first_import(), warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
+        # pyparsing's are user warnings too, and Matplotlib logs those that it meets on import.
+        warnings.simplefilter("ignore", DeprecationWarning)
         result = {name: np.asarray(value) for name, value in job.function(**job.arguments).items()}
     messages = {str(each.message) for each in raised if issubclass(each.category, UserWarning)}
     return result | {"warnings": np.array(sorted(messages), dtype=str)}

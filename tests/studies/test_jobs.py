@@ -1,9 +1,10 @@
 import shutil
+import warnings
 
 from commands import prepare, run
 from support import GROUND, ROOT, list_files, wall, write_scene
 
-from sionna_rm.studies.jobs import hash_code
+from sionna_rm.studies.jobs import Job, describe_software, execute, hash_code
 
 
 def test_a_changed_setting_or_scene_is_never_reused(tmp_path):
@@ -32,3 +33,19 @@ def test_keys_follow_the_code_that_computes_and_not_the_code_that_presents(tmp_p
     assert hash_code(package) == before
     (package / "studies" / "capacity" / "study.py").write_text("")
     assert hash_code(package) != before
+
+
+def test_a_job_reports_no_deprecation_that_is_also_a_user_warning():
+    class LikePyparsings(UserWarning, DeprecationWarning):
+        pass
+
+    def work():
+        warnings.warn("'oneOf' deprecated", LikePyparsings, stacklevel=1)
+        # As Matplotlib does while it reads its styles, to log what it catches.
+        with warnings.catch_warnings(record=True) as logged:
+            warnings.warn("'parseString' deprecated", LikePyparsings, stacklevel=1)
+        warnings.warn("An array is cut", UserWarning, stacklevel=1)
+        return {"logged": len(logged)}
+
+    result = execute(Job(work), describe_software())
+    assert (result["warnings"].tolist(), result["logged"]) == (["An array is cut"], 0)
