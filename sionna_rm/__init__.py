@@ -9,12 +9,13 @@ from importlib import metadata
 import lazy_loader
 
 from ._llvm import choose_llvm, explain_missing_llvm
+from ._sionna import explain_unfit_sionna
 
 choose_llvm()
 
 __version__ = metadata.version("sionna-rm")
 _import_lazily, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__getattr__ = explain_missing_llvm(_import_lazily)
+__getattr__ = explain_missing_llvm(explain_unfit_sionna(_import_lazily, __all__))
 
 
 def __dir__() -> list[str]:

@@ -204,7 +204,7 @@ def waves(
 
 @app.command()
 def selftest() -> None:
-    """Show the versions and the backend, and check three links against closed forms."""
+    """Show the versions and the backend, and check four links against closed forms."""
     if not studies.run_selftest():
         raise typer.Exit(1)
 
@@ -218,6 +218,6 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: error_console.print(f"Warning: {message}")
     try:
         app()
-    except (ValueError, OSError, MemoryError, ModuleNotFoundError, RuntimeError) as error:
+    except (ValueError, OSError, MemoryError, ImportError, RuntimeError) as error:
         error_console.print(f"Error: {error}")
         sys.exit(1)

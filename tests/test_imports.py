@@ -11,6 +11,7 @@ from support import ROOT, list_files, python
 LAYERS = [
     "_llvm",
     "_progress",
+    "_sionna",
     "optics",
     "model",
     "channel",

@@ -15,6 +15,7 @@ import mitsuba as mi
 import sionna.rt as rt
 from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES
 
+from .._sionna import require_fitting_sionna
 from ..channel.backend import get_array_types
 from ..formats.scene_files import find_scene
 from ..optics import checks
@@ -76,6 +77,7 @@ def load_scene(
     if source is None and choices:
         raise ValueError(f"materials names {sorted(choices)}, but an empty scene has none")
     with _one_at_a_time:
+        require_fitting_sionna()
         get_array_types()  # Raises if there is neither CUDA nor a working LLVM.
         mi_scene = None
         if source is not None:

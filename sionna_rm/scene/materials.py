@@ -12,6 +12,7 @@ import numpy as np
 import sionna.rt as rt
 from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES, itu_material
 
+from .._sionna import require_fitting_sionna
 from ..optics import checks
 
 # Metal's conductivity, 1e7 S/m, does not depend on frequency, although its range ends at 100 GHz.
@@ -101,6 +102,7 @@ def set_frequency(
         ValueError: If a material that is not extended is undefined at `frequency`, or if
             `extend_materials` names one that is neither in the scene nor an ITU type.
     """
+    require_fitting_sionna()
     frequency = checks.as_carrier(frequency)
     wanted = {extend_materials} if isinstance(extend_materials, str) else set(extend_materials)
     # What an earlier frequency kept from being added can be added at this one.

@@ -13,6 +13,7 @@ from jaxtyping import Float, Float64, Int
 from scipy.constants import speed_of_light
 
 from .._llvm import require_float64
+from .._sionna import require_fitting_sionna
 from ..channel.backend import download, get_array_types, make_lanes, take, upload, upload_table
 from ..channel.terminals import Links, Terminals
 from ..optics import checks
@@ -43,6 +44,7 @@ class Snapshot:
             raise TypeError(
                 f"`scene` must be an instance of Scene (sionna.rt.Scene), not {type(scene)}"
             )
+        require_fitting_sionna()
         get_array_types()  # Raises if the loaded LLVM would abort.
         require_float64(mi.variant())
         self.arrays = arrays or {}
