@@ -117,4 +117,6 @@ def _has_rim_within(context: Context, hit: mi.UInt32, tube: Capsule) -> mi.Bool:
     # On a curved surface the triangle itself has rims, and very many others are near.
     is_own_rim = ends_within(hit)
     beam = Beam.around(tube.start, tube.end, tube.radius)
-    return is_own_rim | triangles.tree.find_in_mirror(mirror, beam, ends_within, ~is_own_rim)
+    return run_if(
+        ~is_own_rim, is_own_rim, lambda _: triangles.tree.find_any(beam, ends_within, mirror)
+    )

@@ -11,7 +11,7 @@ from ...channel.images import Surfaces
 from ...optics.steps import NO_STEP, Interaction, Step
 from ..bundles import SLACK, Bundle, Capsule
 from ..context import Context
-from ..geometry import Vector, count_steps, pick, run_loop
+from ..geometry import Vector, count_steps, pick, run_if, run_loop
 from ..visibility.tree import Beam
 from ..visibility.triangles import Triangles
 from .cells import CellEnds
@@ -46,8 +46,10 @@ class Tubes:
             def is_touched(triangle: mi.UInt32) -> mi.Bool:
                 return beam.touches(self.triangles.look_up_corners(triangle))
 
-            touches = tree.find_in_mirror(step.triangle, beam, is_touched, step.is_reflection)
-            return k + 1, touches | ~step.is_reflection
+            def search(_: mi.Bool) -> mi.Bool:
+                return tree.find_any(beam, is_touched, step.triangle)
+
+            return k + 1, run_if(step.is_reflection, mi.Bool(True), search)
 
         count = dr.select(active, count_steps(self.bundle.steps), 0)
         return run_loop((count * 0, mi.Bool(True)), lambda k, ok: ok & (k < count), try_step)[1]
@@ -61,9 +63,7 @@ class Tubes:
             steps = [Step.unpack(pick(codes, k)) for codes in (self.codes, self.codes[1:])]
             bounds = [pick(vertices, k) for vertices in (self.vertices, self.vertices[1:])]
             beam = Beam.around(tube.start, tube.end, tube.radius)
-            is_split = tree.find_any(
-                tree.span_scene(), beam, lambda x: self._may_split(x, tube, steps, bounds)
-            )
+            is_split = tree.find_any(beam, lambda x: self._may_split(x, tube, steps, bounds))
             return k + 1, ~is_split
 
         last = count_steps(self.bundle.steps)

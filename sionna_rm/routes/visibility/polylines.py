@@ -9,7 +9,6 @@ from sionna.rt.constants import MIN_SEGMENT_LENGTH
 from ...channel.backend import divide_vector, take
 from ...channel.images import Unfolded, break_ties
 from ...optics.steps import NO_STEP
-from ..bundles import bound_unevenness
 from ..context import Context
 from ..geometry import Vector, run_if
 from ..solving.passing import compute_clearances, list_segments_along_faces, passes_edges
@@ -55,7 +54,7 @@ def unfold_routes(
     if triangles.has_uneven_mirrors:
         codes = _locate_on_uneven_mirrors(context, triangles, codes, source, target)
     path = Unfolded(geometry.look_up(codes), source, target)
-    is_possible = is_plausible(context, path) & may_lie_on_mirrors(geometry, path, mi.Float64(0))
+    is_possible = is_plausible(context, path) & may_lie_on_mirrors(geometry, path)
     on_mirrors, codes = pin_reflections(triangles, geometry, path, is_possible, get_margin(context))
 
     clearances = [Vector(0) for _ in codes]
@@ -106,8 +105,7 @@ def _locate_on_uneven_mirrors(
 
     def locate(codes: list[mi.UInt32]) -> list[mi.UInt32]:
         path = Unfolded(surfaces, source, target)
-        unevenness = bound_unevenness(geometry, path.steps, path.length)
-        active = path.in_order & may_lie_on_mirrors(geometry, path, unevenness)
+        active = path.in_order & may_lie_on_mirrors(geometry, path)
         return locate_triangles(triangles, geometry, path, [x & active for x in is_uneven])
 
     return run_if(dr.any(is_uneven), codes, locate)

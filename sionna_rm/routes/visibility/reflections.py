@@ -11,15 +11,16 @@ import mitsuba as mi
 from ...channel.backend import normalise, take
 from ...channel.images import Geometry, Surface, Unfolded
 from ...optics.steps import NO_STEP, Step
-from ...scene.mirrors import FLATNESS
 from ..bundles import bound_unevenness
 from ..geometry import Vector, count_steps, pick, run_if, run_loop
-from .tree import Beam, Box
+from .tree import Box
 from .triangles import Triangles
 
 # Two distances [m] that differ by less are equal. Float64 errs by 1e-12 m at 10 km, and the nudge
 # that breaks ties is 1e-8 m.
 TIE = 1e-10
+# A surface this close [m] to a point touches it. That is a hundred times the nudge.
+TOUCHING = 1e-6
 # Below this cosine of incidence, a mirror's unevenness no longer widens the search for a vertex.
 _GRAZING = 0.01
 
@@ -36,24 +37,26 @@ class Choice:
         return (self.distance < other.distance - TIE) | is_tied
 
 
-def may_lie_on_mirrors(geometry: Geometry, path: Unfolded, unevenness: mi.Float64) -> mi.Bool:
-    """False if a reflection is well outside its mirror's bounding box, which takes no search.
-
-    `unevenness` is that of `bound_unevenness` [m].
-    """
+def may_lie_on_mirrors(geometry: Geometry, path: Unfolded) -> mi.Bool:
+    """False if a reflection is outside its mirror's bounding box, which takes no search."""
+    mirrors = _list_mirrors(geometry, path)
+    unevenness = bound_unevenness(geometry, mirrors, path.length)
     inside = mi.Bool(True)
-    for step, vertex, direction in zip(path.steps, path.vertices, path.directions, strict=False):
-        box = Box(*take([geometry.low, geometry.high], take(geometry.mirror, step.triangle)))
-        inside &= (
-            box.is_near(vertex, _bound_slide(step, direction, unevenness)) | ~step.is_reflection
-        )
+    for k, step in enumerate(path.steps):
+        box = Box(*take([geometry.low, geometry.high], mirrors[k].triangle))
+        slide = _bound_slide(step, path.directions[k], unevenness)
+        inside &= box.is_near(path.vertices[k], slide) | ~step.is_reflection
     return inside
+
+
+def _list_mirrors(geometry: Geometry, path: Unfolded) -> list[Step]:
+    return [Step(step.kind, take(geometry.mirror, step.triangle)) for step in path.steps]
 
 
 def _bound_slide(step: Surface, direction: Vector, unevenness: mi.Float64) -> mi.Float64:
     """How far [m] a vertex on a real triangle can be from that on its mirror's plane."""
     cosine = dr.maximum(dr.abs(dr.dot(direction, step.normal)), _GRAZING)
-    return unevenness / cosine + 2 * FLATNESS
+    return unevenness / cosine + TOUCHING
 
 
 def locate_triangles(
@@ -71,8 +74,7 @@ def locate_triangles(
     With `keep_shapes`, the triangle stays one of the same shape.
     """
     vertices = path.vertices
-    mirrors = [Step(step.kind, take(geometry.mirror, step.triangle)) for step in path.steps]
-    unevenness = bound_unevenness(geometry, mirrors, path.length)
+    unevenness = bound_unevenness(geometry, _list_mirrors(geometry, path), path.length)
 
     def locate(k: mi.UInt32, code: mi.UInt32) -> mi.UInt32:
         step = geometry.look_up_plane(Step.unpack(code))
@@ -92,15 +94,14 @@ def locate_triangles(
         def is_near(box: Box, best: Choice) -> mi.Bool:
             return box.is_near(vertex, dr.clip(best.distance, 0, farthest) + slide)
 
-        def compare(triangle: mi.UInt32, _: mi.UInt32, best: Choice) -> Choice:
-            is_member = take(geometry.mirror, triangle) == mirror
-            if keep_shapes:
-                is_member &= take(geometry.owner, triangle) == owner
+        def compare(triangle: mi.UInt32, best: Choice) -> Choice:
             other = rate(triangle)
-            return dr.select(is_member & other.precedes(best), other, best)
+            is_better = other.precedes(best)
+            if keep_shapes:
+                is_better &= take(geometry.owner, triangle) == owner
+            return dr.select(is_better, other, best)
 
-        span = triangles.tree.span_mirror(mirror)
-        best = triangles.tree.search(span, rate(step.triangle), is_near, compare)
+        best = triangles.tree.search_mirror(mirror, rate(step.triangle), is_near, compare)
         return Step(step.kind, best.triangle).code
 
     return _change_steps(path, wanted, locate)
@@ -120,20 +121,21 @@ def pin_reflections(
         step = geometry.look_up_plane(Step.unpack(code))
         mirror = take(geometry.mirror, step.triangle)
         vertex = pick(vertices, k)
-        # Two triangles of one mirror can be twice its flatness apart.
-        half = step.normal * (2 * FLATNESS)
-        beam = Beam.around(vertex - half, vertex + half)
+        # Two triangles of one mirror can be twice its roughness apart.
+        reach = 2 * mi.Float64(take(geometry.roughness, mirror)) + TOUCHING
+        head = vertex + step.normal * reach
+        tip = vertex - step.normal * reach
 
-        def compare(triangle: mi.UInt32, _: mi.UInt32, best: Choice) -> Choice:
-            share = triangles.intersect(triangle, vertex - half, vertex + half, margin)
-            other = Choice(triangle, dr.abs(share - 0.5) * (4 * FLATNESS))
-            is_member = take(geometry.mirror, triangle) == mirror
-            return dr.select(is_member & other.precedes(best), other, best)
+        def compare(triangle: mi.UInt32, best: Choice) -> Choice:
+            share = triangles.intersect(triangle, head, tip, margin)
+            other = Choice(triangle, dr.abs(2 * share - 1) * reach)
+            return dr.select(other.precedes(best), other, best)
 
-        none = Choice(mi.UInt32(0), mi.Float64(2 * FLATNESS))
-        span = triangles.tree.span_mirror(mirror)
-        best = triangles.tree.search(span, none, lambda box, _: beam.meets(box), compare)
-        is_found = best.distance < none.distance
+        none = Choice(mi.UInt32(0), reach)
+        best = triangles.tree.search_mirror(
+            mirror, none, lambda box, _: box.is_near(vertex, reach), compare
+        )
+        is_found = best.distance < reach
         return dr.select(is_found, Step(step.kind, best.triangle).code, NO_STEP)
 
     wanted = [active & step.is_reflection for step in path.steps]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Self
 
@@ -143,10 +144,6 @@ class TriangleTree:
     def span_scene(self) -> Span:
         return Span(mi.UInt32(0), dr.opaque(mi.UInt32, self._size), mi.Bool(False))
 
-    def span_mirror(self, mirror: mi.UInt32) -> Span:
-        """A run of nodes that holds all triangles of each lane's `mirror`, among others."""
-        return Span(take(self._first, mirror), take(self._stop, mirror), mi.Bool(False))
-
     def search(
         self,
         span: Span,
@@ -191,28 +188,35 @@ class TriangleTree:
 
         return run_loop((mi.UInt32(span.first), state), lambda row, _: row < span.stop, try_node)[1]
 
-    def find_any(self, span: Span, beam: Beam, holds: Callable[[mi.UInt32], mi.Bool]) -> mi.Bool:
-        """Whether `holds(triangle)` for any triangle whose box the `beam` meets."""
-        return self.search(
-            span,
+    def search_mirror(
+        self,
+        mirror: mi.UInt32,
+        state: State,
+        meets: Callable[[Box, State], mi.Bool],
+        visit: Callable[[mi.UInt32, State], State],
+        is_done: Callable[[State], mi.Bool] = lambda _: False,
+    ) -> State:
+        """`search`, with `visit(triangle, state)` for the triangles of each lane's `mirror`."""
+
+        def visit_member(triangle: mi.UInt32, _: mi.UInt32, state: State) -> State:
+            return run_if(take(self._mirrors, triangle) == mirror, state, partial(visit, triangle))
+
+        span = Span(take(self._first, mirror), take(self._stop, mirror), mi.Bool(False))
+        return self.search(span, state, meets, visit_member, is_done)
+
+    def find_any(
+        self, beam: Beam, holds: Callable[[mi.UInt32], mi.Bool], mirror: mi.UInt32 | None = None
+    ) -> mi.Bool:
+        """Whether `holds(triangle)` for any whose box the `beam` meets, or any such of `mirror`."""
+        search = partial(self.search, self.span_scene())
+        if mirror is not None:
+            search = partial(self.search_mirror, mirror)
+        return search(
             state=mi.Bool(False),
             meets=lambda box, _: beam.meets(box),
             visit=lambda triangle, *_: holds(triangle),
             is_done=lambda found: found,
         )
-
-    def find_in_mirror(
-        self, mirror: mi.UInt32, beam: Beam, holds: Callable[[mi.UInt32], mi.Bool], active: mi.Bool
-    ) -> mi.Bool:
-        """`find_any`, among the triangles of each `active` lane's `mirror`."""
-
-        def holds_for_member(triangle: mi.UInt32) -> mi.Bool:
-            is_member = take(self._mirrors, triangle) == mirror
-            return run_if(is_member, mi.Bool(False), lambda _: holds(triangle))
-
-        span = self.span_mirror(mirror)
-        span.stop = dr.select(active, span.stop, 0)
-        return self.find_any(span, beam, holds_for_member)
 
 
 def _renumber(hierarchy: Hierarchy, assembly: Assembly) -> np.ndarray:

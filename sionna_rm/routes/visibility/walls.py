@@ -11,7 +11,7 @@ from ...optics.steps import NO_STEP, Interaction, Step
 from ..context import Context
 from ..geometry import Vector, count_steps, pick, run_if, run_loop
 from .polylines import Polylines, Vertex, get_margin
-from .reflections import TIE, Choice
+from .reflections import TIE, TOUCHING, Choice
 from .shortlists import Shortlists, get_mirror
 from .tree import Beam, Box, Span
 from .triangles import Triangles
@@ -20,8 +20,6 @@ from .triangles import Triangles
 _PARALLEL = 0.01
 # A path follows its true line up to this far [m] from an edge, and then keeps its clearance.
 _NEAR_EDGE = 0.02
-# A surface this close [m] to an antenna only touches the path.
-_TOUCHING = 1e-6
 _NO_TRIANGLE = 0xFFFFFFFF
 
 
@@ -95,7 +93,7 @@ class Walk:
         def touches(vertex: Vertex, point: Vector) -> mi.Bool:
             # Sionna's rays miss a wall that is within their offset of where they pass an edge.
             step = Step.unpack(vertex.code)
-            reach = dr.select(step.is_edge, 2 * compute_ray_offset(vertex.point), _TOUCHING)
+            reach = dr.select(step.is_edge, 2 * compute_ray_offset(vertex.point), TOUCHING)
             return ~step.is_reflection & (dr.norm(point - vertex.point - vertex.clearance) < reach)
 
         def cast(piece: mi.UInt32, passed: Choice, walker: Walker) -> tuple:
