@@ -1,5 +1,6 @@
 """Timing side by side, and reporting."""
 
+import ctypes
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
@@ -68,8 +69,9 @@ def resident(field):
 
 
 def in_use():
-    """The resident bytes, once Dr.Jit has returned what it keeps for reuse."""
+    """The resident bytes, once Dr.Jit and the C library have returned what they keep for reuse."""
     dr.flush_malloc_cache()
+    ctypes.CDLL(None).malloc_trim(0)
     return resident("VmRSS")
 
 

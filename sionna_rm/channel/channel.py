@@ -18,6 +18,7 @@ from jaxtyping import Float64, Integer
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
+from .._progress import watched
 from ..optics import checks
 from ..optics.steps import Step
 from ..optics.wavefronts import End
@@ -73,6 +74,7 @@ class Channel:
         )
 
     @cached_property
+    @watched
     def paths(self) -> Outline:
         """The paths between the devices' centres, for `scene.preview` and `scene.render`."""
         return self._outline or draw_outline((self._parent or self)._at_centres)
@@ -169,6 +171,7 @@ class Channel:
         kinds = self._tabulate("interactions", 0, list_kinds, self._depth, jit.UInt32, leading=True)
         return export_real(kinds, (self._depth, *self.shape), "drjit")
 
+    @watched
     def cir(
         self,
         *,
@@ -210,6 +213,7 @@ class Channel:
         a = export_complex(gains, (*shape, steps), out_type)
         return a, export_real(delays, shape, out_type)
 
+    @watched
     def cfr(
         self,
         frequencies: ArrayLike,
@@ -247,6 +251,7 @@ class Channel:
         request = Request(self.frequency, tones, rate, steps, reverse_direction)
         return self._respond(request, normalize_delays, 1.0 if normalize else None, out_type)
 
+    @watched
     def taps(
         self,
         bandwidth: float,
@@ -292,6 +297,7 @@ class Channel:
         mean_power = 1 / len(lags) if normalize else None
         return self._respond(request, normalize_delays, mean_power, out_type)
 
+    @watched
     def jacobian(self, frequencies: ArrayLike, by: End = "rx", out_type: str = "numpy") -> Exported:
         """The derivative of `cfr(frequencies, normalize_delays=False)` by the elements' positions.
 
@@ -343,6 +349,7 @@ class Channel:
         columns = make_slices(tx_count, checks.as_integer("tx_elements", tx_elements))
         return ((rx, tx, self._select_elements(rx, tx)) for rx in rows for tx in columns)
 
+    @watched
     def pruned(self, power_share: float) -> Self:
         """Drop the weakest paths, so that `cir` and the tensors with a path axis take less memory.
 
@@ -425,6 +432,7 @@ class Channel:
 
     # Tensors with a path axis.
 
+    @watched
     def _tabulate(
         self,
         name: str,

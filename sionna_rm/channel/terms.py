@@ -27,6 +27,7 @@ import drjit as dr
 import numpy as np
 from jaxtyping import Bool, Int, Integer
 
+from .._progress import track
 from ..optics.batch import Batch
 from ..optics.wavefronts import End, Shape
 from . import backend
@@ -291,10 +292,10 @@ def count_slots(groups: Sequence[Terms], links: int) -> Int[np.ndarray, " links"
 
 def split_into_batches(groups: Sequence[Terms], links: Links) -> Iterator[PatchBatch]:
     """All patches in order, as many at a time as one kernel can take."""
-    for terms in groups:
+    for terms in track("summing", groups):
         elements = terms.rx.size + terms.tx.size
         step = min(_ELEMENTS_PER_BATCH // elements, _TERMS_PER_BATCH // terms.pairs)
-        for rows in backend.make_slices(len(terms), step):
+        for rows in track("paths", backend.make_slices(len(terms), step)):
             yield PatchBatch(terms.keep(rows), links)
 
 

@@ -1,14 +1,14 @@
 """Writing HDF5 files on a disk that may fill up."""
 
-import signal
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from io import FileIO
 from pathlib import Path
 from typing import Any, Literal
 
 import h5py
+
+from .._progress import wrap_interrupts
 
 BYTES_PER_CHUNK = 64  # An entry in HDF5's index of chunks.
 
@@ -44,18 +44,9 @@ class _Guard(FileIO):
         except BaseException as error:
             self.failure = self.failure or error
 
-    @contextmanager
-    def keeping_interrupts(self) -> Iterator[None]:
+    def keeping_interrupts(self) -> AbstractContextManager[None]:
         """Keep Ctrl-C as a failure too. Raised at the start of `write`, it would reach HDF5."""
-        handler = signal.getsignal(signal.SIGINT)
-        if not callable(handler) or threading.current_thread() is not threading.main_thread():
-            yield
-            return
-        signal.signal(signal.SIGINT, self._keep_failure()(handler))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, handler)
+        return wrap_interrupts(self._keep_failure())
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """What one call works with: the scene, the options, and what it has to warn of."""
 
 import dataclasses
+from contextlib import ExitStack
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -11,6 +12,7 @@ import sionna.rt as rt
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from .._progress import watch_call
 from ..channel.images import Geometry
 from ..channel.terminals import Links, Numbers, Terminals
 from ..optics.cautions import Caution, warn
@@ -30,7 +32,8 @@ from .options import Options
 class Context:
     """The scene and the options of one call, for use in a `with` statement.
 
-    Gradients are suspended within it, and all its cautions come out as one warning at its end.
+    Gradients are suspended within it, a long call shows its progress, and all its cautions come
+    out as one warning at its end.
 
     Attributes:
         snapshot: The scene as it was at the start of the call.
@@ -57,15 +60,16 @@ class Context:
                 "through this result. Use sionna_rm.NearFieldSolver with its default model, or "
                 "sionna_rm.tf_response for poses. drjit.suspend_grad() avoids this warning.",
             )
-        # A symbolic loop over a value with gradients ends in a segmentation fault at exit.
-        self._without_gradients = dr.suspend_grad()
+        self._scopes = ExitStack()
 
     def __enter__(self) -> Self:
-        self._without_gradients.__enter__()
+        self._scopes.enter_context(watch_call())
+        # A symbolic loop over a value with gradients ends in a segmentation fault at exit.
+        self._scopes.enter_context(dr.suspend_grad())
         return self
 
-    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
-        self._without_gradients.__exit__(error_type, *details)
+    def __exit__(self, error_type: type[BaseException] | None, *details: Any) -> None:
+        self._scopes.__exit__(error_type, *details)
         if error_type is None and self.cautions:
             warn(*self.cautions)
 

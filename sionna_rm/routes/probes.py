@@ -7,6 +7,7 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Complex128, Float64, Int, UInt32
 
+from .._progress import track
 from ..channel.backend import (
     download,
     look_up,
@@ -64,7 +65,7 @@ def find_seen(
     """
     seen = [np.zeros(0, np.int64)]
     steps = []
-    for batch in make_slices(rows, context.options.lanes // probes):
+    for batch in track("trying routes", make_slices(rows, context.options.lanes // probes)):
         row, probe = make_lanes(batch.stop - batch.start, probes)
         visibility = look(row + dr.opaque(mi.UInt32, batch.start), probe)
         lanes = find_lanes(visibility.valid).numpy()
@@ -154,7 +155,9 @@ def _batch_pairs(
     context: Context, candidates: Candidates, pairs: Pairs
 ) -> Iterator[tuple[mi.UInt32, mi.UInt32, PathBatch]]:
     """Each candidate at each pair: its row, the pair's number and the path."""
-    for batch in make_slices(len(candidates), context.options.lanes // len(pairs)):
+    for batch in track(
+        "probing", make_slices(len(candidates), context.options.lanes // len(pairs))
+    ):
         row, pair = make_lanes(batch.stop - batch.start, len(pairs))
         row += dr.opaque(mi.UInt32, batch.start)
         paths = join_pairs(candidates, pairs, row, pair)

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float32, Int
 
+from .._progress import track
 from .full_edges import EdgeFinder, FullEdges
 from .hierarchy import Hierarchy, update_hierarchies
 from .mirrors import Mirrors, Pairs
@@ -70,7 +71,7 @@ class Assembly:
     @cached_property
     def mirrors(self) -> Mirrors:
         """The parts' mirrors, joined where they are exactly coplanar, or touch and nearly so."""
-        mirrors = Mirrors.concatenate([part.mirrors for part in self.parts])
+        mirrors = Mirrors.concatenate([part.mirrors for part in track("meshes", self.parts)])
         for part, start in zip(self.parts, self.first, strict=False):
             part.mirrors = part.mirrors.share_planes(mirrors, int(start))
         mirrors.mirror[:] += np.repeat(self.first[:-1].astype(np.int32), np.diff(self.first))

@@ -15,6 +15,7 @@ import mitsuba as mi
 import sionna.rt as rt
 from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES
 
+from .._progress import watched
 from .._sionna import require_fitting_sionna
 from ..channel.backend import get_array_types
 from ..formats.scene_files import find_scene
@@ -31,6 +32,7 @@ _LEAST_LIKENESS = 0.8  # Of a misspelt name to an ITU type.
 _one_at_a_time = threading.RLock()
 
 
+@watched
 def load_scene(
     scene: str | os.PathLike[str] | None = None,
     merge_shapes: bool = True,

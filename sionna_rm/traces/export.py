@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex64
 from numpy.typing import ArrayLike
 
+from .._progress import track, watched
 from ..channel.backend import make_slices
 from ..channel.channel import Channel, get_channel
 from ..formats.atomic import Destination
@@ -24,6 +25,7 @@ _Respond = Callable[[Channel], Complex64[np.ndarray, "rx rx_antennas tx tx_anten
 _VALUES_PER_BLOCK = 2**23
 
 
+@watched
 def export(
     path: Destination,
     result: "Channel | Paths",
@@ -76,7 +78,7 @@ def export(
 def _iterate_blocks(channel: Channel, respond: _Respond, shape: tuple[int, ...]) -> Iterator[Block]:
     """The response in C order: some receivers at a time, or some antennas of one."""
     antennas_per_block = max(1, _VALUES_PER_BLOCK // prod(shape[2:]))
-    for rx in make_slices(shape[0], antennas_per_block // shape[1]):
+    for rx in track("writing", make_slices(shape[0], antennas_per_block // shape[1])):
         some = channel._select_devices(np.arange(rx.start, rx.stop), np.arange(shape[2]))
         if shape[1] <= antennas_per_block:
             yield (rx,), pad_second_axis(respond(some), shape[1], 0)

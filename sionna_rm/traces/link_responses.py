@@ -12,6 +12,7 @@ from jaxtyping import Complex64, Float64
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
+from .._progress import track, watched
 from ..channel.backend import get_array_types, jit, make_slices, upload_table
 from ..channel.budget import require_room
 from ..channel.channel import Channel
@@ -37,6 +38,7 @@ _LINKS_PER_STEP = 2**13
 _ABSURD_GROWTH = 1e6
 
 
+@watched
 def link_responses(
     links: Sequence[Link],
     rx_offsets: ArrayLike,
@@ -92,7 +94,8 @@ def _cut(links: int, rx: int, tx: int, frequencies: int) -> Iterator[tuple[slice
     """Each step's links, rx elements and tx elements. Only a link above one step is divided."""
     pairs = _VALUES_PER_STEP // frequencies
     batches = make_slices(links, min(_LINKS_PER_STEP, pairs // (rx * tx)))
-    return product(batches, make_slices(rx, pairs // tx), make_slices(tx, pairs))
+    steps = product(batches, make_slices(rx, pairs // tx), make_slices(tx, pairs))
+    return track("links", list(steps))
 
 
 def _compute_responses(

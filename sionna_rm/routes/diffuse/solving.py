@@ -9,6 +9,7 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Float32, Int
 
+from ..._progress import track
 from ...channel.backend import (
     divmod_indices,
     download,
@@ -104,7 +105,7 @@ class DiffusePaths:
         """The receivers and the scatterers to try, with `most` pairs at a time."""
         rx = self.links.rx
         rough = np.flatnonzero(scatterers.key == 0)
-        for batch in make_slices(len(rx) * len(rough), most):
+        for batch in track("scattering points", make_slices(len(rx) * len(rough), most)):
             receiver, row = np.divmod(np.arange(batch.start, batch.stop), len(rough))
             yield np.stack([receiver, rough[row]])
         onward = choose_onward_rays(self.context, scatterers, rx.positions)
@@ -208,7 +209,9 @@ class DiffusePaths:
         lengths = dr.zeros(mi.Float, count + 1)
         has_power = dr.zeros(mi.Bool, count + 1)
         link = upload_table(mi.UInt32, self.sightings.link)
-        for batch in make_slices(count, context.options.lanes // 2 // elements):
+        for batch in track(
+            "diffuse paths", make_slices(count, context.options.lanes // 2 // elements)
+        ):
             row, element = make_lanes(batch.stop - batch.start, elements)
             row += dr.opaque(mi.UInt32, batch.start)
             rx, tx = divmod_indices(take(link, row), len(links.tx))

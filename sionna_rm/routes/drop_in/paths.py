@@ -13,6 +13,7 @@ import sionna.rt as rt
 from jaxtyping import Integer
 from numpy.typing import ArrayLike
 
+from ..._progress import watched
 from ...channel.backend import interleave
 from ...channel.channel import Channel
 from ...channel.exporting import check_out_type, export_complex, export_real
@@ -45,6 +46,7 @@ class NearFieldPaths(rt.Paths):
     _paths_buffer: Any = None
     _paths_components_built = True
 
+    @watched
     def __init__(self, context: Context, channel: Channel) -> None:
         scene = context.snapshot.scene
         self._synthetic_array = context.options.synthetic_array
@@ -87,6 +89,7 @@ class NearFieldPaths(rt.Paths):
         """How many antennas each transmitter has, [num_tx]. The rest of its axis has no paths."""
         return self._tensors.channel.tx_antennas
 
+    @watched
     def cir(
         self,
         *,
@@ -137,6 +140,7 @@ class NearFieldPaths(rt.Paths):
             tau = export_real(dr.detach(tau.array), tau.shape, out_type)
         return _export_parts(a, out_type), tau
 
+    @watched
     def cfr(
         self,
         frequencies: ArrayLike,
@@ -173,6 +177,7 @@ class NearFieldPaths(rt.Paths):
         band = [checks.to_host(frequencies)]
         return self._respond("cfr", band, options, normalize_delays, out_type)
 
+    @watched
     def taps(
         self,
         bandwidth: float,

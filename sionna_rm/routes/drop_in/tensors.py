@@ -10,6 +10,7 @@ import numpy as np
 import sionna.rt as rt
 from sionna.rt.utils import cpx_mul, r_hat
 
+from ..._progress import watched
 from ...channel.backend import upload, upload_indices
 from ...channel.channel import Channel
 from ...channel.exporting import export_complex, export_real
@@ -72,6 +73,7 @@ class Tensors:
         same_gradient = not dr.is_float_v(original) or tensor.array.index_ad == original.index_ad
         return tensor.array.index == original.index and same_gradient
 
+    @watched
     def hand_out(self, name: str) -> dr.ArrayBase:
         """Return a copy of one of the tensors `NAMES`, which its holder may edit."""
         # It is kept, so a first look under `suspend_grad` must not cost it its gradient.

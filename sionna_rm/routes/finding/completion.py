@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Int
 
+from ..._progress import track
 from ...channel.backend import make_slices
 from ...channel.pruning import select_weakest
 from ...optics.steps import NO_STEP, Step
@@ -39,7 +40,7 @@ def complete_routes(
         if not context.options.is_full or not context.geometry.is_full:
             yield batch
             continue
-        for links in make_slices(len(batch.members), _LINKS_AT_A_TIME):
+        for links in track("searching edges", make_slices(len(batch.members), _LINKS_AT_A_TIME)):
             yield _Completion(context, batch.select_members(links), radii).run()
 
 

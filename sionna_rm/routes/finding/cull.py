@@ -12,6 +12,7 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Int
 
+from ..._progress import track
 from ...channel.backend import (
     concatenate,
     divmod_indices,
@@ -146,7 +147,7 @@ def cull(
     # Runs of the order are compact only if their length is a power of two.
     most = context.options.memory_budget // (_BYTES_PER_CANDIDATE * len(routes))
     most = int(np.clip(most, 1, _MOST_RECEIVERS))
-    for batch in make_slices(len(order), 2 ** (most.bit_length() - 1)):
+    for batch in track("receivers", make_slices(len(order), 2 ** (most.bit_length() - 1))):
         points = links.rx.positions[order[batch]]
         # The direct route always remains, so no batch is empty.
         tree = Tree.from_boxes(points, points)

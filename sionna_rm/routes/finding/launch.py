@@ -9,6 +9,7 @@ import drjit as dr
 import mitsuba as mi
 from sionna.rt.utils import offset_p
 
+from ..._progress import track
 from ...channel.backend import (
     divmod_indices,
     make_lanes,
@@ -28,8 +29,6 @@ from .trees import Points, find_lanes
 _FULL_SPLITS = 2
 # From so many rays on, neighbours meet the same triangles, and are best traced as packets.
 _DENSE = 200_000
-# A ray takes this many times less memory than a path that is being solved.
-_RAYS_PER_LANE = 2
 _REFLECTED_AND_REFRACTED = Interaction.REFLECTION | Interaction.REFRACTION
 
 
@@ -46,7 +45,7 @@ def launch(context: Context, anchors: list[Points]) -> Routes:
     options = context.options
     found = RouteList(len(anchors), options.depth)
     if options.max_depth and context.snapshot.meshes.shapes:
-        for volley in list_volleys(context, anchors):
+        for volley in track("launching rays", list_volleys(context, anchors)):
             _follow(context, volley, found, 0, context.geometry.wedges is not None)
     return found.to_routes()
 
@@ -62,7 +61,9 @@ def _follow(
     arrivals: dict[int, Arrivals | None] = dict.fromkeys(depths)
     # A batch grows to 2, 4, 6, 8, ... times its rays: see _FULL_SPLITS.
     growth = max(1, 2 * (len(depths) - 1))
-    for batch in make_slices(volley.count, context.options.lanes * _RAYS_PER_LANE // growth):
+    # A ray takes half the memory of a path that is being solved, and as much again for an edge.
+    most = context.options.lanes * (1 if seeks_edges else 2)
+    for batch in make_slices(volley.count, most // growth):
         rays: Rays | None = volley.emit(batch)
         for depth in depths:
             if rays is not None:

@@ -11,6 +11,7 @@ from math import prod
 import numpy as np
 from jaxtyping import Bool
 
+from ..._progress import track
 from ...channel.backend import download, make_lanes, make_slices
 from ...channel.budget import release_memory, require_room
 from ...channel.pruning import select_weakest
@@ -209,7 +210,10 @@ class _Refinement:
     def _interpolate_in_shade(self, level: CellLevel) -> CellIndices:
         """Like `_interpolate`, for cells in which rays must tell which pairs have which path."""
         parts = []
-        for batch in make_slices(len(level), self.context.options.lanes // 2 // level.size):
+        for batch in track(
+            "tracing shadows",
+            make_slices(len(level), self.context.options.lanes // 2 // level.size),
+        ):
             parts += patching.find_visible_paths(self.context, level, batch)
         if not parts:
             return np.zeros(0, np.int64)
@@ -271,7 +275,7 @@ def _solve_outright(context: Context, level: CellLevel) -> list[NamedTerms]:
     if level.size > context.options.lanes // 16 and not level.is_finest:
         finer, _ = level.split()
         return _solve_outright(context, finer)
-    batches = make_slices(len(level), context.options.lanes // level.size)
+    batches = track("solving pairs", make_slices(len(level), context.options.lanes // level.size))
     return [part for batch in batches for part in patching.solve_every_pair(context, level[batch])]
 
 

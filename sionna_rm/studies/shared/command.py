@@ -110,9 +110,7 @@ def open_runner(flags: Flags) -> Iterator[Runner]:
     with Runner(out, flags["workers"], flags["scheduler"]) as runner:
         try:
             yield runner
-        except BaseException as error:
-            if not _is_interrupt(error):
-                raise
+        except KeyboardInterrupt:
             advice = f"Finished jobs are kept in {out}: the same command goes on."
             error_console.print(f"Stopped. {advice}")
             raise typer.Exit(130) from None
@@ -121,13 +119,6 @@ def open_runner(flags: Flags) -> Iterator[Runner]:
     if len(runner.warnings) > _MOST_WARNINGS:
         error_console.print(f"There were {len(runner.warnings) - _MOST_WARNINGS} more warnings.")
     say(f"{runner.computed} jobs computed, {runner.reused} reused. Results are in {out}.")
-
-
-def _is_interrupt(error: BaseException | None) -> bool:
-    """Dr.Jit wraps a Ctrl-C that arrives while it records a loop."""
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__cause__ or error.__context__
-    return error is not None
 
 
 def describe_gaps(rows: dict[str, Json]) -> Iterator[str]:

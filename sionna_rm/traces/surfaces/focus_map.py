@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float32
 from numpy.typing import ArrayLike
 
 from ... import routes
+from ..._progress import track
 from ...channel.backend import make_slices
 from ...channel.budget import require_room
 from ...channel.terminals import Links, Terminals
@@ -105,7 +106,7 @@ def focus_map(
         antennas = context.make_receivers(flat[0], None, None).antennas
         per_pair = _BYTES_PER_SOLVED_PAIR if chosen.solves_each_pair else _BYTES_PER_PAIR
         fitting = int(options.memory_budget // (antennas * (widest * per_pair + 32 * batch)))
-        for chunk in make_slices(len(flat), min(_MOST_POINTS, fitting)):
+        for chunk in track("points", make_slices(len(flat), min(_MOST_POINTS, fitting))):
             # Warnings name a point by its place in the whole map.
             names = np.strings.add("point ", np.arange(chunk.start, chunk.stop).astype(str))
             rx = replace(context.make_receivers(flat[chunk], angles, None), names=names.tolist())
