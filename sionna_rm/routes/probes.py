@@ -1,6 +1,7 @@
 """Solving a few element pairs of each link exactly, to learn about all of them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
@@ -23,13 +24,14 @@ from ..channel.terminals import Links
 from ..channel.terms import Terms
 from .context import Context
 from .finding.cull import Candidates
-from .finding.trees import find_lanes, order_spatially
-from .solving.batches import PathBatch, compute_gains
-from .visibility.paths import Visibility, keep_visible
+from .finding.trees import order_spatially, select_lanes
+from .solving.batches import PathBatch, PathGains, compute_gains
+from .visibility.paths import Visibility, trace_visibility
 
 Pairs = Int[np.ndarray, "pairs 2"]  # A receive element and a transmit element.
 Responses = Complex128[np.ndarray, "members pairs polarisations"]
 Powers = Float64[np.ndarray, "members pairs"]
+Look = Callable[[mi.UInt32, mi.UInt32], Visibility]  # Tests a row at a probe, in each lane.
 
 # All links together get about so many probes, within these limits for one link.
 _TOTAL_PROBES = 2**14
@@ -54,26 +56,54 @@ def sample_pairs(links: Links, count: int | None = None) -> Pairs:
     return np.column_stack(columns)
 
 
-def find_seen(
-    context: Context, rows: int, probes: int, look: Callable[[mi.UInt32, mi.UInt32], Visibility]
-) -> tuple[Int[np.ndarray, " seen"], UInt32[np.ndarray, "seen depth"]]:
-    """Those of so many `rows` that any of so many `probes` sees, and the steps by which one does.
+@dataclass
+class Seen:
+    """In each lane, a row and a probe that sees it, and the steps of the path between them."""
 
-    This is the one place where routes are dropped by a sample, and so the one that can miss a
-    route which only other points have. It serves the search of diffraction="full", and diffuse
-    paths. `look(row, probe)` tests a lane for each row and probe.
+    row: mi.UInt32
+    probe: mi.UInt32
+    steps: list[mi.UInt32]
+
+
+def try_at_probes(context: Context, rows: int, probes: int, look: Look) -> Iterator[Seen]:
+    """Try each of so many `rows` at each of so many `probes`, in batches.
+
+    All sampling of visibility goes through here. Whoever drops a row for what its probes see can
+    miss a path that only other points have. Only diffuse paths and the search of
+    diffraction="full" do so.
     """
-    seen = [np.zeros(0, np.int64)]
-    steps = []
-    for batch in track("trying routes", make_slices(rows, context.options.lanes // probes)):
+    for batch in track("probing", make_slices(rows, context.options.lanes // probes)):
         row, probe = make_lanes(batch.stop - batch.start, probes)
-        visibility = look(row + dr.opaque(mi.UInt32, batch.start), probe)
-        lanes = find_lanes(visibility.valid).numpy()
-        own, first = np.unique(lanes // probes, return_index=True)
-        if len(own):
-            seen.append(own.astype(np.int64) + batch.start)
-            steps.append(download(take(visibility.steps, upload_indices(lanes[first])), len(own)))
-    return np.concatenate(seen), np.concatenate(steps or [np.zeros((0, 0), np.uint32)])
+        row += dr.opaque(mi.UInt32, batch.start)
+        dr.make_opaque(row, probe)
+        visibility = look(row, probe)
+        if seen := select_lanes(Seen(row, probe, visibility.steps), visibility.valid):
+            dr.eval(seen)
+            yield seen
+
+
+def find_seen(
+    context: Context, rows: int, probes: int, look: Look
+) -> tuple[Int[np.ndarray, " seen"], UInt32[np.ndarray, "seen depth"]]:
+    """The `rows` that any of the `probes` sees, and the steps by which the first one does."""
+    found = [np.zeros(0, np.int64)]
+    steps = []
+    for seen in try_at_probes(context, rows, probes, look):
+        own, first = np.unique(download(seen.row, dr.width(seen.row)), return_index=True)
+        found.append(own)
+        steps.append(download(take(seen.steps, upload_indices(first)), len(own)))
+    return np.concatenate(found), np.concatenate(steps or [np.zeros((0, 0), np.uint32)])
+
+
+def look_at_pairs(context: Context, candidates: Candidates, pairs: Pairs) -> Look:
+    """The test of each candidate at each of the element `pairs`."""
+
+    def look(row: mi.UInt32, pair: mi.UInt32) -> Visibility:
+        steps = take(candidates.codes, take(candidates.route, row))
+        paths = _join_pairs(candidates, pairs, Seen(row, pair, steps))
+        return trace_visibility(context, paths, len(pairs))
+
+    return look
 
 
 def compute_exact_responses(
@@ -85,12 +115,8 @@ def compute_exact_responses(
         The responses at the carrier, and the sums of their paths' powers.
     """
     sums = _PathSums(context, len(candidates.members), len(pairs), candidates.links.polarisations)
-    for row, pair, paths in _batch_pairs(context, candidates, pairs):
-        if visible := keep_visible(context, paths, len(pairs)):
-            lane, paths = visible
-            gains = compute_gains(context, candidates.links, paths)
-            member = take(candidates.member, take(row, lane))
-            sums.add(member, take(pair, lane), gains.amplitudes, gains.length)
+    for seen, gains in _solve_pairs(context, candidates, pairs):
+        sums.add(take(candidates.member, seen.row), seen.probe, gains.amplitudes, gains.length)
     return sums.download()
 
 
@@ -102,16 +128,11 @@ def measure_path_powers(
     The greatest is that of antennas whose polarisation matches the path's.
     """
     peak, total = (dr.zeros(mi.Float64, len(candidates) + 1) for _ in range(2))
-    for row, _, paths in _batch_pairs(context, candidates, pairs):
-        if visible := keep_visible(context, paths, len(pairs)):
-            lane, paths = visible
-            gains = compute_gains(context, candidates.links, paths)
-            spreading = 1 / dr.square(gains.length)
-            dr.scatter_reduce(
-                dr.ReduceOp.Max, peak, gains.matched_power * spreading, take(row, lane)
-            )
-            dr.scatter_add(total, gains.power * spreading, take(row, lane))
-            dr.eval(peak, total)
+    for seen, gains in _solve_pairs(context, candidates, pairs):
+        spreading = 1 / dr.square(gains.length)
+        dr.scatter_reduce(dr.ReduceOp.Max, peak, gains.matched_power * spreading, seen.row)
+        dr.scatter_add(total, gains.power * spreading, seen.row)
+        dr.eval(peak, total)
     return download(peak, len(candidates)), download(total, len(candidates)) / len(pairs)
 
 
@@ -144,25 +165,20 @@ def compute_model_responses(
     return responses
 
 
-def join_pairs(candidates: Candidates, pairs: Pairs, row: mi.UInt32, pair: mi.UInt32) -> PathBatch:
-    """In each lane, the candidate `row` between the elements of the `pair` that is numbered."""
-    steps = take(candidates.codes, take(candidates.route, row))
-    rx, tx = (look_up(elements, pair) for elements in pairs.T)
-    return PathBatch.from_elements(candidates.links, steps, candidates.look_up_link(row), rx, tx)
+def _join_pairs(candidates: Candidates, pairs: Pairs, lanes: Seen) -> PathBatch:
+    """In each lane, the steps between the two elements of its probe, on its candidate's link."""
+    rx, tx = (look_up(elements, lanes.probe) for elements in pairs.T)
+    link = candidates.look_up_link(lanes.row)
+    return PathBatch.from_elements(candidates.links, lanes.steps, link, rx, tx)
 
 
-def _batch_pairs(
+def _solve_pairs(
     context: Context, candidates: Candidates, pairs: Pairs
-) -> Iterator[tuple[mi.UInt32, mi.UInt32, PathBatch]]:
-    """Each candidate at each pair: its row, the pair's number and the path."""
-    for batch in track(
-        "probing", make_slices(len(candidates), context.options.lanes // len(pairs))
-    ):
-        row, pair = make_lanes(batch.stop - batch.start, len(pairs))
-        row += dr.opaque(mi.UInt32, batch.start)
-        paths = join_pairs(candidates, pairs, row, pair)
-        dr.make_opaque(row, pair, paths)
-        yield row, pair, paths
+) -> Iterator[tuple[Seen, PathGains]]:
+    """The paths that the candidates have at the `pairs`, in batches."""
+    look = look_at_pairs(context, candidates, pairs)
+    for seen in try_at_probes(context, len(candidates), len(pairs), look):
+        yield seen, compute_gains(context, candidates.links, _join_pairs(candidates, pairs, seen))
 
 
 class _PathSums:

@@ -15,7 +15,7 @@ from ...optics.steps import Step
 from ...optics.wavefronts import End
 from ..anchors import cover
 from ..context import Context
-from ..probes import find_seen, join_pairs, measure_path_powers
+from ..probes import find_seen, look_at_pairs, measure_path_powers
 from ..records import Routes
 from ..solving.batches import PathBatch
 from ..visibility.paths import Visibility, trace_visibility
@@ -94,12 +94,7 @@ class Prober:
         if not len(proposals):
             return proposals
         pairs = np.arange(max(self.anchors))[:, None] % self.anchors
-        candidates = self._to_probes(proposals)
-
-        def look(row: mi.UInt32, pair: mi.UInt32) -> Visibility:
-            paths = join_pairs(candidates, pairs, row, pair)
-            return trace_visibility(self.context, paths, len(pairs))
-
+        look = look_at_pairs(self.context, self._to_probes(proposals), pairs)
         return proposals[find_seen(self.context, len(proposals), len(pairs), look)[0]]
 
     def find_clear(
