@@ -1,4 +1,4 @@
-"""Refusing a result that cannot fit, before any work is done on it."""
+"""Refusing a result that cannot fit before any work is done, and returning spare memory."""
 
 import ctypes
 import sys
@@ -13,6 +13,8 @@ _MOST_VALUES = 2**30
 # Leaves room for one working copy.
 _USABLE_SHARE = 0.5
 _ALWAYS_FITS = 2**24  # bytes
+# Of the working memory. A stage takes up to 0.6 of it: see `Options.lanes`.
+_SPARE_SHARE = 0.25
 _MANY_PAIRS = 2**22
 _PROCESS = Path("/proc/self")
 # By file system: the limit, the usage, and the part of it that the kernel can drop.
@@ -57,6 +59,24 @@ def release_memory(pairs: int) -> None:
     """
     if pairs >= _MANY_PAIRS:
         _flush_drjit()
+
+
+class SpareMemory:
+    """Holds what Dr.Jit keeps for reuse to a share of a `budget` [bytes].
+
+    It does not tell how much that is, so the growth of the process stands for it. A GPU's spare
+    memory is returned when the card runs short.
+    """
+
+    def __init__(self, budget: float) -> None:
+        self._allowed = budget * _SPARE_SHARE
+        self._process = psutil.Process()
+        self._before = self._process.memory_info().rss
+
+    def limit(self) -> None:
+        if self._process.memory_info().rss > self._before + self._allowed:
+            _flush_drjit()
+            self._before = self._process.memory_info().rss
 
 
 def _flush_drjit() -> None:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .._progress import watch_call
+from ..channel.budget import SpareMemory
 from ..channel.images import Geometry
 from ..channel.terminals import Links, Numbers, Terminals
 from ..optics.cautions import Caution, warn
@@ -61,6 +62,7 @@ class Context:
                 "sionna_rm.tf_response for poses. drjit.suspend_grad() avoids this warning.",
             )
         self._scopes = ExitStack()
+        self._spare_memory = SpareMemory(options.memory_budget)
 
     def __enter__(self) -> Self:
         self._scopes.enter_context(watch_call())
@@ -94,6 +96,10 @@ class Context:
         other = copy(self)
         other.is_differentiating = True
         return other
+
+    def release_spare_memory(self) -> None:
+        """Call this between stages, so that their peaks do not add up."""
+        self._spare_memory.limit()
 
     def note_caution(self, kind: str, text: str, **details: Any) -> None:
         """Note a `Caution` with the fields `details`. Its count defaults to that of its links."""

@@ -27,7 +27,9 @@ DISPLACEMENTS = (
     ((0.0062, 0.0035, 0.0070), (-0.0043, 0.0078, -0.0045)),
     ((-0.0094, 0.0166, -0.0060), (0.0150, 0.0046, -0.0124)),
 )
-_BYTES_PER_STEP = 64  # Working memory for one step of one path.
+# A path that is being solved takes up to 60 bytes for each step and 300 for its ends, as measured
+# with diffraction. The rest is left to the lists of routes and to Dr.Jit's spare memory.
+_BYTES_PER_STEP = 96
 _MOST_EDGES = 2  # On one path, under diffraction="full".
 _LEAST = {"max_depth": 0, "seed": 0}  # Other whole numbers start at 1.
 
@@ -61,7 +63,8 @@ class Options:
         region: replay. What to cover beyond the arrays as they stand: half the side [m] of a cube
             around every device, or a dict from device names to such a number or to points
             [n, 3] in m, whose bounding box is covered.
-        memory_budget: replay. Working memory [bytes], apart from the result.
+        memory_budget: replay. Working memory [bytes], apart from the result, the list of routes
+            and the tables of the scene's triangles.
         displacements: rm-dp. How each displaced pair's ends move [m], [pairs, (tx, rx), 3].
         estimator: rm-dp. "angles" or "paper": see `fit_displaced`.
         pairs: exhaustive. The (rx element, tx element) pairs to trace. The rest have no paths.
@@ -191,8 +194,12 @@ class Options:
 
     @property
     def lanes(self) -> int:
-        """How many combinations of a route and a pair of points to try at once."""
-        return int(self.memory_budget // (_BYTES_PER_STEP * (self.depth + 5)))
+        """How many combinations of a route and a pair of points to try at once.
+
+        It is a power of two, since Dr.Jit rounds the size of every array up to one.
+        """
+        fitting = int(self.memory_budget // (_BYTES_PER_STEP * (self.depth + 5)))
+        return 1 << (max(1, fitting).bit_length() - 1)
 
     @property
     def depth(self) -> int:

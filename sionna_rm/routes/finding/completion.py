@@ -7,6 +7,7 @@ kept for all pairs or for none.
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import chain, zip_longest
 
 import numpy as np
 from jaxtyping import Int
@@ -16,9 +17,11 @@ from ...channel.backend import make_slices
 from ...channel.pruning import select_weakest
 from ...optics.steps import NO_STEP, Step
 from ..context import Context
+from ..records import Routes
 from ..solving.materials import list_unusual_edges
 from .cull import Candidates
 from .edge_search import EdgeSearch
+from .nearby import Values
 from .proposals import Prober, Proposals
 
 # Most edges that the launch finds are far from every path. The weakest of them are left out, up to
@@ -40,8 +43,12 @@ def complete_routes(
         if not context.options.is_full or not context.geometry.is_full:
             yield batch
             continue
-        for links in track("searching edges", make_slices(len(batch.members), _LINKS_AT_A_TIME)):
-            yield _Completion(context, batch.select_members(links), radii).run()
+        routes = batch.routes
+        simple = routes[~routes.is_diffracted | (routes.steps[:, 1] == NO_STEP)]
+        per_link = np.bincount(simple.transmitter).max()
+        most = min(_LINKS_AT_A_TIME, context.options.lanes // per_link)
+        for links in track("searching edges", make_slices(len(batch.members), most)):
+            yield _Completion(context, batch.select_members(links), radii).run(simple)
 
 
 class _Completion:
@@ -54,40 +61,64 @@ class _Completion:
         self.prober = Prober(context, batch, radii)
         self.search = EdgeSearch(self.prober)
 
-    def run(self) -> Candidates:
-        launched = self._try(self._drop_outdated(Proposals.from_candidates(self.batch)))
+    def run(self, simple: Routes) -> Candidates:
+        """The batch's routes, given all `simple` ones: those of mirrors alone or of one edge."""
+        culled = self._drop_outdated(Proposals.from_candidates(self.batch))
+        launched, mean = self.prober.measure(culled)
+        self._raise_link_power(launched, mean)
         of_mirrors = launched[launched.edge_count == 0]
         of_edges = launched[(launched.edge_count == 1) & (launched.power > 0)]
-        everything = self._drop_outdated(self._list_launched_routes())
 
-        nearby, ribs = self.search.find_edges(everything[everything.edge_count == 0])
-        parents = Proposals.concatenate([nearby, of_edges]).keep_distinct()
-        singles = Proposals.concatenate([parents, ribs])
-        # An edge that the transmitter sees may carry a link's only power over its corners.
-        in_sight = everything[Step.unpack(everything.steps[:, 0]).is_edge]
-        in_sight = self.search.estimate_from_direct(in_sight[in_sight.steps[:, 1] == NO_STEP])
-        corners = self.search.find_corners(Proposals.concatenate([singles, in_sight]))
-
-        doubles = self.search.find_second_edges(parents)
-        proposed = Proposals.concatenate([self.search.cull(parents), ribs, corners, doubles])
-        tried = self._try(proposed.keep_distinct())
-        strong = tried[self.search.is_strong(tried)]
-        self._warn(strong)
-        # The parts of one wave take over from each other, maybe between the probes.
-        relatives = self._find_relatives(
-            Proposals.concatenate([singles, corners[self.search.is_rib(corners)]]), strong
-        )
-        kept = [of_mirrors, self._drop_weakest(of_edges), strong, relatives]
-        chosen = Proposals.concatenate(kept).keep_distinct()
+        added = self._add_edges(self._drop_outdated(self._list_for_links(simple)), of_edges)
+        chosen = Proposals.concatenate([of_mirrors, self._drop_weakest(of_edges), added])
+        chosen = chosen.keep_distinct()
         # Lanes that do the same are neighbours.
         chosen = chosen[np.lexsort((*chosen.steps.T[::-1], chosen.edge_count))]
         return self.prober.to_candidates(chosen)
 
-    def _try(self, proposals: Proposals) -> Proposals:
-        """Measure the proposals' powers, and raise each link's known power to their sum."""
-        measured, power = self.prober.measure(proposals)
-        self.search.link_power = np.maximum(self.search.link_power, power)
-        return measured
+    def _add_edges(self, simple: Proposals, of_edges: Proposals) -> Proposals:
+        """The routes that the search finds and that matter.
+
+        A fine mesh has millions, so they are tried in batches, and only the visible are held.
+        """
+        search = self.search
+        size = search.batch_size
+        nearby = search.find_edges(simple[simple.edge_count == 0])
+        batches = Proposals.gather(chain(of_edges.split(size), nearby), size)
+        # An edge that the transmitter sees may carry a link's only power over its corners.
+        in_sight = simple[simple.edge_count == 1].split(size)
+
+        visible = [simple[:0]]
+        means = [np.zeros(0)]
+        relatives = [simple[:0]]
+        for singles, lit in zip_longest(batches, in_sight, fillvalue=simple[:0]):
+            parents = Proposals.concatenate([singles, search.estimate_from_direct(lit)])
+            corners = search.find_corners(parents)
+            is_rib = search.is_rib(singles)
+            sharp = singles[~is_rib]
+            parts = [search.cull(sharp), singles[is_rib], corners, search.find_second_edges(sharp)]
+            tried, mean = self.prober.measure(Proposals.concatenate(parts).keep_distinct())
+            visible.append(tried[tried.power > 0])
+            means.append(mean[tried.power > 0])
+            # The parts of one wave take over from each other, maybe between the probes.
+            waves = Proposals.concatenate([singles, corners[search.is_rib(corners)]])
+            relatives.append(self._find_relatives(waves, tried[search.is_strong(tried)]))
+            self.context.release_spare_memory()
+
+        found = Proposals.concatenate(visible)
+        distinct = found.find_distinct()
+        found = found[distinct]
+        self._raise_link_power(found, np.concatenate(means)[distinct])
+        strong = found[search.is_strong(found)]
+        self._warn(strong)
+        return Proposals.concatenate(
+            [strong, self._find_relatives(Proposals.concatenate(relatives), strong)]
+        )
+
+    def _raise_link_power(self, distinct: Proposals, powers: Values) -> None:
+        """Raise each link's known power to the sum of the `powers` of some of its routes."""
+        known = self.search.link_power
+        self.search.link_power = np.maximum(known, np.bincount(distinct.member, powers, len(known)))
 
     def _drop_outdated(self, launched: Proposals) -> Proposals:
         """Without the routes over edges that a change of the carrier has made part of a body."""
@@ -100,10 +131,8 @@ class _Completion:
         power = proposals.power
         return proposals[~select_weakest(proposals.member, power, allowed, power)]
 
-    def _list_launched_routes(self) -> Proposals:
-        """For each link, its transmitter's routes of mirrors alone or of one edge alone."""
-        routes = self.batch.routes
-        routes = routes[~routes.is_diffracted | (routes.steps[:, 1] == NO_STEP)]
+    def _list_for_links(self, routes: Routes) -> Proposals:
+        """For each link, those `routes` that are its transmitter's."""
         transmitter = self.batch.members % len(self.batch.links.tx)
         member, route = np.nonzero(transmitter[:, None] == routes.transmitter)
         return Proposals(member, routes.steps[route], np.zeros(len(route)))

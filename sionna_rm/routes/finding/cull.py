@@ -160,6 +160,7 @@ def cull(
         if len(candidates) >= _MANY_CANDIDATES:
             bundle = candidates.to_bundle(context, radii)
             candidates = candidates.keep(_may_pass_walls(context, bundle, mi.Bool(True)))
+        context.release_spare_memory()
         yield candidates
 
 

@@ -1,14 +1,17 @@
 """Proposing from the geometry those routes over edges that could matter."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Literal
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 from jaxtyping import Int
 
-from ...channel.backend import download, make_slices, upload_rows
+from ..._progress import track
+from ...channel.backend import download, upload_rows
 from ...channel.images import Unfolded
 from ...channel.wedges import Passage
 from ...optics.batch import group_rows
@@ -32,6 +35,10 @@ _LONGEST_DETOUR = 40
 _MOST_PROPOSALS = 2**21
 # Each facet of a body has all its ribs nearby, so the search grows with the square of their number.
 _MOST_RIBS = 256
+# A route brings two corners, and a segment for each of its steps, on the host and on the device.
+_LANES_PER_PROPOSAL = 8
+
+Search = Literal["first edge", "edge after", "edge before"]
 
 
 class EdgeSearch:
@@ -40,6 +47,7 @@ class EdgeSearch:
     Attributes:
         link_power: The least power that each link is known to have.
         is_cut_short: Whether a link has too many edges near its paths to try them all.
+        batch_size: How many routes to give a search at once.
     """
 
     def __init__(self, prober: Prober) -> None:
@@ -49,6 +57,8 @@ class EdgeSearch:
         self.wavelength = self.context.snapshot.wavelength
         self.link_power = np.zeros(len(prober.batch.members))
         self.is_cut_short = np.zeros(len(prober.batch.members), bool)
+        self.batch_size = max(1, self.context.options.lanes // _LANES_PER_PROPOSAL)
+        self._tried: Counter[Search] = Counter()
 
     def is_strong(self, proposals: Proposals, share: float = _FLOOR) -> Mask:
         return proposals.power > share * self.link_power[proposals.member]
@@ -94,20 +104,21 @@ class EdgeSearch:
         free = (self.wavelength / (4 * np.pi * length)) ** 2
         return replace(proposals, power=free * estimate_share(detour, self.wavelength))
 
-    def find_edges(self, of_mirrors: Proposals) -> tuple[Proposals, Proposals]:
-        """The routes with one sharp edge near those of mirrors alone, and those with one rib."""
-        parents = self.cull(of_mirrors, _LONGEST_DETOUR * self.wavelength)
-        sharp = [parents[:0]]
-        over_bodies = [self._replace_round_facets(parents)]
-        parents = self._estimate_free_power(parents[~self._meets_smooth_facet(parents)])
-        parents = parents[(self._bound_detours(parents) >= 0) & (parents.power > 0)]
-        parents = self.cull(parents, self._bound_detours(parents))
-        for _, found in self._add_nearby(parents, self.prober.join_centres(parents)):
-            is_rib = self.is_rib(found)
-            sharp.append(found[~is_rib])
-            over_bodies.append(self.keep_one_per_family(found[is_rib]))
-        families = self.keep_one_per_family(Proposals.concatenate(over_bodies))
-        return Proposals.concatenate(sharp).keep_distinct(), self._list_ribs(families)
+    def find_edges(self, of_mirrors: Proposals) -> Iterator[Proposals]:
+        """The routes with one sharp edge near those of mirrors alone, and then those with a rib."""
+        over_bodies = [of_mirrors[:0]]
+        for batch in of_mirrors.split(self.context.options.lanes):
+            parents = self.cull(batch, _LONGEST_DETOUR * self.wavelength)
+            over_bodies.append(self._replace_round_facets(parents))
+            parents = self._estimate_free_power(parents[~self._meets_smooth_facet(parents)])
+            parents = parents[(self._bound_detours(parents) >= 0) & (parents.power > 0)]
+            parents = self.cull(parents, self._bound_detours(parents))
+            paths = self.prober.join_centres(parents)
+            for _, found in self._add_nearby("first edge", parents, paths):
+                is_rib = self.is_rib(found)
+                over_bodies.append(self.keep_one_per_family(found[is_rib]))
+                yield from found[~is_rib].split(self.batch_size)
+        yield from self._list_ribs(self.keep_one_per_family(Proposals.concatenate(over_bodies)))
 
     def number_families(self, singles: Proposals) -> Int[np.ndarray, " paths"]:
         """Equal for the parts of one wave: an edge and its corners, or all ribs of a body."""
@@ -122,25 +133,24 @@ class EdgeSearch:
         return singles[np.unique(self.number_families(singles), return_index=True)[1]]
 
     def _add_nearby(
-        self, parents: Proposals, paths: MirrorPaths
+        self, search: Search, parents: Proposals, paths: MirrorPaths
     ) -> Iterator[tuple[Int[np.ndarray, " rows"], Proposals]]:
         """Each of the `parents`' `paths` with each edge near it, and which path that was.
 
-        The strongest parents come first, and the search stops when it has found too many.
+        The strongest parents come first, and each `search` stops when it has found too many.
         """
         share = parents.power / np.maximum(self.link_power[parents.member], 1e-30)
         order = np.argsort(-share, kind="stable")
         allowed = _MOST_PROPOSALS * (1 + len(self.link_power))
-        for near in NearbyEdges.find(
-            self.context, paths[order], self._bound_detours(parents)[order]
-        ):
+        detours = self._bound_detours(parents)
+        for near in NearbyEdges.find(self.context, paths[order], detours[order], self.batch_size):
+            if self._tried[search] > allowed:
+                self.is_cut_short[parents.member[order[near.path[0] :]]] = True
+                return
+            self._tried[search] += len(near)
             rows = order[near.path]
             power = parents.power[rows] * estimate_share(near.detour, self.wavelength)
             yield rows, Proposals(parents.member[rows], near.steps, power)
-            allowed -= len(near)
-            if allowed < 0:
-                self.is_cut_short[parents.member[order[near.path[-1] :]]] = True
-                return
 
     def _meets_smooth_facet(self, of_mirrors: Proposals) -> Mask:
         """Whether each reflects off a facet that is smooth at any angle, or is one of very many."""
@@ -161,19 +171,21 @@ class EdgeSearch:
         # For all that is known yet, it is as strong as the rest of the link.
         return Proposals(member, codes.astype(np.uint32), self.link_power[member] + 1e-30)
 
-    def _list_ribs(self, families: Proposals) -> Proposals:
-        """For each route over a body, those over its ribs that may have a wave for some pair."""
+    def _list_ribs(self, families: Proposals) -> Iterator[Proposals]:
+        """For each route over a body, those over its ribs that may have a wave for some pair.
+
+        The ribs of one route stay together.
+        """
         bodies = self.edges.body[Step.unpack(families.edge_code).triangle]
-        parts = [families[:0]]
-        for batch in make_slices(
-            len(families), _MOST_PROPOSALS // self.edges.rib_counts.max(initial=1)
-        ):
+        batches = np.cumsum(self.edges.rib_counts[bodies]) // self.batch_size
+        for number in track("trying ribs", np.unique(batches).tolist()):
+            batch = batches == number
             family, side = self.edges.list_ribs(bodies[batch])
             ribs = families[batch][family]
             codes = Step(Interaction.DIFFRACTION, side).code[:, None]
             steps = np.where(Step.unpack(ribs.steps).is_edge, codes, ribs.steps).astype(np.uint32)
-            parts.append(self._keep_carriers(replace(ribs, steps=steps)))
-        return Proposals.concatenate(parts)
+            parts = replace(ribs, steps=steps).split(self.batch_size)
+            yield Proposals.concatenate([ribs[:0], *map(self._keep_carriers, parts)])
 
     def _keep_carriers(self, ribs: Proposals) -> Proposals:
         """Those within the arrays' reach of `carries_wave`, and those that may act as edges."""
@@ -225,7 +237,8 @@ class EdgeSearch:
         for is_after, (clear, other) in zip((True, False), (halves, halves[::-1]), strict=True):
             rows = self.prober.find_clear(singles, clear, "tx" if is_after else "rx")
             parents = singles[rows]
-            for index, added in self._add_nearby(parents, other[rows]):
+            search: Search = "edge after" if is_after else "edge before"
+            for index, added in self._add_nearby(search, parents, other[rows]):
                 first_edge = parents.edge_code[index]
                 parts = [clear.steps[rows[index]], first_edge[:, None], added.steps]
                 steps = close_gaps(np.hstack(parts if is_after else parts[::-1]))

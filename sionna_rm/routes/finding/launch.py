@@ -47,6 +47,7 @@ def launch(context: Context, anchors: list[Points]) -> Routes:
     if options.max_depth and context.snapshot.meshes.shapes:
         for volley in track("launching rays", list_volleys(context, anchors)):
             _follow(context, volley, found, 0, context.geometry.wedges is not None)
+    context.release_spare_memory()
     return found.to_routes()
 
 

@@ -5,7 +5,7 @@ law far from the shadow's boundary. So the edges that matter lie in an ellipsoid
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 from weakref import WeakKeyDictionary
 
@@ -14,7 +14,7 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Float64, Int, UInt32
 
-from ...channel.backend import download, take, upload_rows, upload_table
+from ...channel.backend import download, make_slices, take, upload_rows, upload_table
 from ...channel.images import Unfolded
 from ...channel.wedges import TINY
 from ...optics.batch import Batch
@@ -102,17 +102,23 @@ class NearbyEdges(Batch):
     detour: Values
 
     @classmethod
-    def find(cls, context: Context, paths: MirrorPaths, detours: Values) -> Iterator[Self]:
+    def find(
+        cls, context: Context, paths: MirrorPaths, detours: Values, at_a_time: int
+    ) -> Iterator[Self]:
         """All edges that lengthen each of `paths` by at most its `detours` [m], in their order."""
-        if not len(paths):
-            return
+        for batch in make_slices(len(paths), at_a_time):
+            for found in cls._search(context, paths[batch], detours[batch]):
+                yield replace(found, path=found.path + batch.start)
+
+    @classmethod
+    def _search(cls, context: Context, paths: MirrorPaths, detours: Values) -> Iterator[Self]:
         segments, path, place = _list_segments(context, paths, detours)
         tree = _build_tree(context)
 
         def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
             return take(segments, row).capsule.meets_box(low, high)
 
-        for row, edge in tree.search(len(path), meets, context.options.lanes):
+        for row, edge in tree.search(len(path), meets, context.options.lanes // 2):
             wedge = take(context.geometry.wedges, edge)
             segment = take(segments, row)
             detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))

@@ -1,13 +1,14 @@
 """Routes on the host that may matter to a link, and trying them at a few of its element pairs."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Bool, Float64, Int
+from jaxtyping import Bool, Int
 
-from ...channel.backend import download, look_up, take, upload_indices, upload_table
+from ...channel.backend import download, look_up, make_slices, take, upload_indices, upload_table
 from ...channel.pairs import draw_pairs, list_all_pairs
 from ...channel.terminals import Links
 from ...optics.batch import Batch, group_rows
@@ -54,9 +55,29 @@ class Proposals(Batch):
 
     def keep_distinct(self) -> Self:
         """One row for each link and route, with the greatest of their powers."""
-        strongest_first = self[np.argsort(-self.power, kind="stable")]
-        first, _ = group_rows(np.column_stack([strongest_first.member, strongest_first.steps]))
-        return strongest_first[first]
+        return self[self.find_distinct()]
+
+    def find_distinct(self) -> Int[np.ndarray, " distinct"]:
+        """The rows of `keep_distinct`."""
+        order = np.argsort(-self.power, kind="stable")
+        first, _ = group_rows(np.column_stack([self.member, self.steps])[order])
+        return order[first]
+
+    def split(self, most: int) -> Iterator[Self]:
+        """In batches of `most` rows."""
+        return (self[rows] for rows in make_slices(len(self), most))
+
+    @classmethod
+    def gather(cls, parts: Iterable[Self], fewest: int) -> Iterator[Self]:
+        """The distinct rows of `parts`, which are joined until they are at least `fewest`."""
+        held = []
+        for part in parts:
+            held.append(part)
+            if sum(map(len, held)) >= fewest:
+                yield cls.concatenate(held).keep_distinct()
+                held = []
+        if held:
+            yield cls.concatenate(held).keep_distinct()
 
 
 class Prober:
@@ -117,13 +138,12 @@ class Prober:
         """The routes between the devices' centres, on the device."""
         return self.join_centres(proposals).upload(self.batch.members[proposals.member])
 
-    def measure(self, proposals: Proposals) -> tuple[Proposals, Float64[np.ndarray, " members"]]:
-        """The rows with their greatest power at any probe, and each link's mean power from all."""
-        totals = np.zeros(len(self.batch.members))
+    def measure(self, proposals: Proposals) -> tuple[Proposals, Values]:
+        """The rows with their greatest power at any probe, and their mean power over the probes."""
         if not len(proposals):
-            return proposals, totals
+            return proposals, np.zeros(0)
         peak, mean = measure_path_powers(self.context, self._to_probes(proposals), self._pairs)
-        return replace(proposals, power=peak), np.bincount(proposals.member, mean, len(totals))
+        return replace(proposals, power=peak), mean
 
     def _to_probes(self, proposals: Proposals) -> Candidates:
         """The rows on the device, for the probes. Each has a route of its own, to spare a sort."""
