@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 BENCHMARKS = {
-    **dict.fromkeys(["accuracy", "tolerance", "self_check"], "accuracy"),
+    **dict.fromkeys(["accuracy", "tolerance", "weak_links", "self_check"], "accuracy"),
     "full": "diffraction",
     "tradeoff": "tradeoff",
     **dict.fromkeys(["job", "orientation", "large"], "one_link"),
@@ -19,7 +19,7 @@ BENCHMARKS = {
     **dict.fromkeys(["surfaces", "maps"], "surfaces"),
     **dict.fromkeys(["synthesis", "wideband", "wall", "scaling"], "synthesis"),
     **dict.fromkeys(["mixed", "jacobian", "slopes"], "arrays"),
-    "memory": "memory",
+    **dict.fromkeys(["memory", "detailed"], "memory"),
 }
 
 

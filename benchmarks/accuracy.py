@@ -14,11 +14,12 @@ from sionna_rm.studies.sites import draw_links
 from . import setups
 from .measuring import figure, medians, table
 from .setups import response
+from .truth import solve_every_route
 
 warnings.simplefilter("ignore", rm.AccuracyWarning)
 MODELS = ("pwa", "rm-rt", "rm-dp", "replay")
 LINKS_PER_CITY, LINKS_PER_ROOM = {"munich": 12, "etoile": 6, "florence": 6}, 4
-TOLERANCES = (1e-3, 1e-6)
+TOLERANCES = (1e-3, 1e-6, 0)
 
 
 @dataclass
@@ -29,11 +30,14 @@ class Case:
     band: np.ndarray
     diffraction: bool
 
-    def equip(self, side):
-        setups.set_arrays(self.scene, side, side, "iso", 0.5 if self.indoors else 0.98)
+    def equip(self, side, rx_side=None):
+        setups.set_arrays(self.scene, side, rx_side or side, "iso", 0.5 if self.indoors else 0.98)
 
     def response(self, solver):
         return response(solver(self.scene, diffraction=self.diffraction), self.band)
+
+    def solve_every_route(self):
+        return solve_every_route(self.scene, self.band.astype("f"), diffraction=self.diffraction)
 
 
 def cases():
@@ -87,16 +91,38 @@ def accuracy():
 
 
 def tolerance():
+    """Each link's truth costs its routes times its pairs, which limits the arrays' size."""
     rows, errors = [], []
+    solvers = [rm.PathSolver("replay", tolerance=allowed) for allowed in TOLERANCES]
     for case in cases():
-        case.equip(16)
-        truth = case.response(rm.PathSolver("replay", tolerance=0))
-        solvers = [rm.PathSolver("replay", tolerance=allowed) for allowed in TOLERANCES]
+        case.equip(*((8, 3) if case.diffraction else (12, 12)))
+        truth = case.solve_every_route()
         errors.append([rm.nmse(case.response(solver), truth) for solver in solvers])
         rows.append([case.name, *(f"{error:.1e}" for error in errors[-1])])
-    table("NMSE against `tolerance=0`, 16×16 arrays", ["Link", *TOLERANCES], rows)
-    for allowed, own in zip(TOLERANCES, np.transpose(errors), strict=True):
-        figure(f"At {allowed:g}, the worst NMSE / tolerance", own.max() / allowed)
+    table("NMSE against every route at every pair", ["Link", *TOLERANCES], rows)
+    _report_worst("link", np.transpose(errors))
+
+
+def weak_links():
+    """A crowd with diffraction, on both sides of the size at which `replay` starts to split."""
+    scene = setups.munich()
+    rm.set_frequency(scene, 28e9)
+    users = setups.users_outdoors(scene, setups.TX, 40)
+    for side in (8, 9):
+        setups.set_arrays(scene, side, 1, "iso")
+        truth = solve_every_route(scene, users=users, diffraction=True)
+        gains = 10 * np.log10([np.mean(abs(h) ** 2) for h in truth if h.any()])
+        print(f"\n{side}×{side}: {len(gains)} users of {gains.min():.0f} to {gains.max():.0f} dB\n")
+        survey, errors = rm.survey(scene, diffraction=True), []
+        for allowed in TOLERANCES:
+            found = response(survey.channel(scene, users, tolerance=allowed))
+            errors.append([rm.nmse(*x) for x in zip(found, truth, strict=True) if x[1].any()])
+        _report_worst("user", errors)
+
+
+def _report_worst(of, errors):
+    for allowed, own in zip(TOLERANCES, errors, strict=True):
+        figure(f"At a tolerance of {allowed:g}, the worst {of}'s NMSE", np.max(own))
 
 
 def self_check():

@@ -3,14 +3,29 @@
 import warnings
 
 import numpy as np
+import sionna.rt as rt
 
 import sionna_rm as rm
+from sionna_rm.scene.editing import place_devices
 
 from . import setups
-from .measuring import duration, each_in_a_new_process, peak_above_now, table, timed
+from .measuring import (
+    duration,
+    each_in_a_new_process,
+    in_use,
+    medians,
+    peak_above_now,
+    table,
+    timed,
+)
 from .setups import Images, response
 
 warnings.simplefilter("ignore", rm.AccuracyWarning)
+# Other people's finely meshed scenes, with the ends [m] of a link in each.
+DETAILED = {
+    "lab": ([-4, -0.2, 1.6], [-0.2, -1.15, 1.3]),
+    "parking": ([10, 12, 2.5], [25, -11, 1.2]),
+}
 
 
 def measured(work):
@@ -44,3 +59,33 @@ def memory():
         for name, (peak, result, time) in each_in_a_new_process(cases).items()
     ]
     table("Memory", ["", "Peak above the loaded scene", "Over the result", "Warm time"], rows)
+
+
+def in_a_detailed_scene(name, diffraction):
+    """One row of `detailed`."""
+    scene = rm.load_scene(setups.DATA / "detailed" / name / "scene.xml", frequency=28e9)
+    tx, rx = DETAILED[name]
+    setups.set_arrays(scene, 4, 4, "iso", 0.3)
+    place_devices(scene, tx, [rx])
+    ours, theirs = (
+        lambda s=solver: response(s(scene, diffraction=diffraction))
+        for solver in (rm.NearFieldSolver(), rt.PathSolver(deterministic=True))
+    )
+    loaded, cold = in_use(), []
+    first = peak_above_now(lambda: cold.append(timed(ours)))
+    sizes = first, in_use() - loaded, peak_above_now(ours), peak_above_now(theirs)
+    times = medians([ours, theirs], rounds=3)
+    triangles = sum(shape.face_count() for shape in scene.mi_scene.shapes())
+    figures = [*(f"{size / 1e6:,.0f} MB" for size in sizes), *map(duration, [*cold, *times])]
+    return [f"{triangles:,}", *figures, f"{times[0] / times[1]:.2f}"]
+
+
+def detailed():
+    if not (setups.DATA / "detailed").is_dir():
+        print("\nThe detailed scenes are missing, and left out: see docs/contributing.md")
+        return
+    cases = {(n, d): (in_a_detailed_scene, n, d) for n in DETAILED for d in (False, True)}
+    rows = [[*key, *row] for key, row in each_in_a_new_process(cases).items()]
+    header = ["Scene", "Diffraction", "Triangles", "First call's peak", "Of which it keeps"]
+    header += ["A later call's peak", "Sionna's", "First call", "Later", "Sionna", "Ratio"]
+    table("`NearFieldSolver` with 4×4 arrays in finely meshed scenes", header, rows)

@@ -15,12 +15,12 @@ from sionna_rm.studies.sites import draw_links
 from . import setups
 from .measuring import duration, medians, table, timed
 from .setups import BAND, response
+from .truth import solve_every_route
 
 warnings.simplefilter("ignore", rm.AccuracyWarning)
 PICTURE = Path(__file__).parents[1] / "docs" / "figures" / "tradeoff.png"
-SIDE, SAMPLED = 32, 16
+SIDE, SAMPLED, JUDGED = 32, 16, 4096
 TOLERANCES = (1e-2, 1e-4, 1e-6, 0)
-FLOOR = 1e-14
 
 
 def _places():
@@ -34,18 +34,23 @@ def _places():
 
 
 def _points(scene):
-    """Time [s] and NMSE against solving every pair, by model and tolerance."""
+    """Time [s] and NMSE against every route at some pairs, by model and tolerance."""
     solvers = {(m, None): rm.PathSolver(m) for m in ("constant", "pwa", "rm-rt", "rm-dp")}
     solvers |= {("replay", t): rm.PathSolver("replay", tolerance=t) for t in TOLERANCES}
     work = [lambda s=s: response(s(scene), BAND[::16]) for s in solvers.values()]
-    truth = work[-1]()
-    errors = [rm.nmse(own(), truth) for own in work]
+    judged = draw_pairs((SIDE**2, SIDE**2), JUDGED, seed=0)
+    truth = solve_every_route(scene, BAND[::16].astype("f"), pairs=judged)
+    errors = [_compare(own(), truth, judged) for own in work]
     found = dict(zip(solvers, zip(medians(work, rounds=3), errors, strict=True), strict=True))
     pairs = draw_pairs((SIDE**2, SIDE**2), SAMPLED, seed=0)
     h = response(setups.exhaustive(scene, 1, pairs=pairs), BAND[::16])
     seconds = timed(lambda: setups.exhaustive(scene, 1, pairs=pairs)) * SIDE**4 / SAMPLED
-    error = rm.nmse(*(x[0, pairs[:, 0], 0, pairs[:, 1]] for x in (h, truth)))
-    return found | {("exhaustive", None): (seconds, error)}
+    truth = solve_every_route(scene, BAND[::16].astype("f"), pairs=pairs)
+    return found | {("exhaustive", None): (seconds, _compare(h, truth, pairs))}
+
+
+def _compare(h, truth, pairs):
+    return rm.nmse(*(x[0, pairs[:, 0], 0, pairs[:, 1]] for x in (h, truth)))
 
 
 def _draw(ax, points):
@@ -53,10 +58,10 @@ def _draw(ax, points):
     for model in (*markers, "replay"):
         own = np.array([point for (name, _), point in points.items() if name == model])
         marker, colour = markers.get(model, "o"), get_style(model)["color"]
-        ax.loglog(own[:, 0], np.maximum(own[:, 1], FLOOR), marker + "-", color=colour, label=model)
+        ax.loglog(own[:, 0], own[:, 1], marker + "-", color=colour, label=model)
     for allowed in TOLERANCES:
         seconds, error = points["replay", allowed]
-        label, place = f"{allowed:.0e}".replace("e-0", "e-"), (seconds, max(error, FLOOR))
+        label, place = f"{allowed:.0e}".replace("e-0", "e-"), (seconds, error)
         ax.annotate(label if allowed else "0", place, (6, 2), textcoords="offset points")
     ax.set_xlabel("Trace and channel [s]")
     ax.grid(alpha=0.3)

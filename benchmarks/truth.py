@@ -11,6 +11,7 @@ from scipy.constants import speed_of_light
 
 from sionna_rm import routes as tracing
 from sionna_rm.channel.backend import download, make_slices, take, unravel, upload_table
+from sionna_rm.channel.pairs import list_all_pairs
 from sionna_rm.channel.terminals import Links
 from sionna_rm.models import Replay
 from sionna_rm.routes.options import Options
@@ -18,8 +19,11 @@ from sionna_rm.routes.solving.batches import PathBatch, compute_gains
 from sionna_rm.routes.visibility.paths import keep_visible
 
 
-def solve_every_route(scene, frequencies=(0.0,), users=None, **options):
-    """What `cfr` should give with absolute delays, for the scene's receivers or for `users` [m]."""
+def solve_every_route(scene, frequencies=(0.0,), users=None, pairs=None, **options):
+    """What `cfr` should give with absolute delays, for the scene's receivers or for `users` [m].
+
+    If `pairs` lists some (rx element, tx element), the others stay zero.
+    """
     with tracing.Context(scene, Options(**options)) as context:
         snapshot = context.snapshot
         rx = snapshot.receivers if users is None else context.make_receivers(users, None, None)
@@ -29,7 +33,9 @@ def solve_every_route(scene, frequencies=(0.0,), users=None, **options):
 
         shape = len(rx), rx.polarisations, rx.elements, len(tx), tx.polarisations, tx.elements
         h = np.zeros((*shape, len(cycles_per_metre)), complex)
-        for link, i, j, lengths, gains in _list_terms(context, Links(rx, tx), routes):
+        links = Links(rx, tx)
+        pairs = list_all_pairs(links.size) if pairs is None else pairs
+        for link, i, j, lengths, gains in _list_terms(context, links, routes, pairs):
             receiver, transmitter = np.divmod(link, len(tx))
             phases = np.exp(-2j * np.pi * np.outer(lengths, cycles_per_metre))
             for gain, (p, q) in zip(gains, np.ndindex(shape[1], shape[4]), strict=True):
@@ -37,15 +43,17 @@ def solve_every_route(scene, frequencies=(0.0,), users=None, **options):
         return h.reshape(len(rx), rx.antennas, len(tx), tx.antennas, 1, -1)
 
 
-def _list_terms(context, links, routes):
+def _list_terms(context, links, routes, pairs):
     """In batches: each term's link, its two elements, its length [m] and its gains."""
     codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
     transmitter = upload_table(mi.UInt32, routes.transmitter)
-    pairs = np.prod(links.size).item()
-    for batch in make_slices(len(routes) * len(links.rx) * pairs, 2**20):
-        first, offset = divmod(batch.start, len(links.rx) * pairs)
+    elements = [upload_table(mi.UInt32, column) for column in pairs.T]
+    per_route = len(links.rx) * len(pairs)
+    for batch in make_slices(len(routes) * per_route, 2**20):
+        first, offset = divmod(batch.start, per_route)
         lane = dr.arange(mi.UInt32, batch.stop - batch.start) + dr.opaque(mi.UInt32, offset)
-        route, receiver, i, j = unravel(lane, len(links.rx), *links.size)
+        route, receiver, pair = unravel(lane, len(links.rx), len(pairs))
+        i, j = take(elements, pair)
         route += dr.opaque(mi.UInt32, first)
         link = receiver * dr.opaque(mi.UInt32, len(links.tx)) + take(transmitter, route)
         tried = PathBatch.from_elements(links, take(codes, route), link, i, j)

@@ -3,7 +3,17 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import FEW, Corridor, equip, python, relative_error
+from support import (
+    FEW,
+    ROOT,
+    Corridor,
+    equip,
+    python,
+    relative_error,
+    room,
+    turn_about_z,
+    write_scene,
+)
 
 import sionna_rm as rm
 from sionna_rm.channel import budget
@@ -133,3 +143,37 @@ def test_surfaces_need_the_gpu_only_for_results_that_go_there(gpu_with):
     # A channel's response is made whole on the device, wherever it goes afterwards.
     with pytest.raises(MemoryError, match="GPU"):
         survey.channel(scene, [5, 0, 0]).cfr(np.zeros(50_000), out_type="numpy")
+
+
+# Prints by how many bytes a second call grows the process. The first one builds the scene's tables.
+IN_A_FURNISHED_ROOM = """
+import ast, sys, warnings
+sys.path.insert(0, sys.argv[1])
+import sionna_rm as rm
+from benchmarks.measuring import peak_above_now
+from sionna_rm.scene.editing import make_planar_array, place_devices
+
+warnings.simplefilter("ignore", rm.AccuracyWarning)
+scene = rm.load_scene(sys.argv[2], frequency=28e9)
+side, options = ast.literal_eval(sys.argv[3])
+scene.tx_array = scene.rx_array = make_planar_array(scene, side, side, (0.06, 0.06))
+place_devices(scene, [1, 4.3, 1.6], [[7, 3.4, 1.3]])
+solve = lambda: rm.NearFieldSolver()(scene, **options).cfr([0.0], out_type="numpy")
+assert abs(solve()).all()
+print(peak_above_now(solve))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the high-water mark is Linux's")
+@pytest.mark.parametrize(
+    ("side", "diffraction", "depth"), [(8, False, 3), (4, True, 2), (1, "full", 1)]
+)
+def test_a_room_with_finely_meshed_things_keeps_to_the_budget(tmp_path, side, diffraction, depth):
+    heights = np.linspace(0.1, np.pi - 0.1, 30)
+    ball = 0.12 * np.array(turn_about_z(np.sin(heights), np.cos(heights), 60))
+    places = np.random.default_rng(0).uniform([3.5, 3, 0.8], [5.5, 6, 1.6], (8, 1, 1, 3))
+    file = write_scene(tmp_path, [*room(9, 9, 3), *np.concatenate(ball + places)])
+    budget = 48 * MB
+    options = {"diffraction": diffraction, "max_depth": depth, "memory_budget": budget}
+    settings = side, options | {"samples_per_src": 100_000}
+    assert int(python(IN_A_FURNISHED_ROOM, ROOT, file, settings)) < budget

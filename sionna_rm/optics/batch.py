@@ -45,7 +45,9 @@ def group_rows(rows: Integer[np.ndarray, "rows columns"]) -> tuple[Indices, Indi
         The index of each group's first row, [groups], and each row's group, [rows].
     """
     order = np.lexsort(rows.T[::-1])
-    is_first = np.append(True, (np.diff(rows[order], axis=0) != 0).any(axis=1))[: len(rows)]
+    is_first = np.arange(len(rows)) == 0
+    for column in rows.T:  # One at a time, since a sorted copy of all would be large.
+        is_first[1:] |= np.diff(column[order]) != 0
     groups = np.empty(len(rows), np.int64)
     groups[order] = np.cumsum(is_first) - 1
     return order[is_first], groups

@@ -39,7 +39,8 @@ class Routes(Batch):
     def sort_distinct(self) -> Self:
         """Keep one of each route, by transmitter and then by number of steps."""
         lengths = (self.steps != NO_STEP).sum(axis=1)
-        return self[group_rows(np.column_stack([self.transmitter, lengths, self.steps]))[0]]
+        keys = np.column_stack([*np.array([self.transmitter, lengths], np.uint32), self.steps])
+        return self[group_rows(keys)[0]]
 
     def select_transmitters(self, chosen: Numbers) -> Self:
         """The routes of the `chosen` transmitters, which ascend and are numbered anew."""

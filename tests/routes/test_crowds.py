@@ -9,7 +9,6 @@ import sionna_rm as rm
 from sionna_rm import routes
 from sionna_rm.channel.terminals import Links
 from sionna_rm.routes.finding import cull
-from sionna_rm.routes.replay import refinement
 
 
 @pytest.mark.parametrize("diffraction", [False, True])
@@ -49,18 +48,3 @@ def test_certain_walls_rule_out_most_routes_and_no_path(town, monkeypatch):
     assert few < many / 2
     assert (screened > 0).sum() > 2000
     np.testing.assert_array_equal(screened, unscreened)
-
-
-@pytest.mark.parametrize("tolerance", [1e-6, 1e-3])
-def test_the_tolerance_holds_for_each_user_of_a_crowd(town, tolerance, monkeypatch):
-    scene, survey, users = town
-    equip(scene, [8.5, 21, 27], [0, 0, 0], (6, 6), 0.2, (1, 1))
-    monkeypatch.setattr(refinement, "_CHEAP", 0)
-    exact, quick = (survey.channel(scene, users, tolerance=each) for each in (0, tolerance))
-    assert quick.valid.numpy().sum() < 0.9 * exact.valid.numpy().sum()
-    exact, quick = (
-        response(each).reshape(len(users), -1).astype(complex) for each in (exact, quick)
-    )
-    assert (
-        (abs(quick - exact) ** 2).sum(axis=1) <= tolerance * (abs(exact) ** 2).sum(axis=1)
-    ).all()

@@ -1,4 +1,4 @@
-"""Replay's promise: no more error than the tolerance, against solving every pair."""
+"""Replay's promise: no more error than the tolerance, against every route at every pair."""
 
 import drjit as dr
 import mitsuba as mi
@@ -20,6 +20,7 @@ from support import (
 )
 
 import sionna_rm as rm
+from benchmarks.truth import solve_every_route
 from sionna_rm.routes.bundles import find_closest_points
 from sionna_rm.routes.context import Context
 from sionna_rm.routes.options import Options
@@ -28,6 +29,7 @@ from sionna_rm.routes.solving.materials import bound_transmittance
 from sionna_rm.scene.editing import make_planar_array
 
 BAND = [0.0, 7e8]
+ROUNDING = (2 * np.pi * 256 * 2**-23) ** 2  # The kernel holds up to 256 cycles in float32.
 
 
 @pytest.fixture(autouse=True)
@@ -37,20 +39,17 @@ def never_cheap(monkeypatch):
 
 
 def compared(scene, tolerance=1e-6, **options):
-    """The channel, its NMSE, the share of its terms solved pair by pair, and the truth."""
-    ours, truth = (
+    """The channel, its NMSE, the share of terms solved pair by pair, and that at tolerance 0."""
+    ours, exact = (
         rm.PathSolver("replay", tolerance=t)(scene, **FEW | options) for t in (tolerance, 0)
     )
+    truth = solve_every_route(scene, BAND, **FEW | options)
+    assert max(map(relative_error, response(exact, BAND), truth)) < ROUNDING
     listed = [
         sum(len(t) * t.rx.size * t.tx.size for t in c._term_groups if t.has_gaps)
-        for c in (ours, truth)
+        for c in (ours, exact)
     ]
-    return (
-        ours,
-        relative_error(response(ours, BAND), response(truth, BAND)),
-        listed[0] / listed[1],
-        truth,
-    )
+    return ours, max(map(relative_error, response(ours, BAND), truth)), listed[0] / listed[1], exact
 
 
 def scene_of(folder, *quads, material="mat-itu_metal"):
@@ -71,9 +70,9 @@ def test_a_street(tolerance, diffraction):
 def test_a_wire_that_shadows_a_few_inner_pairs(tmp_path, x, width):
     wire = [(x, 0.021, 2.95), (x, 0.021 + width, 2.95), (x, 0.051 + width, 3.1), (x, 0.051, 3.1)]
     scene = equip(scene_of(tmp_path, GROUND, wire), [0, 0, 3], [20, 0, 3], (16, 16), 0.0617)
-    ours, error, share, truth = compared(scene)
-    assert 0 < (~truth.valid.numpy()[..., 0]).mean() < 0.02
-    np.testing.assert_array_equal(ours.valid.numpy(), truth.valid.numpy())
+    ours, error, share, exact = compared(scene)
+    assert 0 < (~exact.valid.numpy()[..., 0]).mean() < 0.02
+    np.testing.assert_array_equal(ours.valid.numpy(), exact.valid.numpy())
     assert error < 1e-6
     assert share < 0.6
 
@@ -83,9 +82,9 @@ def test_a_pinhole_that_lights_a_few_inner_pairs(tmp_path):
     frame = [wall((9, -9), (9, y), 0, 9), wall((9, y + 0.01), (9, 9), 0, 9)]
     frame += [wall((9, y), (9, y + 0.01), *heights) for heights in ((0, z), (z + 0.01, 9))]
     scene = equip(scene_of(tmp_path, *frame), [0, 0, 3], [20, 0, 3], (16, 16), 0.0617)
-    ours, error, _, truth = compared(scene, max_depth=1)
-    assert 0 < truth.valid.numpy().mean() < 1e-3
-    np.testing.assert_array_equal(ours.valid.numpy(), truth.valid.numpy())
+    ours, error, _, exact = compared(scene, max_depth=1)
+    assert 0 < exact.valid.numpy().mean() < 1e-3
+    np.testing.assert_array_equal(ours.valid.numpy(), exact.valid.numpy())
     assert error < 1e-6
 
 
@@ -99,9 +98,9 @@ def test_a_wall_that_pierces_the_ground_within_a_reflection(tmp_path):
         (16, 16),
         0.06,
     )
-    ours, error, _, truth = compared(scene)
-    assert len(np.unique(truth.interactions.numpy()[0])) == 3
-    np.testing.assert_array_equal(ours.valid.numpy(), truth.valid.numpy())
+    ours, error, _, exact = compared(scene)
+    assert len(np.unique(exact.interactions.numpy()[0])) == 3
+    np.testing.assert_array_equal(ours.valid.numpy(), exact.valid.numpy())
     assert error < 1e-6
 
 
@@ -149,17 +148,17 @@ class Notched(rt.AntennaPattern):
 def test_a_pattern_with_sharp_edges(edge):
     scene = equip(rm.load_scene(frequency=28e9), [0, 0, 3], [20, 0, 3], (16, 16), 0.0617)
     scene.tx_array.antenna_pattern = Notched(edge)
-    ours, error, share, truth = compared(scene)
-    assert not truth.valid.numpy().all()
-    np.testing.assert_array_equal(ours.valid.numpy(), truth.valid.numpy())
+    ours, error, share, exact = compared(scene)
+    assert not exact.valid.numpy().all()
+    np.testing.assert_array_equal(ours.valid.numpy(), exact.valid.numpy())
     assert error < 1e-6
     assert share < 1
 
 
 def test_a_thin_hedge():
     scene = equip(rm.load_scene(frequency=28e9), [0, 0, 3], [20, 0, 3], (16, 16), 0.0617)
-    _, error, _, truth = compared(scene, foliage=[rm.Foliage([9, 0.1, 3.1], [2, 0.01, 0.01])])
-    assert relative_error(response(truth), response(rm.PathSolver("replay")(scene))) > 1e-6 > error
+    _, error, _, exact = compared(scene, foliage=[rm.Foliage([9, 0.1, 3.1], [2, 0.01, 0.01])])
+    assert relative_error(response(exact), response(rm.PathSolver("replay")(scene))) > 1e-6 > error
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
@@ -227,10 +226,8 @@ def test_any_set_of_elements_in_a_cluttered_room(tmp_path, seed):
         array.normalized_positions = mi.Point3f((clumps + random.normal(0, 1, (count, 3))).T)
         scene.get(device).orientation = random.normal(size=3).tolist()
     tolerance = [1e-3, 1e-6][seed // 2]
-    ours, _, _, truth = compared(
-        scene, tolerance, max_depth=2, diffraction=seed == 0, edge_diffraction=True
-    )
-    assert max(map(relative_error, response(ours, BAND), response(truth, BAND))) < tolerance
+    options = {"max_depth": 2, "diffraction": seed == 0, "edge_diffraction": True}
+    assert compared(scene, tolerance, **options)[1] < tolerance
 
 
 def test_every_member_of_an_interpolated_channel_agrees_with_the_reference(tmp_path):
@@ -265,10 +262,10 @@ def test_every_member_of_an_interpolated_channel_agrees_with_the_reference(tmp_p
 def test_cells_in_many_batches_and_in_shade_keep_polarisations_and_blocks(tmp_path):
     scene = scene_of(tmp_path, GROUND, wall((9, 0.05), (9, 9), 0, 9), material="mat-itu_glass")
     equip(scene, [0, 0, 3], [20, 0, 3], (12, 12), 0.05, polarization="cross")
-    ours, error, _, truth = compared(scene, memory_budget=4e6)
+    ours, error, _, exact = compared(scene, memory_budget=4e6)
     assert any(terms.shadows for terms in ours._term_groups)
     assert error < 1e-6
-    np.testing.assert_array_equal(ours.valid.numpy(), truth.valid.numpy())
+    np.testing.assert_array_equal(ours.valid.numpy(), exact.valid.numpy())
     whole = response(ours).reshape(2, 144, 2, 144)
     for rx, tx, block in ours.blocks(100, 70):
         part = whole[:, rx, :, tx]
@@ -308,6 +305,6 @@ def test_a_path_through_a_wall_is_left_out_only_if_the_wall_is_opaque(tmp_path, 
     quads = wall((-9, 2), (29, 2)), wall((10, 4), (29, 4)), wall((10, -9), (10, 0))
     scene = scene_of(tmp_path, *quads, material=f"mat-itu_{material}")
     rm.set_frequency(scene, 140e9 if material == "concrete" else 28e9)
-    ours, error, _, truth = compared(equip(scene, [0, 0, 3], [20, 0, 3], (16, 16), 0.06))
+    ours, error, _, exact = compared(equip(scene, [0, 0, 3], [20, 0, 3], (16, 16), 0.06))
     assert error < 1e-6
-    assert (ours.valid.numpy().sum() == truth.valid.numpy().sum()) == kept
+    assert (ours.valid.numpy().sum() == exact.valid.numpy().sum()) == kept

@@ -10,6 +10,7 @@ from jaxtyping import UInt32, UInt64
 from ...channel.backend import (
     download,
     make_lanes,
+    make_slices,
     mix_hash,
     take,
 )
@@ -76,10 +77,14 @@ class RouteList:
         self._rows = [np.concatenate(self._rows)[first]]
 
     def to_routes(self) -> Routes:
+        """The routes, once the launch is over. This empties the list."""
         self._drop_repeats()
-        [rows] = self._rows
-        steps = close_gaps(rows[:, :0:-1])
-        routes = Routes.concatenate([self._direct, Routes(rows[:, 0].astype(np.int64), steps)])
+        self._keys.pop()
+        rows = self._rows.pop()
+        for batch in make_slices(len(rows), _FEW_ROUTES):
+            rows[batch, 1:] = close_gaps(rows[batch, :0:-1])
+        routes = Routes.concatenate([self._direct, Routes(rows[:, 0], rows[:, 1:])])
+        del rows  # A fine mesh has millions, and sorting needs the room.
         return routes.sort_distinct()
 
 

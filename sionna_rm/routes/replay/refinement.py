@@ -268,15 +268,21 @@ def _solve_outright(context: Context, level: CellLevel) -> list[NamedTerms]:
     bytes_per_term = 8 * level.links.polarisations
     if len(level) * level.size * bytes_per_term > context.options.memory_budget:
         # The cells whose middles have a path tell about how large the result will be.
-        middles = level.look_up(*make_lanes(len(level))).join_corners()
-        valid = trace_visibility(context, middles).valid
-        terms = int(download(valid, len(level)).sum()) * level.size
+        terms = sum(
+            _count_middles_with_path(context, level[batch]) * level.size
+            for batch in make_slices(len(level), context.options.lanes)
+        )
         require_room("Replay's gains for single element pairs", terms, bytes_per_term, _ADVICE)
     if level.size > context.options.lanes // 16 and not level.is_finest:
         finer, _ = level.split()
         return _solve_outright(context, finer)
     batches = track("solving pairs", make_slices(len(level), context.options.lanes // level.size))
     return [part for batch in batches for part in patching.solve_every_pair(context, level[batch])]
+
+
+def _count_middles_with_path(context: Context, level: CellLevel) -> int:
+    middles = level.look_up(*make_lanes(len(level))).join_corners()
+    return int(download(trace_visibility(context, middles).valid, len(level)).sum())
 
 
 def _assign_slots(parts: list[NamedTerms]) -> list[Terms]:

@@ -139,7 +139,7 @@ def test_the_sheets_material_gets_its_gradient(tmp_path):
     assert dr.grad(permittivity)[0] == pytest.approx(slope, rel=0.01)
 
 
-def test_many_close_calls_keep_to_the_memory_budget(tmp_path):
+def test_many_paths_along_a_rim_keep_to_the_memory_budget(tmp_path):
     """Two upright rows of elements see each other 0.1 mm past an upright rim."""
     screen = np.add(wall((10, -5), (10, -1e-4)), CITY * [1, 0, 1])
     scene = rm.load_scene(write_scene(tmp_path, [screen]), frequency=28e9)
