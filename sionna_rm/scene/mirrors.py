@@ -20,7 +20,7 @@ _Values = Float64[np.ndarray, " rows"]
 _Numbers = Integer[np.ndarray, " rows"]
 
 # Sionna takes two triangles for one mirror if their images lie within 1 cm. These are the same
-# tolerance as a distance [m] and an angle [rad], so that a wall is one mirror however it is meshed.
+# tolerance as a distance [m] and an angle [rad], so that a flat wall is one mirror.
 FLATNESS = 5e-3
 _TILT = 1e-3
 # Pieces that do not touch are joined only if they agree to the rounding of their vertices.
