@@ -8,18 +8,20 @@ import numpy as np
 import sionna.rt as rt
 
 import sionna_rm as rm
+from sionna_rm.channel.pairs import draw_pairs
 from sionna_rm.scene.editing import place_devices
 from sionna_rm.studies.sites import draw_links
 
 from . import setups
 from .measuring import figure, medians, table
 from .setups import response
-from .truth import solve_every_route
+from .truth import compare_at, solve_every_route
 
 warnings.simplefilter("ignore", rm.AccuracyWarning)
 MODELS = ("pwa", "rm-rt", "rm-dp", "replay")
 LINKS_PER_CITY, LINKS_PER_ROOM = {"munich": 12, "etoile": 6, "florence": 6}, 4
 TOLERANCES = (1e-3, 1e-6, 0)
+FEW_RAYS = {"diffraction": True, "samples_per_src": 30_000}
 
 
 @dataclass
@@ -30,14 +32,11 @@ class Case:
     band: np.ndarray
     diffraction: bool
 
-    def equip(self, side, rx_side=None):
-        setups.set_arrays(self.scene, side, rx_side or side, "iso", 0.5 if self.indoors else 0.98)
+    def equip(self, side):
+        setups.set_arrays(self.scene, side, side, "iso", 0.5 if self.indoors else 0.98)
 
     def response(self, solver):
         return response(solver(self.scene, diffraction=self.diffraction), self.band)
-
-    def solve_every_route(self):
-        return solve_every_route(self.scene, self.band.astype("f"), diffraction=self.diffraction)
 
 
 def cases():
@@ -91,15 +90,18 @@ def accuracy():
 
 
 def tolerance():
-    """Each link's truth costs its routes times its pairs, which limits the arrays' size."""
+    """A truth costs all routes times its pairs, so it is taken at a sample of them."""
     rows, errors = [], []
-    solvers = [rm.PathSolver("replay", tolerance=allowed) for allowed in TOLERANCES]
     for case in cases():
-        case.equip(*((8, 3) if case.diffraction else (12, 12)))
-        truth = case.solve_every_route()
-        errors.append([rm.nmse(case.response(solver), truth) for solver in solvers])
+        case.equip(16)
+        options = FEW_RAYS if case.diffraction else {}
+        pairs = draw_pairs((256, 256), 1024, seed=0)
+        truth = solve_every_route(case.scene, case.band.astype("f"), pairs=pairs, **options)
+        solvers = [rm.PathSolver("replay", tolerance=allowed, **options) for allowed in TOLERANCES]
+        found = [response(solver(case.scene), case.band) for solver in solvers]
+        errors.append([compare_at(pairs, h[0], truth[0]) for h in found])
         rows.append([case.name, *(f"{error:.1e}" for error in errors[-1])])
-    table("NMSE against every route at every pair", ["Link", *TOLERANCES], rows)
+    table("NMSE against every route, 16×16 arrays", ["Link", *TOLERANCES], rows)
     _report_worst("link", np.transpose(errors))
 
 
@@ -108,15 +110,18 @@ def weak_links():
     scene = setups.munich()
     rm.set_frequency(scene, 28e9)
     users = setups.users_outdoors(scene, setups.TX, 40)
-    for side in (8, 9):
+    for side in (8, 32):
         setups.set_arrays(scene, side, 1, "iso")
-        truth = solve_every_route(scene, users=users, diffraction=True)
-        gains = 10 * np.log10([np.mean(abs(h) ** 2) for h in truth if h.any()])
+        pairs = draw_pairs((1, side**2), 64, seed=0)
+        truth = solve_every_route(scene, users=users, pairs=pairs, **FEW_RAYS)
+        gains = 10 * np.log10([np.sum(abs(h) ** 2) / len(pairs) for h in truth if h.any()])
         print(f"\n{side}×{side}: {len(gains)} users of {gains.min():.0f} to {gains.max():.0f} dB\n")
-        survey, errors = rm.survey(scene, diffraction=True), []
+        survey, errors = rm.survey(scene, **FEW_RAYS), []
         for allowed in TOLERANCES:
             found = response(survey.channel(scene, users, tolerance=allowed))
-            errors.append([rm.nmse(*x) for x in zip(found, truth, strict=True) if x[1].any()])
+            errors.append(
+                [compare_at(pairs, *x) for x in zip(found, truth, strict=True) if x[1].any()]
+            )
         _report_worst("user", errors)
 
 

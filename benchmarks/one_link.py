@@ -15,7 +15,7 @@ from sionna_rm.routes.options import Options
 from . import setups
 from .measuring import duration, figure, medians, race, table
 from .setups import BAND, response
-from .truth import solve_every_route
+from .truth import compare_at, solve_every_route
 
 warnings.simplefilter("ignore", rm.AccuracyWarning)
 # The faster of Sionna's two solvers.
@@ -105,9 +105,10 @@ def large():
         traces = rm.trace(scene, "replay"), rm.trace(scene), rm.trace(scene, self_check=False)
         times = medians([lambda t=t, s=scene: response(t.channel(s)) for t in traces], rounds=7)
         pairs = draw_pairs((1024, 1024), 4096, seed=0)
-        truth = solve_every_route(scene, pairs=pairs)[0, pairs[:, 0], 0, pairs[:, 1]]
-        found = (response(t.channel(scene))[0, pairs[:, 0], 0, pairs[:, 1]] for t in traces[:2])
-        errors = [f"{rm.nmse(h, truth):.0e}" for h in found]
+        [truth] = solve_every_route(scene, pairs=pairs)
+        errors = [
+            f"{compare_at(pairs, response(t.channel(scene))[0], truth):.0e}" for t in traces[:2]
+        ]
         ratios.append(times[0] / times[1:])
         length = f"{np.linalg.norm(link[1] - link[0]):.0f}"
         rows.append([number, length, *map(duration, times), f"{ratios[-1][0]:.0f}", *errors])

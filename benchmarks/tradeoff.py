@@ -15,7 +15,7 @@ from sionna_rm.studies.sites import draw_links
 from . import setups
 from .measuring import duration, medians, table, timed
 from .setups import BAND, response
-from .truth import solve_every_route
+from .truth import compare_at, solve_every_route
 
 warnings.simplefilter("ignore", rm.AccuracyWarning)
 PICTURE = Path(__file__).parents[1] / "docs" / "figures" / "tradeoff.png"
@@ -40,17 +40,13 @@ def _points(scene):
     work = [lambda s=s: response(s(scene), BAND[::16]) for s in solvers.values()]
     judged = draw_pairs((SIDE**2, SIDE**2), JUDGED, seed=0)
     truth = solve_every_route(scene, BAND[::16].astype("f"), pairs=judged)
-    errors = [_compare(own(), truth, judged) for own in work]
+    errors = [compare_at(judged, own()[0], truth[0]) for own in work]
     found = dict(zip(solvers, zip(medians(work, rounds=3), errors, strict=True), strict=True))
     pairs = draw_pairs((SIDE**2, SIDE**2), SAMPLED, seed=0)
     h = response(setups.exhaustive(scene, 1, pairs=pairs), BAND[::16])
     seconds = timed(lambda: setups.exhaustive(scene, 1, pairs=pairs)) * SIDE**4 / SAMPLED
     truth = solve_every_route(scene, BAND[::16].astype("f"), pairs=pairs)
-    return found | {("exhaustive", None): (seconds, _compare(h, truth, pairs))}
-
-
-def _compare(h, truth, pairs):
-    return rm.nmse(*(x[0, pairs[:, 0], 0, pairs[:, 1]] for x in (h, truth)))
+    return found | {("exhaustive", None): (seconds, compare_at(pairs, h[0], truth[0]))}
 
 
 def _draw(ax, points):

@@ -9,6 +9,7 @@ import mitsuba as mi
 import numpy as np
 from scipy.constants import speed_of_light
 
+import sionna_rm as rm
 from sionna_rm import routes as tracing
 from sionna_rm.channel.backend import download, make_slices, take, unravel, upload_table
 from sionna_rm.channel.pairs import list_all_pairs
@@ -41,6 +42,11 @@ def solve_every_route(scene, frequencies=(0.0,), users=None, pairs=None, **optio
             for gain, (p, q) in zip(gains, np.ndindex(shape[1], shape[4]), strict=True):
                 np.add.at(h, (receiver, p, i, transmitter, q, j), gain[:, None] * phases)
         return h.reshape(len(rx), rx.antennas, len(tx), tx.antennas, 1, -1)
+
+
+def compare_at(pairs, h, truth):
+    """The NMSE of one receiver's response from the first transmitter, at some element `pairs`."""
+    return rm.nmse(*(x[pairs[:, 0], 0, pairs[:, 1]] for x in (h, truth)))
 
 
 def _list_terms(context, links, routes, pairs):

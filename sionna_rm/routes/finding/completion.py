@@ -85,6 +85,7 @@ class _Completion:
         size = search.batch_size
         nearby = search.find_edges(simple[simple.edge_count == 0])
         batches = Proposals.gather(chain(of_edges.split(size), nearby), size)
+        batches = map(Proposals.keep_distinct, batches)
         # An edge that the transmitter sees may carry a link's only power over its corners.
         in_sight = simple[simple.edge_count == 1].split(size)
 

@@ -229,11 +229,15 @@ class EdgeSearch:
 
     def find_second_edges(self, singles: Proposals) -> Proposals:
         """The routes with another edge near one half of a route, if its other half is clear."""
+        # Nearly all of them are hidden.
+        batches = Proposals.gather(self._list_doubles(singles), 2 * self.batch_size)
+        return Proposals.concatenate([singles[:0], *map(self.prober.drop_hidden, batches)])
+
+    def _list_doubles(self, singles: Proposals) -> Iterator[Proposals]:
         singles = singles[self._bound_detours(singles) >= 0]
         if not len(singles):
-            return singles
+            return
         halves = self._cut_at_edge(singles)
-        doubles = [singles[:0]]
         for is_after, (clear, other) in zip((True, False), (halves, halves[::-1]), strict=True):
             rows = self.prober.find_clear(singles, clear, "tx" if is_after else "rx")
             parents = singles[rows]
@@ -244,9 +248,7 @@ class EdgeSearch:
                 steps = close_gaps(np.hstack(parts if is_after else parts[::-1]))
                 found = replace(added, steps=steps[:, : self.context.options.depth])
                 is_itself = (added.edge_code == first_edge) & (added.steps[:, 1] == NO_STEP)
-                # Nearly all of them are hidden.
-                doubles.append(self.prober.drop_hidden(found[~is_itself & ~self.is_rib(added)]))
-        return Proposals.concatenate(doubles)
+                yield found[~is_itself & ~self.is_rib(added)]
 
     def _cut_at_edge(self, singles: Proposals) -> tuple[MirrorPaths, MirrorPaths]:
         """Each route's part up to where rays pass its edge, and its part from there on."""

@@ -118,7 +118,7 @@ class NearbyEdges(Batch):
         def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
             return take(segments, row).capsule.meets_box(low, high)
 
-        for row, edge in tree.search(len(path), meets, context.options.lanes // 2):
+        for row, edge in tree.search(len(path), meets, context.options.lanes):
             wedge = take(context.geometry.wedges, edge)
             segment = take(segments, row)
             detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))

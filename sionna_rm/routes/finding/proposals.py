@@ -69,15 +69,15 @@ class Proposals(Batch):
 
     @classmethod
     def gather(cls, parts: Iterable[Self], fewest: int) -> Iterator[Self]:
-        """The distinct rows of `parts`, which are joined until they are at least `fewest`."""
+        """The `parts`, joined until each has at least `fewest` rows. Small kernels waste time."""
         held = []
         for part in parts:
             held.append(part)
             if sum(map(len, held)) >= fewest:
-                yield cls.concatenate(held).keep_distinct()
+                yield cls.concatenate(held)
                 held = []
         if held:
-            yield cls.concatenate(held).keep_distinct()
+            yield cls.concatenate(held)
 
 
 class Prober:
