@@ -103,7 +103,7 @@ def test_imports_run_one_way_without_cycles():
 
 
 def test_the_judges_take_no_geometry_from_what_they_judge():
-    judged = {"sionna_rm.channel.images", "sionna_rm.routes.solving.visibility"}
+    judged = {"sionna_rm.channel.images", "sionna_rm.routes.visibility.paths"}
     judges = [name for name in SOURCES if ".reference." in name or name.endswith("plain_geometry")]
     assert len(judges) > 5
     for name in judges:

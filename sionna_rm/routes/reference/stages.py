@@ -283,8 +283,8 @@ class CandidateBuffer:
 
         `vertices` replace those of the paths in `rows`, and must hold a path's target after its
         last interaction. The image method leaves an image of the diffraction point there, and
-        Sionna 2.2.0 counts the way to it as distance behind the edge. That makes the gain up to
-        8 dB low.
+        Sionna 2.2.0 counts the way to it as distance behind the edge. That makes the gain too
+        low, by up to 9.1 dB in the links tried.
         """
         options = self._context.options
         paths = self._paths.gather(upload_indices(rows))
