@@ -27,7 +27,7 @@ from support import (
 )
 
 import sionna_rm as rm
-from sionna_rm.routes.finding import edge_search, nearby
+from sionna_rm.routes.finding import edge_search
 from sionna_rm.studies.waves import solvers
 from sionna_rm.studies.waves.jumps import measure_jumps
 from sionna_rm.studies.waves.scenes import (
@@ -286,11 +286,10 @@ def test_a_smooth_surface_that_is_not_convex_is_a_warning():
 def test_a_search_that_is_cut_short_is_a_warning(tmp_path, monkeypatch):
     scene, tx, rx = furnish(tmp_path, 0)
     whole = solve(equip(scene, tx, rx, (1, 2), 0.1))
-    monkeypatch.setattr(nearby, "_LANES", 256)
-    np.testing.assert_array_equal(solve(scene), whole)
+    np.testing.assert_array_equal(solve(scene, memory_budget=1e6), whole)
     monkeypatch.setattr(edge_search, "_MOST_PROPOSALS", 50)
     with pytest.warns(rm.AccuracyWarning) as caught:
-        solve(scene)
+        solve(scene, memory_budget=1e6)
     assert (caught[0].message.kind, caught[0].message.links) == ("edges dropped", ((0, 0),))
 
 

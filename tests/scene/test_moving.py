@@ -112,7 +112,8 @@ def test_a_tree_with_gaps_finds_what_a_search_of_all_boxes_finds(seed):
 
     for _ in range(5):
         tree = SceneTree(np.stack([low, low + 9]), order)
-        found = sorted(zip(*(x.numpy() for x in tree.search(len(points), holds)), strict=True))
+        parts = [np.transpose(part) for part in tree.search(len(points), holds, lanes=2**10)]
+        found = sorted(map(tuple, np.vstack(parts)))
         inside = (points[:, :, None] >= low) & (points[:, :, None] <= low + 9)
         assert found == list(zip(*np.nonzero(inside.all(axis=1)), strict=True))
         moved = random.choice(3000, 150, replace=False)
