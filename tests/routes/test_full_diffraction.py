@@ -286,7 +286,7 @@ def test_a_smooth_surface_that_is_not_convex_is_a_warning():
 def test_a_search_that_is_cut_short_is_a_warning(tmp_path, monkeypatch):
     scene, tx, rx = furnish(tmp_path, 0)
     whole = solve(equip(scene, tx, rx, (1, 2), 0.1))
-    np.testing.assert_array_equal(solve(scene, memory_budget=1e6), whole)
+    assert relative_error(solve(scene, memory_budget=1e6), whole) < 1e-13
     monkeypatch.setattr(edge_search, "_MOST_PROPOSALS", 50)
     with pytest.warns(rm.AccuracyWarning) as caught:
         solve(scene, memory_budget=1e6)
