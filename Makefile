@@ -14,13 +14,13 @@ RENEW := docs/_site/renew_notebooks.py
 PHY_NOTEBOOK := examples/4_ofdm_in_sionna_phy.ipynb
 
 # A few minutes' worth that reaches every dependency.
-LOWEST_TESTS := tests/optics tests/channel tests/formats tests/analysis \
-	tests/routes/test_physics.py tests/traces/test_saving.py tests/surfaces/test_focus_map.py \
+LOWEST_TESTS := tests/optics tests/channel tests/formats tests/analysis tests/kernels \
+	tests/em/test_physics.py tests/traces/test_saving.py tests/surfaces/test_focus_map.py \
 	$(addprefix tests/studies/test_,$(addsuffix .py,settings channel_command compare dataset)) \
-	$(addprefix tests/test_,$(addsuffix .py,cli gpu_tensors memory_limits released_interface))
+	$(addprefix tests/test_,$(addsuffix .py,cli gpu_tensors released_interface))
 
 # `make check`: seconds' worth that takes every model through the pipeline.
-QUICK_TESTS := tests/models tests/optics tests/channel/test_channel.py tests/routes/test_unfolding.py \
+QUICK_TESTS := tests/models tests/optics tests/channel/test_channel.py tests/reference/test_unfolding.py \
 	tests/traces/test_signatures.py tests/traces/test_warnings.py tests/studies/test_settings.py \
 	tests/analysis/test_metrics.py tests/test_imports.py tests/test_released_interface.py
 

@@ -9,8 +9,9 @@ import sionna.rt as rt
 
 import sionna_rm as rm
 from sionna_rm.channel.pairs import draw_pairs
-from sionna_rm.routes import Context, trace_pairs
-from sionna_rm.routes.options import Options
+from sionna_rm.options import Options
+from sionna_rm.reference.pairs import trace_pairs
+from sionna_rm.scene.context import Context
 
 from . import setups
 from .measuring import duration, figure, medians, race, table

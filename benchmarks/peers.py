@@ -6,7 +6,7 @@ import quadriga_lib
 from scipy.constants import speed_of_light
 from scipy.spatial.distance import cdist
 
-from sionna_rm.channel.backend import get_array_types
+from sionna_rm.kernels.backend import get_array_types
 
 from .setups import CARRIER
 

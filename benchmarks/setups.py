@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import sionna_rm as rm
-from sionna_rm.channel.backend import get_array_types, upload_table
 from sionna_rm.channel.channel import Channel
 from sionna_rm.channel.fronts import StoredPaths
 from sionna_rm.channel.terminals import Links, Terminals
 from sionna_rm.channel.terms import Patches, Terms
+from sionna_rm.kernels.backend import get_array_types, upload_table
 from sionna_rm.optics.geometry import unit
 from sionna_rm.optics.matching import is_among
 from sionna_rm.optics.wavefronts import Wavefronts

@@ -10,14 +10,16 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 import sionna_rm as rm
-from sionna_rm import routes as tracing
-from sionna_rm.channel.backend import download, make_slices, take, unravel, upload_table
+from sionna_rm import scene as scenes
+from sionna_rm import search
 from sionna_rm.channel.pairs import list_all_pairs
+from sionna_rm.channel.routed import PathBatch
 from sionna_rm.channel.terminals import Links
+from sionna_rm.em.gains import compute_gains
+from sionna_rm.kernels.backend import download, make_slices, take, unravel, upload_table
 from sionna_rm.models import Replay
-from sionna_rm.routes.options import Options
-from sionna_rm.routes.solving.batches import PathBatch, compute_gains
-from sionna_rm.routes.visibility.paths import keep_visible
+from sionna_rm.options import Options
+from sionna_rm.visibility.paths import keep_visible
 
 
 def solve_every_route(scene, frequencies=(0.0,), users=None, pairs=None, **options):
@@ -25,11 +27,11 @@ def solve_every_route(scene, frequencies=(0.0,), users=None, pairs=None, **optio
 
     If `pairs` lists some (rx element, tx element), the others stay zero.
     """
-    with tracing.Context(scene, Options(**options)) as context:
+    with scenes.Context(scene, Options(**options)) as context:
         snapshot = context.snapshot
         rx = snapshot.receivers if users is None else context.make_receivers(users, None, None)
         tx = snapshot.transmitters
-        routes = tracing.launch(context, Replay.cover(context, tx).list_anchors())
+        routes = search.launch(context, Replay.cover(context, tx).list_anchors())
         cycles_per_metre = (snapshot.frequency + np.asarray(frequencies, float)) / speed_of_light
 
         shape = len(rx), rx.polarisations, rx.elements, len(tx), tx.polarisations, tx.elements

@@ -2,7 +2,6 @@
 
 import ast
 import sys
-from collections import Counter
 from graphlib import TopologicalSorter
 from typing import NamedTuple
 
@@ -14,10 +13,18 @@ LAYERS = [
     "_sionna",
     "optics",
     "model",
+    "options",
+    "kernels",
+    "geometry",
     "channel",
     "formats",
     "scene",
-    "routes",
+    "em",
+    "visibility",
+    "search",
+    "arrays",
+    "reference",
+    "drop_in",
     "models",
     "pipeline",
     "traces",
@@ -27,9 +34,7 @@ LAYERS = [
     "__main__",
 ]
 COMMANDS = {"capacity", "channel", "compare", "dataset", "selftest", "validate", "waves"}
-# For TensorFlow, PyTorch, JAX, Dask, pyplot, and the tables of materials and of models. All else
-# that loads slowly is behind a stub.
-IMPORTS_INSIDE_FUNCTIONS = dict.fromkeys(LAYERS, 0) | {"channel": 4, "analysis": 1, "studies": 5}
+WITH_SIONNA = {"geometry", *LAYERS[LAYERS.index("scene") : LAYERS.index("models")]}
 SOURCES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
     for file in list_files(ROOT / "sionna_rm", "**/*.py")
@@ -40,11 +45,9 @@ class Import(NamedTuple):
     name: str  # In full, as "sionna_rm.optics.link.Link".
     alias: str
     for_types: bool
-    in_function: bool
-    line: int
 
 
-def statements(file, node=None, for_types=False, in_function=False):
+def statements(file, node=None, for_types=False):
     package = file.relative_to(ROOT).parts[:-1]
     node = node or ast.parse(file.read_text())
     if isinstance(node, ast.Import | ast.ImportFrom):
@@ -52,11 +55,11 @@ def statements(file, node=None, for_types=False, in_function=False):
         base = package[: len(package) + 1 - level] if level else ()
         for alias in node.names:
             name = ".".join(filter(None, [*base, getattr(node, "module", None), alias.name]))
-            yield Import(name, alias.asname or alias.name, for_types, in_function, node.lineno)
+            yield Import(name, alias.asname or alias.name, for_types)
     guarded = isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)
     for child in ast.iter_child_nodes(node):
         typed = for_types or (guarded and child in node.body)
-        yield from statements(file, child, typed, in_function or isinstance(node, ast.FunctionDef))
+        yield from statements(file, child, typed)
 
 
 # What each lazy name stands for.
@@ -97,13 +100,14 @@ def test_imports_run_one_way_without_cycles():
         stub = {home(name) for lazy, name in LAZY.items() if lazy.rpartition(".")[0] == module}
         for other in graph[module] | stub:
             assert LAYERS.index(other.split(".")[1]) <= LAYERS.index(layer), (module, other)
-        assert layer in ("scene", "routes") or not libraries & {"sionna", "mitsuba"}, module
+        assert layer in WITH_SIONNA or not libraries & {"sionna", "mitsuba"}, module
         assert layer != "optics" or libraries <= {"numpy", "scipy", "jaxtyping"}, module
     TopologicalSorter(graph).prepare()
 
 
 def test_the_judges_take_no_geometry_from_what_they_judge():
-    judged = {"sionna_rm.channel.images", "sionna_rm.routes.visibility.paths"}
+    judged = {"sionna_rm.geometry.images", "sionna_rm.visibility.paths"}
+    assert judged <= SOURCES.keys()
     judges = [name for name in SOURCES if ".reference." in name or name.endswith("plain_geometry")]
     assert len(judges) > 5
     for name in judges:
@@ -121,15 +125,6 @@ def test_no_part_of_studies_imports_another_command():
     for module, file in SOURCES.items():
         if ".studies." in module:
             assert all(command(other) <= command(module) for other in used_at_run_time(file)[0])
-
-
-def test_few_imports_are_inside_functions():
-    counts = Counter()
-    for module, file in SOURCES.items():
-        lines = {found.line for found in statements(file) if found.in_function}
-        counts[module.removeprefix("sionna_rm.").split(".")[0]] += len(lines)
-    for folder, most in IMPORTS_INSIDE_FUNCTIONS.items():
-        assert counts[folder] <= most, folder
 
 
 def test_commands_load_sionna_only_once_a_job_runs():

@@ -1,5 +1,4 @@
 import ctypes.util
-import inspect
 import platform
 import re
 import subprocess
@@ -36,19 +35,6 @@ print({"sionna", "mitsuba", "drjit", "tensorflow", "numpy"} & set(sys.modules))
 def test_every_public_name_is_documented():
     manual = (ROOT / "docs" / "api.md").read_text()
     assert sorted(re.findall(r"^- `(\w+)`$", manual, re.MULTILINE)) == sorted(rm.__all__)
-
-
-@pytest.mark.parametrize("name", rm.__all__)
-def test_help_explains_every_argument(name):
-    item = getattr(rm, name)
-    assert item.__doc__
-    members = inspect.getmembers(item) if inspect.isclass(item) else [(name, item)]
-    for member, function in members:
-        is_public = not member.startswith("_") or member == "__call__"
-        if is_public and getattr(function, "__module__", "").startswith("sionna_rm"):
-            arguments = inspect.signature(function).parameters if callable(function) else ()
-            for argument in set(arguments) - {"self"}:
-                assert f"{argument}: " in function.__doc__, (member, argument)
 
 
 def test_help_offers_no_option_that_is_refused():

@@ -13,8 +13,8 @@ from support import FEW, canyon, relative_error, response
 
 import sionna_rm as rm
 from sionna_rm import _progress
-from sionna_rm.routes.finding import launch
-from sionna_rm.routes.visibility.triangles import Triangles
+from sionna_rm.geometry.triangles import Triangles
+from sionna_rm.search import shoot_and_bounce as launch
 
 
 class Log(io.StringIO):

@@ -16,7 +16,7 @@ from support import FEW, equip
 import sionna_rm as rm
 from sionna_rm.cli import app
 from sionna_rm.optics.link_set import as_link_set
-from sionna_rm.routes.options import Options
+from sionna_rm.options import Options
 
 HERE = Path(__file__).parent
 # Only the package builds these, from private fields.

@@ -8,8 +8,10 @@ from support import FEW, FULL, canyon, relative_error, response
 from typer.testing import CliRunner
 
 import sionna_rm as rm
-from sionna_rm.channel import backend, images, routed
+from sionna_rm.channel import routed
 from sionna_rm.cli import app
+from sionna_rm.geometry import images
+from sionna_rm.kernels import backend
 from sionna_rm.studies.waves.scenes import LINE, WAVENUMBER, make_column, make_prisms
 from sionna_rm.studies.waves.study import load_wave_scene
 

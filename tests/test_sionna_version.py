@@ -14,12 +14,12 @@ from sionna_rm import _sionna
 
 TRY_ALL = """
 import sionna_rm as rm
-from sionna_rm import routes, scene, studies
+from sionna_rm import scene, search, studies
 print(rm.nmse([2], [1]), hasattr(rm, "nothing"))
 for call in (
     lambda: rm.load_scene(),
     lambda: rm.NearFieldSolver()(rm.load_scene()),
-    lambda: routes.Context,
+    lambda: search.launch,
     lambda: studies.staging,
     lambda: scene.describe_backend,
 ):

@@ -14,7 +14,7 @@ from sionna_rm.cli import app as command_line
 PAGES = Path(__file__).parents[1] / "names"
 # Users get these as results, and never import them.
 RESULTS = {
-    "NearFieldSolver": "sionna_rm.routes.drop_in.paths.NearFieldPaths",
+    "NearFieldSolver": "sionna_rm.drop_in.paths.NearFieldPaths",
     "Trace": "sionna_rm.traces.check.Check",
     "ReflectionModel": "sionna_rm.optics.reflection.Parameters",
 }

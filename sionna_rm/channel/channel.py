@@ -19,12 +19,12 @@ from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
 from .._progress import watched
+from ..kernels.backend import jit, make_slices, multiply_index, take, upload_table
+from ..kernels.budget import require_room
 from ..optics import checks
 from ..optics.steps import Step
 from ..optics.wavefronts import End
 from . import members
-from .backend import jit, make_slices, multiply_index, take, upload_table
-from .budget import require_room
 from .columns import Taps, Tones
 from .exporting import Exported, check_out_type, export_complex, export_real
 from .kernel import LinkLengths, Request, scale_to_power, synthesise

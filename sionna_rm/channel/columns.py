@@ -16,7 +16,7 @@ from jaxtyping import Float64
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.constants import speed_of_light
 
-from .backend import jit, take, upload_table
+from ..kernels.backend import jit, take, upload_table
 
 Real: TypeAlias = "jit.Float | jit.Float64"  # Whichever precision the kernel works in.
 Complex = tuple["jit.Float", "jit.Float"]  # The real and the imaginary part.

@@ -10,7 +10,7 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
-from .backend import jit
+from ..kernels.backend import jit
 
 Exported = Any  # An array of the library that `out_type` names.
 OUT_TYPES = ("drjit", "numpy", "tf", "torch", "jax")

@@ -12,9 +12,9 @@ import drjit as dr
 import numpy as np
 from jaxtyping import Float, Integer
 
+from ..kernels.backend import download, jit, take, upload_table
 from ..optics.geometry import dot
 from ..optics.wavefronts import End, Shape, Wavefronts
-from .backend import download, jit, take, upload_table
 
 Drifts = Float[np.ndarray, "paths 2 3"]  # m/s, the `PathEnd.drift` of the rx and of the tx
 # The step [m or s] of the difference quotients. float64 leaves them good to 1e-7.

@@ -30,8 +30,16 @@ import numpy as np
 from jaxtyping import Float64
 from scipy.constants import speed_of_light
 
+from ..kernels.backend import (
+    divmod_indices,
+    jit,
+    look_up,
+    make_lanes,
+    multiply_index,
+    take,
+    upload_table,
+)
 from ..optics.wavefronts import End
-from .backend import divmod_indices, jit, look_up, make_lanes, multiply_index, take, upload_table
 from .columns import Contributions, Real, Taps, Tones, to_float32
 from .terminals import ENDS, Links
 from .terms import ElementOffsets, PatchBatch, Terms, split_into_batches

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Float64, Int, UInt32
 from scipy.constants import speed_of_light
 
+from ..kernels import backend
+from ..kernels.backend import Arrays, download, jit, make_lanes, multiply_index, normalise, take
 from ..optics.geometry import POLE
 from ..optics.wavefronts import End
-from . import backend
-from .backend import Arrays, download, jit, make_lanes, multiply_index, normalise, take
 from .columns import shift_phase, to_float32
 from .terminals import ENDS, Links
 from .terms import ElementOffsets, PatchBatch, Terms, split_into_batches

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Integer, Shaped
 
+from ..optics.batch import rank_within_groups
 from .members import PairTerms
-from .terms import rank_within_groups
 
 if TYPE_CHECKING:
     from .channel import Channel

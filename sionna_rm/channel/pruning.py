@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from ..optics.batch import group_rows
-from .backend import jit, upload_table
+from ..kernels.backend import jit, upload_table
+from ..optics.batch import group_rows, rank_within_groups
 from .members import sum_patch_powers
 from .terminals import Links
-from .terms import Blocks, Gains, Patches, Terms, rank_within_groups
+from .terms import Blocks, Gains, Patches, Terms
 
 PerItem = Real[np.ndarray, " items"]
 

@@ -3,17 +3,42 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Self
 
 import drjit as dr
 import numpy as np
 from jaxtyping import Float64
 
+from ..geometry.images import Geometry, Surfaces, Unfolded
+from ..kernels.backend import divmod_indices, jit, normalise, take, upload_table
 from ..optics.wavefronts import Shape
-from .backend import jit, normalise, take, upload_table
 from .fronts import JitWavefronts, PathEnd
-from .images import Geometry, Surfaces, Unfolded
+from .terminals import Links
 
 _PARALLEL = 1e-3  # rad
+
+
+@dataclass(frozen=True)
+class PathBatch:
+    """In each lane, a route or a path to follow between two points of a link."""
+
+    steps: list[jit.UInt32]  # Codes of `Step`.
+    link: jit.UInt32
+    source: jit.Array3f64  # m
+    target: jit.Array3f64  # m
+
+    @classmethod
+    def from_elements(
+        cls, links: Links, steps: list[jit.UInt32], link: jit.UInt32, rx: jit.UInt32, tx: jit.UInt32
+    ) -> Self:
+        """Make the batch that runs from element `tx` to element `rx` of each lane's `link`."""
+        receiver, transmitter = divmod_indices(link, len(links.tx))
+        source = links.tx.locate_element(transmitter, tx)
+        return cls(steps, link, source, links.rx.locate_element(receiver, rx))
+
+    def unfold(self, geometry: Geometry) -> Unfolded:
+        """Apply the image method, which gives each lane's vertices, directions and length."""
+        return Unfolded(geometry.look_up(self.steps), self.source, self.target)
 
 
 @dataclass(frozen=True, eq=False)

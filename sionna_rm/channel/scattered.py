@@ -8,10 +8,10 @@ import drjit as dr
 import numpy as np
 from jaxtyping import Float64
 
+from ..geometry.images import Geometry, Unfolded
+from ..kernels.backend import jit, take
 from ..optics.wavefronts import Shape
-from .backend import jit, take
 from .fronts import JitWavefronts, PathEnd
-from .images import Geometry, Unfolded
 from .routed import carry_along, choose_axes, compute_closing_speed, compute_drifts
 
 

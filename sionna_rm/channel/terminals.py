@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Bool, Float64, Integer, Shaped
 from numpy.typing import ArrayLike
 
+from ..kernels.backend import jit, multiply_index, take, upload_table
 from ..optics.batch import group_rows
 from ..optics.geometry import norm, rotation_matrix
 from ..optics.wavefronts import End
-from .backend import jit, multiply_index, take, upload_table
 
 ENDS: tuple[End, End] = ("rx", "tx")
 Numbers = Integer[np.ndarray, " chosen"]

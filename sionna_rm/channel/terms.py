@@ -28,10 +28,10 @@ import numpy as np
 from jaxtyping import Bool, Int, Integer
 
 from .._progress import track
-from ..optics.batch import Batch
+from ..kernels import backend
+from ..kernels.backend import jit, make_lanes, multiply_index, take, upload_table
+from ..optics.batch import Batch, rank_within_groups
 from ..optics.wavefronts import End, Shape
-from . import backend
-from .backend import jit, make_lanes, multiply_index, take, upload_table
 from .fronts import PathTable
 from .terminals import Links
 
@@ -129,11 +129,6 @@ class Patches(Batch):
         """Which patches differ in link or blocks from the one before."""
         changes = np.diff(self.link) | np.diff(self.rx_block) | np.diff(self.tx_block)
         return np.append(True, changes != 0)[: len(self)]
-
-
-def rank_within_groups(groups: Integer[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-    """Each entry's place among its equals in a sorted array: [4, 4, 7, 7] gives [0, 1, 0, 1]."""
-    return np.arange(len(groups)) - np.searchsorted(groups, groups)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from numpy.lib.format import write_array_header_1_0
 from numpy.typing import ArrayLike
 from scipy.io import savemat
 
-from ..channel.budget import require_room
+from ..kernels.budget import require_room
 from . import matlab
 from .atomic import replacing
 from .dataset_file import require_disk_room

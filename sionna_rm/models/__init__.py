@@ -5,7 +5,7 @@ Docstrings name the equations of Hu, Yin, Mezzavilla and Rangan by their labels 
 
 from dataclasses import fields
 
-from ..routes.options import Options
+from ..options import Options
 from .constant import Constant
 from .exhaustive import Exhaustive
 from .model import Model

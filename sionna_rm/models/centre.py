@@ -13,14 +13,16 @@ from typing import ClassVar
 import numpy as np
 from scipy.constants import speed_of_light
 
-from .. import routes as tracing
-from ..channel.budget import release_memory
+from .. import arrays, search
+from .. import scene as scenes
+from ..arrays.centre_paths import CentrePaths
+from ..arrays.traced import TracedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Terms
+from ..geometry.routes import Routes
+from ..kernels.budget import release_memory
 from ..optics.wavefronts import Shape, Wavefronts
-from ..routes.anchors import cover
-from ..routes.paths import CentrePaths
-from ..routes.records import Routes, TracedPaths
+from ..scene.anchors import cover
 from .model import Model
 
 
@@ -33,35 +35,35 @@ class CentreModel(Model):
 
     estimates_error: ClassVar[bool] = False
 
-    def choose_radii(self, context: tracing.Context, links: Links) -> tuple[float, float]:
+    def choose_radii(self, context: scenes.Context, links: Links) -> tuple[float, float]:
         return links.radii if self._checks_itself(context, links) else (0.0, 0.0)
 
     def solve(
         self,
-        context: tracing.Context,
+        context: scenes.Context,
         links: Links,
         routes: Routes,
-        candidates: Iterable[tracing.Candidates],
+        candidates: Iterable[search.Candidates],
     ) -> list[Terms]:
         traced = self.traced
         traced_links = traced.links if traced else links
-        tracing.placement.warn_if_moved(context, traced_links, links)
-        placement = tracing.placement.Placement.from_links(context, links, traced_links)
+        arrays.placement.warn_if_moved(context, traced_links, links)
+        placement = arrays.placement.Placement.from_links(context, links, traced_links)
         if traced:
-            diffuse = tracing.centres.apply_antennas(context, links, traced.diffuse, self.shape)
+            diffuse = arrays.centres.apply_antennas(context, links, traced.diffuse, self.shape)
         else:
-            diffuse = tracing.trace_diffuse_terms(context, links, shape=self.shape)
+            diffuse = arrays.trace_diffuse_terms(context, links, shape=self.shape)
         release_memory(links.pairs)
         check = None
         if self._checks_itself(context, links):
-            check = tracing.SelfCheck(context, self.name, links, placement, diffuse, traced_links)
+            check = arrays.SelfCheck(context, self.name, links, placement, diffuse, traced_links)
 
         terms = []
         if traced:
             # The trace has the centres' paths already. Only the antennas and poses are new.
             paths = traced.paths
             paths = paths[~paths.is_diffuse & ~placement.own_visibility[paths.link]]
-            terms = tracing.centres.apply_antennas(context, links, paths, self.shape)
+            terms = arrays.centres.apply_antennas(context, links, paths, self.shape)
             if check:
                 for batch in candidates:
                     check.estimate(batch, terms)
@@ -78,19 +80,19 @@ class CentreModel(Model):
             # A trace keeps only the edges that may reach the arrays as they stood.
             is_thinned = traced and (traced.routes is None or context.options.diffraction)
             if placement.transmitter_cut or is_thinned:
-                routes = tracing.launch(context, cover(links.tx).list_anchors())
-            terms += tracing.replay_links(context, routes, links, placement.own_visibility)
-        return tracing.add_diffuse(context, links, terms, diffuse)
+                routes = search.launch(context, cover(links.tx).list_anchors())
+            terms += arrays.replay_links(context, routes, links, placement.own_visibility)
+        return arrays.add_diffuse(context, links, terms, diffuse)
 
-    def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
-        paths = tracing.centres.solve_centre_paths(context, routes, links, self.shape is None)
+    def keep(self, context: scenes.Context, links: Links, routes: Routes) -> TracedPaths:
+        paths = arrays.centres.solve_centre_paths(context, routes, links, self.shape is None)
         paths = self._refit(context, links, routes, paths)
         # The routes serve the model's estimate of its own error.
-        routes = tracing.cull_routes(context, routes, links, self.choose_radii(context, links))
-        placement = tracing.placement.Placement.from_links(context, links, links)
+        routes = search.cull_routes(context, routes, links, self.choose_radii(context, links))
+        placement = arrays.placement.Placement.from_links(context, links, links)
         return TracedPaths(
             links,
-            paths.merge_diffuse(tracing.trace_diffuse(context, links)),
+            paths.merge_diffuse(arrays.trace_diffuse(context, links)),
             routes,
             cut_links=tuple(np.flatnonzero(placement.own_visibility).tolist()),
         )
@@ -118,18 +120,18 @@ class CentreModel(Model):
         fallback = f", up to {worst:.2%} of a link's power as plane waves"
         return super().describe(traced) + (fallback if worst else "")
 
-    def _checks_itself(self, context: tracing.Context, links: Links) -> bool:
+    def _checks_itself(self, context: scenes.Context, links: Links) -> bool:
         # Single elements can be off only if they have moved since a trace.
         can_err = self.traced.routes is not None if self.traced else any(links.radii)
         return self.estimates_error and context.options.self_check and can_err
 
     def _solve_centres(
-        self, context: tracing.Context, routes: Routes, batch: tracing.Candidates
+        self, context: scenes.Context, routes: Routes, batch: search.Candidates
     ) -> list[Terms]:
-        return tracing.centres.solve_centre_terms(context, batch, self.shape)
+        return arrays.centres.solve_centre_terms(context, batch, self.shape)
 
     def _refit(
-        self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths
+        self, context: scenes.Context, links: Links, routes: Routes, paths: CentrePaths
     ) -> CentrePaths:
         return paths
 
@@ -145,20 +147,20 @@ class FittedModel(CentreModel):
         return paths
 
     def fit(
-        self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths
+        self, context: scenes.Context, links: Links, routes: Routes, paths: CentrePaths
     ) -> Wavefronts:
         """One wavefront for each of `paths`. By default the exact ones, which they come with."""
         return paths.wavefronts
 
     def _solve_centres(
-        self, context: tracing.Context, routes: Routes, batch: tracing.Candidates
+        self, context: scenes.Context, routes: Routes, batch: search.Candidates
     ) -> list[Terms]:
-        paths = tracing.centres.download_paths(context, batch.links, [batch], keep_corners=True)
+        paths = arrays.centres.download_paths(context, batch.links, [batch], keep_corners=True)
         paths = self._refit(context, batch.links, routes, paths)
         return paths.to_terms(batch.links, self.shape, context.snapshot.wavelength)
 
     def _refit(
-        self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths
+        self, context: scenes.Context, links: Links, routes: Routes, paths: CentrePaths
     ) -> CentrePaths:
         paths = self.select(paths)
         if not len(paths):

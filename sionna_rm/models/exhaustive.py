@@ -8,13 +8,15 @@ from functools import partial
 import numpy as np
 from jaxtyping import Complex
 
-from .. import routes as tracing
+from .. import arrays, reference, search
+from .. import scene as scenes
 from .._progress import make_progress_bar
+from ..arrays.traced import TracedPaths
 from ..channel.outline import Outline
 from ..channel.pairs import check_pairs
 from ..channel.terminals import Links
 from ..channel.terms import Terms
-from ..routes.records import Routes, TracedPaths
+from ..geometry.routes import Routes
 from .model import Model
 
 
@@ -34,34 +36,34 @@ class Exhaustive(Model):
 
     def solve(
         self,
-        context: tracing.Context,
+        context: scenes.Context,
         links: Links,
         routes: Routes,
-        candidates: Iterable[tracing.Candidates],
+        candidates: Iterable[search.Candidates],
     ) -> list[Terms]:
-        patterns = tracing.centres.sample_patterns(context, links)
+        patterns = arrays.centres.sample_patterns(context, links)
         if self._latest is not None:
             before, patterns_before, terms = self._latest
             is_unmoved = links.rx.is_same_as(before.rx) and links.tx.is_same_as(before.tx)
             if is_unmoved and np.array_equal(patterns, patterns_before):
                 return terms
         pairs = check_pairs(context.options.pairs, links.size)
-        tracing.placement.warn_if_touching(context, links)
-        tracing.warn_if_far(context, links.tx.positions, "the reference's indirect paths")
+        arrays.placement.warn_if_touching(context, links)
+        reference.warn_if_far(context, links.tx.positions, "the reference's indirect paths")
         terms = []
         with make_progress_bar(context.options.progress) as bar:
             task = bar.add_task("Tracing element pairs", total=len(pairs) * len(links))
             for link in range(len(links)):
-                terms += tracing.trace_pairs(
+                terms += reference.trace_pairs(
                     context, links, link, pairs, partial(bar.advance, task)
                 )
         self._latest = links, patterns, terms
         return terms
 
-    def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
+    def keep(self, context: scenes.Context, links: Links, routes: Routes) -> TracedPaths:
         self.solve(context, links, routes, ())
-        paths = tracing.centres.solve_centre_paths(context, routes, links)
-        return TracedPaths(links, paths.merge_diffuse(tracing.trace_diffuse(context, links)))
+        paths = arrays.centres.solve_centre_paths(context, routes, links)
+        return TracedPaths(links, paths.merge_diffuse(arrays.trace_diffuse(context, links)))
 
-    def draw_outline(self, context: tracing.Context, links: Links, routes: Routes) -> Outline:
+    def draw_outline(self, context: scenes.Context, links: Links, routes: Routes) -> Outline:
         return (self.traced or self.keep_all(context, links, routes)).outline

@@ -9,12 +9,14 @@ from typing import ClassVar, Self
 import numpy as np
 from jaxtyping import Float64
 
-from .. import routes as tracing
+from .. import scene as scenes
+from .. import search
+from ..arrays.traced import TracedPaths
 from ..channel.outline import Outline
 from ..channel.terminals import Links, Terminals
 from ..channel.terms import Terms
+from ..geometry.routes import Routes
 from ..optics.wavefronts import Shape
-from ..routes.records import Routes, TracedPaths
 
 
 class Model(ABC):
@@ -46,7 +48,7 @@ class Model(ABC):
         self.traced: TracedPaths | None = None
         self._of_parts: dict[bytes, Self] = {}
 
-    def narrow(self, part: tracing.Part) -> Self:
+    def narrow(self, part: scenes.Part) -> Self:
         """The model for the links of one pair of arrays, which `solve` and `keep` are given."""
         if part.is_whole:
             return self
@@ -54,44 +56,42 @@ class Model(ABC):
         own.traced = self.traced and self.traced.select(part.rx, part.tx)
         return own
 
-    def keep_all(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
+    def keep_all(self, context: scenes.Context, links: Links, routes: Routes) -> TracedPaths:
         """`keep`, for links with any arrays."""
         kept = []
-        for part in tracing.split_by_array(context, links):
+        for part in scenes.split_by_array(context, links):
             paths = self.narrow(part).keep(part.context, part.links, part.select_routes(routes))
             kept.append((part.rx, part.tx, paths))
         return TracedPaths.join(links, kept)
 
     def choose_sources(
-        self, context: tracing.Context, transmitters: Terminals
+        self, context: scenes.Context, transmitters: Terminals
     ) -> list[Float64[np.ndarray, "sources 3"]]:
         """For each transmitter, the points [m] that launch rays, its centre first."""
         return list(transmitters.positions[:, None])
 
-    def choose_radii(self, context: tracing.Context, links: Links) -> tuple[float, float]:
+    def choose_radii(self, context: scenes.Context, links: Links) -> tuple[float, float]:
         """How far [m] from the (receivers', transmitters') centres a path may end and matter."""
         return 0.0, 0.0
 
     @abstractmethod
     def solve(
         self,
-        context: tracing.Context,
+        context: scenes.Context,
         links: Links,
         routes: Routes,
-        candidates: Iterable[tracing.Candidates],
+        candidates: Iterable[search.Candidates],
     ) -> list[Terms]:
         """The paths between all elements. `candidates` are the `routes` that culling left."""
 
     @abstractmethod
-    def keep(self, context: tracing.Context, links: Links, routes: Routes) -> TracedPaths:
+    def keep(self, context: scenes.Context, links: Links, routes: Routes) -> TracedPaths:
         """What a trace keeps of a launch, so that `solve` can serve other arrays and poses.
 
         Solvers and surveys never call this, so it must not change which paths the model has.
         """
 
-    def draw_outline(
-        self, context: tracing.Context, links: Links, routes: Routes
-    ) -> Outline | None:
+    def draw_outline(self, context: scenes.Context, links: Links, routes: Routes) -> Outline | None:
         """The paths to show, or None for those that the channel itself has between the centres."""
         return self.traced.outline if self.traced else None
 

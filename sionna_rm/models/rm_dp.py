@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import routes as tracing
+from .. import arrays
+from .. import scene as scenes
+from ..arrays.centre_paths import CentrePaths
 from ..channel.terminals import Links
+from ..geometry.routes import Routes
 from ..optics.displaced import fit_displaced
 from ..optics.wavefronts import Wavefronts
-from ..routes.paths import CentrePaths
-from ..routes.records import Routes
 from .centre import FittedModel
 
 
@@ -27,7 +28,7 @@ class DisplacedPairs(FittedModel):
     serves_surveys = False
 
     def fit(
-        self, context: tracing.Context, links: Links, routes: Routes, paths: CentrePaths
+        self, context: scenes.Context, links: Links, routes: Routes, paths: CentrePaths
     ) -> Wavefronts:
         receivers = np.unique(paths.link // len(links.tx))
         measured = [(links, paths)]
@@ -35,7 +36,7 @@ class DisplacedPairs(FittedModel):
             rx = replace(links.rx, positions=links.rx.positions + rx_move)
             tx = replace(links.tx, positions=links.tx.positions + tx_move)
             moved = Links(rx, tx)
-            own = tracing.centres.solve_centre_paths(context, routes, moved, receivers=receivers)
+            own = arrays.centres.solve_centre_paths(context, routes, moved, receivers=receivers)
             measured.append((moved, own))
         fits = []
         frequency = context.snapshot.frequency

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Int64, Integer
+from jaxtyping import Bool, Int, Int64, Integer
 
 Column = Any  # A field of a subclass: an array of any type, or a `Batch` of its own.
 Indices = Integer[np.ndarray, "*batch"]
@@ -60,3 +60,8 @@ def hash_rows(rows: Integer[np.ndarray, "*batch columns"]) -> Int64[np.ndarray, 
         state = (state + column.astype(np.uint64) + 1) * HASH_MULTIPLIER
         state ^= state >> 29
     return state.view(np.int64)
+
+
+def rank_within_groups(groups: Integer[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """Each entry's place among its equals in a sorted array: [4, 4, 7, 7] gives [0, 1, 0, 1]."""
+    return np.arange(len(groups)) - np.searchsorted(groups, groups)

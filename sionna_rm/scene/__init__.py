@@ -1,4 +1,4 @@
-"""A Sionna scene: loading, materials, meshes, devices, editing. May touch Sionna's private parts.
+"""A Sionna scene as one call sees it: loading, materials, devices and editing.
 
 The names in the stub load Sionna, so they are imported on first use.
 """

@@ -1,2 +1,6 @@
+from . import surface_cells as surface_cells
+from .array_groups import Part as Part
+from .array_groups import split_by_array as split_by_array
+from .context import Context as Context
+from .devices import group_by_array as group_by_array
 from .loading import describe_backend as describe_backend
-from .meshes import Meshes as Meshes

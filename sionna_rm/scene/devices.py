@@ -11,9 +11,9 @@ import sionna.rt as rt
 from jaxtyping import Float, Float64
 from numpy.typing import ArrayLike
 
-from ..channel.backend import download
-from ..channel.budget import require_room
 from ..channel.terminals import Numbers, Terminals
+from ..kernels.backend import download
+from ..kernels.budget import require_room
 from ..optics import checks
 from ..optics.geometry import rotation_matrix
 from ..optics.wavefronts import End

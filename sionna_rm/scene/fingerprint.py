@@ -8,8 +8,8 @@ import numpy as np
 import sionna.rt as rt
 from jaxtyping import Float64
 
+from ..geometry.meshes import Meshes
 from .materials import describe, list_materials
-from .meshes import Meshes
 from .probing import is_same_response, probe_material
 
 # A value for each thing that may change. Saved traces hold them, so they must stay as they are.

@@ -4,9 +4,9 @@ import drjit as dr
 import mitsuba as mi
 import sionna.rt as rt
 
+from ..geometry.meshes import read_velocity
 from .devices import Arrays
 from .fingerprint import is_stock
-from .meshes import read_velocity
 from .probing import make_hit
 
 

@@ -17,8 +17,8 @@ from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES
 
 from .._progress import watched
 from .._sionna import require_fitting_sionna
-from ..channel.backend import get_array_types
 from ..formats.scene_files import find_scene
+from ..kernels.backend import get_array_types
 from ..optics import checks
 from .materials import check_itu_type, make_scene
 from .scene_xml import SceneXml, strip_prefix

@@ -12,10 +12,10 @@ from jaxtyping import Float64, Int
 from sionna.rt.constants import NO_JONES_MATRIX
 from sionna.rt.utils import spectrum_to_matrix_4f
 
-from ..channel.backend import download, upload_rows
+from ..geometry.meshes import Meshes
+from ..kernels.backend import download, upload_rows
 from ..optics.geometry import norm
 from ..optics.steps import Interaction
-from .meshes import Meshes
 
 _KINDS = [Interaction.REFLECTION, Interaction.REFRACTION, Interaction.DIFFUSE]
 _RAYS_PER_KIND = 1024

@@ -14,15 +14,15 @@ from scipy.constants import speed_of_light
 
 from .._llvm import require_float64
 from .._sionna import require_fitting_sionna
-from ..channel.backend import download, get_array_types, make_lanes, take, upload, upload_table
 from ..channel.terminals import Links, Terminals
+from ..geometry.meshes import NO_TRIANGLE, Meshes, get_name, read_velocity
+from ..kernels.backend import download, get_array_types, make_lanes, take, upload, upload_table
 from ..optics import checks
 from ..optics.geometry import norm
 from ..optics.wavefronts import End
 from . import fingerprint
 from .devices import Arrays, check_arrays, get_antenna_array, read_devices
 from .fingerprint import RESPONSES, Fingerprint
-from .meshes import NO_TRIANGLE, Meshes, get_name, read_velocity
 
 # From zenith and azimuth [rad] to the field along each of the two.
 Pattern = Callable[[mi.Float, mi.Float], tuple[mi.Complex2f, mi.Complex2f]]

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float, Float64
 
+from ..arrays.centres import find_centre_paths
 from ..channel.terminals import Links, Terminals
 from ..optics.geometry import unit
-from ..routes.centres import find_centre_paths
-from ..routes.context import Context
-from ..routes.finding.cull import cull
-from ..routes.finding.launch import launch
-from ..routes.options import Options
+from ..options import Options
+from ..scene.context import Context
 from ..scene.snapshot import Snapshot
+from ..search.culling import cull
+from ..search.shoot_and_bounce import launch
 
 if TYPE_CHECKING:
     from sionna.rt import Scene

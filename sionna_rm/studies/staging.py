@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float64
 
+from ..arrays.placement import find_touching
 from ..channel.terminals import Links
 from ..formats.scene_files import hash_scene
 from ..models import Model
-from ..routes.placement import find_touching
 from ..scene.devices import Arrays, equip, make_users, read_devices
 from ..scene.editing import add_obstacle, clear_obstacles, make_planar_array, place_devices
 from ..scene.loading import load_scene

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Float64, Int
 
-from .. import routes
-from ..channel.backend import jit
+from .. import arrays, drop_in, reference
+from .. import scene as scenes
 from ..channel.channel import Channel
 from ..channel.pairs import draw_pairs, list_all_pairs
 from ..channel.terminals import Links
+from ..geometry.routes import Routes
+from ..kernels.backend import jit
 from ..optics.geometry import norm
 from ..optics.matching import is_among
 from ..optics.steps import Interaction
-from ..routes.records import Routes
 from .plain_geometry import Obstacles
 
 _Grid = dict[str, Any]  # The arguments of `Channel.cfr` that give its frequencies and times.
@@ -58,7 +59,7 @@ class Check:
 
 
 def check_channel(
-    context: routes.Context,
+    context: scenes.Context,
     channel: Channel,
     known: Routes | None,
     count: int,
@@ -74,7 +75,7 @@ def check_channel(
     for rx, tx, row, column in drawn:
         ours = channel._select_pair(rx * len(links.tx) + tx, row, column)
         from_tx = None if known is None else known[known.transmitter == tx]
-        for part in routes.split_by_array(context, ours._links):
+        for part in scenes.split_by_array(context, ours._links):
             sums.append(_compare_pair(part.context, obstacles, ours, from_tx, grid))
     errors, powers, lacking = np.transpose(sums)
     return replace(
@@ -92,29 +93,29 @@ def _draw_element_pairs(links: Links, count: int, seed: int) -> Int[np.ndarray, 
 
 
 def _compare_pair(
-    context: routes.Context, obstacles: Obstacles, ours: Channel, known: Routes | None, grid: _Grid
+    context: scenes.Context, obstacles: Obstacles, ours: Channel, known: Routes | None, grid: _Grid
 ) -> list[float]:
     """One pair's squared error, its true power, and the power that the reference lacks."""
-    traced = routes.trace_pairs(context, ours._links, 0, list_all_pairs((1, 1)))
-    reference = replace(ours, _term_groups=traced)
+    terms = reference.trace_pairs(context, ours._links, 0, list_all_pairs((1, 1)))
+    traced = replace(ours, _term_groups=terms)
     added = replace(ours, _term_groups=[])
     if known is not None:
-        added = _find_lacking(context, obstacles, ours, reference, known)
-    h, h_traced, h_added = (c.cfr(**grid).astype(complex) for c in (ours, reference, added))
+        added = _find_lacking(context, obstacles, ours, traced, known)
+    h, h_traced, h_added = (c.cfr(**grid).astype(complex) for c in (ours, traced, added))
     truth = h_traced + h_added
     return [np.sum(np.abs(values) ** 2) for values in (h - truth, truth, h_added)]
 
 
 def _find_lacking(
-    context: routes.Context, obstacles: Obstacles, ours: Channel, reference: Channel, known: Routes
+    context: scenes.Context, obstacles: Obstacles, ours: Channel, judge: Channel, known: Routes
 ) -> Channel:
-    """The real paths that one pair has in `ours` and not in `reference`, with their true gains."""
+    """The real paths that one pair has in `ours` and not in `judge`, with their true gains."""
     known = replace(known, transmitter=np.zeros_like(known.transmitter))
     # Replay only proposes them. It is what the model rests on, so it cannot vouch for them.
-    parts = routes.replay_links(context, known, ours._links, np.ones(1, bool))
+    parts = arrays.replay_links(context, known, ours._links, np.ones(1, bool))
     proposed = replace(ours, _term_groups=parts)
     paths, modelled, traced = (
-        list_lengths_and_powers(channel).mean(axis=0) for channel in (proposed, ours, reference)
+        list_lengths_and_powers(channel).mean(axis=0) for channel in (proposed, ours, judge)
     )
     wanted = is_among(paths, modelled) & ~is_among(paths, traced)
     if wanted.any():
@@ -123,12 +124,12 @@ def _find_lacking(
 
 
 def _confirm(
-    context: routes.Context, obstacles: Obstacles, pair: Channel, slots: Int[np.ndarray, " slots"]
+    context: scenes.Context, obstacles: Obstacles, pair: Channel, slots: Int[np.ndarray, " slots"]
 ) -> list[bool]:
     """Which `slots` of one pair's channel hold a real path, with the length that it claims."""
     # The polarisations share their geometry, so the first stands for all.
     shape = pair._depth, -1, pair.shape[4]
-    vertices = routes.list_vertices(context.snapshot.meshes, context.geometry, pair, jit.Float64)
+    vertices = drop_in.list_vertices(context.snapshot.meshes, context.geometry, pair, jit.Float64)
     vertices = vertices.numpy().reshape(*shape, 3)[:, 0]
     interactions = pair.interactions.numpy().reshape(shape)[:, 0]
     lengths = pair.lengths.reshape(-1, pair.shape[4])[0]

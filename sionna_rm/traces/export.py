@@ -11,11 +11,11 @@ from jaxtyping import Complex64
 from numpy.typing import ArrayLike
 
 from .._progress import track, watched
-from ..channel.backend import make_slices
 from ..channel.channel import Channel, get_channel
 from ..formats.atomic import Destination
 from ..formats.dataset_file import pad_second_axis
 from ..formats.results import AXES, SUFFIXES, Block, Streamed, write_results
+from ..kernels.backend import make_slices
 from ..optics import checks
 
 if TYPE_CHECKING:

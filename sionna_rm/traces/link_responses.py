@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
 from .._progress import track, watched
-from ..channel.backend import get_array_types, jit, make_slices, upload_table
-from ..channel.budget import require_room
 from ..channel.channel import Channel
 from ..channel.fronts import StoredPaths
 from ..channel.terminals import Links, Terminals
 from ..channel.terms import Patches, Terms
+from ..kernels.backend import get_array_types, jit, make_slices, upload_table
+from ..kernels.budget import require_room
 from ..models import MODELS, PlaneWaves, RouteTracing
 from ..optics import checks
 from ..optics.geometry import norm

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .. import routes
+from .. import scene as scenes
 from ..channel.channel import Channel
 from ..channel.members import count_paths_per_tx_element
 from ..channel.terms import count_slots
 
 
-def warn_if_over_cap(context: "routes.Context", channel: Channel) -> None:
+def warn_if_over_cap(context: "scenes.Context", channel: Channel) -> None:
     """Caution if a source has more paths than Sionna would have returned.
 
     Sionna's sources are the transmitters' centres with synthetic arrays, and else their elements.

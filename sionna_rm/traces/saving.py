@@ -6,18 +6,19 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Shaped
 
+from ..arrays.centre_paths import CentrePaths
+from ..arrays.traced import TracedPaths
 from ..channel.terminals import Links, Terminals
 from ..formats.archive import make_damage_error, read_archive, write_archive
 from ..formats.atomic import Destination
+from ..geometry.routes import PooledRoutes, RoughRoutes, Routes
 from ..models import Model, make_model
 from ..optics.batch import Batch
 from ..optics.foliage import Foliage
 from ..optics.steps import Interaction, Step
 from ..optics.wavefronts import Wavefronts
-from ..routes.anchors import Regions
-from ..routes.options import UNSAVED, Options
-from ..routes.paths import CentrePaths
-from ..routes.records import PooledRoutes, RoughRoutes, Routes, TracedPaths
+from ..options import UNSAVED, Options
+from ..scene.anchors import Regions
 from .version_1 import Arrays, Header, upgrade
 
 _Group = TypeVar("_Group", bound=Batch | Terminals)  # What is saved under one prefix.

@@ -11,7 +11,7 @@ from dataclasses import fields
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-from ..routes.options import Options
+from ..options import Options
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Generic, Literal, cast
 
 from numpy.typing import ArrayLike
 
-from .. import routes
+from .. import drop_in
+from .. import scene as scenes
 from ..channel.channel import Channel
 from ..formats.atomic import Destination
 from ..models import make_model, make_options
 from ..optics.displaced import Estimator
 from ..optics.foliage import Foliage
+from ..options import DISPLACEMENTS, Arrays
 from ..pipeline import compute_channel
-from ..routes.options import DISPLACEMENTS, Arrays
 from .path_cap import warn_if_over_cap
 from .saving import SurveyRecord, read_record
 from .signatures import Result, pick_given, takes_options
@@ -67,7 +68,7 @@ def trace(
     """
     given = pick_given(locals())
     chosen = make_model(model)
-    with routes.Context(scene, make_options(chosen, **given)) as context:
+    with scenes.Context(scene, make_options(chosen, **given)) as context:
         return make_trace(context, chosen)
 
 
@@ -106,7 +107,7 @@ def survey(
         A `Survey`, whose `channel` method takes the receivers' positions.
     """
     given = pick_given(locals())
-    with routes.Context(scene, make_options(make_model("replay"), **given)) as context:
+    with scenes.Context(scene, make_options(make_model("replay"), **given)) as context:
         return make_survey(context)
 
 
@@ -179,13 +180,13 @@ class _Solver(Generic[Result]):
         given = self._options | pick_given(locals())
         model = make_model(self.model)
         differentiable = self._makes_paths and model.solves_each_pair
-        with routes.Context(scene, make_options(model, **given), differentiable) as context:
+        with scenes.Context(scene, make_options(model, **given), differentiable) as context:
             if self._makes_paths and not context.options.arrays:
                 scene.all_set(radio_map=False)
             channel = compute_channel(context, model, context.read_links())
             if "max_num_paths_per_src" in given:
                 warn_if_over_cap(context, channel)
-        result = routes.NearFieldPaths(context, channel) if self._makes_paths else channel
+        result = drop_in.NearFieldPaths(context, channel) if self._makes_paths else channel
         return cast(Result, result)
 
 

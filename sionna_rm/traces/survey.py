@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from .. import routes
+from .. import arrays, search
+from .. import scene as scenes
 from ..channel.channel import Channel
 from ..channel.terminals import Links, Terminals
 from ..formats.atomic import Destination
+from ..geometry.routes import Routes
 from ..models import MODELS, Model, Replay, make_model, make_options
+from ..options import Arrays
 from ..pipeline import compute_channel
-from ..routes.anchors import check_region_names
-from ..routes.options import Arrays
-from ..routes.records import Routes
+from ..scene.anchors import check_region_names
 from .saving import SurveyRecord, write_survey
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ class Survey:
         changes = {name: value for name, value in changes.items() if value is not None}
         make_options(chosen, **changes)
         options = self._record.options.with_arrays(arrays).replace(**changes)
-        with routes.Context(scene, options) as context:
+        with scenes.Context(scene, options) as context:
             receivers = context.make_receivers(positions, orientations, velocities)
             links = Links(receivers, context.snapshot.transmitters)
             known = self._check_routes(context, links.tx, chosen)
@@ -82,24 +83,24 @@ class Survey:
         """
         write_survey(path, self._record)
 
-    def _check_routes(self, context: routes.Context, tx: Terminals, model: Model) -> Routes:
+    def _check_routes(self, context: scenes.Context, tx: Terminals, model: Model) -> Routes:
         """The routes, once it is checked that they hold for the scene and for `tx`."""
         record = self._record
         context.snapshot.require_unchanged(record.fingerprint, ["geometry"])
         tx.require_names_of(record.transmitters)
         points = tx.points if model.solves_each_pair else tx.positions[:, None]
-        routes.placement.warn_if_outside(context, record.regions, tx, points)
+        arrays.placement.warn_if_outside(context, record.regions, tx, points)
         return record.routes.fit_to(context.snapshot.meshes)
 
 
-def make_survey(context: routes.Context) -> Survey:
+def make_survey(context: scenes.Context) -> Survey:
     """The pipeline's launch, from where replay would make it."""
     snapshot = context.snapshot
     transmitters = snapshot.transmitters
     snapshot.require_local_coordinates(transmitters.positions)
     check_region_names(context.options.region, [*(transmitters.names or ())])
     covered = Replay.cover(context, transmitters)
-    found = routes.launch(context, covered.list_anchors())
+    found = search.launch(context, covered.list_anchors())
     options = context.options.replace(region=None).keep_arrays_of(transmitters.names)
     fingerprint = {"geometry": snapshot.meshes.digest}
     return Survey(SurveyRecord(options, fingerprint, transmitters, found, covered.regions))

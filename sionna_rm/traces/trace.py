@@ -9,18 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
-from .. import routes
-from ..channel.budget import release_memory
+from .. import arrays, search
+from .. import scene as scenes
+from ..arrays.traced import TracedPaths
 from ..channel.channel import Channel
 from ..channel.outline import Outline
 from ..formats.atomic import Destination
+from ..geometry.routes import Routes
+from ..kernels.budget import release_memory
 from ..models.model import Model
 from ..optics import checks
 from ..optics.link import Link
 from ..optics.reflection import ReflectionModel
+from ..options import Arrays, Options
 from ..pipeline import compute_channel
-from ..routes.options import Arrays, Options
-from ..routes.records import Routes, TracedPaths
 from .check import Check, check_channel
 from .saving import write_trace
 
@@ -76,7 +78,7 @@ class Trace:
             terms = self._model.solve_without_scene(self.frequency)
             depth = self._options.depth
             return Channel(self.model, self.frequency, self._traced.links, terms, depth, self.paths)
-        with routes.Context(scene, self._options.with_arrays(arrays)) as context:
+        with scenes.Context(scene, self._options.with_arrays(arrays)) as context:
             return self._solve(context)[0]
 
     def check(
@@ -116,7 +118,7 @@ class Trace:
             "num_time_steps": steps,
         }
         options = self._options.with_arrays(arrays).replace(self_check=False)
-        with routes.Context(scene, options) as context:
+        with scenes.Context(scene, options) as context:
             return check_channel(context, *self._solve(context), count, seed, grid)
 
     def link(
@@ -167,14 +169,14 @@ class Trace:
             )
         write_trace(path, self.model, self.frequency, self._options, self._traced)
 
-    def _solve(self, context: routes.Context) -> tuple[Channel, Routes | None]:
+    def _solve(self, context: scenes.Context) -> tuple[Channel, Routes | None]:
         """The channel of the scene's present devices, and the routes that were kept for it."""
         traced = self._traced
         snapshot = context.snapshot
         fixed = list(traced.fingerprint) if self._model.keeps_gains else ["geometry"]
         snapshot.require_unchanged(traced.fingerprint, fixed, self._options.has_edges)
         is_doubtful = self._model.keeps_gains and snapshot.cannot_compare(traced.fingerprint)
-        if is_doubtful and not routes.has_same_transfer(context, traced.paths):
+        if is_doubtful and not arrays.has_same_transfer(context, traced.paths):
             snapshot.refuse("materials")
         links = snapshot.links
         links.rx.require_names_of(traced.links.rx)
@@ -191,11 +193,11 @@ class Trace:
         return self._traced.select(np.array([receiver]), np.array([transmitter]))
 
 
-def make_trace(context: routes.Context, model: Model) -> Trace:
+def make_trace(context: scenes.Context, model: Model) -> Trace:
     """The pipeline's launch, and what `model` keeps of it for the other stages."""
     snapshot = context.snapshot
     links = context.read_links()
-    found = routes.launch(context, model.choose_sources(context, links.tx))
+    found = search.launch(context, model.choose_sources(context, links.tx))
     fingerprint = snapshot.record(with_edges=context.options.has_edges)
     traced = replace(model.keep_all(context, links, found), fingerprint=fingerprint)
     release_memory(links.pairs)

@@ -9,7 +9,7 @@ from jaxtyping import Int, Shaped
 from ..optics.geometry import polarisation_angles, spherical_basis
 from ..optics.steps import NO_STEP, Interaction, Step
 from ..optics.wavefronts import Wavefronts
-from ..routes.anchors import Regions
+from ..scene.anchors import Regions
 
 Header = dict[str, Any]  # JSON
 Arrays = dict[str, Shaped[np.ndarray, "..."]]

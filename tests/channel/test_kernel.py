@@ -6,11 +6,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 from support import C, normalised, relative_error, response
 
-from sionna_rm.channel.backend import get_array_types, upload_table
 from sionna_rm.channel.channel import Channel
 from sionna_rm.channel.fronts import StoredPaths
 from sionna_rm.channel.terminals import Links, Terminals
 from sionna_rm.channel.terms import Blocks, Gains, Patches, Terms
+from sionna_rm.kernels.backend import get_array_types, upload_table
 from sionna_rm.optics.wavefronts import Wavefronts
 
 

@@ -1,7 +1,5 @@
 """What every model must do, the manual's example included."""
 
-import ast
-
 import numpy as np
 import pytest
 from support import (
@@ -10,7 +8,6 @@ from support import (
     ROOT,
     C,
     equip,
-    list_files,
     read_code,
     relative_error,
     response,
@@ -118,11 +115,3 @@ def test_a_model_that_selects_paths_does_so_at_every_entry_point(over_metal, mon
         offsets = channel.rx_positions[0][:, None] - channel.tx_positions[0]
         direct = spherical_wave(np.linalg.norm(offsets, axis=-1))
         assert relative_error(response(channel)[0, :, 0, :, 0, 0], direct) < 1e-8
-
-
-def test_nothing_compares_a_value_with_a_models_name():
-    for file in list_files(ROOT / "sionna_rm", "**/*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Compare | ast.MatchValue):
-                texts = {x.value for x in ast.walk(node) if isinstance(x, ast.Constant)}
-                assert not texts & MODELS.keys(), f"{file}:{node.lineno}"

@@ -7,7 +7,7 @@ from scipy.special import fresnel
 from support import FEW, C, equip, relative_error, response, room, wall, write_scene
 
 import sionna_rm as rm
-from sionna_rm.routes.replay import refinement
+from sionna_rm.arrays.replay import refinement
 from sionna_rm.traces.surfaces import tiles
 
 WAVELENGTH = C / 28e9

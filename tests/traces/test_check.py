@@ -5,9 +5,9 @@ import pytest
 from support import FEW, GROUND, equip, exhaustive, relative_error, response, wall, write_scene
 
 import sionna_rm as rm
-from sionna_rm.routes.visibility import polylines
-from sionna_rm.routes.visibility.walls import Walk
 from sionna_rm.traces.plain_geometry import Obstacles
+from sionna_rm.visibility import polylines
+from sionna_rm.visibility.walls import Walk
 
 REFLECTION, REFRACTION, DIFFRACTION = 1, 4, 8
 

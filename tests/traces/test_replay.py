@@ -15,7 +15,7 @@ from support import (
 
 import sionna_rm as rm
 from sionna_rm.channel.terminals import Terminals
-from sionna_rm.routes.anchors import cover
+from sionna_rm.scene.anchors import cover
 
 
 def test_a_screen_that_shadows_half_an_array(tmp_path):

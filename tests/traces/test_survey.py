@@ -23,7 +23,8 @@ from support import (
 )
 
 import sionna_rm as rm
-from sionna_rm.routes.finding import cull, launch
+from sionna_rm.search import culling as cull
+from sionna_rm.search import shoot_and_bounce as launch
 
 USERS = np.random.default_rng(0).uniform([-25, -6, 1], [35, 6, 3], (5, 3)).astype("f")
 

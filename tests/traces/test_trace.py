@@ -4,10 +4,10 @@ import sionna.rt as rt
 from support import FEW, GROUND, canyon, equip, relative_error, response, wall, write_scene
 
 import sionna_rm as rm
+from sionna_rm.em import fields
 from sionna_rm.models import MODELS
-from sionna_rm.routes.finding import launch
-from sionna_rm.routes.solving import fields
 from sionna_rm.scene.editing import make_planar_array
+from sionna_rm.search import shoot_and_bounce as launch
 
 
 def quiet(model):

@@ -12,10 +12,10 @@ from jaxtyping import Complex64, Float64, Int
 import sionna_rm as rm
 
 from ..._progress import make_progress_bar
-from ...channel.budget import require_room
 from ...formats.atomic import replacing
 from ...formats.dataset_file import Layout, create_dataset_file, require_disk_room, write_receivers
 from ...formats.results import Streamed, write_results
+from ...kernels.budget import require_room
 from ...optics.batch import group_rows
 from ...optics.geometry import rotation_matrix
 from ...optics.link_set import LinkSet

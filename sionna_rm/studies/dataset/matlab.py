@@ -7,8 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ...channel.backend import make_slices
 from ...formats.results import AXES, Block, Streamed, write_results
+from ...kernels.backend import make_slices
 from ..shared.settings import name_device
 
 _VALUES_PER_BLOCK = 2**23

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...channel.budget import require_room
 from ...formats.atomic import replacing
 from ...formats.dataset_file import create_dataset_file, require_disk_room, write_receivers
 from ...formats.positions import read_positions
+from ...kernels.budget import require_room
 from ...optics.cautions import Caution, merge_cautions
 from ..jobs import Job, Json, Result, describe_software
 from ..runner import Runner

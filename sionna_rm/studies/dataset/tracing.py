@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float64
 
-from ... import routes, studies
+from ... import scene as scenes
+from ... import studies
 from ...analysis.scenery import find_triangles_near
 from ...channel.terminals import Links
+from ...geometry.routes import Routes
 from ...models import Model, make_model, make_options
 from ...pipeline import compute_channel
-from ...routes.records import Routes
 from ...traces.survey import make_survey
 from ..jobs import Output
 from ..shared.settings import Array, name_device
@@ -89,7 +90,7 @@ def trace_receivers(site: Site, study: DatasetStudy, first: int, users: Users) -
     if len(placed):
         options = site.gather_options(study.model) | {"self_check": study.self_check}
         options["arrays"] = {name: arrays[name] for name in arrays.keys() & scene.transmitters}
-        with routes.Context(scene, make_options(model, **options)) as context:
+        with scenes.Context(scene, make_options(model, **options)) as context:
             launched = _launch_once(context, site, model)
             # The receivers are no devices of the scene, so their arrays join after its check.
             for_all = context.replace(context.options.replace(arrays=arrays))
@@ -110,7 +111,7 @@ class _Receiver(str):
         return f"receiver {self.partition('-')[2] or 0}"
 
 
-def _launch_once(context: "routes.Context", site: Site, model: Model) -> Routes | None:
+def _launch_once(context: "scenes.Context", site: Site, model: Model) -> Routes | None:
     """The routes of this process's survey of `site`; None if `model` has to launch itself."""
     if not model.serves_surveys:
         return None

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from jaxtyping import Complex, Int
 
-from ... import routes, studies
+from ... import reference, studies
+from ... import scene as scenes
 from ...analysis.scenery import select_scenery
 from ...channel.channel import Channel
 from ...channel.pairs import pick_pairs
@@ -125,10 +126,10 @@ def trace_reference(setup: LinkSetup, pairs: Pairs, azimuth: float, per_launch: 
         rx_used, rx_index = np.unique(chosen[:, 0], return_inverse=True)
         tx_used, tx_index = np.unique(chosen[:, 1], return_inverse=True)
         renumbered = np.column_stack([rx_index, tx_index])
-        with routes.Context(scene, options) as context:
+        with scenes.Context(scene, options) as context:
             whole = context.snapshot.links
             links = Links(whole.rx.with_elements(rx_used), whole.tx.with_elements(tx_used))
-            terms = routes.trace_pairs(context, links, 0, renumbered)
+            terms = reference.trace_pairs(context, links, 0, renumbered)
         h = setup.respond(Channel(model.name, context.snapshot.frequency, links, terms))
         return pick_pairs(h, links.size, renumbered)
 

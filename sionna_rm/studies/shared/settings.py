@@ -12,9 +12,9 @@ from jaxtyping import Float64
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 from scipy.constants import Boltzmann
 
-from ...channel.budget import require_room
 from ...formats.scene_files import find_scene
 from ...formats.text import read_text
+from ...kernels.budget import require_room
 from ...optics.foliage import Foliage, check_range
 from ..jobs import Json
 from . import units

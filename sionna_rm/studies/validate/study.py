@@ -16,8 +16,8 @@ from jaxtyping import Complex, Float64
 from pydantic import AfterValidator, Field, model_validator
 
 from ... import studies
-from ...channel.budget import require_room
 from ...formats.paths import read_paths
+from ...kernels.budget import require_room
 from ...optics.displaced import fit_displaced
 from ...optics.foliage import Foliage, check_range, measure_depth
 from ...optics.geometry import unit

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float64
 from scipy.constants import inch, speed_of_light
 
-from ... import routes
+from ... import reference
 from ...analysis.metrics import nmse
 from ...formats.cross_sections import CrossSections, read_cross_sections
 from ...scene.editing import load_faces, make_planar_array, place_devices
@@ -35,7 +35,7 @@ class Tracer:
 
     def trace(self, scene: "Scene", los: bool, rays: int = _RAYS) -> Complex[np.ndarray, " rx"]:
         """The channel to each receive element at the carrier, with absolute delays."""
-        solver = routes.make_sionna_solver() if self.is_sionna else NearFieldSolver()
+        solver = reference.make_sionna_solver() if self.is_sionna else NearFieldSolver()
         paths = solver(scene, los=los, refraction=False, samples_per_src=rays, **self.options)
         return paths.cfr([0.0], normalize_delays=False, out_type="numpy").ravel()
 

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Complex64, Float64, Integer
 from numpy.typing import ArrayLike
 
-from ... import routes
-from ...channel.backend import jit, upload
-from ...channel.budget import require_room
+from ... import scene as scenes
 from ...channel.channel import Channel
 from ...channel.exporting import check_out_type, export_complex, import_tensorflow
 from ...channel.terminals import Links, Terminals
+from ...kernels.backend import jit, upload
+from ...kernels.budget import require_room
 from ...models import make_model, make_options
 from ...optics import checks
 from ...optics.cautions import warn_inaccurate
@@ -64,7 +64,7 @@ def cascade(
         raise TypeError("region is no option of cascade: a surface stays where it is")
     if positions is None and not (orientations is None and velocities is None):
         raise TypeError("orientations and velocities belong to positions, which are missing")
-    with routes.Context(scene, make_options(make_model("replay"), **options)) as context:
+    with scenes.Context(scene, make_options(make_model("replay"), **options)) as context:
         if positions is None:
             rx = context.snapshot.receivers
         else:
@@ -83,7 +83,7 @@ class Cascade:
         frequency: Carrier [Hz].
     """
 
-    def __init__(self, context: routes.Context, survey: SurfaceSurvey, links: Links) -> None:
+    def __init__(self, context: scenes.Context, survey: SurfaceSurvey, links: Links) -> None:
         self.frequency: float = context.snapshot.frequency
         self._survey = survey
         self._links = links
@@ -133,7 +133,7 @@ class Cascade:
         Returns:
             A new cascade with num_rx = n.
         """
-        with routes.Context(scene, self._survey.options) as context:
+        with scenes.Context(scene, self._survey.options) as context:
             self._survey.require_fit(context)
             rx = context.make_receivers(positions, orientations, velocities)
             return Cascade(context, self._survey, Links(rx, context.snapshot.transmitters))

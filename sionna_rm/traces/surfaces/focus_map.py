@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Complex, Float32
 from numpy.typing import ArrayLike
 
-from ... import routes
+from ... import scene as scenes
 from ..._progress import track
-from ...channel.backend import make_slices
-from ...channel.budget import require_room
 from ...channel.terminals import Links, Terminals
+from ...kernels.backend import make_slices
+from ...kernels.budget import require_room
 from ...models import Model
 from ...optics import checks
-from ...routes.options import Arrays
+from ...options import Arrays
 from ..survey import Survey, make_survey_model
 from .cascade import Cascade, sample_leg
 from .coefficients import Settings, flatten_batch, read_coefficients, read_settings
@@ -84,7 +84,7 @@ def focus_map(
         and survey._record.options.with_arrays(None).arrays != options.arrays
     ):
         raise ValueError("The survey and the cascade have different arrays. Choose by arrays=.")
-    with routes.Context(scene, options.with_arrays(arrays)) as context:
+    with scenes.Context(scene, options.with_arrays(arrays)) as context:
         tx = context.snapshot.transmitters
         if weights is None and len(tx) * tx.antennas > 1:
             raise ValueError(f"weights of shape [{len(tx)}, {tx.antennas}] are needed")
@@ -138,7 +138,7 @@ def _broadcast(sent: Settings, cells: Settings) -> list[Settings]:
 
 
 def _make_direct_source(
-    context: routes.Context, survey: Survey, sent: Settings, model: Model
+    context: scenes.Context, survey: Survey, sent: Settings, model: Model
 ) -> _Source:
     """What gives any receivers' signals along the paths of `survey`, for the weights `sent`."""
     context = context.replace(survey._record.options.replace(arrays=context.options.arrays))
@@ -154,7 +154,7 @@ def _make_direct_source(
 
 
 def _make_surface_source(
-    context: routes.Context, cascade: Cascade, sent: Settings, cells: Settings, model: Model
+    context: scenes.Context, cascade: Cascade, sent: Settings, cells: Settings, model: Model
 ) -> _Source:
     """What gives any receivers' signals by way of the surface, whose coefficients are `cells`."""
     surface = cascade._survey

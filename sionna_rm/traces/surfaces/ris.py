@@ -7,10 +7,11 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import routes
-from ...channel.budget import require_room
+from ... import scene as scenes
+from ... import search
 from ...channel.channel import Channel
 from ...channel.terminals import Links, Terminals
+from ...kernels.budget import require_room
 from ...models import Model, Replay, make_model
 from ...optics import checks
 from ...optics.wavefronts import End
@@ -79,22 +80,22 @@ class SurfaceSurvey:
             optics' jA/(4π·d1·d2).
     """
 
-    def __init__(self, context: routes.Context, ris: RIS) -> None:
+    def __init__(self, context: scenes.Context, ris: RIS) -> None:
         self.grid = ris.num_rows, ris.num_cols
         self.coupling: complex = 4j * np.pi * np.asarray(ris.spacing).prod().item()
         self.cells = ris._make_cells(context.snapshot.wavelength)
         context.snapshot.require_local_coordinates(self.cells.positions)
-        self.exposed = routes.legs.lift_off_wall(context, self.cells)
-        self.known = routes.launch(context, Replay.cover(context, self.exposed).list_anchors())
+        self.exposed = scenes.surface_cells.lift_off_wall(context, self.cells)
+        self.known = search.launch(context, Replay.cover(context, self.exposed).list_anchors())
         self.options = context.options.keep_arrays_of(context.snapshot.transmitters.names)
         self.fingerprint = context.snapshot.fingerprint
 
-    def require_fit(self, context: routes.Context) -> None:
+    def require_fit(self, context: scenes.Context) -> None:
         """Refuse another geometry, and another carrier too, since it sets the cells' size."""
         context.snapshot.require_unchanged(self.fingerprint, ["geometry", "frequency"])
 
     def solve_leg(
-        self, context: routes.Context, end: End, devices: Terminals, model: Model | None = None
+        self, context: scenes.Context, end: End, devices: Terminals, model: Model | None = None
     ) -> Channel:
         """The channel from the cells to `devices`, which are the scene's at `end`, or users."""
         what = f"The paths from {self.cells.elements:,} cells to {len(devices):,} devices"
@@ -103,10 +104,10 @@ class SurfaceSurvey:
         require_room(what, pairs, _BYTES_PER_PAIR, advice)
         model = model or make_model("replay")
         terms = []
-        for array, numbers in routes.group_by_array(devices, context.snapshot.arrays):
+        for array, numbers in scenes.group_by_array(devices, context.snapshot.arrays):
             own = context.with_arrays({end: array})
             own.cautions = []
-            own = routes.legs.make_leg_context(own, end, self.options.replace(arrays=None))
+            own = scenes.surface_cells.make_leg_context(own, end, self.options.replace(arrays=None))
             links = Links(devices[numbers], self.exposed)
             part = compute_channel(own, model, links, self.known)
             context.adopt_cautions(own.cautions, numbers, np.zeros(1, int))

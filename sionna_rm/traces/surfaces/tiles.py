@@ -10,13 +10,14 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Complex, Int
 
-from ... import routes
+from ... import arrays
+from ... import scene as scenes
 from ...channel.terminals import Links, Terminals
+from ...geometry.box_trees import order_spatially
+from ...geometry.routes import Routes
 from ...models import Model
 from ...optics.geometry import norm
 from ...pipeline import compute_channel
-from ...routes.finding.trees import order_spatially
-from ...routes.records import Routes
 
 Responses = Complex[np.ndarray, "points rx_antennas tx_antennas"]
 
@@ -29,7 +30,7 @@ _MARGIN = 30
 
 
 def respond_at_carrier(
-    context: routes.Context, model: Model, links: Links, known: Routes
+    context: scenes.Context, model: Model, links: Links, known: Routes
 ) -> Responses:
     """The response at the carrier at each receiver. They all have the same orientation."""
     rx = links.rx
@@ -47,14 +48,14 @@ def respond_at_carrier(
     return responses
 
 
-def _solve(context: routes.Context, model: Model, links: Links, known: Routes) -> Responses:
+def _solve(context: scenes.Context, model: Model, links: Links, known: Routes) -> Responses:
     channel = compute_channel(context, model, links, known)
     h = channel.cfr(np.zeros(1), normalize_delays=False, out_type="numpy")
     return h.reshape(len(links.rx), links.rx.antennas, -1)
 
 
 def _choose_tiles(
-    context: routes.Context, model: Model, links: Links
+    context: scenes.Context, model: Model, links: Links
 ) -> Int[np.ndarray, "tiles points"]:
     """The receivers of each tile. The last tile repeats one to be full."""
     rx = links.rx
@@ -69,7 +70,7 @@ def _choose_tiles(
     points = rx.positions[tiles]
     is_compact = norm(np.ptp(points, axis=1)) <= 2 * _WIDEST
     # A warning has to name the very point that touches a transmitter.
-    is_touching = routes.placement.find_touching(links).reshape(len(rx), -1)
+    is_touching = arrays.placement.find_touching(links).reshape(len(rx), -1)
     return tiles[is_compact & ~is_touching[tiles].any(axis=(1, 2))]
 
 

@@ -1,0 +1,9 @@
+from . import centres as centres
+from . import placement as placement
+from .centres import has_same_transfer as has_same_transfer
+from .diffuse.centres import trace_diffuse as trace_diffuse
+from .diffuse.solving import add_diffuse as add_diffuse
+from .diffuse.solving import trace_diffuse_terms as trace_diffuse_terms
+from .replay.refinement import replay_batches as replay_batches
+from .replay.refinement import replay_links as replay_links
+from .self_check import SelfCheck as SelfCheck

@@ -1,0 +1,46 @@
+"""Batches of paths, and the kernel of their gains, which is compiled once for all its callers."""
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from ..channel.routed import PathBatch
+from ..channel.terminals import Links
+from ..scene.context import Context
+from .fields import carries_power, compute_transfer, couple_antennas, require_finite
+
+
+@dataclass(frozen=True)
+class PathGains:
+    """The strength of each lane's path.
+
+    Attributes:
+        length: The path's length [m].
+        amplitudes: Gain × length [m] as (real, imaginary), for each pair of polarisations.
+        matched_power: A bound on `power`, as if the antennas' polarisations matched the path's.
+        has_power: Whether any antennas at all could receive something.
+    """
+
+    length: mi.Float64
+    amplitudes: list[mi.Array2f]
+    matched_power: mi.Float64
+    has_power: mi.Bool
+
+    @property
+    def power(self) -> mi.Float64:
+        """The sum of the amplitudes' squared magnitudes [m²]."""
+        return sum(dr.squared_norm(mi.Array2f64(amplitude)) for amplitude in self.amplitudes)
+
+
+def compute_gains(context: Context, links: Links, paths: PathBatch) -> PathGains:
+    """Compute the gains of paths that are taken to be unobstructed."""
+    dr.make_opaque(paths)
+    unfolded = paths.unfold(context.geometry)
+    transfer = compute_transfer(context, unfolded)
+    amplitudes, antenna_power = couple_antennas(context, links, paths.link, transfer)
+    has_power = carries_power(transfer.power, unfolded.length)
+    gains = PathGains(unfolded.length, amplitudes, transfer.power * antenna_power, has_power)
+    dr.schedule(gains)
+    require_finite(amplitudes)
+    return gains

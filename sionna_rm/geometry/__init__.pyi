@@ -1,0 +1,1 @@
+from .meshes import Meshes as Meshes

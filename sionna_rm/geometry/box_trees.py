@@ -1,0 +1,128 @@
+"""Nested groups of points or boxes, and searching them on the device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import drjit as dr
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..kernels.backend import jit, make_lanes, make_slices, take, upload_table
+from ..kernels.control import find_lanes
+
+Points = Float[np.ndarray, "points 3"]
+Boxes = Float[np.ndarray, "2 3 boxes"]  # m, the low corners and the high ones
+Meets: TypeAlias = "Callable[[jit.UInt32, jit.Array3f64, jit.Array3f64], jit.Bool]"
+
+_BRANCHING = 16
+_GAP = -1
+_MOST_CHANGED = 0.25  # A `SceneTree` is sorted anew above this share.
+
+
+def order_spatially(points: Points, smallest: int = _BRANCHING) -> Int[np.ndarray, " points"]:
+    """The order of a k-d tree's leaves, in which every aligned run of 2ᵏ ≥ `smallest` is compact.
+
+    Each run is sorted along its longest side, and then halved.
+    """
+    rows = np.arange(len(points))
+    order = rows
+    size = 1 << (len(points) - 1).bit_length()
+    while size > smallest and len(points):
+        ordered = points[order]
+        starts = rows[::size]
+        sides = np.maximum.reduceat(ordered, starts) - np.minimum.reduceat(ordered, starts)
+        # Rounding keeps a square's two sides equal, so that all squares are cut alike.
+        axis = sides.round(6).argmax(axis=1)[rows // size]
+        order = order[np.lexsort((ordered[rows, axis], rows // size))]
+        size //= 2
+    return order
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """A bounding volume hierarchy: `size` boxes, and a coarser tree with a box for each 16."""
+
+    size: int
+    low: jit.Array3f64 | jit.Array3f
+    high: jit.Array3f64 | jit.Array3f
+    coarser: Tree | None
+
+    @classmethod
+    def from_boxes(cls, low: Points, high: Points) -> Self:
+        """From the corners of boxes in the order of `order_spatially`; low > high leaves a gap."""
+        coarser = None
+        if len(low) > _BRANCHING:
+            starts = np.arange(0, len(low), _BRANCHING)
+            bounds = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+            coarser = cls.from_boxes(*bounds)
+        # The boxes of a scene's triangles are exact in float32, which halves their memory.
+        kind = jit.Array3f if low.dtype == high.dtype == np.float32 else jit.Array3f64
+        return cls(len(low), upload_table(kind, low), upload_table(kind, high), coarser)
+
+    def search(
+        self, count: int, meets: Meets, lanes: int
+    ) -> Iterator[tuple[jit.UInt32, jit.UInt32]]:
+        """The pairs of an item below `count` and a box for which `meets(item, low, high)` holds.
+
+        An item that meets a box has to meet every box around that one. The pairs come in the order
+        of the items, with at most so many `lanes` in use at a time.
+        """
+        for item, box in self._list_children(count, meets, lanes):
+            last = dr.opaque(jit.UInt32, self.size - 1)
+            low, high = map(jit.Array3f64, take([self.low, self.high], dr.minimum(box, last)))
+            exists = (box <= last) & (low.x <= high.x)
+            if dr.width(hits := find_lanes(meets(item, low, high) & exists)):
+                item, box = take([item, box], hits)
+                dr.eval(item, box)
+                yield item, box
+
+    def _list_children(
+        self, count: int, meets: Meets, lanes: int
+    ) -> Iterator[tuple[jit.UInt32, jit.UInt32]]:
+        """Each item with each box inside a coarser one that it meets."""
+        if self.coarser is None:
+            for part in make_slices(count, lanes // self.size):
+                item, box = make_lanes(part.stop - part.start, self.size)
+                yield item + dr.opaque(jit.UInt32, part.start), box
+            return
+        for item, box in self.coarser.search(count, meets, lanes):
+            for part in make_slices(dr.width(item), lanes // _BRANCHING):
+                parent, child = make_lanes(part.stop - part.start, _BRANCHING)
+                parent += dr.opaque(jit.UInt32, part.start)
+                yield take(item, parent), take(box, parent) * _BRANCHING + child
+
+
+class SceneTree:
+    """A `Tree` over things of a scene, of which few move from one call to the next.
+
+    Sorting is most of the work. So what has stayed keeps its place, what has gone leaves a gap, and
+    what is new is sorted in at the end. That changes how fast a search is, and not what it finds.
+    """
+
+    def __init__(self, boxes: Boxes, earlier: Int[np.ndarray, " places"]) -> None:
+        """`earlier` is the last tree's `order` in today's numbers, with −1 for what has gone."""
+        low, high = boxes
+        order = np.trim_zeros(earlier - _GAP, "b") + _GAP
+        is_new = np.ones(low.shape[1] + 1, bool)
+        is_new[order] = False
+        if is_new.sum() + (order == _GAP).sum() > len(is_new) * _MOST_CHANGED:
+            order = order[:0]
+            is_new[:] = True
+        new = np.flatnonzero(is_new[:-1])
+        gap = np.full(-len(order) % _BRANCHING**2, _GAP)
+        order = np.concatenate([order, gap, new[order_spatially((low[:, new] + high[:, new]).T)]])
+        self.order = order.astype(np.int32)
+        low = np.pad(low, [(0, 0), (0, 1)], constant_values=np.inf).take(order, axis=1)
+        high = np.pad(high, [(0, 0), (0, 1)], constant_values=-np.inf).take(order, axis=1)
+        self._tree = Tree.from_boxes(low.T, high.T)
+        self._order = upload_table(jit.UInt32, np.maximum(order, 0))
+
+    def search(
+        self, count: int, meets: Meets, lanes: int
+    ) -> Iterator[tuple[jit.UInt32, jit.UInt32]]:
+        """As `Tree.search`, with the things' numbers in place of the boxes'."""
+        for item, box in self._tree.search(count, meets, lanes):
+            yield item, take(self._order, box)

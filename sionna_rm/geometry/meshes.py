@@ -1,0 +1,226 @@
+"""A scene's triangles on the host, numbered the same way every time the scene is loaded."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from functools import cached_property
+from hashlib import blake2b
+from itertools import zip_longest
+from weakref import WeakKeyDictionary
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import sionna.rt as rt
+from jaxtyping import Float, Float32, Float64, Int, Integer
+
+from ..kernels.backend import look_up, upload_indices
+from ..optics.batch import group_rows
+from ..optics.geometry import norm
+from .assembly import Assembly
+from .edges import Edges
+from .mirrors import Mirrors, Pairs
+from .parts import Part
+
+_Numbers = Integer[np.ndarray, "*batch"]
+
+NO_TRIANGLE = -1
+_INVALID = 0xFFFFFFFF  # Mitsuba's and Sionna's number for no shape, primitive or side.
+_cache: WeakKeyDictionary[rt.Scene, Meshes] = WeakKeyDictionary()
+
+
+class Meshes:
+    """All triangles of a scene, numbered through its meshes.
+
+    Meshes are ordered by content, because Sionna's names and ids vary from load to load. Mitsuba
+    knows a triangle by a pointer to its shape and by its primitive, the number within that shape.
+
+    Attributes:
+        shapes: Mitsuba's meshes, in that order.
+        digest: A hash of all vertices and faces. Saved traces hold it, so it must not change.
+        assembly: The shapes that have any triangles. Where none has, one triangle of no area fills
+            the tables.
+    """
+
+    def __init__(self, shapes: list[mi.Mesh], before: Meshes | None = None) -> None:
+        """Read `shapes`. What is known of those that were there `before` is not worked out anew."""
+        # Holding the buffers keeps Dr.Jit from reusing their indices, which `_identify` lists.
+        self._held = [type(buffer)(buffer) for shape in shapes for buffer in _get_buffers(shape)]
+        known = before._digests if before else {}
+        self._digests: dict[tuple[int, ...], bytes] = {
+            identity: known.get(identity) or _take_digest(shape)
+            for identity, shape in zip(_identify(shapes), shapes, strict=True)
+        }
+        digests = list(self._digests.values())
+        order = sorted(range(len(shapes)), key=digests.__getitem__)
+        self.shapes = [shapes[index] for index in order]
+        digests.sort()
+        self.digest = blake2b(b"".join(digests), digest_size=16).hexdigest()
+        self._first = np.cumsum([0, *(shape.face_count() for shape in self.shapes)])
+        pointers = [dr.reinterpret_array(mi.UInt32, mi.ShapePtr(shape))[0] for shape in self.shapes]
+        self._pointers = np.array(pointers, np.uint32)
+        self._first_by_pointer = np.zeros(self._pointers.max(initial=0) + 1, np.int64)
+        self._first_by_pointer[self._pointers] = self._first[:-1]
+
+        # Copies of one mesh are told apart by their place among the copies.
+        keys = [(digest, k - bisect_left(digests, digest)) for k, digest in enumerate(digests)]
+        kept = before._parts if before else {}
+        self._parts: dict[tuple[bytes, int], Part] = {
+            key: kept.get(key) or Part(_read_corners(shape))
+            for key, shape in zip(keys, self.shapes, strict=True)
+            if shape.face_count()
+        }
+        parts = list(self._parts.values()) or [Part(np.zeros((1, 3, 3), np.float32))]
+        self.assembly: Assembly = (before.assembly if before else Assembly([], [])).rearrange(parts)
+
+    @classmethod
+    def from_scene(cls, scene: rt.Scene) -> Meshes:
+        """The meshes of a Sionna scene. Only those that have changed are read again."""
+        shapes = scene.mi_scene.shapes()
+        before = _cache.get(scene)
+        if before is None or list(before._digests) != _identify(shapes):
+            _cache[scene] = cls(shapes, before)
+        return _cache[scene]
+
+    @cached_property
+    def all_corners(self) -> Float32[np.ndarray, "triangles 3 3"]:
+        """The triangles' corners [m]."""
+        return self.assembly.corners[: self._first[-1]]
+
+    @property
+    def mirrors(self) -> Mirrors:
+        return self.assembly.mirrors
+
+    @cached_property
+    def pooled_mirrors(self) -> tuple[_Numbers, Pairs]:
+        """Each triangle's mirror in old files, and those, sorted, with each of today's in it."""
+        pooled = Mirrors.from_corners(self.assembly.corners.astype(float)).mirror
+        pairs = np.column_stack([pooled, self.mirrors.mirror])
+        return pooled, pairs[group_rows(pairs)[0]].T
+
+    @cached_property
+    def edges(self) -> Edges:
+        """Those that Sionna sees: a wedge's two faces belong to one mesh."""
+        solid = [shape for shape in self.shapes if shape.face_count()]
+        pieces = []
+        for part, shape in zip_longest(self.assembly.parts, solid):
+            if part.edges is None:
+                opposite = _read_opposite_sides(shape) if shape else np.arange(3)
+                part.edges = Edges.from_corners(part.corners.astype(float), opposite)
+            pieces.append(part.edges)
+        return Edges.merge(pieces, self.assembly.triangles)
+
+    @cached_property
+    def owners(self) -> Int[np.ndarray, " triangles"]:
+        """Each triangle's place in `shapes`."""
+        counts = np.diff(self._first) if self._first[-1] else [1]
+        return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+
+    @cached_property
+    def sphere(self) -> tuple[Float64[np.ndarray, "3"], float]:
+        """The centre and the radius [m] of a sphere around everything."""
+        low = np.min([part.low for part in self.assembly.parts], axis=0)
+        high = np.max([part.high for part in self.assembly.parts], axis=0)
+        return (low + high) / 2, float(norm(high - low)) / 2
+
+    @property
+    def rounding(self) -> float:
+        """How far [m] float32 can put a ray that starts in free space from its true line."""
+        centre, radius = self.sphere
+        return 2 * float(np.finfo(np.float32).eps) * (float(np.abs(centre).max()) + radius + 1)
+
+    def read_gradients(self) -> mi.Point3f | None:
+        """For each corner of each triangle, zero with its gradient; None if no mesh has one."""
+        moves = dr.zeros(mi.Point3f, 3 * int(self._first[-1]))
+        for shape, first in zip(self.shapes, self._first.tolist(), strict=False):
+            positions, faces = _get_buffers(shape)
+            if dr.grad_enabled(positions):
+                move = dr.gather(mi.Point3f, positions - dr.detach(positions), faces)
+                dr.scatter(moves, move, dr.arange(mi.UInt32, len(faces)) + 3 * first)
+        return moves if dr.grad_enabled(moves) else None
+
+    def number_hit(self, hit: mi.PreliminaryIntersection3f) -> mi.UInt32:
+        """The triangle of a Mitsuba intersection; 0 for a miss."""
+        return self.number_on_device(hit.shape, hit.prim_index, hit.is_valid())
+
+    def number_on_device(
+        self, shape: mi.ShapePtr, primitive: mi.UInt32, active: mi.Bool
+    ) -> mi.UInt32:
+        """The triangle that is a shape's `primitive`; 0 where not `active`."""
+        pointer = dr.select(active, dr.reinterpret_array(mi.UInt32, shape), 0)
+        return dr.select(active, look_up(self._first_by_pointer, pointer) + primitive, 0)
+
+    def locate_on_device(self, triangle: mi.UInt32) -> tuple[mi.ShapePtr, mi.UInt32]:
+        """The shape and the primitive of each lane's triangle."""
+        owner = look_up(self.owners, triangle)
+        shape = dr.reinterpret_array(mi.ShapePtr, look_up(self._pointers, owner))
+        return shape, triangle - look_up(self._first, owner)
+
+    def number_triangles(self, pointers: _Numbers, primitives: _Numbers) -> _Numbers:
+        """The triangles that are these shapes' `primitives`; `NO_TRIANGLE` without a shape."""
+        first = self._first_by_pointer.take(pointers, mode="clip")
+        return np.where((pointers == _INVALID) | (pointers == 0), NO_TRIANGLE, first + primitives)
+
+    def locate(self, triangles: _Numbers) -> tuple[_Numbers, _Numbers]:
+        """The shapes' pointers and the primitives of `triangles`, as Sionna's tensors hold them."""
+        pointers, primitives = np.full((2, *triangles.shape), _INVALID, np.uint32)
+        real = triangles != NO_TRIANGLE
+        owner = self.owners[triangles[real]]
+        pointers[real] = self._pointers[owner]
+        primitives[real] = triangles[real] - self._first[owner]
+        return pointers, primitives
+
+    def find_edges(self, triangles: _Numbers, points: Float[np.ndarray, "edges 3"]) -> _Numbers:
+        """The edge of each triangle whose middle is nearest its point [m], as in `Edges.side`."""
+        corners = self.all_corners[triangles]
+        middles = (corners + np.roll(corners, -1, axis=1)) / 2
+        sides = 3 * triangles + norm(middles - points[:, None]).argmin(axis=1)
+        return self.edges.side[self.edges.row[sides]] if len(sides) else sides
+
+
+def get_name(shape: mi.Mesh) -> str:
+    """The name under which the scene lists the object of `shape`."""
+    return rt.SceneObject.shape_id_to_name(shape.id())
+
+
+def read_velocity(shape: mi.Mesh) -> mi.Vector3f | None:
+    """The velocity [m/s] of `shape` with any gradient that it has, or None if it was given none.
+
+    Sionna's solver reads this attribute. `SceneObject.velocity` knows only what was set through it.
+    """
+    if not shape.has_attribute("velocity"):
+        return None
+    return mi.Vector3f(shape.eval_attribute_3("velocity", dr.zeros(mi.SurfaceInteraction3f)))
+
+
+def _get_buffers(shape: mi.Mesh) -> tuple[mi.Float, mi.UInt32]:
+    return shape.vertex_positions_buffer(), shape.faces_buffer()
+
+
+def _take_digest(shape: mi.Mesh) -> bytes:
+    content = b"".join(buffer.numpy().tobytes() for buffer in _get_buffers(shape))
+    return blake2b(content, digest_size=16).digest()
+
+
+def _read_corners(shape: mi.Mesh) -> Float32[np.ndarray, "triangles 3 3"]:
+    vertices, faces = (buffer.numpy().reshape(-1, 3) for buffer in _get_buffers(shape))
+    corners = vertices[faces]
+    if not np.isfinite(corners).all():
+        raise ValueError(
+            f"The object {get_name(shape)!r} has vertices at NaN or infinity, as after such a "
+            "position, orientation or scaling. Sionna moves an object from where it is, so a new "
+            "pose cannot mend it. Remove it with scene.edit, and add it anew."
+        )
+    return corners
+
+
+def _read_opposite_sides(shape: mi.Mesh) -> Int[np.ndarray, " sides"]:
+    """The side that each side touches, or itself."""
+    sides = np.arange(3 * shape.face_count())
+    opposite = shape.opposite_dedge(upload_indices(sides)).numpy().astype(np.int64)
+    return np.where(opposite == _INVALID, sides, opposite)
+
+
+def _identify(shapes: list[mi.Mesh]) -> list[tuple[int, ...]]:
+    """Numbers that change whenever a mesh is replaced or edited."""
+    return [(id(shape), *(buffer.index for buffer in _get_buffers(shape))) for shape in shapes]

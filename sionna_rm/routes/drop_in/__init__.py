@@ -1,1 +1,0 @@
-"""A channel in the guise of Sionna's own `Paths`, gradients included."""

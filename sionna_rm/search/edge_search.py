@@ -1,0 +1,272 @@
+"""Proposing from the geometry those routes over edges that could matter."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from jaxtyping import Int
+
+from .._progress import track
+from ..em.edges.round_body import MOST_CREEP, measure_facet_tilts, measure_turn
+from ..em.edges.wedge import SMOOTH
+from ..em.gains import compute_gains
+from ..geometry.bundles import SLACK, Bundle
+from ..geometry.full_edges import NO_BODY
+from ..geometry.images import Unfolded
+from ..geometry.wedges import Passage
+from ..kernels.backend import download, upload_rows
+from ..optics.batch import group_rows
+from ..optics.geometry import norm
+from ..optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step, close_gaps
+from ..visibility.clearance import EDGE_CLEARANCE, compute_edge_clearance
+from .culling import may_meet_mirrors
+from .nearby import MirrorPaths, NearbyEdges, Values, bound_detour, estimate_share
+from .proposals import Mask, Prober, Proposals
+
+# A wave with less than this share of its link's power is not looked for.
+_FLOOR = 2e-5
+# Nor is an edge that lengthens a path by more wavelengths, however weak the link is.
+_LONGEST_DETOUR = 40
+# A search tries about so many routes for each link. A street in a city needs up to a million.
+_MOST_PROPOSALS = 2**21
+# Each facet of a body has all its ribs nearby, so the search grows with the square of their number.
+_MOST_RIBS = 256
+# A route brings two corners, and a segment for each of its steps, on the host and on the device.
+_LANES_PER_PROPOSAL = 8
+
+Search = Literal["first edge", "edge after", "edge before"]
+
+
+class EdgeSearch:
+    """The searches for the `prober`'s links.
+
+    Attributes:
+        link_power: The least power that each link is known to have.
+        is_cut_short: Whether a link has too many edges near its paths to try them all.
+        batch_size: How many routes to give a search at once.
+    """
+
+    def __init__(self, prober: Prober) -> None:
+        self.prober = prober
+        self.context = prober.context
+        self.edges = self.context.full_edges
+        self.wavelength = self.context.snapshot.wavelength
+        self.link_power = np.zeros(len(prober.batch.members))
+        self.is_cut_short = np.zeros(len(prober.batch.members), bool)
+        self.batch_size = max(1, self.context.options.lanes // _LANES_PER_PROPOSAL)
+        self._tried: Counter[Search] = Counter()
+
+    def is_strong(self, proposals: Proposals, share: float = _FLOOR) -> Mask:
+        return proposals.power > share * self.link_power[proposals.member]
+
+    def is_rib(self, proposals: Proposals) -> Mask:
+        return self.edges.is_rib(Step.unpack(proposals.edge_code))
+
+    def _bound_detours(self, proposals: Proposals) -> Values:
+        """The longest detour [m] with which an edge near each path could matter."""
+        share = _FLOOR * self.link_power[proposals.member] / np.maximum(proposals.power, 1e-300)
+        return np.minimum(bound_detour(share, self.wavelength), _LONGEST_DETOUR * self.wavelength)
+
+    def cull(self, proposals: Proposals, detours: Values | float = 0.0) -> Proposals:
+        """Those that may meet their mirrors, or pass them with at most the `detours` [m]."""
+        if not len(proposals):
+            return proposals
+        batch = self.prober.upload(proposals)
+        detour = upload_rows(mi.Float64, np.broadcast_to(detours, len(proposals)))
+        surfaces = self.context.geometry.look_up(batch.steps)
+        length = Unfolded(replace(surfaces, second_wedge=None), batch.source, batch.target).length
+        # It is the radius of the ellipsoid's waist.
+        margin = dr.sqrt(detour * (2 * length + detour)) / 2
+        radii = tuple(margin + dr.opaque(mi.Float64, x) for x in self.prober.radii[::-1])
+        bundle = Bundle(self.context.geometry, batch.steps, batch.source, batch.target, radii)
+        return proposals[download(may_meet_mirrors(self.context, bundle), len(proposals))]
+
+    def _estimate_free_power(self, proposals: Proposals) -> Proposals:
+        """With each route's power between the centres, as if nothing were in its way."""
+        if not len(proposals):
+            return proposals
+        batch = self.prober.upload(proposals)
+        gains = compute_gains(self.context, self.prober.batch.links, batch)
+        power = download(gains.matched_power / dr.square(gains.length), len(proposals))
+        return replace(proposals, power=np.nan_to_num(power, posinf=0))
+
+    def estimate_from_direct(self, proposals: Proposals) -> Proposals:
+        """With the knife edge's share of the power that the direct path would have."""
+        if not len(proposals):
+            return proposals
+        paths = self.prober.join_centres(proposals)
+        length = download(paths.unfold(self.context.geometry).length, len(paths))
+        detour = np.maximum(length - norm(paths.target - paths.source), 0)
+        free = (self.wavelength / (4 * np.pi * length)) ** 2
+        return replace(proposals, power=free * estimate_share(detour, self.wavelength))
+
+    def find_edges(self, of_mirrors: Proposals) -> Iterator[Proposals]:
+        """The routes with one sharp edge near those of mirrors alone, and then those with a rib."""
+        over_bodies = [of_mirrors[:0]]
+        for batch in of_mirrors.split(self.context.options.lanes):
+            parents = self.cull(batch, _LONGEST_DETOUR * self.wavelength)
+            over_bodies.append(self._replace_round_facets(parents))
+            parents = self._estimate_free_power(parents[~self._meets_smooth_facet(parents)])
+            parents = parents[(self._bound_detours(parents) >= 0) & (parents.power > 0)]
+            parents = self.cull(parents, self._bound_detours(parents))
+            paths = self.prober.join_centres(parents)
+            for _, found in self._add_nearby("first edge", parents, paths):
+                is_rib = self.is_rib(found)
+                over_bodies.append(self.keep_one_per_family(found[is_rib]))
+                yield from found[~is_rib].split(self.batch_size)
+        yield from self._list_ribs(self.keep_one_per_family(Proposals.concatenate(over_bodies)))
+
+    def number_families(self, singles: Proposals) -> Int[np.ndarray, " paths"]:
+        """Equal for the parts of one wave: an edge and its corners, or all ribs of a body."""
+        steps = Step.unpack(singles.steps.astype(np.int64))
+        names = steps.code - steps.corner
+        names = np.where(self.edges.is_rib(steps), -1 - self.edges.body[steps.triangle], names)
+        return group_rows(np.column_stack([singles.member, names]))[1]
+
+    def keep_one_per_family(self, singles: Proposals) -> Proposals:
+        """The strongest of each."""
+        singles = singles[np.argsort(-singles.power, kind="stable")]
+        return singles[np.unique(self.number_families(singles), return_index=True)[1]]
+
+    def _add_nearby(
+        self, search: Search, parents: Proposals, paths: MirrorPaths
+    ) -> Iterator[tuple[Int[np.ndarray, " rows"], Proposals]]:
+        """Each of the `parents`' `paths` with each edge near it, and which path that was.
+
+        The strongest parents come first, and each `search` stops when it has found too many.
+        """
+        share = parents.power / np.maximum(self.link_power[parents.member], 1e-30)
+        order = np.argsort(-share, kind="stable")
+        allowed = _MOST_PROPOSALS * (1 + len(self.link_power))
+        detours = self._bound_detours(parents)
+        for near in NearbyEdges.find(self.context, paths[order], detours[order], self.batch_size):
+            if self._tried[search] > allowed:
+                self.is_cut_short[parents.member[order[near.path[0] :]]] = True
+                return
+            self._tried[search] += len(near)
+            rows = order[near.path]
+            power = parents.power[rows] * estimate_share(near.detour, self.wavelength)
+            yield rows, Proposals(parents.member[rows], near.steps, power)
+
+    def _meets_smooth_facet(self, of_mirrors: Proposals) -> Mask:
+        """Whether each reflects off a facet that is smooth at any angle, or is one of very many."""
+        steps = Step.unpack(of_mirrors.steps)
+        is_smooth = self.edges.roughness[steps.triangle] <= SMOOTH * self.wavelength
+        is_smooth |= self.edges.rib_counts[self.edges.body[steps.triangle]] > _MOST_RIBS
+        is_round = steps.is_reflection & (self.edges.body[steps.triangle] != NO_BODY)
+        return np.logical_or.reduce(is_round & is_smooth, axis=1)
+
+    def _replace_round_facets(self, of_mirrors: Proposals) -> Proposals:
+        """Those that reflect off one round body, with any rib of that body in the facet's place."""
+        steps = Step.unpack(of_mirrors.steps)
+        bodies = np.where(steps.is_reflection, self.edges.body[steps.triangle], NO_BODY)
+        rows = np.flatnonzero((bodies != NO_BODY).sum(axis=1) == 1)
+        rib = Step(Interaction.DIFFRACTION, self.edges.find_a_rib(bodies[rows].max(axis=1))).code
+        codes = np.where(bodies[rows] == NO_BODY, of_mirrors.steps[rows], rib[:, None])
+        member = of_mirrors.member[rows]
+        # For all that is known yet, it is as strong as the rest of the link.
+        return Proposals(member, codes.astype(np.uint32), self.link_power[member] + 1e-30)
+
+    def _list_ribs(self, families: Proposals) -> Iterator[Proposals]:
+        """For each route over a body, those over its ribs that may have a wave for some pair.
+
+        The ribs of one route stay together.
+        """
+        bodies = self.edges.body[Step.unpack(families.edge_code).triangle]
+        batches = np.cumsum(self.edges.rib_counts[bodies]) // self.batch_size
+        for number in track("trying ribs", np.unique(batches).tolist()):
+            batch = batches == number
+            family, side = self.edges.list_ribs(bodies[batch])
+            ribs = families[batch][family]
+            codes = Step(Interaction.DIFFRACTION, side).code[:, None]
+            steps = np.where(Step.unpack(ribs.steps).is_edge, codes, ribs.steps).astype(np.uint32)
+            parts = replace(ribs, steps=steps).split(self.batch_size)
+            yield Proposals.concatenate([ribs[:0], *map(self._keep_carriers, parts)])
+
+    def _keep_carriers(self, ribs: Proposals) -> Proposals:
+        """Those within the arrays' reach of `carries_wave`, and those that may act as edges."""
+        passage = self.prober.join_centres(ribs).unfold(self.context.geometry).first
+        spread = mi.Float64(0)
+        rib = passage.finite_wedge.rib
+        for end, radius in zip((passage.target, passage.source), self.prober.radii, strict=True):
+            _, rho = passage.wedge.project(end)
+            distance = dr.select(rib.is_straight, rho, dr.norm(end - rib.first_middle))
+            spread += dr.safe_asin(dr.opaque(mi.Float64, 1.1 * radius + SLACK) / distance)
+        first, second = measure_facet_tilts(passage)
+        epsilon, _ = measure_turn(passage)
+        may_carry = (first <= spread) & (second > -spread) & (epsilon + spread > -MOST_CREEP)
+        steepest = dr.sin(dr.minimum((epsilon + spread) / 2, dr.pi / 2))
+        may_be_sharp = rib.roughness * steepest > dr.opaque(mi.Float64, SMOOTH * self.wavelength)
+        return ribs[download(may_carry | may_be_sharp, len(ribs))]
+
+    def find_corners(self, singles: Proposals) -> Proposals:
+        """The routes over the two ends of each one's edge. The law holds for them too."""
+        singles = singles[self.is_strong(singles)]
+        if not len(singles):
+            return singles
+        passage = self.prober.join_centres(singles).unfold(self.context.geometry)
+        wedge = passage.surfaces.wedge
+        assert wedge is not None
+        ends = passage.before_edge, passage.after_edge
+        keller = wedge.find_keller_point(*ends)
+        radius = dr.opaque(mi.Float64, max(self.prober.radii))
+        is_edge = Step.unpack(singles.steps).is_edge
+        rows = self.edges.row[Step.unpack(singles.edge_code).number]
+        corners = []
+        for k, (corner, along) in enumerate([(OVER_START, 0.0), (OVER_END, wedge.length)]):
+            # Keller's point moves by no more than the ends do.
+            nearest = wedge.locate(along + dr.clip(keller - along, -radius, radius))
+            detour = sum(dr.norm(nearest - end) for end in ends) - passage.length
+            share = estimate_share(np.abs(download(detour, len(singles))), self.wavelength)
+            steps = singles.steps + (is_edge * corner).astype(np.uint32)
+            over_corner = Proposals(singles.member, steps, singles.power * share)
+            corners.append(over_corner[self.edges.is_corner[rows, k] & self.is_strong(over_corner)])
+        return self.cull(Proposals.concatenate(corners).keep_distinct())
+
+    def find_second_edges(self, singles: Proposals) -> Proposals:
+        """The routes with another edge near one half of a route, if its other half is clear."""
+        # Nearly all of them are hidden.
+        batches = Proposals.gather(self._list_doubles(singles), 2 * self.batch_size)
+        return Proposals.concatenate([singles[:0], *map(self.prober.drop_hidden, batches)])
+
+    def _list_doubles(self, singles: Proposals) -> Iterator[Proposals]:
+        singles = singles[self._bound_detours(singles) >= 0]
+        if not len(singles):
+            return
+        halves = self._cut_at_edge(singles)
+        for is_after, (clear, other) in zip((True, False), (halves, halves[::-1]), strict=True):
+            rows = self.prober.find_clear(singles, clear, "tx" if is_after else "rx")
+            parents = singles[rows]
+            search: Search = "edge after" if is_after else "edge before"
+            for index, added in self._add_nearby(search, parents, other[rows]):
+                first_edge = parents.edge_code[index]
+                parts = [clear.steps[rows[index]], first_edge[:, None], added.steps]
+                steps = close_gaps(np.hstack(parts if is_after else parts[::-1]))
+                found = replace(added, steps=steps[:, : self.context.options.depth])
+                is_itself = (added.edge_code == first_edge) & (added.steps[:, 1] == NO_STEP)
+                yield found[~is_itself & ~self.is_rib(added)]
+
+    def _cut_at_edge(self, singles: Proposals) -> tuple[MirrorPaths, MirrorPaths]:
+        """Each route's part up to where rays pass its edge, and its part from there on."""
+        paths = self.prober.join_centres(singles)
+        path = paths.unfold(self.context.geometry)
+        wedge = path.first.finite_wedge
+        inset = dr.minimum(wedge.length / 2, 2 * SLACK)
+        along = dr.clip(path.keller_point, inset, wedge.length - inset)
+        passage = Passage(wedge, path.before_edge, path.after_edge, along)
+        beyond_rim = dr.cross(wedge.direction, wedge.first_normal) * EDGE_CLEARANCE
+        clearance = dr.select(wedge.free, beyond_rim, compute_edge_clearance(passage))
+        point = download(passage.point + clearance * 3, len(paths))
+
+        edges_passed = np.cumsum(Step.unpack(paths.steps).is_edge, axis=1)
+        before = np.where(edges_passed == 0, paths.steps, NO_STEP)
+        is_after = (edges_passed == 1) & ~Step.unpack(paths.steps).is_edge
+        after = close_gaps(np.where(is_after, paths.steps, NO_STEP))
+        return (
+            MirrorPaths(before, paths.source, point, paths.radii * [1, 0]),
+            MirrorPaths(after, point, paths.target, paths.radii * [0, 1]),
+        )

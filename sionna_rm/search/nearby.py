@@ -1,0 +1,196 @@
+"""The edges near a path, found in the scene's geometry and not by rays.
+
+An edge that lengthens a path by Δ diffracts about λ/(8π²·Δ) of its power, which is the knife edge's
+law far from the shadow's boundary. So the edges that matter lie in an ellipsoid around the path.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+from weakref import WeakKeyDictionary
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from jaxtyping import Bool, Float64, Int, UInt32
+
+from ..channel.routed import PathBatch
+from ..geometry.box_trees import SceneTree
+from ..geometry.full_edges import NO_BODY, FullEdges
+from ..geometry.images import Geometry, Unfolded
+from ..geometry.segments import Capsule, Vector, find_closest_points
+from ..geometry.wedges import TINY
+from ..kernels.backend import download, make_slices, take, upload_rows, upload_table
+from ..kernels.control import select_lanes
+from ..optics.batch import Batch
+from ..optics.steps import NO_STEP, Interaction, Step
+from ..scene.context import Context
+
+Codes = UInt32[np.ndarray, "paths depth"]
+Values = Float64[np.ndarray, " paths"]
+
+_ON_THE_BOUNDARY = 0.25  # The share of the power that an edge diffracts there.
+_trees: WeakKeyDictionary[FullEdges, SceneTree] = WeakKeyDictionary()
+
+
+def estimate_share(detour: Values, wavelength: float) -> Values:
+    """About the share of a path's power that an edge diffracts, from its `detour` Δ [m]."""
+    return np.minimum(wavelength / (8 * np.pi**2 * (detour + TINY)), _ON_THE_BOUNDARY)
+
+
+def bound_detour(share: Values, wavelength: float) -> Values:
+    """The longest detour [m] with which an edge diffracts this `share`; negative if none does."""
+    return np.where(share <= _ON_THE_BOUNDARY, wavelength / (8 * np.pi**2 * (share + TINY)), -1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class MirrorPaths(Batch):
+    """Routes of mirrors alone between two balls, whether or not anything is in their way."""
+
+    steps: Codes
+    source: Float64[np.ndarray, "paths 3"]  # m
+    target: Float64[np.ndarray, "paths 3"]
+    radii: Float64[np.ndarray, "paths 2"]  # m, around the source and around the target
+
+    def upload(self, link: Int[np.ndarray, " paths"] | int = 0) -> PathBatch:
+        """The paths between the balls' centres. Only gains depend on their `link`."""
+        steps = [upload_rows(mi.UInt32, codes) for codes in self.steps.T]
+        links = upload_rows(mi.UInt32, np.broadcast_to(link, len(self)))
+        ends = upload_rows(Vector, self.source), upload_rows(Vector, self.target)
+        batch = PathBatch(steps, links, *ends)
+        dr.make_opaque(batch)
+        return batch
+
+    def unfold(self, geometry: Geometry) -> Unfolded:
+        return self.upload().unfold(geometry)
+
+
+@dataclass(frozen=True)
+class _Segment:
+    """A stretch of the straight line between the images of a path's two ends."""
+
+    start: Vector  # m
+    end: Vector
+    shares: mi.Array2f64  # How far along the whole line it begins and ends, from 0 to 1.
+    length: mi.Float64  # m, of the whole line
+    radii: mi.Array2f64  # m, of the whole line's two ends
+    detour: mi.Float64  # m, the longest that is wanted. It is negative if there is no such segment.
+
+    @property
+    def capsule(self) -> Capsule:
+        """One that holds the ellipsoid's part, whose radius is √(2Δ·d·t·(1 − t) + Δ²) or less."""
+        t = dr.clip(0.5, *self.shares)
+        bulge = dr.safe_sqrt(self.detour * (2 * self.length * t * (1 - t) + self.detour))
+        radius = dr.maximum(*(dr.lerp(*self.radii, share) for share in self.shares))
+        return Capsule(self.start, self.end, radius + bulge)
+
+    def measure_detour(self, first: Vector, last: Vector) -> mi.Float64:
+        """About the least detour [m] of the balls' paths over the edge between two points."""
+        along, distance = find_closest_points(self.start, self.end, first, last)
+        t = dr.lerp(*self.shares, along)
+        gap = dr.maximum(distance - dr.lerp(*self.radii, t), 0)
+        legs = [dr.sqrt(dr.square(self.length * share) + dr.square(gap)) for share in (t, 1 - t)]
+        return sum(legs) - self.length
+
+
+@dataclass(frozen=True, eq=False)
+class NearbyEdges(Batch):
+    """Each row is one of some paths with an edge added, and the detour [m] that this takes."""
+
+    path: Int[np.ndarray, " rows"]
+    steps: Codes
+    detour: Values
+
+    @classmethod
+    def find(
+        cls, context: Context, paths: MirrorPaths, detours: Values, at_a_time: int
+    ) -> Iterator[Self]:
+        """All edges that lengthen each of `paths` by at most its `detours` [m], in their order."""
+        for batch in make_slices(len(paths), at_a_time):
+            for found in cls._search(context, paths[batch], detours[batch]):
+                yield replace(found, path=found.path + batch.start)
+
+    @classmethod
+    def _search(cls, context: Context, paths: MirrorPaths, detours: Values) -> Iterator[Self]:
+        segments, path, place = _list_segments(context, paths, detours)
+        tree = _build_tree(context)
+
+        def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
+            return take(segments, row).capsule.meets_box(low, high)
+
+        for row, edge in tree.search(len(path), meets, context.options.lanes):
+            wedge = take(context.geometry.wedges, edge)
+            segment = take(segments, row)
+            detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))
+            if near := select_lanes([row, edge, detour], detour <= segment.detour):
+                dr.eval(near)
+                row, edge, detour = (download(column, dr.width(near[0])) for column in near)
+                steps = _add_edge(context, paths.steps[path[row]], place[row], edge)
+                yield cls(path[row], steps, detour)
+
+
+def _list_segments(
+    context: Context, paths: MirrorPaths, detours: Values
+) -> tuple[_Segment, Int[np.ndarray, " segments"], Int[np.ndarray, " segments"]]:
+    """A table of all segments, with each one's path and the number of the step that it leads to."""
+    unfolded = paths.unfold(context.geometry)
+    bounds = [mi.Float64(0), *unfolded.shares, mi.Float64(1)]
+    dr.schedule(unfolded.starts, unfolded.ends, bounds)
+    starts, ends = (download(x, len(paths)).mT for x in (unfolded.starts, unfolded.ends))
+    shares = np.maximum.accumulate(np.clip(np.nan_to_num(download(bounds, len(paths))), 0, 1), 1)
+    path, place = np.nonzero(np.pad(paths.steps != NO_STEP, [(0, 0), (1, 0)], constant_values=True))
+    span = (ends - starts)[path, place]
+    limits = np.column_stack([shares[path, place], shares[path, place + 1]])
+    table = _Segment(
+        start=upload_table(Vector, starts[path, place] + span * limits[:, :1]),
+        end=upload_table(Vector, starts[path, place] + span * limits[:, 1:]),
+        shares=upload_table(mi.Array2f64, limits),
+        length=upload_table(mi.Float64, np.linalg.norm(span, axis=1)),
+        radii=upload_table(mi.Array2f64, paths.radii[path]),
+        detour=upload_table(mi.Float64, detours[path]),
+    )
+    return table, path, place
+
+
+def _build_tree(context: Context) -> SceneTree:
+    """The edges' bounding boxes. They are built once for each scene."""
+    edges = context.full_edges
+    if edges not in _trees:
+        assembly = context.snapshot.meshes.assembly
+        row_of_side = np.full(len(edges.row) + 1, -1)
+        row_of_side[edges.side] = np.arange(len(edges.side))
+        start, end = edges.wedges.ends.transpose(1, 2, 0)
+        boxes = np.stack([np.minimum(start, end), np.maximum(start, end)])
+        _trees[edges] = SceneTree(boxes, row_of_side[assembly.recall("edges", per_triangle=3)])
+        assembly.note("edges", np.append(edges.side, -1)[_trees[edges].order])
+    return _trees[edges]
+
+
+def _add_edge(
+    context: Context,
+    steps: Codes,
+    place: Int[np.ndarray, " paths"],
+    edge: Int[np.ndarray, " paths"],
+) -> Codes:
+    """Put each `edge` before the step `place`, or in the stead of a mirror next to it that it ends.
+
+    A rib stands in for any facet of its body.
+    """
+    edges = context.full_edges
+    mirror = context.snapshot.meshes.mirrors.mirror
+    faces = np.column_stack([edges.side[edge], edges.other_side[edge]]) // 3
+    body = np.where(edges.ribs.radius[edge] > 0, edges.body[faces[:, 0]], NO_BODY - 1)
+    padded = np.pad(steps, [(0, 0), (1, 1)], constant_values=NO_STEP)
+
+    def ends_mirror(at: Int[np.ndarray, " paths"]) -> Bool[np.ndarray, " paths"]:
+        step = Step.unpack(padded[np.arange(len(steps)), at + 1])
+        is_face = (mirror[faces] == step.triangle[:, None]).any(axis=1)
+        return step.is_reflection & (is_face | (edges.body[step.triangle] == body))
+
+    replaces_previous = ends_mirror(place - 1)
+    replaces = replaces_previous | ends_mirror(place)
+    at = (place - replaces_previous)[:, None]
+    places = np.arange(steps.shape[1])
+    later = np.where(replaces[:, None], steps, padded[:, :-2])
+    code = Step(Interaction.DIFFRACTION, edges.side[edge]).code[:, None]
+    return np.where(places < at, steps, np.where(places == at, code, later)).astype(np.uint32)
