@@ -107,7 +107,7 @@ def _choose_shape(path: Unfolded) -> jit.UInt32:
         return shape
     first = path.surfaces.mirror_between_edges(path.wedge.direction, is_point=False)
     is_skew = dr.norm(dr.cross(first, path.second.wedge.direction)) > _PARALLEL
-    is_point = path.first.finite_wedge.over_corner | (path.surfaces.diffracts_twice & is_skew)
+    is_point = path.first.wedge.over_corner | (path.surfaces.diffracts_twice & is_skew)
     return dr.select(is_point, int(Shape.POINT), shape)
 
 

@@ -20,7 +20,10 @@ from ..scene.context import Context
 from ..scene.fingerprint import is_stock
 from ..scene.snapshot import Pattern
 from ..scene.surface_cells import make_cell_patterns
-from .materials import Jones, interact, weigh_round_facets
+from .edges.round_body import weigh_round_facets
+from .edges.waves import compute_spreading
+from .interactions import interact
+from .jones import Jones
 
 # A cell's pattern has a kink at grazing, but is monotonic across it, so corners still bound it.
 _SMOOTH_MODULES = (rt.antenna_pattern.__name__, make_cell_patterns.__module__)
@@ -164,7 +167,7 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
     """Compute what arrives of each of the fields `sent`, times the path's length d [m].
 
     That is λ/4π × the Jones matrices of the steps × the transmission of any foliage. Past an edge
-    it is also × √(d / (s·s')), where s' and s are the lengths before and after the edge.
+    it is also × `compute_spreading`.
     """
     snapshot = context.snapshot
     basis = _make_basis(mi.Vector3f(path.directions[0]))
@@ -172,16 +175,14 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
         mi.Vector4f(*(dr.dot(part, axis) for part in (field.real, field.imag) for axis in basis))
         for field in sent
     ]
-    if snapshot.meshes.shapes and (context.options.max_depth or context.options.is_full):
+    if snapshot.meshes.shapes and (context.options.max_depth or context.geometry.most_edges):
         jones = interact(context, path, jones)
-    before, after = path.legs
-    # Under diffraction="full", the edges' own matrices hold their spreading.
-    spreads = path.surfaces.diffracts & (path.second is None)
-    spreading = dr.select(spreads, dr.sqrt(path.length / (before * after)), 1.0)
     wavelength = dr.opaque(mi.Float, snapshot.wavelength)
     if dr.grad_enabled(snapshot.scene.wavelength):
         wavelength = snapshot.scene.wavelength
-    scale = mi.Float(spreading) * wavelength / (4 * np.pi)
+    scale = wavelength / (4 * np.pi)
+    if path.surfaces.wedge is not None:
+        scale *= compute_spreading(path)
     if context.geometry.outer_side is not None:
         scale *= weigh_round_facets(context, path)
     if context.options.foliage:

@@ -15,7 +15,7 @@ from ..optics.steps import Step
 from .images import Geometry, Unfolded
 from .mirrors import FLATNESS
 from .segments import Capsule, Vector
-from .wedges import TINY, FiniteWedge
+from .wedges import TINY
 
 Interval = tuple[mi.Float64, mi.Float64]  # The least and the most.
 
@@ -123,19 +123,14 @@ class Bundle(Unfolded):
         """The middle [m] of the stretch of the edge that the paths can touch."""
         wedge = self.wedge
         low, high = self.keller_range
-        possible = (high > 0) & (low < wedge.length)
-        regular = (low > 0) & (high < wedge.length)
-        may_creep = mi.Bool(False)
-        if isinstance(wedge, FiniteWedge):
-            may_creep = wedge.is_rib
-            possible |= wedge.over_corner
-            regular |= wedge.over_corner
-            low = wedge.pin_to_corner(low)
-            high = wedge.pin_to_corner(high)
+        possible = ((high > 0) & (low < wedge.length)) | wedge.over_corner
+        regular = ((low > 0) & (high < wedge.length)) | wedge.over_corner
+        low = wedge.pin_to_corner(low)
+        high = wedge.pin_to_corner(high)
         normals = wedge.first_normal, wedge.second_normal
         for image, radius in zip((self.before_edge, self.after_edge), self.radii, strict=True):
             heights = [dr.dot(image - wedge.origin, normal) for normal in normals]
-            possible &= (dr.maximum(*heights) > -radius) | may_creep
+            possible &= (dr.maximum(*heights) > -radius) | wedge.is_rib  # A wave may creep.
             regular &= dr.minimum(*map(dr.abs, heights)) > radius
         self.possible &= possible | ~self.surfaces.diffracts
         self.regular &= regular | ~self.surfaces.diffracts
@@ -165,9 +160,8 @@ class Bundle(Unfolded):
         normals = wedge.first_normal, wedge.second_normal
         to_images = [to_source - normal * (2 * dr.dot(to_source, normal)) for normal in normals]
         is_near = [dr.norm(to_target + back) < spread for back in (to_source, *to_images)]
-        if isinstance(wedge, FiniteWedge):
-            low, high = self.keller_range
-            is_near.append(wedge.over_corner & (low < self.along_edge) & (self.along_edge < high))
+        low, high = self.keller_range
+        is_near.append(wedge.over_corner & (low < self.along_edge) & (self.along_edge < high))
         return self.surfaces.diffracts & dr.any(is_near)
 
     def may_run_along(self, source_axis: Vector, target_axis: Vector) -> mi.Bool:

@@ -15,7 +15,7 @@ import drjit as dr
 
 from ..kernels.backend import jit, normalise, take
 from ..optics.steps import OVER_END, OVER_START, Step
-from .wedges import FiniteWedge, Passage, Wedge, find_second_point
+from .wedges import Passage, Wedge, find_second_point
 
 # Round coordinates put paths exactly on edges. Both the test of visibility and the edge's
 # coefficient move the ends by this much [m], and so settle such a tie in the same way.
@@ -52,7 +52,7 @@ class Surfaces:
     steps: list[Surface]  # One for each depth.
     wedge: Wedge | None  # The first edge. None if no lane can have one.
     diffracts: jit.Bool
-    second_wedge: FiniteWedge | None = None  # None unless diffraction="full".
+    second_wedge: Wedge | None = None  # None if no lane can have two.
 
     @cached_property
     def edges_before(self) -> list[jit.UInt32]:
@@ -78,8 +78,7 @@ class Surfaces:
 class Geometry:
     """A scene's tables by triangle, as `geometry.mirrors` describes them.
 
-    `wavelength` is None unless diffraction="full" and the scene has edges, and the two fields
-    before it also if it has no round bodies.
+    `outer_side` and `facet_roughness` are None if the scene has no round bodies.
     """
 
     normal: jit.Array3f64
@@ -93,13 +92,10 @@ class Geometry:
     width: jit.Float
     wedges: Wedge | None
     wedge_of_side: jit.UInt32 | None
+    wavelength: jit.Float64 | None = None  # m, at which `FullEdges` hold
     outer_side: jit.Float | None = None  # See `geometry.full_edges.FullEdges`.
     facet_roughness: jit.Float | None = None  # Its `roughness`.
-    wavelength: jit.Float64 | None = None  # m, which decides what is round
-
-    @property
-    def is_full(self) -> bool:
-        return self.wavelength is not None
+    most_edges: int = 0  # On one path.
 
     def look_up(self, codes: list[jit.UInt32]) -> Surfaces:
         """The planes and the edges of the steps `codes`, one array for each depth."""
@@ -107,18 +103,16 @@ class Geometry:
         if self.wedges is None:
             return Surfaces(steps, None, jit.Bool(False))
         first = find_edge_step(steps, 0)
-        second = self.look_up_wedge(find_edge_step(steps, 1)) if self.is_full else None
+        second = self.look_up_wedge(find_edge_step(steps, 1)) if self.most_edges > 1 else None
         return Surfaces(steps, self.look_up_wedge(first), first.exists, second)
 
     def look_up_plane(self, step: Step) -> Surface:
         normal, offset = take([self.normal, self.offset], step.triangle)
         return Surface(step.kind, step.number, normal, offset)
 
-    def look_up_wedge(self, step: Step) -> FiniteWedge:
-        """The edge of `step`. Unless `is_full`, it is a plain `Wedge`."""
+    def look_up_wedge(self, step: Step) -> Wedge:
+        """The edge of `step`."""
         wedge = take(self.wedges, take(self.wedge_of_side, step.number))
-        if not self.is_full:
-            return wedge
         return replace(
             wedge, over_start=step.corner == OVER_START, over_end=step.corner == OVER_END
         )
@@ -201,9 +195,7 @@ class Unfolded:
     @cached_property
     def along_edge(self) -> jit.Float64:
         """Where [m] the path touches the first edge."""
-        if isinstance(self.wedge, FiniteWedge):
-            return self.wedge.pin_to_corner(self.keller_point)
-        return self.keller_point
+        return self.wedge.pin_to_corner(self.keller_point)
 
     @cached_property
     def legs(self) -> tuple[jit.Float64, jit.Float64]:
@@ -255,7 +247,7 @@ class Unfolded:
             previous = dr.select(pivot, 0.0, share)
         return ordered
 
-    def _pass_second_edge(self, wedge: FiniteWedge) -> Passage:
+    def _pass_second_edge(self, wedge: Wedge) -> Passage:
         """Find the second edge's point, and make it the target of the first in `after_edge`."""
         twice = self.surfaces.diffracts_twice
         mirror = self.surfaces.mirror_between_edges

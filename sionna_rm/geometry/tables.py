@@ -12,7 +12,7 @@ from .full_edges import FullEdges
 from .images import Geometry
 from .meshes import Meshes
 from .segments import Vector
-from .wedges import FiniteWedge, Rib, Wedge
+from .wedges import Rib, Wedge
 
 _geometries: WeakKeyDictionary[Meshes, Geometry] = WeakKeyDictionary()
 _with_edges: WeakKeyDictionary[Edges, Geometry] = WeakKeyDictionary()
@@ -53,17 +53,19 @@ def _add_edges(planes: Geometry, edges: Edges, wavelength: float) -> Geometry:
     types = (Vector, Vector, mi.Float64, Vector, Vector, mi.Bool)
     columns = list(map(upload_table, types, edges.wedges.columns()))
     columns += [upload_table(mi.UInt32, side // 3) for side in (edges.side, edges.other_side)]
-    geometry = replace(planes, wedge_of_side=upload_table(mi.UInt32, edges.row))
+    wedges = Wedge(*columns)
+    geometry = replace(planes, wedges=wedges, wedge_of_side=upload_table(mi.UInt32, edges.row))
     if not isinstance(edges, FullEdges):
-        return replace(geometry, wedges=Wedge(*columns))
+        return replace(geometry, most_edges=1)
     start, end = (upload_table(mi.Bool, column) for column in edges.is_corner.T)
-    rib_types = (*[mi.Float64] * 4, mi.Bool, Vector, Vector)
-    ribs = Rib(*map(upload_table, rib_types, edges.ribs.columns()))
-    # Looking a wedge up sets its last two fields.
-    wedges = FiniteWedge(*[*columns, start, end, ribs, start, end])
-    geometry = replace(geometry, wedges=wedges, wavelength=dr.opaque(mi.Float64, wavelength))
+    wedges = replace(wedges, starts_in_corner=start, ends_in_corner=end)
+    geometry = replace(geometry, most_edges=2, wavelength=dr.opaque(mi.Float64, wavelength))
     if not edges.outer_side.any():
-        return geometry
-    outer_side = upload_table(mi.Float, edges.outer_side)
-    roughness = upload_table(mi.Float, edges.roughness)
-    return replace(geometry, outer_side=outer_side, facet_roughness=roughness)
+        return replace(geometry, wedges=wedges)
+    rib_types = (*[mi.Float64] * 4, mi.Bool, Vector, Vector)
+    return replace(
+        geometry,
+        wedges=replace(wedges, rib=Rib(*map(upload_table, rib_types, edges.ribs.columns()))),
+        outer_side=upload_table(mi.Float, edges.outer_side),
+        facet_roughness=upload_table(mi.Float, edges.roughness),
+    )

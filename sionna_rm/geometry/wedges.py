@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -17,9 +17,29 @@ _CORNER_NUDGE = 1e-6
 _BISECTIONS = 20
 
 
+def _never() -> jit.Bool:
+    return jit.Bool(False)
+
+
+@dataclass(frozen=True)
+class Rib:
+    """The smooth surface at a wedge, as `geometry.ribs.Ribs` describes it."""
+
+    radius: jit.Float64  # m
+    twist: jit.Float64  # 1/m
+    bow: jit.Float64  # 1/m
+    roughness: jit.Float64  # m
+    is_straight: jit.Bool
+    first_middle: jit.Array3f64  # m
+    second_middle: jit.Array3f64
+
+    def turn(self) -> Self:
+        return replace(self, first_middle=self.second_middle, second_middle=self.first_middle)
+
+
 @dataclass(frozen=True)
 class Wedge:
-    """Straight edges, as `geometry.edges.Wedges` describes them, with their two faces' triangles."""
+    """Straight edges, as `edges.Wedges` describes them, with their two faces' triangles."""
 
     origin: jit.Array3f64  # m
     direction: jit.Array3f64
@@ -29,6 +49,30 @@ class Wedge:
     free: jit.Bool
     first_face: jit.UInt32
     second_face: jit.UInt32
+    # Whether its ends are corners that have waves of their own.
+    starts_in_corner: jit.Bool = field(default_factory=_never)
+    ends_in_corner: jit.Bool = field(default_factory=_never)
+    rib: Rib | None = None  # None if the scene has no round bodies.
+    # These two belong to the step, and tell whether the path runs over one of the ends.
+    over_start: jit.Bool = field(default_factory=_never)
+    over_end: jit.Bool = field(default_factory=_never)
+
+    @property
+    def is_rib(self) -> jit.Bool:
+        return _never() if self.rib is None else self.rib.radius > 0
+
+    @property
+    def over_corner(self) -> jit.Bool:
+        return self.over_start | self.over_end
+
+    def pin_to_corner(self, along: jit.Float64) -> jit.Float64:
+        """`along` [m], or the corner's place where the path runs over one."""
+        return dr.select(self.over_start, 0.0, dr.select(self.over_end, self.length, along))
+
+    def compare_with_ends(self, along: jit.Float64) -> tuple[jit.Bool, jit.Bool]:
+        """Whether Keller's point `along` [m] lies past the start, and short of the end."""
+        nudged = along + _CORNER_NUDGE
+        return nudged > 0, nudged < self.length
 
     def turn_to(self, source: jit.Array3f64) -> Self:
         """With the faces swapped where that makes the first one face `source`."""
@@ -61,61 +105,9 @@ class Wedge:
             second_normal=self.first_normal,
             first_face=self.second_face,
             second_face=self.first_face,
-        )
-
-
-@dataclass(frozen=True)
-class Rib:
-    """The smooth surface at a wedge, as `geometry.ribs.Ribs` describes it."""
-
-    radius: jit.Float64  # m
-    twist: jit.Float64  # 1/m
-    bow: jit.Float64  # 1/m
-    roughness: jit.Float64  # m
-    is_straight: jit.Bool
-    first_middle: jit.Array3f64  # m
-    second_middle: jit.Array3f64
-
-    def turn(self) -> Self:
-        return replace(self, first_middle=self.second_middle, second_middle=self.first_middle)
-
-
-@dataclass(frozen=True)
-class FiniteWedge(Wedge):
-    """A wedge under diffraction="full", as `geometry.full_edges.FullEdges` describes it.
-
-    The last two fields belong to the step, and tell whether the path runs over one of the ends.
-    """
-
-    starts_in_corner: jit.Bool
-    ends_in_corner: jit.Bool
-    rib: Rib
-    over_start: jit.Bool
-    over_end: jit.Bool
-
-    @property
-    def is_rib(self) -> jit.Bool:
-        return self.rib.radius > 0
-
-    @property
-    def over_corner(self) -> jit.Bool:
-        return self.over_start | self.over_end
-
-    def pin_to_corner(self, along: jit.Float64) -> jit.Float64:
-        """`along` [m], or the corner's place where the path runs over one."""
-        return dr.select(self.over_start, 0.0, dr.select(self.over_end, self.length, along))
-
-    def compare_with_ends(self, along: jit.Float64) -> tuple[jit.Bool, jit.Bool]:
-        """Whether Keller's point `along` [m] lies past the start, and short of the end."""
-        nudged = along + _CORNER_NUDGE
-        return nudged > 0, nudged < self.length
-
-    def _turn(self) -> Self:
-        return replace(
-            super()._turn(),
             starts_in_corner=self.ends_in_corner,
             ends_in_corner=self.starts_in_corner,
-            rib=self.rib.turn(),
+            rib=self.rib and self.rib.turn(),
             over_start=self.over_end,
             over_end=self.over_start,
         )
@@ -139,10 +131,10 @@ class Passage:
         return self.wedge.locate(self.along)
 
     @property
-    def finite_wedge(self) -> FiniteWedge:
-        """The wedge, for code that runs only under diffraction="full"."""
-        assert isinstance(self.wedge, FiniteWedge)
-        return self.wedge
+    def rib(self) -> Rib:
+        """The wedge's, for code that runs only in scenes with round bodies."""
+        assert self.wedge.rib is not None
+        return self.wedge.rib
 
 
 def find_second_point(

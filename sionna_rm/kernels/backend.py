@@ -100,6 +100,8 @@ def upload_indices(values: Integer[np.ndarray, "*shape"]) -> jit.UInt32:
 
 def take(source: Arrays, index: jit.UInt32) -> Arrays:
     """`source[index]` in each lane, of a device array or of every array in a list or dataclass."""
+    if source is None:
+        return None
     kind = type(source)
     if isinstance(source, list):
         return kind(take(item, index) for item in source)

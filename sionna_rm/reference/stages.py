@@ -20,10 +20,13 @@ from sionna.rt.path_solvers.image_method import ImageMethod
 from sionna.rt.path_solvers.paths_buffer import PathsBuffer
 from sionna.rt.utils import EdgeHasher, PlaneHasher, fibonacci_lattice, hash_fnv1a
 
-from ..em.edges.utd import EdgeRay
-from ..em.materials import Incidence, apply_interaction, can_pass_through
+from ..em.edges.one_edge import compute_keller_coefficient
+from ..em.edges.wave import look_up_face
+from ..em.edges.wedge import Allowance
+from ..em.interactions import Incidence, OwnEdge, apply_interaction
 from ..geometry.edges import Wedges
 from ..geometry.segments import Vector
+from ..geometry.wedges import Passage, Wedge
 from ..kernels.backend import make_slices, take, upload, upload_indices
 from ..optics.geometry import norm
 from ..optics.steps import Interaction
@@ -304,7 +307,7 @@ class CandidateBuffer:
 
 
 class _UtdFieldCalculator(FieldCalculator):
-    """Diffracts by `solving.utd`, and leaves every other interaction to Sionna."""
+    """Diffracts by `em.edges`, and leaves every other interaction to Sionna."""
 
     def __init__(self, context: Context) -> None:
         super().__init__()
@@ -335,20 +338,25 @@ class _UtdFieldCalculator(FieldCalculator):
         elsewhere = active & ~at_edge
         others, solid_angle = by_sionna(outgoing, fields, solid_angle, after, before, elsewhere)
 
-        wedge = paths.diffracting_wedges
-        free = wedge.prim0 == wedge.primn
-        kinds = [paths.get_interaction_type(k + 1, True) for k in range(paths.max_depth)]
-        interactions = sum(dr.minimum(each, 1) for each in kinds)
-        passes = can_pass_through(self._context.options, free, interactions)
-        along, first, second = map(Vector, (wedge.e_hat, wedge.n0, wedge.nn))
-        to_source = -Vector(incoming)
-        to_target = Vector(outgoing)
-        edge = EdgeRay(along, first, second, free, to_source, to_target, before, after, passes)
+        context = self._context
         primitive = paths.get_primitive(depth, at_edge)
-        triangle = self._context.snapshot.meshes.number_on_device(shape, primitive, at_edge)
+        triangle = context.snapshot.meshes.number_on_device(shape, primitive, at_edge)
+        found = paths.diffracting_wedges
+        along, first, second = map(Vector, (found.e_hat, found.n0, found.nn))
+        free = found.prim0 == found.primn
+        # The edge's line runs through the origin, and the path touches it there.
+        wedge = Wedge(Vector(0), along, mi.Float64(0), first, second, free, triangle, triangle)
+        passage = Passage(wedge, -Vector(incoming) * before, Vector(outgoing) * after, wedge.length)
+        kinds = [paths.get_interaction_type(k + 1, True) for k in range(paths.max_depth)]
+        steps = sum(dr.minimum(each, 1) for each in kinds)
+        allowance = Allowance.from_options(context.options, steps - 1)
+        matrix = compute_keller_coefficient(passage, look_up_face(context, triangle), allowance)
+
         point = paths.get_vertex(depth, at_edge)
-        incidence = Incidence(kind, triangle, point, mi.Normal3f(first), incoming, outgoing)
-        diffracted = apply_interaction(self._context, incidence, edge, fields, at_edge)
+        incidence = Incidence(kind, triangle, point, mi.Normal3f(found.n0), incoming, outgoing)
+        diffracted = [mi.Vector4f(matrix @ field) for field in fields]
+        edge = OwnEdge(passage, allowance, before, after)
+        diffracted = apply_interaction(context, incidence, fields, diffracted, edge)
         fields = [dr.select(at_edge, *choice) for choice in zip(diffracted, others, strict=True)]
         return fields, solid_angle
 

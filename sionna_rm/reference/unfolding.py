@@ -1,6 +1,6 @@
 """Exact float64 wavefronts from the planes, edges and points that a path meets.
 
-This repeats `geometry.images` on purpose, so that the reference takes no length from what it judges.
+It repeats `geometry.images` on purpose, so the reference takes no length from what it judges.
 """
 
 import numpy as np

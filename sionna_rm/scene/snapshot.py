@@ -23,6 +23,7 @@ from ..optics.wavefronts import End
 from . import fingerprint
 from .devices import Arrays, check_arrays, get_antenna_array, read_devices
 from .fingerprint import RESPONSES, Fingerprint
+from .material_table import MaterialTable
 
 # From zenith and azimuth [rad] to the field along each of the two.
 Pattern = Callable[[mi.Float, mi.Float], tuple[mi.Complex2f, mi.Complex2f]]
@@ -78,6 +79,10 @@ class Snapshot:
                 name = f"The velocity of the object {get_name(mesh)!r}"
                 velocities[number] = checks.as_finite(name, np.ravel(own), 3)
         return velocities
+
+    @cached_property
+    def materials(self) -> MaterialTable:
+        return MaterialTable.from_shapes(self.meshes.shapes)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

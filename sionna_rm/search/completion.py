@@ -14,7 +14,6 @@ from jaxtyping import Int
 
 from .._progress import track
 from ..channel.pruning import select_weakest
-from ..em.materials import list_unusual_edges
 from ..geometry.routes import Routes
 from ..kernels.backend import make_slices
 from ..optics.steps import NO_STEP, Step
@@ -40,7 +39,7 @@ def complete_routes(
     `radii` are those of `cull`. Any other setting leaves the batches as they are.
     """
     for batch in batches:
-        if not context.options.is_full or not context.geometry.is_full:
+        if context.geometry.most_edges < 2:
             yield batch
             continue
         routes = batch.routes
@@ -147,7 +146,7 @@ class _Completion:
     def _warn(self, strong: Proposals) -> None:
         """Note a caution for what the theory does not cover."""
         context = self.context
-        if names := list_unusual_edges(context.snapshot):
+        if names := context.snapshot.materials.unusual:
             context.note_caution(
                 "edge material",
                 f"diffraction='full' cannot follow the own formulas of the material {names[0]!r}. "

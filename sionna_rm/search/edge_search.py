@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._progress import track
-from ..em.edges.round_body import MOST_CREEP, measure_facet_tilts, measure_turn
+from ..em.edges.curvature import MOST_CREEP, measure_facet_tilts, measure_turn
 from ..em.edges.wedge import SMOOTH
 from ..em.gains import compute_gains
 from ..geometry.bundles import SLACK, Bundle
@@ -191,7 +191,7 @@ class EdgeSearch:
         """Those within the arrays' reach of `carries_wave`, and those that may act as edges."""
         passage = self.prober.join_centres(ribs).unfold(self.context.geometry).first
         spread = mi.Float64(0)
-        rib = passage.finite_wedge.rib
+        rib = passage.rib
         for end, radius in zip((passage.target, passage.source), self.prober.radii, strict=True):
             _, rho = passage.wedge.project(end)
             distance = dr.select(rib.is_straight, rho, dr.norm(end - rib.first_middle))
@@ -254,7 +254,7 @@ class EdgeSearch:
         """Each route's part up to where rays pass its edge, and its part from there on."""
         paths = self.prober.join_centres(singles)
         path = paths.unfold(self.context.geometry)
-        wedge = path.first.finite_wedge
+        wedge = path.first.wedge
         inset = dr.minimum(wedge.length / 2, 2 * SLACK)
         along = dr.clip(path.keller_point, inset, wedge.length - inset)
         passage = Passage(wedge, path.before_edge, path.after_edge, along)

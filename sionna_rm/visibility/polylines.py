@@ -6,6 +6,8 @@ import drjit as dr
 import mitsuba as mi
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
+from ..em.edges.two_edges import list_segments_along_faces
+from ..em.edges.waves import passes_edges
 from ..geometry.images import Unfolded, break_ties
 from ..geometry.segments import Vector
 from ..geometry.triangles import Triangles
@@ -13,7 +15,7 @@ from ..kernels.backend import divide_vector, take
 from ..kernels.control import run_if
 from ..optics.steps import NO_STEP
 from ..scene.context import Context
-from .clearance import compute_clearances, list_segments_along_faces, passes_edges
+from .clearance import compute_clearances
 from .reflections import TIE, locate_triangles, may_lie_on_mirrors, pin_reflections
 
 # Sionna's float32 takes a rim that was meant to lie on a path for one that does. Its coefficient
@@ -65,7 +67,7 @@ def unfold_routes(
         clearances = [dr.select(step.is_edge, clearance, 0.0) for step, clearance in pairs]
     if geometry.outer_side is not None:
         for k, step in enumerate(path.steps):
-            creeps = step.is_edge & path.first.finite_wedge.is_rib
+            creeps = step.is_edge & path.wedge.is_rib
             grazes[k] |= creeps
             grazes[k + 1] |= creeps
 

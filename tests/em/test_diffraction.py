@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 import sionna.rt as rt
 from scipy.spatial.transform import Rotation
-from scipy.special import jv, modfresnelm
+from scipy.special import jv
 from support import FEW, C, equip, gains, relative_error, response, wall, write_scene
 
 import sionna_rm as rm
-from sionna_rm.em.edges.utd import _transition_over_root
 
 CARRIER = 28e9
 EDGES = {"diffraction": True, "edge_diffraction": True, "max_depth": 2, **FEW}
@@ -91,12 +90,6 @@ def test_the_exact_wedge(tmp_path, exterior, phi_in, elevation, turn, polarizati
 def test_sionnas_coefficient_is_worse_than_none(tmp_path):
     rays = wedge_error(tmp_path, 270, 135, "V", diffraction=False)
     assert wedge_error(tmp_path, 270, 135, "V", edge_coefficient="sionna") > 2 * rays > 1e-3
-
-
-def test_the_transition_function():
-    root = np.geomspace(1e-4, 1e3, 300)
-    expected = 2j * np.exp(1j * root**2) * modfresnelm(root)[0]
-    np.testing.assert_allclose(_transition_over_root(mi.Float(root)).numpy(), expected, rtol=3e-6)
 
 
 def boundaries(exterior, phi_in):

@@ -1,11 +1,11 @@
-"""The special functions of diffraction="full", against quadrature and their known limits."""
+"""The special functions of diffraction, against quadrature and their known limits."""
 
 import mitsuba as mi
 import numpy as np
 import pytest
 import sionna.rt  # noqa: F401  It chooses Mitsuba's variant.
 from scipy.integrate import quad
-from scipy.special import ai_zeros, airy
+from scipy.special import ai_zeros, airy, modfresnelm
 
 from sionna_rm.em.edges.fock import evaluate_pekeris
 from sionna_rm.em.edges.fresnel import GeneralisedFresnel
@@ -24,6 +24,13 @@ def test_the_generalised_fresnel_integral():
     r = np.hypot(a, b)
     real, imaginary = GeneralisedFresnel()(mi.Float(r), mi.Float(b)).numpy()
     np.testing.assert_allclose((real + 1j * imaginary) / r, list(map(integrate, a, b)), rtol=3e-4)
+
+
+def test_from_kellers_point_it_is_the_transition_function():
+    a = np.geomspace(1e-4, 1e3, 300)
+    expected = 1j * np.sqrt(np.pi) * np.exp(1j * (a**2 - np.pi / 4)) * modfresnelm(a)[0]
+    real, imaginary = GeneralisedFresnel()(mi.Float(a), mi.Float(0)).numpy()
+    np.testing.assert_allclose(real + 1j * imaginary, expected, rtol=1e-4)
 
 
 def pekeris(xi, reflection):

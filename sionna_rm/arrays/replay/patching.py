@@ -83,15 +83,11 @@ def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
         entry = multiply_index(patch * polarisations + k, level.size) + pair
         dr.scatter(values, amplitude, entry, mode=dr.ReduceMode.Permute)
 
-    # Where a wall is not quite flat, a pair's own length differs from that wavefront's.
-    if context.geometry.is_full:
-        # So it does past two skew edges.
-        row = dr.arange(mi.UInt32, len(first))
-        fronts = _to_routed(context, leaders, row).compute_wavefronts(row)
-        dr.eval(fronts)
-        modelled = take(fronts, patch).measure_length(paths.target, paths.source)
-    else:
-        modelled = replace(paths, steps=take(leaders.steps, patch)).unfold(context.geometry).length
+    # A pair's own length differs from that wavefront's on an uneven wall, and past two skew edges.
+    row = dr.arange(mi.UInt32, len(first))
+    fronts = _to_routed(context, leaders, row).compute_wavefronts(row)
+    dr.eval(fronts)
+    modelled = take(fronts, patch).measure_length(paths.target, paths.source)
     detour = gains.length - modelled
     is_uneven = dr.abs(detour) > _LENGTH_ROUNDING
     dr.eval(values, is_uneven)

@@ -16,7 +16,6 @@ from ...channel.pruning import select_weakest
 from ...channel.terminals import Links
 from ...channel.terms import Terms
 from ...em.fields import is_smooth
-from ...em.materials import bound_transmittance
 from ...geometry.routes import Routes
 from ...geometry.triangles import Triangles
 from ...kernels.backend import download, make_lanes, make_slices
@@ -44,8 +43,6 @@ _BYTES_PER_CELL = 500
 _MOST_PATHS_PER_CELL = 4
 # Errors of different paths can add in phase, so only this share of the tolerance is spent.
 _SAFETY = 0.25
-# Through two faces that each pass this share of the power, 1 − T is within 5% of 1.
-_OPAQUE = 0.05
 _ADVICE = "Raise the tolerance, replay a part of the array at a time, or use model='rm-rt'."
 
 
@@ -190,21 +187,13 @@ class _Refinement:
         known = wanted & self.is_smooth & ~is_mixed
         power = np.full(len(level), np.inf)
         *_, power[known] = patching.measure_corner_powers(context, level[known], codes[known])
-        if context.options.is_full and context.options.refraction:
-            # Walls can use up the depth that an edge's reflection and transmission need.
+        if context.options.uses_utd and context.options.refraction:
+            # Walls can use up the depth that the rays at an edge need, which changes its wave.
             known &= steps.is_edge.any(axis=1)
-            bare = context.replace(
-                context.options.replace(refraction=False, specular_reflection=False)
-            )
+            options = context.options.replace(refraction=False, specular_reflection=False)
+            bare = context.replace(options)
             *_, if_bare = patching.measure_corner_powers(bare, level[known], codes[known])
             power[known] = np.maximum(power[known], if_bare)
-        elif context.options.uses_utd and context.options.refraction:
-            # Walls can use up the depth that the path through a wedge needs. It is then opaque.
-            is_clear = bound_transmittance(context)[meshes.owners[steps.triangle]] > _OPAQUE
-            known &= (steps.is_edge & is_clear).any(axis=1)
-            opaque = context.replace(context.options.replace(refraction=False))
-            *_, if_opaque = patching.measure_corner_powers(opaque, level[known], codes[known])
-            power[known] = np.maximum(power[known], if_opaque)
         return power
 
     def _interpolate_in_shade(self, level: CellLevel) -> CellIndices:

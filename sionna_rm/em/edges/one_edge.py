@@ -5,53 +5,27 @@ What the uniform theory gives is that integral over the whole line. A corner's w
 part beyond the corner. docs/edges.md has the derivation.
 """
 
-from dataclasses import dataclass
-from typing import Self
-
 import drjit as dr
 import mitsuba as mi
+from sionna.rt.constants import EPSILON_FLOAT
 
+from ...geometry.images import Unfolded
+from ...geometry.wedges import Passage
 from ...kernels.backend import compute_sine
+from ...scene.context import Context
+from ..jones import Matrix, combine
+from .curvature import measure_edge_share
 from .fresnel import GeneralisedFresnel
-from .utd import Matrix
-from .wedge import BOUNDARIES, Allowance, EdgeView, combine, measure_nearness
-
-_TINY = 1e-30
-
-
-@dataclass(frozen=True)
-class Tail:
-    """The part of the line from the path's point on, and away from Keller's point.
-
-    Attributes:
-        count: How often it is added: twice from Keller's point itself, −1 times from a corner
-            beyond which the edge lacks it, and once from a corner at which it begins.
-        b: The root of the phase [rad] by which the path is longer than that over Keller's point.
-        root_2kl: √(2kL), with the distance parameter L = ρ·ρ′ / l₀, for Keller's length l₀.
-    """
-
-    count: mi.Float
-    b: mi.Float
-    root_2kl: mi.Float
-
-    @classmethod
-    def from_path(cls, edge: EdgeView, keller_point: mi.Float64, length: mi.Float64) -> Self:
-        """For paths of this `length` [m], whose `keller_point` lies so far [m] along the edge."""
-        wedge = edge.wedge
-        wavenumber = edge.materials[0].slab.wavenumber
-        past_start, short_of_end = wedge.compare_with_ends(keller_point)
-        is_lacking = dr.select(wedge.over_start, past_start, short_of_end)
-        count = dr.select(wedge.over_corner, dr.select(is_lacking, mi.Float(-1), 1.0), 2.0)
-        shortest = edge.keller_length
-        excess = mi.Float((dr.square(length) - dr.square(shortest)) / (2 * shortest))
-        b = dr.sqrt(dr.maximum(dr.select(wedge.over_corner, wavenumber * excess, 0.0), _TINY))
-        return cls(count, b, dr.sqrt(2 * wavenumber * mi.Float(edge.rho_product / shortest)))
-
-    @property
-    def scale(self) -> mi.Complex2f:
-        """count × exp(jπ/4)/√π."""
-        part = self.count * (2 * dr.pi) ** -0.5
-        return mi.Complex2f(part, part)
+from .wave import EdgeMatrices, Encounter
+from .wedge import (
+    BOUNDARIES,
+    Allowance,
+    EdgeView,
+    FaceMaterial,
+    Tail,
+    measure_nearness,
+    stays_outside,
+)
 
 
 def compute_edge_terms(
@@ -80,3 +54,51 @@ def compute_edge_terms(
         share = dr.select(is_traced, 1.0, 1 - measure_nearness(matrix, all_a))
         weights.append(common * sum(terms[k] for k in boundaries) * share)
     return combine(weights, edge.matrices)
+
+
+class SharpEdge:
+    """The `Wave` of one edge or corner. A rib has it too, as far as its facets are not smooth."""
+
+    def passes(self, context: Context, path: Unfolded) -> mi.Bool:
+        options = context.options
+        valid = ~path.surfaces.diffracts_twice & stays_outside(path.first, options.uses_utd)
+        if not options.diffraction_lit_region:
+            valid &= _ends_in_shadow(path.first)
+        return valid & (measure_edge_share(path.first, context.geometry.wavelength) > 0)
+
+    def scatter(self, encounter: Encounter) -> EdgeMatrices:
+        path = encounter.path
+        share = measure_edge_share(encounter.first, encounter.wavelength)
+        is_inside = path.wedge.is_rib & ~stays_outside(path.first)
+
+        def compute() -> mi.Matrix4f:
+            edge = encounter.view_edge()
+            tail = Tail.from_path(edge, path.keller_point, encounter.length)
+            terms = compute_edge_terms(edge, tail, encounter.allowance, encounter.fresnel)
+            return edge.to_coefficient(terms.scale(share), path.first.point)
+
+        has_wave = encounter.once & (share > 0) & ~is_inside
+        return EdgeMatrices([encounter.choose(has_wave, compute, mi.Matrix4f(0.0))])
+
+
+def compute_keller_coefficient(
+    passage: Passage, material: FaceMaterial, allowance: Allowance
+) -> mi.Matrix4f:
+    """The coefficient [√m] of a path over Keller's point, for a wedge of this one `material`."""
+    edge = EdgeView(passage.wedge, passage.source, passage.target, (material, material), allowance)
+    tail = Tail.from_path(edge, passage.along, edge.keller_length)
+    terms = compute_edge_terms(edge, tail, allowance, GeneralisedFresnel())
+    return edge.to_coefficient(terms, passage.point)
+
+
+def _ends_in_shadow(passage: Passage) -> mi.Bool:
+    """Sionna's test of whether the wedge hides the target from the source."""
+    wedge = passage.wedge
+    to_source = passage.source - passage.point
+    to_target = passage.target - passage.point
+    into_face = dr.cross(wedge.first_normal, wedge.direction)
+    shadow_normal = dr.cross(to_target, wedge.direction)
+    shadow_normal *= dr.sign(dr.dot(shadow_normal, into_face))
+    valid = dr.dot(shadow_normal, to_source) > EPSILON_FLOAT
+    valid &= dr.dot(to_target, wedge.second_normal) > EPSILON_FLOAT
+    return valid & (dr.dot(to_target, wedge.first_normal) < -EPSILON_FLOAT)

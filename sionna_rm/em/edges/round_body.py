@@ -8,121 +8,25 @@ any other body it is an integral along a closed chain of ribs, which their corne
 import drjit as dr
 import mitsuba as mi
 
-from ...geometry.segments import Vector
-from ...geometry.wedges import TINY, FiniteWedge, Passage
-from ...kernels.backend import compute_sine, normalise
+from ...geometry.images import Unfolded
+from ...geometry.wedges import Passage
+from ...kernels.backend import compute_sine, take
+from ...scene.context import Context
+from ..jones import Matrix, combine, keep_if
+from ..slab import Face
+from .curvature import MOST_CREEP, carries_wave, measure_edge_share, measure_radius, measure_turn
 from .fock import LEAST_XI, MOST_XI, evaluate_pekeris
 from .fresnel import GeneralisedFresnel
-from .one_edge import Tail
-from .utd import Face, Matrix
-from .wedge import EdgeView, combine, compute_facet_share, keep_if
+from .wave import EdgeMatrices, Encounter
+from .wedge import EdgeView, Tail, compute_facet_share
 
-# A wave creeps round by at most this angle [rad].
-MOST_CREEP = 1.5
 # A material's impedance is read from its reflection at no less than this grazing angle [rad].
 _LEAST_GRAZING = 0.03
 # Between this ξ and LEAST_XI, Fock's function gives way to the plain reflection.
 _LIT_XI = -2.2
-# A body's curvature along a path is at least this share of that across its rib.
-_FLATTEST = 0.1
-_LEAST_RADIUS = 1e-9  # m
+# A ray that meets a facet at a lesser angle [rad] may seem to come from either side.
+_GRAZING = 0.02
 _FAR = 1e4  # An argument a at which a²·G(a, b) is the plain Fresnel integral.
-
-
-def measure_azimuth(wedge: FiniteWedge, normal: Vector, offset: Vector) -> mi.Float64:
-    """The angle [rad] from `normal` to `offset` around the rib, positive towards its first face."""
-    tangent = dr.cross(normal, wedge.direction)
-    return dr.atan2(dr.dot(offset, tangent), dr.dot(offset, normal))
-
-
-def measure_turn(passage: Passage) -> tuple[mi.Float64, mi.Float64]:
-    """The angle ε [rad] to the shadow's boundary, and δ from the normal to the rays' bisector."""
-    wedge = passage.finite_wedge
-    normal = wedge.first_normal + wedge.second_normal
-    phi_in = measure_azimuth(wedge, normal, passage.source - wedge.origin)
-    phi_out = measure_azimuth(wedge, normal, passage.target - wedge.origin)
-    across, _, up = _measure_course(passage)
-    slope = dr.atan2(up * dr.sign(across), dr.abs(across) + TINY)
-    delta = dr.select(wedge.rib.is_straight, (phi_in + phi_out) / 2, slope)
-    return dr.pi - dr.abs(phi_in - phi_out), delta
-
-
-def find_shared_point(passage: Passage) -> mi.Float64:
-    """The rib's point [m] nearest to Keller's.
-
-    The waves of a short rib's two ends nearly cancel, so both must be given the same surface.
-    """
-    wedge = passage.wedge
-    return dr.clip(wedge.find_keller_point(passage.source, passage.target), 0, wedge.length)
-
-
-def _sum_directions(passage: Passage, point: Vector) -> Vector:
-    """The direction in which a path over `point` arrives there, plus that in which it leaves."""
-    return normalise(point - passage.source) + normalise(passage.target - point)
-
-
-def _measure_course(passage: Passage) -> list[mi.Float64]:
-    """That sum across the rib, along it, and along its normal."""
-    wedge = passage.wedge
-    normal = normalise(wedge.first_normal + wedge.second_normal + TINY)
-    axes = dr.cross(normal, wedge.direction), wedge.direction, normal
-    course = _sum_directions(passage, wedge.locate(find_shared_point(passage)))
-    return [dr.dot(course, axis) for axis in axes]
-
-
-def measure_radius(passage: Passage) -> mi.Float64:
-    """The radius [m] of the cylinder along the rib that bends as the body does under the path.
-
-    It is sin² γ / κ, for the body's curvature κ along a course that crosses the rib at the angle γ.
-    """
-    rib = passage.finite_wedge.rib
-    x, z, _ = _measure_course(passage)
-    of_cylinder = dr.square(x) / (rib.radius + TINY)
-    bending = of_cylinder + 2 * rib.twist * x * z + rib.bow * dr.square(z)
-    radius = dr.square(x) / (dr.maximum(bending, _FLATTEST * of_cylinder) + TINY)
-    return dr.select(rib.is_straight, rib.radius, dr.maximum(radius, _LEAST_RADIUS))
-
-
-def measure_facet_tilts(passage: Passage) -> tuple[mi.Float64, mi.Float64]:
-    """About the angles [rad] by which the two facets are turned from one that turns the path.
-
-    A rib at which the sign changes carries the wave. Neighbours share a facet, so those ribs form a
-    closed chain. On a prism the tilt is φ + φ′ from the facet's normal, and the chain is one rib.
-    """
-    wedge = passage.finite_wedge
-    rib = wedge.rib
-    ends = passage.source, passage.target
-    facets = (wedge.first_normal, rib.first_middle), (wedge.second_normal, rib.second_middle)
-    of_prism = [
-        sum(measure_azimuth(wedge, n, end - middle) for end in ends) for n, middle in facets
-    ]
-    slopes = [dr.dot(n, _sum_directions(passage, middle)) for n, middle in facets]
-    first = dr.select(rib.is_straight, of_prism[0], dr.minimum(*slopes))
-    return first, dr.select(rib.is_straight, of_prism[1], dr.maximum(*slopes))
-
-
-def carries_wave(passage: Passage) -> mi.Bool:
-    """Whether this rib is one of those that have the smooth body's wave."""
-    first, second = measure_facet_tilts(passage)
-    epsilon, _ = measure_turn(passage)
-    return (first <= 0) & (second > 0) & (epsilon > -MOST_CREEP)
-
-
-def measure_edge_share(passage: Passage, wavelength: mi.Float64) -> mi.Float:
-    """How far the rib is a sharp edge to this path, from 0 to 1: see `compute_facet_share`."""
-    wedge = passage.finite_wedge
-    epsilon, _ = measure_turn(passage)
-    point = wedge.locate(find_shared_point(passage))
-    sin_beta = dr.norm(dr.cross(wedge.direction, normalise(point - passage.source)))
-    sin_grazing = dr.sin(epsilon / 2) * sin_beta
-    return compute_facet_share(mi.Float(wedge.rib.roughness / wavelength), mi.Float(sin_grazing))
-
-
-def measure_creep_height(passage: Passage) -> mi.Float64:
-    """How far [m] above the rib the tangents meet on which a creeping wave comes and goes."""
-    epsilon, delta = measure_turn(passage)
-    half_arc = dr.clip(dr.abs(delta) - epsilon / 2, 0, MOST_CREEP * 0.75)
-    return measure_radius(passage) * (1 / dr.cos(half_arc) - 1)
 
 
 def compute_rib_terms(
@@ -181,3 +85,39 @@ def _turn(phase: mi.Float) -> mi.Complex2f:
     """exp(j·phase)."""
     sine, cosine = dr.sincos(phase)
     return mi.Complex2f(cosine, sine)
+
+
+class RoundBody:
+    """The `Wave` of a smooth surface, which a rib stands for."""
+
+    def passes(self, context: Context, path: Unfolded) -> mi.Bool:
+        return ~path.surfaces.diffracts_twice & path.wedge.is_rib & carries_wave(path.first)
+
+    def scatter(self, encounter: Encounter) -> EdgeMatrices:
+        path = encounter.path
+        share = 1 - measure_edge_share(encounter.first, encounter.wavelength)
+
+        def compute() -> mi.Matrix4f:
+            edge = encounter.view_edge()
+            tail = Tail.from_path(edge, path.keller_point, encounter.length)
+            terms = compute_rib_terms(
+                edge, encounter.first, tail, encounter.fresnel, encounter.in_loops
+            )
+            return edge.to_coefficient(terms.scale(share), path.first.point)
+
+        has_wave = encounter.once & (share > 0) & carries_wave(path.first)
+        return EdgeMatrices([encounter.choose(has_wave, compute, mi.Matrix4f(0.0))])
+
+
+def weigh_round_facets(context: Context, path: Unfolded) -> mi.Float:
+    """What is left of a path that reflects off round bodies' facets. Their ribs have the rest."""
+    geometry = context.geometry
+    weight = mi.Float(1)
+    for step, direction in zip(path.steps, path.directions, strict=False):
+        tables = [geometry.outer_side, geometry.facet_roughness]
+        outer_side, roughness = take(tables, step.triangle)
+        sine = -outer_side * mi.Float(dr.dot(direction, step.normal))
+        share = compute_facet_share(roughness / mi.Float(geometry.wavelength), sine)
+        is_from_outside = (outer_side != 0) & (sine > -_GRAZING)
+        weight *= dr.select(step.is_reflection & is_from_outside, share, 1.0)
+    return weight

@@ -6,16 +6,97 @@ of the edges' coefficients (Capolino, Albani, Maci and Tiberio, 1997; Albani, 20
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
 
-from ...kernels.backend import compute_sine
+from ...geometry.images import Unfolded
+from ...geometry.wedges import TINY
+from ...kernels.backend import compute_sine, normalise
+from ...scene.context import Context
+from ..jones import IDENTITY, Matrix, combine
 from .fresnel import GeneralisedFresnel
-from .utd import Matrix
-from .wedge import BOUNDARIES, IN, OUT, THROUGH, Allowance, EdgeView, combine, measure_nearness
+from .wave import EdgeMatrices, Encounter
+from .wedge import (
+    BOUNDARIES,
+    IN,
+    OUT,
+    THROUGH,
+    Allowance,
+    EdgeView,
+    is_outside,
+    measure_nearness,
+    runs_along_face,
+)
 
-_TINY = 1e-30
+# A point that the search for two edges' points has pushed to an end lies within this [m] of it.
+_AT_END = 1e-7
+_BRANCHES = 4  # One for each of the second edge's `EdgeView.matrices`.
+
+
+class DoubleEdge:
+    """The `Wave` of two edges. Its matrices include the path's spreading."""
+
+    def passes(self, context: Context, path: Unfolded) -> mi.Bool:
+        first = path.first
+        second = path.second
+        assert second is not None
+        leaving = first.target - first.point
+        arriving = second.source - second.point
+        share_face = dr.any(list_segments_along_faces(path)) & ~first.wedge.free
+        share_face &= runs_along_face(second.wedge, arriving) & ~second.wedge.free
+        are_apart = ~runs_along_face(first.wedge, leaving) & is_outside(first.wedge, leaving)
+        are_apart &= ~runs_along_face(second.wedge, arriving) & is_outside(second.wedge, arriving)
+        valid = path.surfaces.diffracts_twice & (share_face | are_apart)
+        valid &= is_outside(first.wedge, first.source - first.point)
+        valid &= is_outside(second.wedge, second.target - second.point)
+        return valid & (second.along > _AT_END) & (second.along < second.wedge.length - _AT_END)
+
+    def scatter(self, encounter: Encounter) -> EdgeMatrices:
+        zeros = [mi.Matrix4f(0.0) for _ in range(_BRANCHES)]
+        twice = encounter.path.surfaces.diffracts_twice
+        return encounter.choose(twice, partial(_scatter, encounter), EdgeMatrices(zeros, zeros))
+
+
+def _scatter(encounter: Encounter) -> EdgeMatrices:
+    path = encounter.path
+    one = path.first
+    other = path.second
+    assert other is not None
+    share_face = runs_along_face(one.wedge, one.target - one.point)
+    common = encounter.materials[0], encounter.allowance
+    first = EdgeView(one.wedge, encounter.first.source, one.target, *common, grazes_out=share_face)
+    common = encounter.materials[1], encounter.allowance
+    second = EdgeView(other.wedge, other.source, encounter.target, *common, grazes_in=share_face)
+
+    leaving = normalise(dr.cross(one.wedge.direction, one.target - one.point))
+    leaving = path.surfaces.mirror_between_edges(leaving, is_point=False)
+    arriving = normalise(dr.cross(other.wedge.direction, other.source - other.point))
+    edges = TwoEdges(
+        first,
+        second,
+        lengths=(mi.Float(path.legs[0]), mi.Float(path.between_edges), mi.Float(path.legs[1])),
+        alongs=(mi.Float(one.along), mi.Float(other.along)),
+        cos_twist=mi.Float(dr.dot(leaving, arriving)),
+        share_face=share_face,
+    )
+    splitting = compute_double_terms(edges, encounter.allowance, encounter.fresnel)
+    joining = [IDENTITY.scale(mi.Complex2f(1)), *second.matrices[1:]]
+    return EdgeMatrices(
+        [first.to_jones(matrix, one.point) for matrix in splitting],
+        [second.to_jones(matrix, other.point) for matrix in joining],
+    )
+
+
+def list_segments_along_faces(path: Unfolded) -> list[mi.Bool]:
+    """For each segment, whether it runs along a face from one edge to the next."""
+    segments = [mi.Bool(False) for _ in path.starts]
+    if path.second is not None:
+        is_along = runs_along_face(path.wedge, path.first.target - path.first.point)
+        for k in range(1, len(path.steps)):
+            segments[k] = is_along & path.steps[k - 1].is_edge & path.steps[k].is_edge
+    return segments
 
 
 @dataclass(frozen=True)
@@ -119,7 +200,7 @@ def _join(
     b = other.a
     x = (a + w * b) / w_complement
     y = (b + w * a) / w_complement
-    r = dr.sqrt(dr.square(x) + dr.square(b) + _TINY)  # It equals √(y² + a²).
+    r = dr.sqrt(dr.square(x) + dr.square(b) + TINY)  # It equals √(y² + a²).
     both = fresnel(r, dr.abs(b)) * (x * dr.sign(b)) + fresnel(r, dr.abs(a)) * (y * dr.sign(a))
     return both * (2 * one.a_cot * other.a_cot / (r * w_complement))
 

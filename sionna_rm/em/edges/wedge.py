@@ -1,17 +1,35 @@
-"""One edge as a path sees it: its angles, its boundaries, and what its faces do to the wave."""
+"""A wedge as a path sees it, in the uniform theory of diffraction (UTD).
+
+The coefficient is Kouyoumjian and Pathak's, with Luebbers's reflection coefficients for faces that
+are no perfect conductors, and Burnside and Burgener's factor 1 − T for faces that let the wave
+through. docs/edges.md has the formulas and their sources.
+
+    D = −exp(−jπ/4) / (2n·√(2πk)·sin β) × [(1 − T)·(C₁ + C₂) + R₀·C₃ + Rₙ·C₄]
+
+The exterior angle is nπ, and β is the angle between ray and edge. Each kind of wave has its own C.
+"""
 
 from dataclasses import dataclass
+from typing import Self
 
 import drjit as dr
 import mitsuba as mi
+from sionna.rt.constants import EPSILON_FLOAT
 
 from ...geometry.segments import Vector
-from ...geometry.wedges import FiniteWedge
-from .utd import IDENTITY, Face, Matrix, Slab, compute_transmission, measure_angles, reduce_angle
+from ...geometry.wedges import TINY, Passage, Wedge
+from ...kernels.backend import normalise
+from ...options import Options
+from ..jones import IDENTITY, Matrix, keep_if, to_sionnas_bases
+from ..slab import Face, Slab, compute_transmission
 
 # At a grazing angle of zero even a conductor reflects with −1. A wave that runs along a face of
 # some wavelengths meets it at about this angle [rad].
 _LEAST_GRAZING = 0.05
+_LEAST_ANGLE = 1e-15  # rad. It keeps a quotient of two zeros at its limit.
+# A ray runs along a face if it leaves the face's plane by less than this [m], plus this slope.
+_ON_FACE = 2e-4
+_ON_FACE_SLOPE = 1e-3
 
 # The four boundaries are two of the shadow and then one of each face's reflection. Their angles are
 # ε = π + OUT·φ + IN·φ′, with these signs.
@@ -47,6 +65,18 @@ class Allowance:
     spare_steps: mi.Int32  # How many more reflections or walls the path may have.
     reflects: mi.Bool
     refracts: mi.Bool
+    least_grazing: float  # rad, for `slab.Face`
+
+    @classmethod
+    def from_options(cls, options: Options, steps: mi.UInt32) -> Self:
+        """For paths with so many `steps`, not counting those at edges.
+
+        On Sionna's edges, a reflection's term is kept whether or not reflections are traced.
+        """
+        spare_steps = dr.maximum(dr.opaque(mi.Int32, options.max_depth) - mi.Int32(steps), 0)
+        reflects = dr.opaque(mi.Bool, options.specular_reflection or not options.is_full)
+        refracts = dr.opaque(mi.Bool, options.refraction)
+        return cls(spare_steps, reflects, refracts, _LEAST_GRAZING if options.is_full else 0.0)
 
 
 class EdgeView:
@@ -71,7 +101,7 @@ class EdgeView:
 
     def __init__(
         self,
-        wedge: FiniteWedge,
+        wedge: Wedge,
         source: Vector,
         target: Vector,
         materials: tuple[FaceMaterial, FaceMaterial],
@@ -106,8 +136,8 @@ class EdgeView:
         # Seen from the second face, angles and the edge both run the other way.
         from_first = mi.Float(phi_in), mi.Float(phi_out), self.cos_beta
         from_second = mi.Float(exterior - phi_in), mi.Float(exterior - phi_out), -self.cos_beta
-        first = Face(materials[0].slab, *from_first, _LEAST_GRAZING)
-        second = Face(materials[1].slab, *from_second, _LEAST_GRAZING)
+        first = Face(materials[0].slab, *from_first, allowance.least_grazing)
+        second = Face(materials[1].slab, *from_second, allowance.least_grazing)
         transmits = allowance.refracts & materials[0].is_slab & materials[1].is_slab
         through = compute_transmission(wedge.free, first, second).scale(mi.Float(-1))
         self.matrices = [IDENTITY, keep_if(transmits, through)]
@@ -119,6 +149,17 @@ class EdgeView:
                 reflection = reflection.scale(dr.select(wedge.is_rib, 1.0, share))
             self.matrices.append(reflection)
         self.costs = [0, dr.select(wedge.free, mi.Int32(1), 2), 1, 1]
+
+    def to_coefficient(self, terms: Matrix, point: Vector) -> mi.Matrix4f:
+        """D [√m] = −exp(−jπ/4) / (√(2πk)·sin β) × `terms`, for the path over `point` [m]."""
+        size = dr.rsqrt(2 * dr.two_pi * self.materials[0].slab.wavenumber) / self.sin_beta
+        return self.to_jones(terms.scale(mi.Complex2f(-1, 1) * size), point)
+
+    def to_jones(self, matrix: Matrix, point: Vector) -> mi.Matrix4f:
+        """`matrix` in Sionna's form, for the path over `point` [m]."""
+        incoming = mi.Vector3f(normalise(point - self.source))
+        outgoing = mi.Vector3f(normalise(self.target - point))
+        return to_sionnas_bases(matrix, mi.Vector3f(self.wedge.direction), incoming, outgoing)
 
 
 def compute_facet_share(roughness: mi.Float, sin_grazing: mi.Float) -> mi.Float:
@@ -139,11 +180,83 @@ def measure_nearness(matrix: int, a: list[mi.Float]) -> mi.Float:
     return dr.exp(-2 * dr.square(a[matrix])) if matrix > THROUGH else mi.Float(1)
 
 
-def keep_if(mask: mi.Bool, matrix: Matrix) -> Matrix:
-    return Matrix(*(dr.select(mask, entry, 0.0) for entry in matrix))
+def measure_angles(
+    wedge: Wedge, to_source: Vector, to_target: Vector
+) -> tuple[mi.Float64, mi.Float64, mi.Float64]:
+    """Measure the exterior angle nπ, then φ' and φ from the first face, all in rad."""
+    into_face = dr.cross(wedge.first_normal, wedge.direction)
+
+    def azimuth(vector: Vector) -> mi.Float64:
+        angle = dr.atan2(dr.dot(vector, wedge.first_normal), dr.dot(vector, into_face))
+        return dr.select(angle < 0, angle + dr.two_pi, angle)
+
+    # The second face's normal is a quarter turn short of that face.
+    exterior = azimuth(wedge.second_normal) + dr.pi / 2
+    return exterior, azimuth(to_source), azimuth(to_target)
 
 
-def combine(weights: list[mi.Complex2f], matrices: list[Matrix]) -> Matrix:
-    """Σ weight × matrix."""
-    scaled = [matrix.scale(weight) for weight, matrix in zip(weights, matrices, strict=True)]
-    return Matrix(*(sum(entries) for entries in zip(*scaled, strict=True)))
+def reduce_angle(angle: mi.Float64, exterior: mi.Float64) -> mi.Float:
+    """ε: `angle` less its nearest multiple of 2nπ, and never quite zero."""
+    epsilon = mi.Float(angle - 2 * exterior * dr.round(angle / (2 * exterior)))
+    return dr.sign(epsilon) * dr.maximum(dr.abs(epsilon), _LEAST_ANGLE)
+
+
+def runs_along_face(wedge: Wedge, ray: Vector) -> mi.Bool:
+    """Whether the `ray` [m] from a point of the edge lies in one of the wedge's two faces."""
+    slack = _ON_FACE + _ON_FACE_SLOPE * dr.norm(ray)
+    is_along = mi.Bool(False)
+    for normal, sign in ((wedge.first_normal, 1), (wedge.second_normal, -1)):
+        into_face = dr.cross(normal, wedge.direction) * sign
+        is_along |= (dr.abs(dr.dot(ray, normal)) < slack) & (dr.dot(ray, into_face) > slack)
+    return is_along
+
+
+def is_outside(wedge: Wedge, ray: Vector, beyond_rims: bool = True) -> mi.Bool:
+    """Whether the `ray` [m] from a point of the edge ends outside the wedge.
+
+    Sionna drops an end in the plane of a sheet, although the field is smooth `beyond_rims`.
+    """
+    height = dr.maximum(dr.dot(ray, wedge.first_normal), dr.dot(ray, wedge.second_normal))
+    is_beyond = wedge.free & (dr.dot(ray, dr.cross(wedge.first_normal, wedge.direction)) < 0)
+    return (height > EPSILON_FLOAT) | (is_beyond & beyond_rims)
+
+
+def stays_outside(passage: Passage, beyond_rims: bool = True) -> mi.Bool:
+    """Whether the path comes from outside the wedge, and goes on there: see `is_outside`."""
+    ends = passage.source, passage.target
+    return dr.all([is_outside(passage.wedge, end - passage.point, beyond_rims) for end in ends])
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The part of the line from the path's point on, and away from Keller's point.
+
+    Attributes:
+        count: How often it is added: twice from Keller's point itself, −1 times from a corner
+            beyond which the edge lacks it, and once from a corner at which it begins.
+        b: The root of the phase [rad] by which the path is longer than that over Keller's point.
+        root_2kl: √(2kL), with the distance parameter L = ρ·ρ′ / l₀, for Keller's length l₀.
+    """
+
+    count: mi.Float
+    b: mi.Float
+    root_2kl: mi.Float
+
+    @classmethod
+    def from_path(cls, edge: EdgeView, keller_point: mi.Float64, length: mi.Float64) -> Self:
+        """For paths of this `length` [m], whose `keller_point` lies so far [m] along the edge."""
+        wedge = edge.wedge
+        wavenumber = edge.materials[0].slab.wavenumber
+        past_start, short_of_end = wedge.compare_with_ends(keller_point)
+        is_lacking = dr.select(wedge.over_start, past_start, short_of_end)
+        count = dr.select(wedge.over_corner, dr.select(is_lacking, mi.Float(-1), 1.0), 2.0)
+        shortest = edge.keller_length
+        excess = mi.Float((dr.square(length) - dr.square(shortest)) / (2 * shortest))
+        b = dr.sqrt(dr.maximum(dr.select(wedge.over_corner, wavenumber * excess, 0.0), TINY))
+        return cls(count, b, dr.sqrt(2 * wavenumber * mi.Float(edge.rho_product / shortest)))
+
+    @property
+    def scale(self) -> mi.Complex2f:
+        """count × exp(jπ/4)/√π."""
+        part = self.count * (2 * dr.pi) ** -0.5
+        return mi.Complex2f(part, part)

@@ -1,0 +1,57 @@
+"""A scene's materials as a table, from which each lane of a kernel takes its own parameters."""
+
+from dataclasses import dataclass
+from itertools import compress
+from typing import Self
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import sionna.rt as rt
+from jaxtyping import Float64, Int
+
+from ..kernels.backend import take, upload_table
+from .fingerprint import has_parameters, is_stock
+from .materials import list_materials
+
+# What `RadioMaterial.eval` reads: permittivity, conductivity, thickness, and the coefficients of
+# scattering and of its cross-polarisation.
+PARAMETERS = ("_eta_r", "_sigma", "_d", "_s", "_kx")
+
+
+@dataclass(frozen=True)
+class MaterialTable:
+    """A scene's distinct materials."""
+
+    objects: list[mi.BSDF]
+    of_shape: Int[np.ndarray, " shapes"]  # Each shape's number among them.
+    stock: list[bool]  # Which follow Sionna's formulas.
+    slabs: list[bool]  # Which have its parameters. The others' are 1.
+    parameters: dict[str, Float64[np.ndarray, " materials"]]
+
+    @classmethod
+    def from_shapes(cls, shapes: list[mi.Mesh]) -> Self:
+        objects = list_materials(shapes)
+        numbers = {id(material): number for number, material in enumerate(objects)}
+        of_shape = np.array([numbers[id(shape.bsdf())] for shape in shapes], int)
+        stock = [is_stock(material) for material in objects]
+        slabs = [has_parameters(material) for material in objects]
+        parameters = {name: np.ones(len(objects)) for name in PARAMETERS}
+        for name, values in parameters.items():
+            values[slabs] = [getattr(material, name)[0] for material in compress(objects, slabs)]
+        return cls(objects, of_shape, stock, slabs, parameters)
+
+    @property
+    def unusual(self) -> list[str]:
+        """The names of those with formulas of their own, other than Sionna's absorber."""
+        own = compress(self.objects, np.logical_not(self.stock))
+        return [each.name for each in own if type(each) is not rt.AbsorberRadioMaterial]
+
+    def look_up(self, name: str, material: mi.UInt32) -> mi.Float:
+        """Look up one parameter of each lane's `material`, with any gradient that it has."""
+        values = take(upload_table(mi.Float, self.parameters[name]), material)
+        for number in np.flatnonzero(self.slabs).tolist():
+            parameter = getattr(self.objects[number], name)
+            if dr.grad_enabled(parameter):
+                values = dr.select(material == number, parameter, values)
+        return values
