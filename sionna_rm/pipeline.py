@@ -1,14 +1,22 @@
-"""The one way from a scene to a channel, for solvers, traces, surveys, cascades and datasets."""
+"""The one way from a scene to a channel, for solvers, traces, surveys, cascades and datasets.
+
+All launching and culling happens here. A model only solves what it is handed.
+"""
 
 from __future__ import annotations
 
+import numpy as np
+from jaxtyping import Bool
+
+from . import arrays, search
 from . import scene as scenes
-from . import search
+from .arrays.traced import TracedPaths
 from .channel.channel import Channel
 from .channel.terminals import Links
 from .channel.terms import Terms
 from .geometry.routes import Routes
 from .models.model import Model
+from .scene.anchors import cover
 
 
 def compute_channel(
@@ -25,6 +33,11 @@ def compute_channel(
         own = model.narrow(part)
         terms += part.renumber(_solve(part.context, own, part.links, part.select_routes(routes)))
 
+    # The reference's pairs share no paths, so those to show are solved between the centres.
+    traced = model.traced
+    if model.is_reference and not traced:
+        traced = trace_centres(context, model, links, routes)
+
     # Channel: it sums those paths when it is asked for a response.
     return Channel(
         model.name,
@@ -32,13 +45,16 @@ def compute_channel(
         links,
         terms,
         context.options.depth,
-        model.draw_outline(context, links, routes),
+        traced.outline if traced else None,
         _slots_by_pair=model.is_reference,
     )
 
 
 def _solve(context: scenes.Context, model: Model, links: Links, routes: Routes) -> list[Terms]:
     """The paths of `links`, whose receivers share one array and whose transmitters another."""
+    # Diffuse paths have a launch of their own, which finds scattering points.
+    scatterers = search.launch_scatterers(context, model.choose_diffuse_sources(context, links))
+
     # Cull: arithmetic drops the routes that cannot reach a receiver.
     radii = model.choose_radii(context, links)
     candidates = search.cull(context, routes, links, radii)
@@ -46,4 +62,41 @@ def _solve(context: scenes.Context, model: Model, links: Links, routes: Routes) 
     candidates = search.complete_routes(context, candidates, radii)
 
     # Solve: the model turns the rest into paths between the arrays' elements.
-    return model.solve(context, links, routes, candidates)
+    solution = model.solve(context, links, candidates, scatterers)
+    terms = solution.specular
+
+    # Links that the model cannot serve, such as an array through a wall, are left to replay.
+    if solution.unserved is not None and solution.unserved.any():
+        if solution.lacks_routes:
+            routes = search.launch(context, cover(links.tx).list_anchors())
+        terms += replay_links(context, routes, links, solution.unserved)
+    return (
+        terms if model.is_reference else arrays.add_diffuse(context, links, terms, solution.diffuse)
+    )
+
+
+def replay_links(
+    context: scenes.Context, routes: Routes, links: Links, wanted: Bool[np.ndarray, " links"]
+) -> list[Terms]:
+    """The paths along `routes` at every element pair of the links `wanted`."""
+    receivers = np.flatnonzero(wanted.reshape(len(links.rx), -1).any(axis=1))
+    candidates = search.cull(context, routes, links, links.radii, receivers)
+    candidates = search.complete_routes(context, candidates, links.radii)
+    return arrays.replay_batches(context, links, (batch.keep_links(wanted) for batch in candidates))
+
+
+def trace_centres(
+    context: scenes.Context, model: Model, links: Links, routes: Routes
+) -> TracedPaths:
+    """The paths between the devices' centres, in the form that holds for any antennas."""
+    kept = []
+    for part in scenes.split_by_array(context, links):
+        own = part.context
+        scatterers = search.launch_scatterers(own, list(part.links.tx.positions[:, None]))
+        radii = model.choose_moves(own)
+        candidates = search.cull(own, part.select_routes(routes), part.links, radii)
+        # The present antennas must not decide which edges' waves are weak.
+        candidates = search.complete_routes(own.with_isotropic_antennas(), candidates, radii)
+        paths = model.narrow(part).keep(own, part.links, candidates, scatterers)
+        kept.append((part.rx, part.tx, paths))
+    return TracedPaths.join(links, kept)

@@ -1,9 +1,9 @@
 from . import centres as centres
 from . import placement as placement
 from .centres import has_same_transfer as has_same_transfer
-from .diffuse.centres import trace_diffuse as trace_diffuse
+from .diffuse.centres import download_diffuse_paths as download_diffuse_paths
 from .diffuse.solving import add_diffuse as add_diffuse
-from .diffuse.solving import trace_diffuse_terms as trace_diffuse_terms
+from .diffuse.solving import solve_diffuse_centres as solve_diffuse_centres
+from .diffuse.solving import solve_diffuse_elements as solve_diffuse_elements
 from .replay.refinement import replay_batches as replay_batches
-from .replay.refinement import replay_links as replay_links
 from .self_check import SelfCheck as SelfCheck

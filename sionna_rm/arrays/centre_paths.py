@@ -89,10 +89,6 @@ class CentrePaths(Batch):
         """Sort by link, then by the number of interactions, with a link's diffuse paths last."""
         return self[np.lexsort(((self.steps != NO_STEP).sum(axis=1), self.is_diffuse, self.link))]
 
-    def merge_diffuse(self, diffuse: Self) -> Self:
-        """Return these paths and the `diffuse` ones together, sorted."""
-        return self.concatenate([self, diffuse]).sorted()
-
     def select_link(self, link: int) -> Self:
         """Select the paths of one link."""
         return self[slice(*np.searchsorted(self.link, [link, link + 1]))]

@@ -1,30 +1,20 @@
 """Solving routes between the devices' centres, for the models that extend them to the elements."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Complex, Integer
+from jaxtyping import Complex
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
 from ..channel.routed import PathBatch, RoutedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
-from ..em.fields import (
-    Field,
-    Transfer,
-    carries_power,
-    compute_antenna_fields,
-    compute_transfer,
-    couple_antennas,
-    make_isotropic_patterns,
-    require_finite,
-)
+from ..em.antennas import compute_antenna_fields, couple_antennas, require_finite
+from ..em.fields import Field, Transfer, carries_power, compute_transfer
 from ..em.gains import compute_gains
 from ..geometry.images import Unfolded, count_steps
-from ..geometry.routes import Routes
 from ..geometry.segments import Vector
 from ..kernels.backend import (
     concatenate,
@@ -41,8 +31,7 @@ from ..kernels.control import select_lanes
 from ..optics.steps import Step
 from ..optics.wavefronts import Shape
 from ..scene.context import Context
-from ..search.completion import complete_routes
-from ..search.culling import Candidates, cull
+from ..search.culling import Candidates
 from ..visibility.paths import trace_visibility
 from .centre_paths import CentrePaths
 
@@ -79,35 +68,14 @@ def solve_centre_terms(
     return [Terms.make_shared(patches, routed, links, amplitudes, shape, wavelength)]
 
 
-def solve_centre_paths(
-    context: Context,
-    routes: Routes,
-    links: Links,
-    keep_corners: bool = True,
-    receivers: Integer[np.ndarray, " receivers"] | None = None,
-) -> CentrePaths:
-    """Solve `routes` between the centres of all links, or of those of some `receivers`.
+def download_paths(context: Context, candidates: Candidates, keep_corners: bool) -> CentrePaths:
+    """Bring the paths among `candidates` to the host, sorted, with gains for the scene's antennas.
 
     `keep_corners` is that of `find_centre_paths`.
     """
-    batches = cull(context, routes, links, (0.0, 0.0), receivers)
-    if context.options.is_full:
-        # These paths serve any antennas, so the present ones must not decide which are weak.
-        both = make_isotropic_patterns()
-        isotropic = context.replace(context.options, {"rx": both, "tx": both})
-        batches = complete_routes(isotropic, batches, (0.0, 0.0))
-    return download_paths(context, links, batches, keep_corners)
-
-
-def download_paths(
-    context: Context, links: Links, batches: Iterable[Candidates], keep_corners: bool
-) -> CentrePaths:
-    """Bring the paths among `batches` to the host, sorted, with gains for the scene's antennas."""
-    parts = [CentrePaths.make_empty(context.options.depth, links)]
-    for batch in batches:
-        if paths := find_centre_paths(context, batch, keep_corners):
-            parts.append(_download_batch(context, links, paths))
-    return CentrePaths.concatenate(parts).sorted()
+    if paths := find_centre_paths(context, candidates, keep_corners):
+        return _download_batch(context, candidates.links, paths).sorted()
+    return CentrePaths.make_empty(context.options.depth, candidates.links)
 
 
 def apply_antennas(
@@ -280,4 +248,6 @@ def _to_routed(
     sources = upload_table(Vector, links.tx.positions)
     targets = upload_table(Vector, links.rx.positions)
     ends = sources, tx, targets, rx
-    return RoutedPaths(context.geometry, context.velocities, paths.steps, *ends, shape)
+    return RoutedPaths(
+        context.geometry, context.velocities, context.snapshot.wavelength, paths.steps, *ends, shape
+    )

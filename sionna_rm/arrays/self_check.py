@@ -1,31 +1,35 @@
 """A centre model's estimate of its own error."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Float64, Int
 
 from ..channel.terminals import Links
-from ..channel.terms import Terms
+from ..channel.terms import Blocks, Terms
 from ..kernels.backend import look_up, take
 from ..optics.steps import NO_STEP
-from ..scene.anchors import cover
 from ..scene.context import Context
 from ..search.culling import Candidates
-from ..search.probes import compute_exact_responses, compute_model_responses, sample_pairs
-from .diffuse.solving import trace_diffuse_terms
+from ..search.scatterers import Scatterers
+from .diffuse.solving import solve_diffuse_elements
 from .placement import Placement
+from .replay.sampling import Responses, respond, sample_elements, solve_sample
 
 _WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
-_DIFFUSE_PROBES = 8
+# All links together are solved at about so many pairs, within these limits for one link.
+_TOTAL_PAIRS = 2**14
+_FEWEST_PAIRS = 16
+_MOST_PAIRS = 256
+_DIFFUSE_ELEMENTS = 8  # At each end. Each has to look at every scattering point.
 
 
 class SelfCheck:
-    """A centre model's estimate of its own error, from a few element pairs solved exactly.
+    """It compares the model called `model` with `replay`, on a few elements of each array.
 
-    It compares the model called `model` with exact paths along the routes of its own launch.
-    Its `diffuse` paths are compared with those that a few elements see of the scattering points,
-    which were found from where the devices were `traced`.
+    Both have the routes of the model's own launch. Its `diffuse` paths are compared with those that
+    the elements see of the `scatterers`.
     """
 
     def __init__(
@@ -35,19 +39,17 @@ class SelfCheck:
         links: Links,
         placement: Placement,
         diffuse: list[Terms],
-        traced: Links,
+        scatterers: Scatterers,
     ) -> None:
         self._context = context
         self._model = model
         self._links = links
         self._placement = placement
         self._diffuse = diffuse
-        self._own_diffuse: list[Terms] = []
-        if context.options.diffuse_reflection:
-            rx, tx = sample_pairs(links, _DIFFUSE_PROBES).T
-            probes = Links(links.rx.with_elements(rx), links.tx.with_elements(tx))
-            sources = cover(links.tx).list_anchors(traced.tx.positions)
-            self._own_diffuse = trace_diffuse_terms(context, probes, sources)
+        pairs = int(np.clip(_TOTAL_PAIRS // len(links), _FEWEST_PAIRS, _MOST_PAIRS))
+        self._sample = sample_elements(links, pairs)
+        self._diffuse_sample = sample_elements(links, pairs, _DIFFUSE_ELEMENTS)
+        self._own_diffuse = solve_diffuse_elements(context, self._diffuse_sample, scatterers)
 
     def estimate(self, batch: Candidates, specular: Sequence[Terms]) -> None:
         """Caution of the links of `batch` at which the paths `specular` have a high NMSE.
@@ -56,20 +58,20 @@ class SelfCheck:
         """
         context = self._context
         members = batch.members
+        sample = self._sample
         if (monostatic := self._placement.monostatic[members]).any():
             is_echo = take(batch.codes[0], batch.route) != NO_STEP
             batch = batch.keep(is_echo | (look_up(monostatic, batch.member) == 0))
-        pairs = sample_pairs(self._links)
-        exact, _ = compute_exact_responses(context, batch, pairs)
-        modelled = compute_model_responses(context, specular, batch, pairs)
-        diffuse = compute_model_responses(context, self._diffuse, batch, pairs)
-        error = (np.abs(modelled - exact) ** 2).sum(axis=(1, 2))
+        exact = respond(context, solve_sample(context, batch, sample), sample, members)
+        error = _average_power(self._extend(specular, sample, members) - exact)
         error[self._placement.own_visibility[members]] = 0
         if context.options.diffuse_reflection:
-            error += len(pairs) * self._measure_diffuse_error(batch)
-        power = (np.abs(exact + diffuse) ** 2).sum(axis=(1, 2))
+            exact += self._extend(self._diffuse, sample, members)
+            sample = self._diffuse_sample
+            own = respond(context, self._own_diffuse, sample, members)
+            error += _average_power(self._extend(self._diffuse, sample, members) - own)
         with np.errstate(divide="ignore"):
-            nmse = error / (power + (error == 0))
+            nmse = error / (_average_power(exact) + (error == 0))
         if (worst := float(nmse.max())) <= _WORST_SILENT:
             return
         size = f"an estimated NMSE of {worst:.2g}"
@@ -84,9 +86,14 @@ class SelfCheck:
             estimate=worst,
         )
 
-    def _measure_diffuse_error(self, batch: Candidates) -> Float64[np.ndarray, " members"]:
-        """The mean of |Ĥ − H|² over a few pairs, for the diffuse paths alone."""
-        pairs = sample_pairs(self._links, _DIFFUSE_PROBES)
-        modelled = compute_model_responses(self._context, self._diffuse, batch, pairs)
-        exact = compute_model_responses(self._context, self._own_diffuse, batch, pairs)
-        return (np.abs(modelled - exact) ** 2).sum(axis=2).mean(axis=1)
+    def _extend(
+        self, shared: Sequence[Terms], sample: Links, members: Int[np.ndarray, " members"]
+    ) -> Responses:
+        """The response of paths that all elements share, at those of the `sample`."""
+        rx, tx = map(Blocks.make_whole, sample.size)
+        terms = [replace(each, rx=rx, tx=tx) for each in shared]
+        return respond(self._context, terms, sample, members)
+
+
+def _average_power(responses: Responses) -> Float64[np.ndarray, " members"]:
+    return (np.abs(responses) ** 2).mean(axis=(1, 2, 3, 4))

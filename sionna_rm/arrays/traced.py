@@ -1,41 +1,34 @@
-"""What a launch finds, and what a trace keeps of it. None of it needs Sionna."""
+"""What a trace keeps beside its launch: the paths between the centres. It needs no Sionna."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ..channel.outline import Outline
 from ..channel.terminals import Links, Numbers
-from ..geometry.routes import Routes
-from ..scene.anchors import Regions
 from .centre_paths import CentrePaths
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True, eq=False)
 class TracedPaths:
-    """What a model keeps of a launch.
+    """The paths between the centres of some devices.
+
+    Solving them again for each new pose would double the time of a channel without its self-check.
 
     Attributes:
         links: The devices as they were traced.
         paths: The paths between their centres.
-        routes: None for the model "exhaustive", and for a centre model's file of version 1.
-        regions: For "replay", the space covered around the receivers and around the transmitters.
         cut_links: For a centre model, the links that need each element's own visibility, and so
             the scene.
-        fingerprint: Of the scene. The trace adds it.
+        has_routes: Whether the trace has kept its routes too. Files of version 1 have not.
     """
 
     links: Links
     paths: CentrePaths
-    routes: Routes | None = None
-    regions: tuple[Regions, Regions] | None = None
     cut_links: tuple[int, ...] = ()
-    fingerprint: dict[str, str] = field(default_factory=dict)
+    has_routes: bool = True
 
     @classmethod
     def join(cls, links: Links, parts: Sequence[tuple[Numbers, Numbers, Self]]) -> Self:
@@ -43,31 +36,15 @@ class TracedPaths:
         if len(parts) == 1:
             return parts[0][2]
         polarisations = links.rx.polarisations, links.tx.polarisations
-        paths, routes, cut_links = [], [], []
-        regions: tuple[list[Regions], list[Regions]] = [], []
+        paths = []
+        cut_links = []
         for rx, tx, part in parts:
             numbers = links.number(rx, tx)
             padding = np.subtract(polarisations, part.paths.gain.shape[1:])
             gain = np.pad(part.paths.gain, [(0, 0), (0, padding[0]), (0, padding[1])])
             paths.append(replace(part.paths, link=numbers[part.paths.link], gain=gain))
             cut_links += numbers[list(part.cut_links)].tolist()
-            if part.routes is not None:
-                routes.append(replace(part.routes, transmitter=tx[part.routes.transmitter]))
-            for of_end, own in zip(regions, part.regions or (), strict=False):
-                of_end.append(own)
-
-        def join_regions(end: int) -> Regions:
-            # A device is in several parts, and has the same region in each.
-            _, firsts = np.unique(np.concatenate([part[end] for part in parts]), return_index=True)
-            return Regions.concatenate(regions[end])[firsts]
-
-        return cls(
-            links,
-            CentrePaths.concatenate(paths).sorted(),
-            Routes.concatenate(routes).sort_distinct() if routes else None,
-            (join_regions(0), join_regions(1)) if regions[0] else None,
-            tuple(sorted(cut_links)),
-        )
+        return cls(links, CentrePaths.concatenate(paths).sorted(), tuple(sorted(cut_links)))
 
     def select(self, rx: Numbers, tx: Numbers) -> Self:
         """What was kept for the receivers `rx` and the transmitters `tx`, which both ascend."""
@@ -81,8 +58,6 @@ class TracedPaths:
             self,
             links=links,
             paths=replace(paths, link=np.searchsorted(numbers, paths.link), gain=gain),
-            routes=None if self.routes is None else self.routes.select_transmitters(tx),
-            regions=self.regions and (self.regions[0][rx], self.regions[1][tx]),
             cut_links=tuple(np.flatnonzero(np.isin(numbers, self.cut_links)).tolist()),
         )
 

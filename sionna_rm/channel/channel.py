@@ -29,7 +29,7 @@ from .columns import Taps, Tones
 from .exporting import Exported, check_out_type, export_complex, export_real
 from .kernel import LinkLengths, Request, scale_to_power, synthesise
 from .members import PairTerms
-from .outline import Outline, draw_outline
+from .outline import Outline
 from .pruning import merge_patches, prune
 from .terminals import Links, Numbers, check_end
 from .terms import Terms
@@ -77,7 +77,7 @@ class Channel:
     @watched
     def paths(self) -> Outline:
         """The paths between the devices' centres, for `scene.preview` and `scene.render`."""
-        return self._outline or draw_outline((self._parent or self)._at_centres)
+        return self._outline or (self._parent or self)._at_centres._draw_outline()
 
     @property
     def vertices(self) -> None:
@@ -397,6 +397,22 @@ class Channel:
         centres = Links(self._links.rx.at_centres(), self._links.tx.at_centres())
         groups = merge_patches(self._term_groups, self._links)
         return Channel(self.model, self.frequency, centres, groups, self._depth)
+
+    def _draw_outline(self) -> Outline:
+        """The paths as lines, if this is a channel that `_at_centres` has made."""
+        depth = self._depth
+        valid = self.valid.numpy().ravel()
+        kinds = self.interactions.numpy().reshape(depth, len(valid)).T[valid]
+        points = self._tabulate("vertices", 0.0, PairTerms.list_coordinates, 3 * depth).numpy()
+        points = points.reshape(len(valid), depth, 3)[valid]
+        power = (self.a[0].numpy() * self.lengths).ravel()[valid] ** 2
+        link = np.flatnonzero(valid) // self.shape[4]
+        receivers = self._links.rx.positions
+        transmitters = self._links.tx.positions
+        rx = receivers[link // len(transmitters), None]
+        tx = transmitters[link % len(transmitters), None]
+        lines = np.hstack([tx, np.where(kinds[..., None] > 0, points, rx), rx]).astype(np.float32)
+        return Outline(receivers, transmitters, link, kinds, lines, power)
 
     # Responses, which sum over the paths.
 

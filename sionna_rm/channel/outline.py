@@ -1,16 +1,12 @@
 """Paths in the shapes that Sionna's viewers and our plots read."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Integer, Shaped
 
 from ..optics.batch import rank_within_groups
-from .members import PairTerms
-
-if TYPE_CHECKING:
-    from .channel import Channel
 
 
 class _Tensor(NamedTuple):
@@ -73,20 +69,3 @@ class Outline:
         slotted = np.zeros(shape, values.dtype)
         slotted[*np.divmod(self._link, len(self._tx)), slot] = values
         return slotted
-
-
-def draw_outline(centres: "Channel") -> Outline:
-    """The paths of a channel between the devices' centres, as `Channel._at_centres` makes it."""
-    depth = centres._depth
-    valid = centres.valid.numpy().ravel()
-    kinds = centres.interactions.numpy().reshape(depth, len(valid)).T[valid]
-    points = centres._tabulate("vertices", 0.0, PairTerms.list_coordinates, 3 * depth).numpy()
-    points = points.reshape(len(valid), depth, 3)[valid]
-    power = (centres.a[0].numpy() * centres.lengths).ravel()[valid] ** 2
-    link = np.flatnonzero(valid) // centres.shape[4]
-    receivers = centres._links.rx.positions
-    transmitters = centres._links.tx.positions
-    rx = receivers[link // len(transmitters), None]
-    tx = transmitters[link % len(transmitters), None]
-    lines = np.hstack([tx, np.where(kinds[..., None] > 0, points, rx), rx]).astype(np.float32)
-    return Outline(receivers, transmitters, link, kinds, lines, power)

@@ -9,7 +9,7 @@ import drjit as dr
 import numpy as np
 from jaxtyping import Float64
 
-from ..geometry.images import Geometry, Surfaces, Unfolded
+from ..geometry.images import Geometry, Surfaces, Unfolded, measure_lengths
 from ..kernels.backend import divmod_indices, jit, normalise, take, upload_table
 from ..optics.wavefronts import Shape
 from .fronts import JitWavefronts, PathEnd
@@ -43,43 +43,62 @@ class PathBatch:
 
 @dataclass(frozen=True, eq=False)
 class RoutedPaths:
-    """A `PathTable`. Row i is taken between `sources[source[i]]` and `targets[target[i]]`."""
+    """A `PathTable`. Row i is taken between `sources[source[i]]` and `targets[target[i]]`.
+
+    Many rows share their ends, and diffuse paths their scattering points too.
+    """
 
     geometry: Geometry
     velocities: Float64[np.ndarray, "shapes 3"] | None  # m/s
+    wavelength: float  # m
     steps: list[jit.UInt32]
-    sources: jit.Array3f64
+    sources: jit.Array3f64  # m
     source: jit.UInt32
     targets: jit.Array3f64
     target: jit.UInt32
     shape: Shape | None = None  # For all paths, in place of their own.
+    # m, for each depth by source. They count at diffuse steps, and stay put as the ends move.
+    spots: list[jit.Array3f] | None = None
+
+    def unfold(
+        self,
+        rows: jit.UInt32,
+        source: jit.Array3f64 | None = None,
+        target: jit.Array3f64 | None = None,
+    ) -> Unfolded:
+        """The paths `rows` between two points [m]; by default their own."""
+        origin = take(self.source, rows)
+        source = take(self.sources, origin) if source is None else source
+        target = take(self.targets, take(self.target, rows)) if target is None else target
+        spots = self.spots and [jit.Array3f64(spot) for spot in take(self.spots, origin)]
+        return Unfolded(self.geometry.look_up(take(self.steps, rows)), source, target, spots)
 
     def compute_vertices(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
-        return Unfolded(self.geometry.look_up(take(self.steps, rows)), *ends).vertices
+        return self.unfold(rows, *ends).vertices
 
     def compute_wavefronts(self, rows: jit.UInt32) -> JitWavefronts:
         """The paper's second form (its equation dnlos), with Q(s)·Rx(γ) in the receiver's axes."""
-        surfaces = self.geometry.look_up(take(self.steps, rows))
-        source = take(self.sources, take(self.source, rows))
-        target = take(self.targets, take(self.target, rows))
-        path = Unfolded(surfaces, source, target)
-        shape = _choose_shape(path)
+        path = self.unfold(rows)
+        if path.has_spots:
+            # Spherical waves about the first and the last diffuse vertex.
+            shape = dr.opaque(jit.UInt32, int(Shape.POINT))
+            length, rx_reach = measure_lengths(path)
+            tx_reach = path.legs[0]
+        else:
+            shape = _choose_shape(path)
+            length = path.length
+            diffracts = path.surfaces.diffracts
+            tx_reach, rx_reach = (dr.select(diffracts, leg, length / 2) for leg in path.legs)
         at_tx, cosine = choose_axes(path, shape == int(Shape.EDGE))
         at_rx = [-carry_along(path, axis) for axis in at_tx]
-        tx_reach, rx_reach = (dr.select(surfaces.diffracts, x, path.length / 2) for x in path.legs)
         if self.shape is not None:
             shape = dr.opaque(jit.UInt32, int(self.shape))
-        rx_drift, tx_drift = compute_drifts(self.geometry, surfaces, self.velocities)
-        rx = PathEnd(target, at_rx, rx_reach, rx_drift)
-        tx = PathEnd(source, at_tx, tx_reach, tx_drift)
-        return JitWavefronts(rx, tx, path.length, shape, cosine, self._compute_shift(path))
-
-    def _compute_shift(self, path: Unfolded) -> jit.Float64:
-        if path.second is None:
-            return jit.Float64(0)
-        return (
-            compute_closing_speed(self.geometry, path, self.velocities) / self.geometry.wavelength
-        )
+        rx_drift, tx_drift = compute_drifts(self.geometry, path.surfaces, self.velocities)
+        rx = PathEnd(path.target, at_rx, rx_reach, rx_drift)
+        tx = PathEnd(path.source, at_tx, tx_reach, tx_drift)
+        closing = compute_closing_speed(self.geometry, path, self.velocities)
+        shift = closing * dr.opaque(jit.Float64, 1 / self.wavelength)
+        return JitWavefronts(rx, tx, length, shape, cosine, shift)
 
 
 def compute_closing_speed(
@@ -90,7 +109,7 @@ def compute_closing_speed(
     It is Σ v·(k_out − k_in), of which the ends' drifts hold all but those directions.
     """
     closing = jit.Float64(0)
-    if velocities is None:
+    if velocities is None or not (path.has_spots or path.second):
         return closing
     speeds = upload_table(jit.Array3f64, velocities)
     moves = [take(speeds, take(geometry.owner, step.triangle)) for step in path.steps]

@@ -18,12 +18,11 @@ from scipy.constants import speed_of_light
 from sionna.rt.utils import rotation_matrix, theta_phi_from_unit_vec
 
 from ..channel.channel import Channel
-from ..channel.scattered import measure_lengths
 from ..channel.terminals import Poses, Terminals
-from ..em.fields import compute_antenna_fields, propagate
-from ..geometry.images import Surfaces, Unfolded, find_edge_step
+from ..em.antennas import compute_antenna_fields
+from ..em.fields import propagate
+from ..geometry.images import Surfaces, Unfolded, find_edge_step, measure_lengths
 from ..geometry.segments import Vector
-from ..geometry.triangles import Triangles
 from ..geometry.wedges import Wedge
 from ..kernels.backend import divide_vector, normalise, take, upload_indices, upload_rows
 from ..kernels.budget import require_room
@@ -183,7 +182,7 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
         return surfaces
 
     def read_corners(triangle: mi.UInt32) -> list[Vector]:
-        exact = Triangles.from_meshes(meshes).look_up_corners(triangle)
+        exact = meshes.triangles.look_up_corners(triangle)
         return [exact[k] + Vector(take(moves, 3 * triangle + k)) for k in range(3)]
 
     def follow(direction: Vector, live: Vector) -> Vector:

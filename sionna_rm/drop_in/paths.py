@@ -4,7 +4,6 @@ import sys
 from collections.abc import Iterable
 from math import prod
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import drjit as dr
 import mitsuba as mi
@@ -28,8 +27,6 @@ from .gradients import attach_gradient
 from .tensors import NAMES, ComplexTensor, Tensors
 
 Exported = Any  # An array of the library that `out_type` picks.
-# `concat` takes only paths whose arrays are the same objects.
-_stand_ins: WeakKeyDictionary[rt.AntennaArray, rt.AntennaArray] = WeakKeyDictionary()
 
 
 class NearFieldPaths(rt.Paths):
@@ -337,7 +334,8 @@ def _separate_polarisations(array: rt.AntennaArray) -> rt.AntennaArray:
     pattern = rt.AntennaPattern()
     pattern.patterns = array.antenna_pattern.patterns[:1]
     positions = dr.tile(array.normalized_positions, len(array.antenna_pattern.patterns))
-    stand_in = _stand_ins.setdefault(array, rt.AntennaArray(pattern, positions))
+    # Sionna compares arrays by identity, so each keeps its one stand-in.
+    stand_in = vars(array).setdefault("_sionna_rm_stand_in", rt.AntennaArray(pattern, positions))
     stand_in.antenna_pattern = pattern
     stand_in.normalized_positions = positions
     return stand_in

@@ -10,7 +10,6 @@ from ..channel.members import PairTerms
 from ..channel.routed import RoutedPaths
 from ..geometry.images import Geometry, Unfolded
 from ..geometry.meshes import NO_TRIANGLE, Meshes
-from ..geometry.triangles import Triangles
 from ..kernels.backend import make_lanes, multiply_index, take
 from ..optics.steps import NO_STEP
 from ..visibility.reflections import locate_triangles
@@ -20,7 +19,7 @@ def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTer
     """Unfold each term's path over the triangles that its own pair of elements meets."""
     paths = pairs.terms.paths
     ends = (pairs.locate_element("tx"), pairs.locate_element("rx"))
-    is_stored = not isinstance(paths, RoutedPaths)
+    is_stored = not isinstance(paths, RoutedPaths) or paths.spots is not None
     spots = None
     if is_stored:
         spots = paths.compute_vertices(pairs.batch.look_up("path", pairs.patch), *ends)
@@ -28,7 +27,7 @@ def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTer
     # Replay knows each pair's objects. A path between centres stands for pairs that may differ.
     keep_shapes = channel._links.size != (1, 1) and not is_stored
     wanted = [pairs.present & (step.is_reflection | step.is_refraction) for step in path.steps]
-    triangles = Triangles.from_meshes(meshes)
+    triangles = meshes.triangles
     codes = locate_triangles(triangles, geometry, path, wanted, dr.inf, keep_shapes)
     return Unfolded(geometry.look_up(codes), *ends, spots)
 

@@ -1,32 +1,20 @@
-"""The field along known paths: Sionna's materials and antenna patterns, and foliage.
+"""The field along known paths, in the scene's axes: from one antenna's pattern to the other's."""
 
-A path's gain is conj(receive field)ᵀ · transfer · transmit field, all in the scene's axes.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-import sionna.rt as rt
-from sionna.rt.utils import implicit_basis_vector, phi_hat, theta_hat, theta_phi_from_unit_vec
+from sionna.rt.utils import implicit_basis_vector
 
-from ..channel.terminals import Links, Poses
 from ..geometry.images import Unfolded
-from ..kernels.backend import divmod_indices, download, upload
+from ..kernels.backend import download, upload
 from ..optics.foliage import compute_attenuation
 from ..scene.context import Context
-from ..scene.fingerprint import is_stock
-from ..scene.snapshot import Pattern
-from ..scene.surface_cells import make_cell_patterns
 from .edges.round_body import weigh_round_facets
 from .edges.waves import compute_spreading
 from .interactions import interact
 from .jones import Jones
-
-# A cell's pattern has a kink at grazing, but is monotonic across it, so corners still bound it.
-_SMOOTH_MODULES = (rt.antenna_pattern.__name__, make_cell_patterns.__module__)
 
 
 @dataclass(frozen=True)
@@ -70,79 +58,9 @@ class Transfer:
         )
 
 
-def make_isotropic_patterns() -> list[Pattern]:
-    """A vertical and a horizontal polarisation, of unit gain in all directions."""
-    isotropic = rt.antenna_pattern.v_iso_pattern
-    return rt.PolarizedAntennaPattern(v_pattern=isotropic, polarization="VH").patterns
-
-
-def compute_antenna_fields(
-    patterns: Sequence[Pattern], pose: Poses, direction: mi.Vector3f
-) -> list[Field]:
-    """Compute each polarisation's field E = E_θ·θ̂ + E_φ·φ̂ in the scene's axes.
-
-    `direction` is a unit vector in those axes, and points away from the device.
-    """
-    axes = [mi.Vector3f(axis) for axis in pose.axes]
-    local_direction = mi.Vector3f(*(dr.dot(axis, direction) for axis in axes))
-    zenith, azimuth = theta_phi_from_unit_vec(local_direction)
-    south, east = (
-        axes[0] * local.x + axes[1] * local.y + axes[2] * local.z
-        for local in (theta_hat(zenith, azimuth), phi_hat(azimuth))
-    )
-    components = [map(mi.Complex2f, pattern(zenith, azimuth)) for pattern in patterns]
-    return [
-        Field(south * e_theta.real + east * e_phi.real, south * e_theta.imag + east * e_phi.imag)
-        for e_theta, e_phi in components
-    ]
-
-
-def couple_antennas(
-    context: Context, links: Links, link: mi.UInt32, transfer: Transfer
-) -> tuple[list[mi.Array2f], mi.Float64]:
-    """Put the antennas of each lane's `link` at the two ends of its path.
-
-    Returns:
-        Gain × length [m] for each pair of polarisations, and the product of the two ends' antenna
-        powers in the path's directions.
-    """
-    rx, tx = divmod_indices(link, len(links.tx))
-    patterns = context.snapshot.patterns
-    sent = compute_antenna_fields(patterns("tx"), links.tx.get_pose(tx), transfer.departure)
-    received = compute_antenna_fields(patterns("rx"), links.rx.get_pose(rx), transfer.arrival)
-    arriving = [transfer.apply(field) for field in sent]
-    amplitudes = [field.project_onto(antenna) for antenna in received for field in arriving]
-    return amplitudes, sum(field.power for field in sent) * sum(field.power for field in received)
-
-
-def require_finite(gains: list[mi.Array2f]) -> None:
-    """Evaluate `gains`. `propagate` gives finite values, so any others are a pattern's fault."""
-    is_broken = ~dr.all([dr.all(dr.isfinite(gain)) for gain in gains])
-    dr.eval(gains, is_broken)
-    if dr.any(is_broken):
-        raise ValueError("The pattern of scene.tx_array or scene.rx_array gives NaN or infinity")
-
-
 def carries_power(power: mi.Float64, length: mi.Float64) -> mi.Bool:
     """Whether `power` / `length`² is any at all by Sionna's measure, which is float32."""
     return power > float(np.finfo(np.float32).tiny) * dr.square(length)
-
-
-def is_smooth(context: Context) -> bool:
-    """Whether gains come from Sionna's formulas and ours alone, which have no narrow features."""
-    snapshot = context.snapshot
-    patterns = [*snapshot.patterns("rx"), *snapshot.patterns("tx")]
-    all_stock = all(is_stock(shape.bsdf()) for shape in snapshot.meshes.shapes)
-    return all_stock and not context.options.foliage and all(map(_is_smooth_function, patterns))
-
-
-def _is_smooth_function(function: object) -> bool:
-    """Whether a pattern, and every function that it closes over, is known to be smooth."""
-    captured = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-    is_known = getattr(function, "__module__", None) in _SMOOTH_MODULES
-    # This model moves the poles, where the polarisation flips, off the antenna's axis.
-    is_known &= function is not rt.antenna_pattern.polarization_model_tr38901_1
-    return is_known and all(_is_smooth_function(value) for value in captured if callable(value))
 
 
 def compute_transfer(context: Context, path: Unfolded) -> Transfer:

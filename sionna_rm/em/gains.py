@@ -8,7 +8,9 @@ import mitsuba as mi
 from ..channel.routed import PathBatch
 from ..channel.terminals import Links
 from ..scene.context import Context
-from .fields import carries_power, compute_transfer, couple_antennas, require_finite
+from ..scene.patterns import are_smooth
+from .antennas import couple_antennas, require_finite
+from .fields import carries_power, compute_transfer
 
 
 @dataclass(frozen=True)
@@ -44,3 +46,11 @@ def compute_gains(context: Context, links: Links, paths: PathBatch) -> PathGains
     dr.schedule(gains)
     require_finite(amplitudes)
     return gains
+
+
+def is_smooth(context: Context) -> bool:
+    """Whether gains come from Sionna's formulas and ours alone, which have no narrow features."""
+    snapshot = context.snapshot
+    patterns = [*snapshot.patterns("rx"), *snapshot.patterns("tx")]
+    all_stock = all(snapshot.materials.stock)
+    return all_stock and not context.options.foliage and are_smooth(patterns)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float32, Int
 
 from .._progress import track
+from .box_trees import SceneTree
 from .full_edges import EdgeFinder, FullEdges
 from .hierarchy import Hierarchy, update_hierarchies
 from .mirrors import Mirrors, Pairs
@@ -31,32 +32,19 @@ class Assembly:
         self._numbers = {part: number for number, part in enumerate(parts)}
         self._finders: dict[tuple[Part, ...], EdgeFinder] = {}
         self._full_edges: tuple[float, FullEdges] | None = None
-        self._notes: dict[str, tuple[list[Part], Int[np.ndarray, " n"]]] = {}
+        self._edge_tree: SceneTree | None = None
+        # The sides in the order of the latest such tree, and the parts that they were numbered by.
+        self._sorted_sides: tuple[list[Part], Int[np.ndarray, " n"]] = [], np.zeros(0, int)
         self._latest_hierarchies: tuple[Hierarchy, Hierarchy] | None = None
 
     def rearrange(self, parts: list[Part]) -> Self:
         """The assembly of other `parts`, which keeps the work on those that are in this one too."""
         other = type(self)(parts, Contact.list_all(parts, set(self.parts), self.contacts))
-        other._notes = self._notes
+        other._sorted_sides = self._sorted_sides
         other._latest_hierarchies = self._latest_hierarchies
         present = set(parts)
         other._finders = {key: self._finders[key] for key in self._finders if present >= set(key)}
         return other
-
-    def note(self, topic: str, numbers: Int[np.ndarray, " n"]) -> None:
-        """Keep some `numbers` of triangles or of sides for the assemblies to come."""
-        self._notes[topic] = self.parts, numbers
-
-    def recall(self, topic: str, per_triangle: int = 1) -> Int[np.ndarray, " n"]:
-        """The numbers last noted, as they are now. What has gone becomes −1, and −1 stays."""
-        parts, numbers = self._notes.get(topic, ([], np.zeros(0, int)))
-        renumbered = [
-            np.arange(*self.first[self._numbers[part] :][:2] * per_triangle)
-            if part in self._numbers
-            else np.full(len(part) * per_triangle, -1)
-            for part in parts
-        ]
-        return np.concatenate([*renumbered, [-1]])[numbers]
 
     @property
     def corners(self) -> Float32[np.ndarray, "triangles 3 3"]:
@@ -95,7 +83,30 @@ class Assembly:
             own = self.triangles
             triangles = [np.concatenate([own[self._numbers[x]] for x in key]) for key in groups]
             self._full_edges = wavelength, FullEdges.merge(pieces, triangles)
+            self._edge_tree = None
         return self._full_edges[1]
+
+    def find_edge_tree(self, wavelength: float) -> SceneTree:
+        """The bounding boxes of `find_full_edges`. Edges that have not moved keep their places."""
+        edges = self.find_full_edges(wavelength)
+        if self._edge_tree is None:
+            row_of_side = np.full(len(edges.row) + 1, -1)
+            row_of_side[edges.side] = np.arange(len(edges.side))
+            start, end = edges.wedges.ends.transpose(1, 2, 0)
+            boxes = np.stack([np.minimum(start, end), np.maximum(start, end)])
+            self._edge_tree = SceneTree(boxes, row_of_side[self._renumber(*self._sorted_sides)])
+            self._sorted_sides = self.parts, np.append(edges.side, -1)[self._edge_tree.order]
+        return self._edge_tree
+
+    def _renumber(self, parts: list[Part], sides: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """The numbers that `sides` of other `parts` have here. What has gone becomes −1."""
+        renumbered = [
+            np.arange(*3 * self.first[self._numbers[part] :][:2])
+            if part in self._numbers
+            else np.full(3 * len(part), -1)
+            for part in parts
+        ]
+        return np.concatenate([*renumbered, [-1]])[sides]
 
     def _number_ends(self, contacts: list[Contact]) -> Pairs:
         ends = [(self._numbers[each.first], self._numbers[each.second]) for each in contacts]

@@ -1,15 +1,19 @@
 """The edges at which a scene diffracts, oriented as Sionna orients them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from ..kernels.backend import make_slices
+from ..kernels.backend import jit, make_slices, upload_table
 from ..optics.batch import Batch
 from ..optics.geometry import dot, norm, unit
 from .mirrors import Corners, name_points
+from .wedges import Wedge
 
 # Sionna looks for edges from a point this far above a ray's hit and this far beside it [m].
 _VIEW_HEIGHT = 5e-3
@@ -88,6 +92,28 @@ class Edges:
         diffracts = np.zeros(len(sides), bool)
         diffracts[side] = diffracts[opposite[side]] = found.diffracts
         return cls(found.wedges, side, opposite[side], found.line, row, diffracts)
+
+    @cached_property
+    def on_device(self) -> dict[str, Any]:
+        """The fields that these edges add to a scene's `Geometry`."""
+        vector = jit.Array3f64
+        types = vector, vector, jit.Float64, vector, vector, jit.Bool
+        columns = list(map(upload_table, types, self.wedges.columns()))
+        columns += [upload_table(jit.UInt32, side // 3) for side in (self.side, self.other_side)]
+        row = upload_table(jit.UInt32, self.row)
+        return {"wedges": Wedge(*columns), "wedge_of_side": row, "most_edges": 1}
+
+    @cached_property
+    def launch_tables(self) -> tuple[jit.UInt32, jit.UInt32, jit.UInt64]:
+        """On the device: each triangle's diffracting sides as bits, each wedge's `side` and `line`.
+
+        The low three bits leave free rims out, and the next three include them.
+        """
+        wedges = self.diffracts & ~self.wedges.free[self.row]
+        flags = np.hstack([wedges.reshape(-1, 3), self.diffracts.reshape(-1, 3)])
+        bits = flags.view(np.uint8) @ (1 << np.arange(6, dtype=np.uint8))
+        sides = upload_table(jit.UInt32, self.side)
+        return upload_table(jit.UInt32, bits), sides, upload_table(jit.UInt64, self.line)
 
     @classmethod
     def merge(cls, pieces: list[Self], triangles: list[Int[np.ndarray, " own"]]) -> Self:

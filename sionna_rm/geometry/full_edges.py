@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float64, Int
 
+from ..kernels.backend import jit, upload_table
 from ..optics.geometry import dot
 from ..optics.steps import Step
 from .columns import Column, find_columns
@@ -14,6 +15,7 @@ from .edges import Edges, Wedges, merge_by_triangle
 from .mirrors import Corners, Mirrors
 from .ribs import Ribs
 from .shells import COARSE_BEND, ShellFinder
+from .wedges import Rib
 from .welding import Seams, find_corners, weld_edges
 
 NO_BODY = -1
@@ -53,6 +55,18 @@ class FullEdges(Edges):
             outer_side=merge_by_triangle([piece.outer_side for piece in pieces], triangles),
             roughness=merge_by_triangle([piece.roughness for piece in pieces], triangles),
         )
+
+    @cached_property
+    def on_device(self) -> dict[str, Any]:
+        tables = super().on_device
+        start, end = (upload_table(jit.Bool, column) for column in self.is_corner.T)
+        wedges = replace(tables["wedges"], starts_in_corner=start, ends_in_corner=end)
+        if self.outer_side.any():
+            types = *[jit.Float64] * 4, jit.Bool, jit.Array3f64, jit.Array3f64
+            wedges = replace(wedges, rib=Rib(*map(upload_table, types, self.ribs.columns())))
+            tables["outer_side"] = upload_table(jit.Float, self.outer_side)
+            tables["facet_roughness"] = upload_table(jit.Float, self.roughness)
+        return tables | {"wedges": wedges, "most_edges": 2}
 
     def is_rib(self, steps: Step) -> Bool[np.ndarray, "*batch"]:
         """Whether each of `steps` is at a rib."""

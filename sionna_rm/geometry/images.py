@@ -90,9 +90,9 @@ class Geometry:
     roughness: jit.Float
     tilt: jit.Float
     width: jit.Float
-    wedges: Wedge | None
-    wedge_of_side: jit.UInt32 | None
-    wavelength: jit.Float64 | None = None  # m, at which `FullEdges` hold
+    wedges: Wedge | None = None
+    wedge_of_side: jit.UInt32 | None = None
+    wavelength: jit.Float64 | None = None  # m, which decides what is round
     outer_side: jit.Float | None = None  # See `geometry.full_edges.FullEdges`.
     facet_roughness: jit.Float | None = None  # Its `roughness`.
     most_edges: int = 0  # On one path.
@@ -284,3 +284,17 @@ def _mirror_up_to_edge(point: jit.Array3f64, steps: list[Surface]) -> jit.Array3
 def count_steps(steps: Iterable[Step]) -> jit.UInt32:
     """Count the interactions of each lane's path, given its `Step` at every depth."""
     return sum(jit.UInt32(step.exists) for step in steps)
+
+
+def measure_lengths(path: Unfolded) -> tuple[jit.Float64, jit.Float64]:
+    """Measure the whole length [m], and that since the last diffuse vertex.
+
+    The wave spreads over the second, since a new one starts at such a vertex.
+    """
+    points = [path.source, *path.vertices, path.target]
+    # Unlike a norm, this has a gradient where a path has ended and the segment is empty.
+    segments = [dr.dot(points[k + 1] - points[k], unit) for k, unit in enumerate(path.directions)]
+    spreading_length = segments[0]
+    for step, segment in zip(path.steps, segments[1:], strict=True):
+        spreading_length = segment + dr.select(step.is_diffuse, 0.0, spreading_length)
+    return sum(segments), spreading_length

@@ -6,7 +6,6 @@ from bisect import bisect_left
 from functools import cached_property
 from hashlib import blake2b
 from itertools import zip_longest
-from weakref import WeakKeyDictionary
 
 import drjit as dr
 import mitsuba as mi
@@ -14,19 +13,21 @@ import numpy as np
 import sionna.rt as rt
 from jaxtyping import Float, Float32, Float64, Int, Integer
 
-from ..kernels.backend import look_up, upload_indices
+from ..kernels.backend import look_up, upload_indices, upload_table
 from ..optics.batch import group_rows
 from ..optics.geometry import norm
 from .assembly import Assembly
 from .edges import Edges
+from .images import Geometry
 from .mirrors import Mirrors, Pairs
 from .parts import Part
+from .triangles import Triangles
 
 _Numbers = Integer[np.ndarray, "*batch"]
 
 NO_TRIANGLE = -1
+_KEPT_AS = "_sionna_rm_meshes"  # The attribute in which a scene holds its `Meshes`.
 _INVALID = 0xFFFFFFFF  # Mitsuba's and Sionna's number for no shape, primitive or side.
-_cache: WeakKeyDictionary[rt.Scene, Meshes] = WeakKeyDictionary()
 
 
 class Meshes:
@@ -77,10 +78,10 @@ class Meshes:
     def from_scene(cls, scene: rt.Scene) -> Meshes:
         """The meshes of a Sionna scene. Only those that have changed are read again."""
         shapes = scene.mi_scene.shapes()
-        before = _cache.get(scene)
+        before = vars(scene).get(_KEPT_AS)
         if before is None or list(before._digests) != _identify(shapes):
-            _cache[scene] = cls(shapes, before)
-        return _cache[scene]
+            vars(scene)[_KEPT_AS] = cls(shapes, before)
+        return vars(scene)[_KEPT_AS]
 
     @cached_property
     def all_corners(self) -> Float32[np.ndarray, "triangles 3 3"]:
@@ -90,6 +91,27 @@ class Meshes:
     @property
     def mirrors(self) -> Mirrors:
         return self.assembly.mirrors
+
+    @cached_property
+    def planes(self) -> Geometry:
+        """The mirrors on the device, without any edges."""
+        mirrors = self.mirrors
+        return Geometry(
+            upload_table(mi.Array3f64, mirrors.normal),
+            upload_table(mi.Float64, mirrors.offset),
+            upload_table(mi.UInt32, mirrors.mirror),
+            upload_table(mi.UInt32, self.owners),
+            upload_table(mi.Array3f, mirrors.low),
+            upload_table(mi.Array3f, mirrors.high),
+            upload_table(mi.Float, mirrors.roughness),
+            upload_table(mi.Float, mirrors.tilt),
+            upload_table(mi.Float, mirrors.width),
+        )
+
+    @cached_property
+    def triangles(self) -> Triangles:
+        """The triangles themselves on the device, and their tree."""
+        return Triangles(self.assembly, self.owners)
 
     @cached_property
     def pooled_mirrors(self) -> tuple[_Numbers, Pairs]:

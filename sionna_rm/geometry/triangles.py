@@ -2,20 +2,18 @@
 
 from functools import cached_property
 from itertools import pairwise
-from weakref import WeakKeyDictionary
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from ..kernels.backend import allocate, take, upload_table
-from .meshes import Meshes
+from .assembly import Assembly
 from .segments import Capsule, Vector, find_closest_points
 from .triangle_tree import TriangleTree
 
 _PACKET = 12  # A triangle's nine coordinates, padded so that three reads fetch them all.
-_triangles: WeakKeyDictionary[Meshes, "Triangles"] = WeakKeyDictionary()
 
 
 class Triangles:
@@ -24,23 +22,16 @@ class Triangles:
     A face is all triangles of one shape in one plane, and a rim is a side at which a face ends.
     """
 
-    def __init__(self, meshes: Meshes) -> None:
-        """Keep parts of `meshes` only, since they would otherwise never leave the cache."""
-        self._assembly = meshes.assembly
-        self._mirrors = meshes.mirrors
-        self._owners = meshes.owners
-        self.tree = TriangleTree(meshes.assembly)
+    def __init__(self, assembly: Assembly, owners: Int[np.ndarray, " triangles"]) -> None:
+        """`owners` holds each triangle's shape."""
+        self._assembly = assembly
+        self._mirrors = assembly.mirrors
+        self._owners = owners
+        self.tree = TriangleTree(assembly)
         corners = allocate(mi.Float, len(self._owners), _PACKET)
         parts = [part.corners.reshape(-1, 9) for part in self._assembly.parts]
         np.concatenate(parts, out=corners[:, :9])
         self._corners = mi.Float(corners.ravel())
-
-    @classmethod
-    def from_meshes(cls, meshes: Meshes) -> "Triangles":
-        """The tables of `meshes`, which are kept for as long as those are."""
-        if meshes not in _triangles:
-            _triangles[meshes] = cls(meshes)
-        return _triangles[meshes]
 
     @cached_property
     def face(self) -> mi.UInt64:

@@ -22,8 +22,7 @@ from ..channel.terms import Terms
 from ..geometry.routes import Routes
 from ..kernels.budget import release_memory
 from ..optics.wavefronts import Shape, Wavefronts
-from ..scene.anchors import cover
-from .model import Model
+from .model import Model, Solution, Sources
 
 
 class CentreModel(Model):
@@ -35,16 +34,25 @@ class CentreModel(Model):
 
     estimates_error: ClassVar[bool] = False
 
+    def choose_diffuse_sources(self, context: scenes.Context, links: Links) -> Sources:
+        if not context.options.diffuse_reflection:
+            return []
+        if self._checks_itself(context, links):
+            return self.span_transmitters(links)
+        return [] if self.traced else self.choose_sources(context, links.tx)
+
     def choose_radii(self, context: scenes.Context, links: Links) -> tuple[float, float]:
-        return links.radii if self._checks_itself(context, links) else (0.0, 0.0)
+        checked = links.radii if self._checks_itself(context, links) else (0.0, 0.0)
+        rx, tx = map(max, checked, self.choose_moves(context))
+        return rx, tx
 
     def solve(
         self,
         context: scenes.Context,
         links: Links,
-        routes: Routes,
         candidates: Iterable[search.Candidates],
-    ) -> list[Terms]:
+        scatterers: search.Scatterers,
+    ) -> Solution:
         traced = self.traced
         traced_links = traced.links if traced else links
         arrays.placement.warn_if_moved(context, traced_links, links)
@@ -52,11 +60,11 @@ class CentreModel(Model):
         if traced:
             diffuse = arrays.centres.apply_antennas(context, links, traced.diffuse, self.shape)
         else:
-            diffuse = arrays.trace_diffuse_terms(context, links, shape=self.shape)
+            diffuse = arrays.solve_diffuse_centres(context, links, scatterers, self.shape)
         release_memory(links.pairs)
         check = None
         if self._checks_itself(context, links):
-            check = arrays.SelfCheck(context, self.name, links, placement, diffuse, traced_links)
+            check = arrays.SelfCheck(context, self.name, links, placement, diffuse, scatterers)
 
         terms = []
         if traced:
@@ -70,32 +78,27 @@ class CentreModel(Model):
         else:
             for batch in candidates:
                 batch = batch.keep_links(~placement.own_visibility)
-                solved = self._solve_centres(context, routes, batch)
+                solved = self._solve_centres(context, batch)
                 terms += solved
                 if check:
                     check.estimate(batch, solved)
 
+        # A trace keeps only the edges that may reach the arrays as they stood.
+        is_thinned = traced is not None and (context.options.has_edges or not traced.has_routes)
         # Elements on the far side of a wall cannot borrow the centres' paths.
-        if placement.own_visibility.any():
-            # A trace keeps only the edges that may reach the arrays as they stood.
-            is_thinned = traced and (traced.routes is None or context.options.diffraction)
-            if placement.transmitter_cut or is_thinned:
-                routes = search.launch(context, cover(links.tx).list_anchors())
-            terms += arrays.replay_links(context, routes, links, placement.own_visibility)
-        return arrays.add_diffuse(context, links, terms, diffuse)
+        unserved = placement.own_visibility
+        return Solution(terms, diffuse, unserved, placement.transmitter_cut or is_thinned)
 
-    def keep(self, context: scenes.Context, links: Links, routes: Routes) -> TracedPaths:
-        paths = arrays.centres.solve_centre_paths(context, routes, links, self.shape is None)
-        paths = self._refit(context, links, routes, paths)
-        # The routes serve the model's estimate of its own error.
-        routes = search.cull_routes(context, routes, links, self.choose_radii(context, links))
+    def keep(
+        self,
+        context: scenes.Context,
+        links: Links,
+        candidates: Iterable[search.Candidates],
+        scatterers: search.Scatterers,
+    ) -> TracedPaths:
         placement = arrays.placement.Placement.from_links(context, links, links)
-        return TracedPaths(
-            links,
-            paths.merge_diffuse(arrays.trace_diffuse(context, links)),
-            routes,
-            cut_links=tuple(np.flatnonzero(placement.own_visibility).tolist()),
-        )
+        cut_links = tuple(np.flatnonzero(placement.own_visibility).tolist())
+        return replace(super().keep(context, links, candidates, scatterers), cut_links=cut_links)
 
     def solve_without_scene(self, frequency: float) -> list[Terms]:
         assert self.traced is not None
@@ -112,28 +115,21 @@ class CentreModel(Model):
             groups += [terms.renumber(links.number(rx, tx)) for terms in own]
         return groups
 
-    def describe(self, traced: TracedPaths) -> str:
+    def describe(self, traced: TracedPaths, routes: Routes | None) -> str:
         paths = traced.paths
         power = np.abs(paths.gain[:, 0, 0].astype(complex)) ** 2
         planes = np.bincount(paths.link, power * (paths.wavefronts.shape == Shape.PLANE))
         worst = (planes[planes > 0] / np.bincount(paths.link, power)[planes > 0]).max(initial=0)
         fallback = f", up to {worst:.2%} of a link's power as plane waves"
-        return super().describe(traced) + (fallback if worst else "")
+        return super().describe(traced, routes) + (fallback if worst else "")
 
     def _checks_itself(self, context: scenes.Context, links: Links) -> bool:
         # Single elements can be off only if they have moved since a trace.
-        can_err = self.traced.routes is not None if self.traced else any(links.radii)
+        can_err = self.traced.has_routes if self.traced else any(links.radii)
         return self.estimates_error and context.options.self_check and can_err
 
-    def _solve_centres(
-        self, context: scenes.Context, routes: Routes, batch: search.Candidates
-    ) -> list[Terms]:
+    def _solve_centres(self, context: scenes.Context, batch: search.Candidates) -> list[Terms]:
         return arrays.centres.solve_centre_terms(context, batch, self.shape)
-
-    def _refit(
-        self, context: scenes.Context, links: Links, routes: Routes, paths: CentrePaths
-    ) -> CentrePaths:
-        return paths
 
 
 class FittedModel(CentreModel):
@@ -147,22 +143,18 @@ class FittedModel(CentreModel):
         return paths
 
     def fit(
-        self, context: scenes.Context, links: Links, routes: Routes, paths: CentrePaths
+        self, context: scenes.Context, candidates: search.Candidates, paths: CentrePaths
     ) -> Wavefronts:
-        """One wavefront for each of `paths`. By default the exact ones, which they come with."""
+        """One wavefront for each of `paths`, which were found among the `candidates`.
+
+        By default they are the exact ones, which the paths come with.
+        """
         return paths.wavefronts
 
-    def _solve_centres(
-        self, context: scenes.Context, routes: Routes, batch: search.Candidates
-    ) -> list[Terms]:
-        paths = arrays.centres.download_paths(context, batch.links, [batch], keep_corners=True)
-        paths = self._refit(context, batch.links, routes, paths)
-        return paths.to_terms(batch.links, self.shape, context.snapshot.wavelength)
+    def download_centres(self, context: scenes.Context, batch: search.Candidates) -> CentrePaths:
+        paths = self.select(super().download_centres(context, batch))
+        return replace(paths, wavefronts=self.fit(context, batch, paths)) if len(paths) else paths
 
-    def _refit(
-        self, context: scenes.Context, links: Links, routes: Routes, paths: CentrePaths
-    ) -> CentrePaths:
-        paths = self.select(paths)
-        if not len(paths):
-            return paths
-        return replace(paths, wavefronts=self.fit(context, links, routes, paths))
+    def _solve_centres(self, context: scenes.Context, batch: search.Candidates) -> list[Terms]:
+        paths = self.download_centres(context, batch)
+        return paths.to_terms(batch.links, self.shape, context.snapshot.wavelength)

@@ -12,12 +12,10 @@ from .. import arrays, reference, search
 from .. import scene as scenes
 from .._progress import make_progress_bar
 from ..arrays.traced import TracedPaths
-from ..channel.outline import Outline
 from ..channel.pairs import check_pairs
 from ..channel.terminals import Links
 from ..channel.terms import Terms
-from ..geometry.routes import Routes
-from .model import Model
+from .model import Model, Solution
 
 
 class Exhaustive(Model):
@@ -38,18 +36,18 @@ class Exhaustive(Model):
         self,
         context: scenes.Context,
         links: Links,
-        routes: Routes,
         candidates: Iterable[search.Candidates],
-    ) -> list[Terms]:
+        scatterers: search.Scatterers,
+    ) -> Solution:
         patterns = arrays.centres.sample_patterns(context, links)
         if self._latest is not None:
             before, patterns_before, terms = self._latest
             is_unmoved = links.rx.is_same_as(before.rx) and links.tx.is_same_as(before.tx)
             if is_unmoved and np.array_equal(patterns, patterns_before):
-                return terms
+                return Solution(terms)
         pairs = check_pairs(context.options.pairs, links.size)
         arrays.placement.warn_if_touching(context, links)
-        reference.warn_if_far(context, links.tx.positions, "the reference's indirect paths")
+        search.warn_if_far(context, links.tx.positions, "the reference's indirect paths")
         terms = []
         with make_progress_bar(context.options.progress) as bar:
             task = bar.add_task("Tracing element pairs", total=len(pairs) * len(links))
@@ -58,12 +56,14 @@ class Exhaustive(Model):
                     context, links, link, pairs, partial(bar.advance, task)
                 )
         self._latest = links, patterns, terms
-        return terms
+        return Solution(terms)
 
-    def keep(self, context: scenes.Context, links: Links, routes: Routes) -> TracedPaths:
-        self.solve(context, links, routes, ())
-        paths = arrays.centres.solve_centre_paths(context, routes, links)
-        return TracedPaths(links, paths.merge_diffuse(arrays.trace_diffuse(context, links)))
-
-    def draw_outline(self, context: scenes.Context, links: Links, routes: Routes) -> Outline:
-        return (self.traced or self.keep_all(context, links, routes)).outline
+    def keep(
+        self,
+        context: scenes.Context,
+        links: Links,
+        candidates: Iterable[search.Candidates],
+        scatterers: search.Scatterers,
+    ) -> TracedPaths:
+        self.solve(context, links, (), scatterers)  # A trace does the costly step at once.
+        return super().keep(context, links, candidates, scatterers)

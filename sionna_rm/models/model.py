@@ -4,26 +4,47 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64
 
+from .. import arrays, search
 from .. import scene as scenes
-from .. import search
+from ..arrays.centre_paths import CentrePaths
 from ..arrays.traced import TracedPaths
-from ..channel.outline import Outline
 from ..channel.terminals import Links, Terminals
 from ..channel.terms import Terms
 from ..geometry.routes import Routes
 from ..optics.wavefronts import Shape
+from ..scene.anchors import cover
+
+Sources = list[Float64[np.ndarray, "sources 3"]]  # For each transmitter, points [m] that launch.
+
+
+@dataclass
+class Solution:
+    """The paths that a model gives between all elements.
+
+    Attributes:
+        specular: Those along routes of mirrors and edges.
+        diffuse: Those by way of scattering points, in slots that start at zero.
+        unserved: The links whose specular paths it leaves to `replay`.
+        lacks_routes: Whether those links need a launch from all over the transmit arrays.
+    """
+
+    specular: list[Terms]
+    diffuse: list[Terms] = field(default_factory=list)
+    unserved: Bool[np.ndarray, " links"] | None = None
+    lacks_routes: bool = False
 
 
 class Model(ABC):
     """A way to get each path's length and gain at every pair of elements.
 
-    A subclass writes `solve` and `keep`. One that extends the paths between the devices' centres
-    inherits both from `centre.CentreModel`.
+    It says where rays are to start and what to cull, and `pipeline.py` does both. A subclass writes
+    `solve`. One that extends the paths between the devices' centres inherits it from `CentreModel`.
 
     Attributes:
         name: Its key in `MODELS`.
@@ -56,48 +77,59 @@ class Model(ABC):
         own.traced = self.traced and self.traced.select(part.rx, part.tx)
         return own
 
-    def keep_all(self, context: scenes.Context, links: Links, routes: Routes) -> TracedPaths:
-        """`keep`, for links with any arrays."""
-        kept = []
-        for part in scenes.split_by_array(context, links):
-            paths = self.narrow(part).keep(part.context, part.links, part.select_routes(routes))
-            kept.append((part.rx, part.tx, paths))
-        return TracedPaths.join(links, kept)
-
-    def choose_sources(
-        self, context: scenes.Context, transmitters: Terminals
-    ) -> list[Float64[np.ndarray, "sources 3"]]:
-        """For each transmitter, the points [m] that launch rays, its centre first."""
+    def choose_sources(self, context: scenes.Context, transmitters: Terminals) -> Sources:
+        """The points that launch rays, each transmitter's centre first."""
         return list(transmitters.positions[:, None])
+
+    def choose_diffuse_sources(self, context: scenes.Context, links: Links) -> Sources:
+        """The same for diffuse paths. The list is empty if `solve` needs no scattering points."""
+        return []
+
+    def choose_moves(self, context: scenes.Context) -> tuple[float, float]:
+        """How far [m] it moves the (receivers', transmitters') centres to solve them again."""
+        return 0.0, 0.0
 
     def choose_radii(self, context: scenes.Context, links: Links) -> tuple[float, float]:
         """How far [m] from the (receivers', transmitters') centres a path may end and matter."""
-        return 0.0, 0.0
+        return self.choose_moves(context)
 
     @abstractmethod
     def solve(
         self,
         context: scenes.Context,
         links: Links,
-        routes: Routes,
         candidates: Iterable[search.Candidates],
-    ) -> list[Terms]:
-        """The paths between all elements. `candidates` are the `routes` that culling left."""
+        scatterers: search.Scatterers,
+    ) -> Solution:
+        """The paths between all elements, from the routes that culling left."""
 
-    @abstractmethod
-    def keep(self, context: scenes.Context, links: Links, routes: Routes) -> TracedPaths:
-        """What a trace keeps of a launch, so that `solve` can serve other arrays and poses.
+    def keep(
+        self,
+        context: scenes.Context,
+        links: Links,
+        candidates: Iterable[search.Candidates],
+        scatterers: search.Scatterers,
+    ) -> TracedPaths:
+        """The paths between the centres, which a trace keeps beside its routes.
 
-        Solvers and surveys never call this, so it must not change which paths the model has.
+        Solvers and surveys do without, so this must not change which paths the model has.
         """
+        parts = [self.download_centres(context, batch) for batch in candidates]
+        parts.append(arrays.download_diffuse_paths(context, links, scatterers))
+        return TracedPaths(links, CentrePaths.concatenate(parts).sorted())
 
-    def draw_outline(self, context: scenes.Context, links: Links, routes: Routes) -> Outline | None:
-        """The paths to show, or None for those that the channel itself has between the centres."""
-        return self.traced.outline if self.traced else None
+    def download_centres(self, context: scenes.Context, batch: search.Candidates) -> CentrePaths:
+        """The paths of one batch between the centres, on the host."""
+        return arrays.centres.download_paths(context, batch, keep_corners=self.shape is None)
+
+    def span_transmitters(self, links: Links, anchors: int | None = None) -> Sources:
+        """Points all over the transmit arrays. A trace keeps its scattering points."""
+        foremost = self.traced.links.tx.positions if self.traced else None
+        return cover(links.tx, anchors=anchors).list_anchors(foremost)
 
     def solve_without_scene(self, frequency: float) -> list[Terms]:
         """The paths between the arrays of `traced`, as they stood at that carrier [Hz]."""
         raise ValueError(f"A trace of model {self.name!r} needs its scene: trace.channel(scene)")
 
-    def describe(self, traced: TracedPaths) -> str:
+    def describe(self, traced: TracedPaths, routes: Routes | None) -> str:
         return f"{len(traced.paths)} paths between centres"

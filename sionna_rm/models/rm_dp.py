@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import arrays
+from .. import arrays, search
 from .. import scene as scenes
 from ..arrays.centre_paths import CentrePaths
 from ..channel.terminals import Links
-from ..geometry.routes import Routes
 from ..optics.displaced import fit_displaced
 from ..optics.wavefronts import Wavefronts
 from .centre import FittedModel
@@ -27,16 +26,20 @@ class DisplacedPairs(FittedModel):
     estimates_error = True
     serves_surveys = False
 
+    def choose_moves(self, context: scenes.Context) -> tuple[float, float]:
+        tx, rx = np.linalg.norm(context.options.displacements, axis=2).max(axis=0).tolist()
+        return rx, tx
+
     def fit(
-        self, context: scenes.Context, links: Links, routes: Routes, paths: CentrePaths
+        self, context: scenes.Context, candidates: search.Candidates, paths: CentrePaths
     ) -> Wavefronts:
-        receivers = np.unique(paths.link // len(links.tx))
+        links = candidates.links
         measured = [(links, paths)]
         for tx_move, rx_move in context.options.displacements:
             rx = replace(links.rx, positions=links.rx.positions + rx_move)
             tx = replace(links.tx, positions=links.tx.positions + tx_move)
             moved = Links(rx, tx)
-            own = arrays.centres.solve_centre_paths(context, routes, moved, receivers=receivers)
+            own = arrays.centres.download_paths(context, replace(candidates, links=moved), True)
             measured.append((moved, own))
         fits = []
         frequency = context.snapshot.frequency

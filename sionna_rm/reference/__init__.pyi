@@ -1,3 +1,2 @@
 from .pairs import trace_pairs as trace_pairs
 from .plain import make_sionna_solver as make_sionna_solver
-from .stages import warn_if_far as warn_if_far

@@ -28,10 +28,10 @@ from ..geometry.edges import Wedges
 from ..geometry.segments import Vector
 from ..geometry.wedges import Passage, Wedge
 from ..kernels.backend import make_slices, take, upload, upload_indices
-from ..optics.geometry import norm
 from ..optics.steps import Interaction
 from ..scene.context import Context
-from ..scene.snapshot import Pattern, to_device
+from ..scene.patterns import Pattern
+from ..scene.snapshot import to_device
 from ..search.emission import order_lattice
 from ..search.rays import seed_random
 from .candidates import CandidatePaths, Indices, Point, Points, SampledRoutes
@@ -44,8 +44,6 @@ _SLOTS = sionna_search.SBCandidateGenerator.MIN_SPEC_COUNT_SIZE
 # A launch keeps 8 bytes for each ray, bounce and target, and about as much again while sorting.
 _MOST_ENTRIES = 24_000_000
 _MOST_TARGETS = 8
-# From farther than so many of the scene's radii, under 1% of the rays go anywhere near it.
-_FAR = 5.0
 
 
 class Antenna(NamedTuple):
@@ -87,25 +85,6 @@ def search(context: Context, source: Point, targets: Points) -> Iterator[Candida
             route = np.append(np.zeros(count, int), route + 1)
             target = np.append(np.arange(count), target)
         yield CandidatePaths(source, targets[batch], batch.start, routes, route, target)
-
-
-def warn_if_far(context: Context, sources: Points, what: str) -> None:
-    """Caution that `what` may be missing, if few of the rays from `sources` reach the scene.
-
-    Sionna's rays go to all sides, so a sphere of radius r at distance d gets the share (r/d)²/4.
-    """
-    meshes = context.snapshot.meshes
-    centre, radius = meshes.sphere
-    distance = norm(sources - centre).max()
-    if meshes.shapes and context.options.max_depth and distance > _FAR * radius:
-        rays = context.options.samples_per_src * (radius / distance) ** 2 / 4
-        if rays < 100:
-            message = (
-                f"A transmitter is {distance:,.0f} m from the scene, so only about {rays:.2g} of "
-                f"Sionna's rays go towards it, and {what} may be missing. Swap the link's ends, "
-                "or raise samples_per_src."
-            )
-            context.note_caution("far transmitter", message, count=0)
 
 
 def _choose_rays(context: Context, source: Point, targets: Points) -> tuple[Indices, Indices]:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import drjit as dr
+import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
 from jaxtyping import Float
@@ -17,7 +18,6 @@ from ..channel.terminals import Links, Numbers, Terminals
 from ..geometry.edges import Edges
 from ..geometry.full_edges import FullEdges
 from ..geometry.images import Geometry
-from ..geometry.tables import upload_geometry
 from ..kernels.budget import SpareMemory
 from ..optics.cautions import Caution, warn
 from ..optics.foliage import check_range
@@ -27,7 +27,8 @@ from .anchors import check_region_names
 from .devices import make_users
 from .gradients import list_gradients
 from .materials import require_defined
-from .snapshot import Pattern, Snapshot
+from .patterns import Pattern, make_isotropic_patterns
+from .snapshot import Snapshot
 
 
 class Context:
@@ -91,6 +92,11 @@ class Context:
         other.snapshot = self.snapshot.with_patterns(own)
         return other
 
+    def with_isotropic_antennas(self) -> Self:
+        """Copy the context, with both polarisations at unit gain at each end."""
+        both = make_isotropic_patterns()
+        return self.replace(self.options, {"rx": both, "tx": both})
+
     def with_gradients(self) -> Self:
         """Copy the context, to evaluate paths in a way that lets the scene's gradients flow."""
         other = copy(self)
@@ -143,7 +149,12 @@ class Context:
     @cached_property
     def geometry(self) -> Geometry:
         """The scene's planes and `edges` on the device."""
-        return upload_geometry(self.snapshot.meshes, self.edges, self.snapshot.wavelength)
+        planes = self.snapshot.meshes.planes
+        edges = self.edges
+        if edges is None or not len(edges.wedges):
+            return planes
+        wavelength = dr.opaque(mi.Float64, self.snapshot.wavelength)
+        return dataclasses.replace(planes, wavelength=wavelength, **edges.on_device)
 
     @property
     def velocities(self) -> Float[np.ndarray, "shapes 3"] | None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from inspect import getclosurevars
 
 import drjit as dr
 import mitsuba as mi
@@ -17,6 +16,7 @@ from ..kernels.budget import require_room
 from ..optics import checks
 from ..optics.geometry import rotation_matrix
 from ..optics.wavefronts import End
+from .patterns import PatternNames
 
 _Vectors = Float64[np.ndarray, "devices 3"]
 
@@ -64,9 +64,10 @@ def group_by_array(
     if not arrays or devices.names is None:
         return [(None, np.arange(len(devices)))]
     groups: dict[Hashable, tuple[rt.AntennaArray | None, list[int]]] = {}
+    name_pattern = PatternNames()
     for number, name in enumerate(devices.names):
         array = arrays.get(name)
-        groups.setdefault(_describe(array), (array, []))[1].append(number)
+        groups.setdefault(_describe(array, name_pattern), (array, []))[1].append(number)
     return [(array, np.array(numbers)) for array, numbers in groups.values()]
 
 
@@ -122,17 +123,14 @@ def equip(
     return Terminals.join(groups, places)
 
 
-def _describe(array: rt.AntennaArray | None) -> Hashable:
+def _describe(array: rt.AntennaArray | None, name_pattern: PatternNames) -> Hashable:
     """What only equal arrays share, so that fifty which were made in a loop are solved as one."""
     if array is None or type(array) not in (rt.PlanarArray, rt.AntennaArray):
         return id(array)
-    patterns = array.antenna_pattern.patterns
-    # Each of Sionna's own patterns is one function, closed over a shape and a slant.
-    is_stock = all(getattr(x, "__module__", "") == rt.AntennaPattern.__module__ for x in patterns)
-    if not is_stock or dr.grad_enabled(array.normalized_positions):
+    if dr.grad_enabled(array.normalized_positions):
         return id(array)
-    closures = [(x.__qualname__, *map(id, getclosurevars(x).nonlocals.values())) for x in patterns]
-    return *closures, array.normalized_positions.numpy().tobytes()
+    patterns = map(name_pattern, array.antenna_pattern.patterns)
+    return *patterns, array.normalized_positions.numpy().tobytes()
 
 
 def _read_vector(name: str, device: rt.RadioDevice, attribute: str) -> list[float]:

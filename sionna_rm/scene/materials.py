@@ -4,6 +4,7 @@ import weakref
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from inspect import isfunction
 from typing import TypeGuard
 
 import drjit as dr
@@ -179,7 +180,9 @@ def _follows_itu(material: object) -> TypeGuard[rt.ITURadioMaterial]:
     if not isinstance(material, rt.ITURadioMaterial):
         return False
     law = material.frequency_update_callback
-    return isinstance(law, _ItuLaw) or getattr(law, "__module__", "").startswith("sionna.rt")
+    # Sionna defines its own law within the constructor.
+    is_sionnas = isfunction(law) and law.__code__ in rt.ITURadioMaterial.__init__.__code__.co_consts
+    return isinstance(law, _ItuLaw) or is_sionnas
 
 
 def list_materials(shapes: list[mi.Shape]) -> list[mi.BSDF]:

@@ -1,6 +1,6 @@
 """A validated, read-only view of a Sionna scene."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from copy import copy
 from functools import cached_property
 from typing import NoReturn, Self
@@ -24,9 +24,8 @@ from . import fingerprint
 from .devices import Arrays, check_arrays, get_antenna_array, read_devices
 from .fingerprint import RESPONSES, Fingerprint
 from .material_table import MaterialTable
+from .patterns import Pattern
 
-# From zenith and azimuth [rad] to the field along each of the two.
-Pattern = Callable[[mi.Float, mi.Float], tuple[mi.Complex2f, mi.Complex2f]]
 # This far from the origin [m], float32 steps reach 2 mm and Sionna's ray offsets 10 cm.
 _FARTHEST = 16384.0
 

@@ -24,7 +24,7 @@ from ..optics.geometry import norm
 from ..optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step, close_gaps
 from ..visibility.clearance import EDGE_CLEARANCE, compute_edge_clearance
 from .culling import may_meet_mirrors
-from .nearby import MirrorPaths, NearbyEdges, Values, bound_detour, estimate_share
+from .nearby import MirrorPaths, Values, bound_detour, estimate_share, find_nearby_edges
 from .proposals import Mask, Prober, Proposals
 
 # A wave with less than this share of its link's power is not looked for.
@@ -143,14 +143,15 @@ class EdgeSearch:
         order = np.argsort(-share, kind="stable")
         allowed = _MOST_PROPOSALS * (1 + len(self.link_power))
         detours = self._bound_detours(parents)
-        for near in NearbyEdges.find(self.context, paths[order], detours[order], self.batch_size):
+        found = find_nearby_edges(self.context, paths[order], detours[order], self.batch_size)
+        for path, steps, detour in found:
             if self._tried[search] > allowed:
-                self.is_cut_short[parents.member[order[near.path[0] :]]] = True
+                self.is_cut_short[parents.member[order[path[0] :]]] = True
                 return
-            self._tried[search] += len(near)
-            rows = order[near.path]
-            power = parents.power[rows] * estimate_share(near.detour, self.wavelength)
-            yield rows, Proposals(parents.member[rows], near.steps, power)
+            self._tried[search] += len(path)
+            rows = order[path]
+            power = parents.power[rows] * estimate_share(detour, self.wavelength)
+            yield rows, Proposals(parents.member[rows], steps, power)
 
     def _meets_smooth_facet(self, of_mirrors: Proposals) -> Mask:
         """Whether each reflects off a facet that is smooth at any angle, or is one of very many."""

@@ -37,6 +37,8 @@ RAYS_PER_VOLLEY = 2**19
 OUTER_SHARE = 4
 # Anchors turn the lattice by the golden angle [turns], so that their rays differ.
 GOLDEN_TURN = 0.382
+# From farther than so many of the scene's radii, under 1% of the rays go anywhere near it.
+_FAR = 5.0
 
 
 @lru_cache(maxsize=4)
@@ -159,3 +161,22 @@ def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f, rays: 
         serial,
         mi.UInt64(rank),
     )
+
+
+def warn_if_far(context: Context, sources: Points, what: str) -> None:
+    """Caution that `what` may be missing, if few of the rays from `sources` reach the scene.
+
+    Sionna's rays go to all sides, so a sphere of radius r at distance d gets the share (r/d)²/4.
+    """
+    meshes = context.snapshot.meshes
+    centre, radius = meshes.sphere
+    distance = norm(sources - centre).max()
+    if meshes.shapes and context.options.max_depth and distance > _FAR * radius:
+        rays = context.options.samples_per_src * (radius / distance) ** 2 / 4
+        if rays < 100:
+            message = (
+                f"A transmitter is {distance:,.0f} m from the scene, so only about {rays:.2g} of "
+                f"Sionna's rays go towards it, and {what} may be missing. Swap the link's ends, "
+                "or raise samples_per_src."
+            )
+            context.note_caution("far transmitter", message, count=0)

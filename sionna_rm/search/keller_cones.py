@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from typing import Self
-from weakref import WeakKeyDictionary
 
 import drjit as dr
 import mitsuba as mi
@@ -10,7 +9,6 @@ import numpy as np
 from jaxtyping import Float32, Int, UInt32, UInt64
 from sionna.rt.utils import offset_p, sample_keller_cone
 
-from ..geometry.edges import Edges
 from ..geometry.segments import Vector
 from ..kernels.backend import (
     download,
@@ -30,7 +28,6 @@ from .emission import Volley
 from .rays import Rays, RouteSoFar, seed_random
 
 _RAYS_PER_BEAM = 16
-_edge_tables: WeakKeyDictionary[Edges, tuple[mi.UInt32, mi.UInt32, mi.UInt64]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -84,7 +81,8 @@ def meet_edges(
     context: Context, rays: Rays, triangle: mi.UInt32, is_hit: mi.Bool, random: mi.PCG32
 ) -> AtEdges:
     """Take each ray to a random one of its triangle's diffracting sides."""
-    side_bits, sides, lines = _upload_edge_tables(context)
+    assert context.edges is not None
+    side_bits, sides, lines = context.edges.launch_tables
     with_rims = context.options.edge_diffraction or context.options.is_full
     bits = (take(side_bits, triangle) >> dr.opaque(mi.UInt32, 3 * with_rims)) & 7
     skipped = mi.UInt32(random.next_float32() * dr.popcnt(bits))
@@ -102,22 +100,6 @@ def meet_edges(
     active = is_hit & (bits != 0) & is_lit
     route = rays.route.extend(code, name)
     return AtEdges(active, route, row, source, rays.history, rays.serial, rays.rank)
-
-
-def _upload_edge_tables(context: Context) -> tuple[mi.UInt32, mi.UInt32, mi.UInt64]:
-    """Each triangle's diffracting sides as bits, and each wedge's `side` and `line`.
-
-    The low three bits leave free rims out, and the next three include them.
-    """
-    edges = context.edges
-    assert edges is not None
-    if edges not in _edge_tables:
-        wedges = edges.diffracts & ~edges.wedges.free[edges.row]
-        flags = np.hstack([wedges.reshape(-1, 3), edges.diffracts.reshape(-1, 3)])
-        bits = flags.view(np.uint8) @ (1 << np.arange(6, dtype=np.uint8))
-        numbers = upload_table(mi.UInt32, bits), upload_table(mi.UInt32, edges.side)
-        _edge_tables[edges] = *numbers, upload_table(mi.UInt64, edges.line)
-    return _edge_tables[edges]
 
 
 def leave_edges(context: Context, arrivals: Arrivals) -> Volley:

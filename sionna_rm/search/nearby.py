@@ -5,9 +5,8 @@ law far from the shadow's boundary. So the edges that matter lie in an ellipsoid
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Self
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
@@ -15,8 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float64, Int, UInt32
 
 from ..channel.routed import PathBatch
-from ..geometry.box_trees import SceneTree
-from ..geometry.full_edges import NO_BODY, FullEdges
+from ..geometry.full_edges import NO_BODY
 from ..geometry.images import Geometry, Unfolded
 from ..geometry.segments import Capsule, Vector, find_closest_points
 from ..geometry.wedges import TINY
@@ -30,7 +28,6 @@ Codes = UInt32[np.ndarray, "paths depth"]
 Values = Float64[np.ndarray, " paths"]
 
 _ON_THE_BOUNDARY = 0.25  # The share of the power that an edge diffracts there.
-_trees: WeakKeyDictionary[FullEdges, SceneTree] = WeakKeyDictionary()
 
 
 def estimate_share(detour: Values, wavelength: float) -> Values:
@@ -93,40 +90,34 @@ class _Segment:
         return sum(legs) - self.length
 
 
-@dataclass(frozen=True, eq=False)
-class NearbyEdges(Batch):
-    """Each row is one of some paths with an edge added, and the detour [m] that this takes."""
+def find_nearby_edges(
+    context: Context, paths: MirrorPaths, detours: Values, at_a_time: int
+) -> Iterator[tuple[Int[np.ndarray, " rows"], Codes, Values]]:
+    """All edges that lengthen each of `paths` by at most its `detours` [m], in their order.
 
-    path: Int[np.ndarray, " rows"]
-    steps: Codes
-    detour: Values
+    Yields:
+        For each such edge: the path, its steps with that edge added, and the detour [m].
+    """
+    tree = context.snapshot.meshes.assembly.find_edge_tree(context.snapshot.wavelength)
 
-    @classmethod
-    def find(
-        cls, context: Context, paths: MirrorPaths, detours: Values, at_a_time: int
-    ) -> Iterator[Self]:
-        """All edges that lengthen each of `paths` by at most its `detours` [m], in their order."""
-        for batch in make_slices(len(paths), at_a_time):
-            for found in cls._search(context, paths[batch], detours[batch]):
-                yield replace(found, path=found.path + batch.start)
+    def meets(segments: _Segment, row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
+        return take(segments, row).capsule.meets_box(low, high)
 
-    @classmethod
-    def _search(cls, context: Context, paths: MirrorPaths, detours: Values) -> Iterator[Self]:
-        segments, path, place = _list_segments(context, paths, detours)
-        tree = _build_tree(context)
-
-        def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
-            return take(segments, row).capsule.meets_box(low, high)
-
-        for row, edge in tree.search(len(path), meets, context.options.lanes):
+    for batch in make_slices(len(paths), at_a_time):
+        segments, path, place = _list_segments(context, paths[batch], detours[batch])
+        path += batch.start
+        for row, edge in tree.search(len(path), partial(meets, segments), context.options.lanes):
             wedge = take(context.geometry.wedges, edge)
             segment = take(segments, row)
             detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))
             if near := select_lanes([row, edge, detour], detour <= segment.detour):
                 dr.eval(near)
                 row, edge, detour = (download(column, dr.width(near[0])) for column in near)
-                steps = _add_edge(context, paths.steps[path[row]], place[row], edge)
-                yield cls(path[row], steps, detour)
+                yield (
+                    path[row],
+                    _add_edge(context, paths.steps[path[row]], place[row], edge),
+                    detour,
+                )
 
 
 def _list_segments(
@@ -150,20 +141,6 @@ def _list_segments(
         detour=upload_table(mi.Float64, detours[path]),
     )
     return table, path, place
-
-
-def _build_tree(context: Context) -> SceneTree:
-    """The edges' bounding boxes. They are built once for each scene."""
-    edges = context.full_edges
-    if edges not in _trees:
-        assembly = context.snapshot.meshes.assembly
-        row_of_side = np.full(len(edges.row) + 1, -1)
-        row_of_side[edges.side] = np.arange(len(edges.side))
-        start, end = edges.wedges.ends.transpose(1, 2, 0)
-        boxes = np.stack([np.minimum(start, end), np.maximum(start, end)])
-        _trees[edges] = SceneTree(boxes, row_of_side[assembly.recall("edges", per_triangle=3)])
-        assembly.note("edges", np.append(edges.side, -1)[_trees[edges].order])
-    return _trees[edges]
 
 
 def _add_edge(

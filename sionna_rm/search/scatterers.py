@@ -28,9 +28,8 @@ from ..kernels.backend import (
 from ..kernels.control import find_lanes, run_loop
 from ..optics.batch import Batch
 from ..optics.steps import NO_STEP, Interaction, Step
-from ..reference.stages import warn_if_far
 from ..scene.context import Context
-from .emission import GOLDEN_TURN, OUTER_SHARE, Sources, order_lattice
+from .emission import GOLDEN_TURN, OUTER_SHARE, Sources, order_lattice, warn_if_far
 from .rays import seed_random
 
 # Each ray keeps all its vertices, and so takes the memory of so many paths that are being solved.

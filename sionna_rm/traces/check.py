@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Float64, Int
 
-from .. import arrays, drop_in, reference
+from .. import drop_in, reference
 from .. import scene as scenes
 from ..channel.channel import Channel
 from ..channel.pairs import draw_pairs, list_all_pairs
@@ -18,6 +18,7 @@ from ..kernels.backend import jit
 from ..optics.geometry import norm
 from ..optics.matching import is_among
 from ..optics.steps import Interaction
+from ..pipeline import replay_links
 from .plain_geometry import Obstacles
 
 _Grid = dict[str, Any]  # The arguments of `Channel.cfr` that give its frequencies and times.
@@ -112,7 +113,7 @@ def _find_lacking(
     """The real paths that one pair has in `ours` and not in `judge`, with their true gains."""
     known = replace(known, transmitter=np.zeros_like(known.transmitter))
     # Replay only proposes them. It is what the model rests on, so it cannot vouch for them.
-    parts = arrays.replay_links(context, known, ours._links, np.ones(1, bool))
+    parts = replay_links(context, known, ours._links, np.ones(1, bool))
     proposed = replace(ours, _term_groups=parts)
     paths, modelled, traced = (
         list_lengths_and_powers(channel).mean(axis=0) for channel in (proposed, ours, judge)

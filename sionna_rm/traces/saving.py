@@ -1,6 +1,6 @@
 """Traces and surveys as the header and arrays of an archive. docs/formats.md lists them."""
 
-from dataclasses import asdict, dataclass, fields, is_dataclass
+from dataclasses import asdict, fields, is_dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -11,55 +11,39 @@ from ..arrays.traced import TracedPaths
 from ..channel.terminals import Links, Terminals
 from ..formats.archive import make_damage_error, read_archive, write_archive
 from ..formats.atomic import Destination
-from ..geometry.routes import PooledRoutes, RoughRoutes, Routes
+from ..geometry.routes import Routes
 from ..models import Model, make_model
 from ..optics.batch import Batch
 from ..optics.foliage import Foliage
 from ..optics.steps import Interaction, Step
-from ..optics.wavefronts import Wavefronts
+from ..optics.wavefronts import End, Wavefronts
 from ..options import UNSAVED, Options
 from ..scene.anchors import Regions
+from .launch import Launch
+from .old_routes import OLD_COLUMNS, Columns
 from .version_1 import Arrays, Header, upgrade
 
 _Group = TypeVar("_Group", bound=Batch | Terminals)  # What is saved under one prefix.
 _ROUTE_KINDS = (Interaction.NONE, Interaction.REFLECTION, Interaction.DIFFRACTION)
 
 
-@dataclass(frozen=True, eq=False)
-class SurveyRecord:
-    """All that a `Survey` holds."""
-
-    options: Options
-    fingerprint: dict[str, str]
-    transmitters: Terminals
-    routes: Routes
-    regions: Regions
-
-
-# The arguments of `Trace`.
-TraceRecord = tuple[Model, float, Options, TracedPaths]
+TraceRecord = tuple[Model, float, Launch, TracedPaths]  # The arguments of `Trace`.
 
 
 def write_trace(
-    path: Destination, model: str, frequency: float, options: Options, traced: TracedPaths
+    path: Destination, model: str, frequency: float, launch: Launch, traced: TracedPaths
 ) -> None:
-    """Save what the model of this name kept of a launch at `frequency` [Hz]."""
-    header: Header = {"kind": "trace", "scene": traced.fingerprint, "model": model}
+    """Save a launch, and the paths that the model of this name kept at `frequency` [Hz]."""
+    header: Header = {"kind": "trace", "model": model}
     header |= {"frequency": frequency, "cut_links": traced.cut_links}
-    groups: dict[str, object] = {"rx": traced.links.rx, "tx": traced.links.tx}
-    groups |= {"paths": traced.paths, "routes": traced.routes}
-    if traced.regions:
-        groups["regions/rx"], groups["regions/tx"] = traced.regions
-    _write(path, options, header, groups)
+    _write(path, launch, header, {"rx": traced.links.rx, "paths": traced.paths})
 
 
-def write_survey(path: Destination, record: SurveyRecord) -> None:
-    """Save a survey's record."""
-    groups = {"tx": record.transmitters, "routes": record.routes, "regions/tx": record.regions}
-    _write(path, record.options, {"kind": "survey", "scene": record.fingerprint}, groups)
+def write_survey(path: Destination, launch: Launch) -> None:
+    _write(path, launch, {"kind": "survey"}, {})
 
 
-def read_record(path: Destination) -> TraceRecord | SurveyRecord:
+def read_record(path: Destination) -> TraceRecord | Launch:
     """What a file of any format version holds, once it is sure that its parts fit together."""
     header, arrays = read_archive(path)
     try:
@@ -77,11 +61,15 @@ def read_record(path: Destination) -> TraceRecord | SurveyRecord:
         raise make_damage_error(path, str(error)) from None
 
 
-def _write(path: Destination, options: Options, header: Header, groups: dict[str, object]) -> None:
-    """Save the dataclasses `groups`: arrays as "prefix/field", and other fields in the header."""
+def _write(path: Destination, launch: Launch, header: Header, groups: dict[str, object]) -> None:
+    """Save `launch` and the dataclasses `groups`: arrays as "prefix/field", the rest as header."""
+    options = launch.options
+    header["scene"] = launch.fingerprint
+    groups |= {"tx": launch.transmitters, "routes": launch.routes}
+    groups |= {f"regions/{end}": regions for end, regions in launch.regions.items()}
     plain = {"displacements": options.displacements.tolist(), "arrays": [*(options.arrays or ())]}
     header["options"] = asdict(options.replace(arrays=None)) | plain
-    arrays: Arrays = {}
+    arrays: Arrays = {f"routes/{name}": column for name, column in launch.old_columns.items()}
 
     def put(key: str, value: object) -> None:
         if is_dataclass(value):
@@ -99,16 +87,21 @@ def _write(path: Destination, options: Options, header: Header, groups: dict[str
     write_archive(path, header, arrays)
 
 
-def _parse_record(header: Header, arrays: Arrays) -> TraceRecord | SurveyRecord:
+def _parse_record(header: Header, arrays: Arrays) -> TraceRecord | Launch:
     given = dict(header["options"])
     given["foliage"] = [Foliage(**box) for box in given["foliage"]]
     given["arrays"] = dict.fromkeys(given.get("arrays", ()), UNSAVED)
     options = Options(**given)
     tx = _parse_terminals(header, arrays, "tx")
+    old = {name: arrays[f"routes/{name}"] for name in OLD_COLUMNS if f"routes/{name}" in arrays}
+
+    def parse_launch(has_routes: bool, covered: dict[End, Terminals]) -> Launch:
+        routes = _parse_routes(arrays, old, tx, options.depth) if has_routes else None
+        regions = {end: _parse_regions(arrays, end, devices) for end, devices in covered.items()}
+        return Launch(options, dict(header["scene"]), tx, routes, regions, old)
+
     if header["kind"] == "survey":
-        fingerprint = dict(header["scene"])
-        routes = _parse_routes(arrays, tx, options.depth)
-        return SurveyRecord(options, fingerprint, tx, routes, _parse_regions(arrays, "tx", tx))
+        return parse_launch(True, {"tx": tx})
 
     model = make_model(header["model"])
     rx = _parse_terminals(header, arrays, "rx")
@@ -119,13 +112,9 @@ def _parse_record(header: Header, arrays: Arrays) -> TraceRecord | SurveyRecord:
     _require(are_sorted, "the paths' links")
     _require(paths.gain.shape[1:] == (rx.polarisations, tx.polarisations), "the paths' gains")
     has_routes = "routes/steps" in arrays or not model.keeps_gains
-    known = _parse_routes(arrays, tx, options.depth) if has_routes else None
-    regions = None
-    if not model.keeps_gains:
-        regions = _parse_regions(arrays, "rx", rx), _parse_regions(arrays, "tx", tx)
-    cut_links = tuple(map(int, header["cut_links"]))
-    traced = TracedPaths(links, paths, known, regions, cut_links, dict(header["scene"]))
-    return model, float(header["frequency"]), options, traced
+    launch = parse_launch(has_routes, {} if model.keeps_gains else {"rx": rx, "tx": tx})
+    traced = TracedPaths(links, paths, tuple(map(int, header["cut_links"])), has_routes)
+    return model, float(header["frequency"]), launch, traced
 
 
 def _parse_terminals(header: Header, arrays: Arrays, end: str) -> Terminals:
@@ -141,11 +130,11 @@ def _parse_terminals(header: Header, arrays: Arrays, end: str) -> Terminals:
     return devices
 
 
-def _parse_routes(arrays: Arrays, tx: Terminals, depth: int) -> Routes:
-    kind: type[Routes] = PooledRoutes if "routes/is_pooled" in arrays else Routes
-    if "routes/edge_middles" in arrays:
-        kind = RoughRoutes
-    routes = _parse_group(arrays, "routes", kind)
+def _parse_routes(arrays: Arrays, old: Columns, tx: Terminals, depth: int) -> Routes:
+    routes = _parse_group(arrays, "routes", Routes)
+    _require(
+        all(len(x) == len(routes) and np.isfinite(x).all() for x in old.values()), "the routes"
+    )
     known_kinds = np.isin(Step.unpack(routes.steps).kind, _ROUTE_KINDS).all()
     in_range = _are_indices(routes.transmitter, len(tx)) and _are_indices(routes.steps, 2**32)
     _require(known_kinds and in_range and routes.steps.shape[1:] == (depth,), "the routes")

@@ -16,8 +16,9 @@ from ..optics.displaced import Estimator
 from ..optics.foliage import Foliage
 from ..options import DISPLACEMENTS, Arrays
 from ..pipeline import compute_channel
+from .launch import Launch
 from .path_cap import warn_if_over_cap
-from .saving import SurveyRecord, read_record
+from .saving import read_record
 from .signatures import Result, pick_given, takes_options
 from .survey import Survey, make_survey
 from .trace import Trace, make_trace
@@ -121,7 +122,7 @@ def load(path: Destination) -> Trace | Survey:
         The `Trace` or `Survey`.
     """
     record = read_record(path)
-    return Survey(record) if isinstance(record, SurveyRecord) else Trace(*record)
+    return Survey(record) if isinstance(record, Launch) else Trace(*record)
 
 
 class _Solver(Generic[Result]):

@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from .. import arrays, search
+from .. import arrays
 from .. import scene as scenes
 from ..channel.channel import Channel
 from ..channel.terminals import Links, Terminals
 from ..formats.atomic import Destination
 from ..geometry.routes import Routes
-from ..models import MODELS, Model, Replay, make_model, make_options
+from ..models import MODELS, Model, make_model, make_options
 from ..options import Arrays
 from ..pipeline import compute_channel
 from ..scene.anchors import check_region_names
-from .saving import SurveyRecord, write_survey
+from .launch import Launch
+from .saving import write_survey
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
@@ -28,13 +29,13 @@ class Survey:
     Routes are geometry alone, so a survey serves any materials, frequency and velocities.
     """
 
-    def __init__(self, record: SurveyRecord) -> None:
-        self._record = record
+    def __init__(self, launch: Launch) -> None:
+        self._launch = launch
 
     def __repr__(self) -> str:
-        record = self._record
-        contents = f"{len(record.transmitters)} tx, {len(record.routes):,} routes"
-        return f"Survey({contents}{record.options.remark})"
+        launch = self._launch
+        contents = f"{len(launch.transmitters)} tx, {len(launch.routes or ()):,} routes"
+        return f"Survey({contents}{launch.options.remark})"
 
     def channel(
         self,
@@ -68,7 +69,7 @@ class Survey:
         changes = {"tolerance": tolerance, "self_check": self_check}
         changes = {name: value for name, value in changes.items() if value is not None}
         make_options(chosen, **changes)
-        options = self._record.options.with_arrays(arrays).replace(**changes)
+        options = self._launch.options.with_arrays(arrays).replace(**changes)
         with scenes.Context(scene, options) as context:
             receivers = context.make_receivers(positions, orientations, velocities)
             links = Links(receivers, context.snapshot.transmitters)
@@ -81,29 +82,22 @@ class Survey:
         Args:
             path: The file. It is an `.npz` archive, whatever its name.
         """
-        write_survey(path, self._record)
+        write_survey(path, self._launch)
 
     def _check_routes(self, context: scenes.Context, tx: Terminals, model: Model) -> Routes:
         """The routes, once it is checked that they hold for the scene and for `tx`."""
-        record = self._record
-        context.snapshot.require_unchanged(record.fingerprint, ["geometry"])
-        tx.require_names_of(record.transmitters)
+        routes = self._launch.read_routes(context)
+        tx.require_names_of(self._launch.transmitters)
         points = tx.points if model.solves_each_pair else tx.positions[:, None]
-        arrays.placement.warn_if_outside(context, record.regions, tx, points)
-        return record.routes.fit_to(context.snapshot.meshes)
+        arrays.placement.warn_if_outside(context, self._launch.regions["tx"], tx, points)
+        return routes
 
 
 def make_survey(context: scenes.Context) -> Survey:
-    """The pipeline's launch, from where replay would make it."""
-    snapshot = context.snapshot
-    transmitters = snapshot.transmitters
-    snapshot.require_local_coordinates(transmitters.positions)
+    """The pipeline's launch from the scene's transmitters."""
+    transmitters = context.snapshot.transmitters
     check_region_names(context.options.region, [*(transmitters.names or ())])
-    covered = Replay.cover(context, transmitters)
-    found = search.launch(context, covered.list_anchors())
-    options = context.options.replace(region=None).keep_arrays_of(transmitters.names)
-    fingerprint = {"geometry": snapshot.meshes.digest}
-    return Survey(SurveyRecord(options, fingerprint, transmitters, found, covered.regions))
+    return Survey(Launch.from_anchors(context, transmitters))
 
 
 def make_survey_model(name: str) -> Model:

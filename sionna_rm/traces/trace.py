@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,12 +17,16 @@ from ..formats.atomic import Destination
 from ..geometry.routes import Routes
 from ..kernels.budget import release_memory
 from ..models.model import Model
+from ..models.replay import Replay
 from ..optics import checks
 from ..optics.link import Link
 from ..optics.reflection import ReflectionModel
-from ..options import Arrays, Options
-from ..pipeline import compute_channel
+from ..optics.wavefronts import End
+from ..options import Arrays
+from ..pipeline import compute_channel, trace_centres
+from ..scene.anchors import Regions
 from .check import Check, check_channel
+from .launch import Launch
 from .saving import write_trace
 
 if TYPE_CHECKING:
@@ -38,20 +41,20 @@ class Trace:
         frequency: Carrier [Hz], as traced.
     """
 
-    def __init__(
-        self, model: Model, frequency: float, options: Options, traced: TracedPaths
-    ) -> None:
+    def __init__(self, model: Model, frequency: float, launch: Launch, traced: TracedPaths) -> None:
         self.model = model.name
         self.frequency = frequency
         self._model = model
-        self._options = options
+        self._launch = launch
+        self._options = launch.options
         self._traced = model.traced = traced
 
     def __repr__(self) -> str:
         links = self._traced.links
+        contents = self._model.describe(self._traced, self._launch.routes)
         return (
             f"Trace({self.model}, {self.frequency / 1e9:g} GHz, {len(links.tx)} tx, "
-            f"{len(links.rx)} rx, {self._model.describe(self._traced)}{self._options.remark})"
+            f"{len(links.rx)} rx, {contents}{self._options.remark})"
         )
 
     @property
@@ -167,24 +170,28 @@ class Trace:
                 "An exhaustive trace holds for one pose alone, so it cannot be saved. Save the "
                 "array that channel.cfr returns, or trace with model='replay'."
             )
-        write_trace(path, self.model, self.frequency, self._options, self._traced)
+        write_trace(path, self.model, self.frequency, self._launch, self._traced)
 
     def _solve(self, context: scenes.Context) -> tuple[Channel, Routes | None]:
         """The channel of the scene's present devices, and the routes that were kept for it."""
         traced = self._traced
+        launch = self._launch
         snapshot = context.snapshot
-        fixed = list(traced.fingerprint) if self._model.keeps_gains else ["geometry"]
-        snapshot.require_unchanged(traced.fingerprint, fixed, self._options.has_edges)
-        is_doubtful = self._model.keeps_gains and snapshot.cannot_compare(traced.fingerprint)
-        if is_doubtful and not arrays.has_same_transfer(context, traced.paths):
-            snapshot.refuse("materials")
+        if self._model.keeps_gains:
+            parts = launch.fingerprint
+            snapshot.require_unchanged(launch.fingerprint, parts, self._options.has_edges)
+            is_doubtful = snapshot.cannot_compare(launch.fingerprint)
+            if is_doubtful and not arrays.has_same_transfer(context, traced.paths):
+                snapshot.refuse("materials")
+        routes = launch.read_routes(context)
         links = snapshot.links
         links.rx.require_names_of(traced.links.rx)
         links.tx.require_names_of(traced.links.tx)
-        kept = None if traced.routes is None else traced.routes.fit_to(snapshot.meshes)
-        # A trace without routes needs none, and must not launch.
-        used = Routes.make_direct(len(links.tx), self._options.depth) if kept is None else kept
-        return compute_channel(context, self._model, links, used), kept
+        for end, regions in launch.regions.items():
+            devices = getattr(links, end)
+            arrays.placement.warn_if_outside(context, regions, devices, devices.points)
+        channel = compute_channel(context, self._model, links, routes)
+        return channel, None if launch.routes is None else routes
 
     def _select_link(self, rx: int | str, tx: int | str) -> TracedPaths:
         links = self._traced.links
@@ -197,9 +204,19 @@ def make_trace(context: scenes.Context, model: Model) -> Trace:
     """The pipeline's launch, and what `model` keeps of it for the other stages."""
     snapshot = context.snapshot
     links = context.read_links()
-    found = search.launch(context, model.choose_sources(context, links.tx))
-    fingerprint = snapshot.record(with_edges=context.options.has_edges)
-    traced = replace(model.keep_all(context, links, found), fingerprint=fingerprint)
+    routes = search.launch(context, model.choose_sources(context, links.tx))
+    traced = trace_centres(context, model, links, routes)
+    radii = model.choose_radii(context, links)
+    regions: dict[End, Regions] = {}
+    if "region" in model.own_options:
+        rx, tx = (Replay.cover(context, devices) for devices in (links.rx, links.tx))
+        radii = rx.probes.radius, tx.probes.radius
+        regions = {"rx": rx.regions, "tx": tx.regions}
+    kept = None if model.is_reference else search.cull_routes(context, routes, links, radii)
     release_memory(links.pairs)
     # The kept regions say what that option asked for.
-    return Trace(model, snapshot.frequency, context.options.replace(region=None), traced)
+    options = context.options.replace(region=None)
+    fingerprint = snapshot.record(with_edges=options.has_edges)
+    return Trace(
+        model, snapshot.frequency, Launch(options, fingerprint, links.tx, kept, regions), traced
+    )

@@ -15,7 +15,6 @@ from ..em.materials import bound_transmittance
 from ..geometry.bundles import Bundle, Core
 from ..geometry.segments import Capsule, Vector
 from ..geometry.triangle_tree import Beam
-from ..geometry.triangles import Triangles
 from ..kernels.backend import take, upload_table
 from ..kernels.control import run_if, run_loop
 from ..scene.context import Context
@@ -60,7 +59,7 @@ def _pass_walls(
     shares = upload_table(mi.Float, bound_transmittance(context))
     snapshot = context.snapshot
     geometry = context.geometry
-    triangles = Triangles.from_meshes(snapshot.meshes)
+    triangles = snapshot.meshes.triangles
     length = mi.Float(dr.norm(end - start))
     direction = mi.Vector3f(start - end) / length
     first = mi.Point3f(dr.lerp(start, end, core.last))
@@ -109,7 +108,7 @@ def _pass_walls(
 
 def _has_rim_within(context: Context, hit: mi.UInt32, tube: Capsule) -> mi.Bool:
     """Whether any face ends within `tube`, of the mirror that holds the triangle `hit`."""
-    triangles = Triangles.from_meshes(context.snapshot.meshes)
+    triangles = context.snapshot.meshes.triangles
     mirror = take(context.geometry.mirror, hit)
 
     def ends_within(triangle: mi.UInt32) -> mi.Bool:

@@ -51,7 +51,7 @@ def unfold_routes(
 ) -> Polylines:
     """Apply the image method, and find each reflection's triangle."""
     geometry = context.geometry
-    triangles = Triangles.from_meshes(context.snapshot.meshes)
+    triangles = context.snapshot.meshes.triangles
     if context.options.uses_utd:
         source, target = break_ties(source, target)
     if triangles.has_uneven_mirrors:

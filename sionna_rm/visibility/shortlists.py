@@ -12,7 +12,6 @@ import mitsuba as mi
 
 from ..geometry.images import count_steps
 from ..geometry.triangle_tree import Beam, Box, Span
-from ..geometry.triangles import Triangles
 from ..kernels.backend import make_lanes, multiply_index, take
 from ..kernels.control import pick, run_loop
 from ..optics.steps import Step
@@ -94,7 +93,7 @@ def _list_triangles(
     context: Context, boxes: list[Box], codes: list[mi.UInt32], beam: mi.UInt32
 ) -> tuple[mi.UInt32, mi.UInt32]:
     """The `nodes` and the `counts` of the beams between consecutive `boxes`."""
-    triangles = Triangles.from_meshes(context.snapshot.meshes)
+    triangles = context.snapshot.meshes.triangles
     segments = len(boxes) - 1
     counts = dr.zeros(mi.UInt32, dr.width(beam) * segments)
     nodes = dr.empty(mi.UInt32, dr.width(counts) * _LONGEST)

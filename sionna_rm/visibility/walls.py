@@ -9,7 +9,6 @@ from sionna.rt.constants import EPSILON_FLOAT, MIN_SEGMENT_LENGTH
 from ..geometry.images import count_steps
 from ..geometry.segments import Vector
 from ..geometry.triangle_tree import Beam, Box, Span
-from ..geometry.triangles import Triangles
 from ..kernels.backend import normalise, take
 from ..kernels.control import pick, run_if, run_loop
 from ..optics.steps import NO_STEP, Interaction, Step
@@ -60,7 +59,7 @@ class Walk:
     ) -> None:
         self.context = context
         self.geometry = context.geometry
-        self.triangles = Triangles.from_meshes(context.snapshot.meshes)
+        self.triangles = context.snapshot.meshes.triangles
         self.lines = lines
         self.lists = lists
         self.shortest = shortest

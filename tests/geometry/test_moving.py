@@ -11,9 +11,10 @@ import sionna_rm as rm
 from sionna_rm.geometry.box_trees import SceneTree
 from sionna_rm.geometry.meshes import Meshes
 from sionna_rm.geometry.mirrors import Mirrors
-from sionna_rm.geometry.routes import PooledRoutes
+from sionna_rm.geometry.routes import Routes
 from sionna_rm.kernels.backend import take, upload_table
 from sionna_rm.optics.steps import Interaction, Step
+from sionna_rm.traces.old_routes import fit_routes_to
 
 
 def make_object(folder, name, quads):
@@ -92,8 +93,8 @@ def test_an_old_file_s_mirror_that_spans_distant_objects_serves_them_all(tmp_pat
     meshes = Meshes.from_scene(scene)
     is_large = meshes.all_corners[:, :, 0].max(axis=1) < 25
     old = Step(Interaction.REFLECTION, is_large.argmax()).code
-    stored = PooledRoutes(np.zeros(2, int), np.array([[0], [old]], np.uint32), np.ones(2, bool))
-    direct, *others = stored.fit_to(meshes).steps[:, 0]
+    stored = Routes(np.zeros(2, int), np.array([[0], [old]], np.uint32))
+    direct, *others = fit_routes_to(stored, {"is_pooled": np.ones(2, bool)}, meshes).steps[:, 0]
     assert direct == 0
     assert sorted(is_large[Step.unpack(np.array(others)).triangle]) == [False, True]
 

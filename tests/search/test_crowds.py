@@ -37,9 +37,9 @@ def test_certain_walls_rule_out_most_routes_and_no_path(town, monkeypatch):
     equip(scene, [8.5, 21, 27], [0, 0, 0], (2, 1), 1.0, (1, 2))
 
     def solve():
-        with scenes.Context(scene, survey._record.options) as context:
+        with scenes.Context(scene, survey._launch.options) as context:
             links = Links(context.make_receivers(users, None, None), context.snapshot.transmitters)
-            [batch] = search.cull(context, survey._record.routes, links, links.radii)
+            [batch] = search.cull(context, survey._launch.routes, links, links.radii)
         return len(batch), survey.channel(scene, users, tolerance=0).lengths
 
     few, screened = solve()

@@ -8,10 +8,11 @@ import mitsuba as mi
 import numpy as np
 
 from ...channel.terminals import Links
-from ...em.fields import compute_antenna_fields
+from ...em.antennas import compute_antenna_fields
 from ...kernels.backend import download, look_up, make_lanes
 from ...scene.context import Context
-from ...scene.snapshot import Pattern
+from ...scene.patterns import Pattern
+from ...search.scatterers import Scatterers
 from ..centre_paths import CentrePaths
 from ..centres import compute_amplitudes, download_fields
 from .solving import DiffusePaths, reduce_to_centres
@@ -19,14 +20,14 @@ from .solving import DiffusePaths, reduce_to_centres
 _Field = tuple[mi.Complex2f, mi.Complex2f]  # Along the zenith's and the azimuth's unit vectors.
 
 
-def trace_diffuse(context: Context, links: Links) -> CentrePaths:
+def download_diffuse_paths(context: Context, links: Links, scatterers: Scatterers) -> CentrePaths:
     """The diffuse paths between the devices' centres, exact for the present transmit antennas.
 
     Sionna's diffuse gain is not linear in the field. So the paths are traced for the transmit
     antennas' own polarisations, and for the orthogonal one if they have only one. With those fields
     as columns, a path's transfer matrix is T = E_arrived · pinv(E_launched).
     """
-    found = DiffusePaths(context, reduce_to_centres(links), list(links.tx.positions[:, None]))
+    found = DiffusePaths(context, reduce_to_centres(links), scatterers)
     if not (count := len(found.sightings)):
         return CentrePaths.make_empty(context.options.depth, links)
     patterns: list[Pattern] = [partial(_normalise, own) for own in context.snapshot.patterns("tx")]

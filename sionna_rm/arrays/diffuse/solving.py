@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float32, Int
 
 from ..._progress import track
-from ...channel.scattered import ScatteredPaths, measure_lengths
+from ...channel.routed import RoutedPaths
 from ...channel.terminals import Links, Numbers, Terminals
 from ...channel.terms import Blocks, Gains, Patches, Terms, TransmitWeights, count_slots
-from ...em.fields import Field, compute_antenna_fields, propagate, require_finite
-from ...geometry.box_trees import Points, order_spatially
-from ...geometry.images import Unfolded
+from ...em.antennas import compute_antenna_fields, require_finite
+from ...em.fields import Field, propagate
+from ...geometry.box_trees import order_spatially
+from ...geometry.images import Unfolded, measure_lengths
 from ...geometry.segments import Vector
 from ...kernels.backend import (
     divmod_indices,
@@ -33,9 +34,10 @@ from ...optics.wavefronts import Shape
 from ...scene.anchors import cover
 from ...scene.context import Context
 from ...search.probes import find_seen
-from ...search.scatterers import Scatterers, find_scatterers
+from ...search.scatterers import Scatterers
+from ...search.sight import Legs, choose_onward_rays, make_diffuse_context
 from ...visibility.paths import Visibility
-from .sight import Legs, choose_onward_rays, drop_repeats, weigh_transmit_elements
+from .weights import weigh_transmit_elements
 
 # A larger receive array looks at a scattering point only if one of so many spread elements sees it.
 _MOST_PROBES = 16
@@ -54,15 +56,14 @@ class Sightings(Batch):
 
 
 class DiffusePaths:
-    """The diffuse paths of `links`, found by rays from each transmitter's `anchors` [m].
+    """The diffuse paths of `links`, by way of those `scatterers` that they see.
 
     Attributes:
         scatterers: Those that any link has.
         sightings: The paths, sorted by link and then by their number of steps.
     """
 
-    def __init__(self, context: Context, links: Links, anchors: list[Points]) -> None:
-        scatterers = find_scatterers(context, anchors)
+    def __init__(self, context: Context, links: Links, scatterers: Scatterers) -> None:
         self.links = links
         self.context = context
         self.depth = context.options.depth
@@ -71,9 +72,7 @@ class DiffusePaths:
         self.scatterers = scatterers
         if not len(scatterers):
             return
-        # No diffuse path has an edge, and a leg without steps is no line of sight.
-        self.context = context.replace(context.options.replace(diffraction=False, los=True))
-        scatterers = drop_repeats(self.context, scatterers, anchors)
+        self.context = make_diffuse_context(context)
         found = Sightings.concatenate([self.sightings, *self._look_around(scatterers)])
         used, numbers = np.unique(found.scatterer, return_inverse=True)
         self.scatterers = scatterers[used]
@@ -112,15 +111,15 @@ class DiffusePaths:
         for batch in make_slices(onward.shape[1], most):
             yield onward[:, batch]
 
-    def upload(self, shape: Shape | None = None) -> ScatteredPaths:
+    def upload(self, shape: Shape | None = None) -> RoutedPaths:
         """All paths, between their anchors and the receivers' centres."""
         context = self.context
-        return ScatteredPaths(
+        return RoutedPaths(
             geometry=context.geometry,
             velocities=context.velocities,
             wavelength=context.snapshot.wavelength,
             steps=[upload_table(mi.UInt32, codes) for codes in self.sightings.steps.T],
-            scatterer=upload_table(mi.UInt32, self.sightings.scatterer),
+            source=upload_table(mi.UInt32, self.sightings.scatterer),
             sources=upload_table(Vector, self.scatterers.source),
             spots=[upload_table(mi.Point3f, x) for x in self.scatterers.points.swapaxes(0, 1)],
             target=upload_table(mi.UInt32, self.sightings.link // len(self.links.tx)),
@@ -198,7 +197,7 @@ class DiffusePaths:
         return bool((elements == self.scatterers.source).all())
 
     def _compute_gains(
-        self, paths: ScatteredPaths, links: Links
+        self, paths: RoutedPaths, links: Links
     ) -> tuple[mi.Float, Float32[np.ndarray, " paths"], Bool[np.ndarray, " paths"]]:
         """The `Gains.values` by receive element, and each path's length [m] and if it has power."""
         context = self.context
@@ -218,7 +217,7 @@ class DiffusePaths:
             point = links.rx.locate_element(rx, element)
             seen = mi.Bool(True)
             if legs is not None:
-                seen = take(legs, take(paths.scatterer, row)).reach(context, point, elements).valid
+                seen = take(legs, take(paths.source, row)).reach(context, point, elements).valid
             path = paths.unfold(row, target=point)
             departure = mi.Vector3f(path.directions[0])
             arrival = -mi.Vector3f(path.directions[-1])
@@ -244,23 +243,16 @@ def _spread_probes(rx: Terminals) -> Terminals:
     return covered.probes.with_elements(slice(covered.anchors))
 
 
-def trace_diffuse_terms(
-    context: Context, links: Links, anchors: list[Points] | None = None, shape: Shape | None = None
-) -> list[Terms]:
-    """The diffuse paths of all links, in slots that start at zero.
+def solve_diffuse_elements(context: Context, links: Links, scatterers: Scatterers) -> list[Terms]:
+    """The diffuse paths, with each element's own visibility and gain. Their slots start at zero."""
+    return DiffusePaths(context, links, scatterers).to_terms()
 
-    Args:
-        context: The scene and the options.
-        links: The devices.
-        anchors: For each transmitter, the points [m] that launch rays. With them, each element has
-            its own visibility and gain. Without, all elements share those of the centres.
-        shape: That of all wavefronts, or None for their own.
-    """
-    if not context.options.diffuse_reflection:
-        return []
-    if anchors is not None:
-        return DiffusePaths(context, links, anchors).to_terms()
-    centres = DiffusePaths(context, reduce_to_centres(links), list(links.tx.positions[:, None]))
+
+def solve_diffuse_centres(
+    context: Context, links: Links, scatterers: Scatterers, shape: Shape | None
+) -> list[Terms]:
+    """Those between the centres, for all elements. `shape` is that of all wavefronts, or None."""
+    centres = DiffusePaths(context, reduce_to_centres(links), scatterers[scatterers.anchor == 0])
     rx, tx = map(Blocks.make_whole, links.size)
     return [replace(terms, rx=rx, tx=tx) for terms in centres.to_terms(shape)]
 

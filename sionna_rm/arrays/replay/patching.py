@@ -12,7 +12,6 @@ from ...channel.terms import Gains, Patches, Shadows, Terms
 from ...em.fields import carries_power
 from ...em.gains import compute_gains
 from ...geometry.images import count_steps
-from ...geometry.triangles import Triangles
 from ...kernels.backend import (
     download,
     find_distinct,
@@ -116,7 +115,7 @@ def find_visible_paths(context: Context, level: CellLevel, batch: slice) -> list
         return []
     steps = visibility.steps
     cell, rx, tx = unravel(lane, rows, level.tx.size)
-    faces = _hash_paths(take(steps, lane), Triangles.from_meshes(context.snapshot.meshes).face)
+    faces = _hash_paths(take(steps, lane), context.snapshot.meshes.triangles.face)
     first, path = find_distinct(mix_hash(faces, mi.UInt64(cell)))
     bits = dr.zeros(mi.UInt32, len(first) * rows)
     dr.scatter_reduce(dr.ReduceOp.Or, bits, mi.UInt32(1) << tx, multiply_index(path, rows) + rx)
@@ -248,7 +247,9 @@ def _make_patches(
 
 def _to_routed(context: Context, paths: PathBatch, row: mi.UInt32) -> RoutedPaths:
     ends = paths.source, row, paths.target, row
-    return RoutedPaths(context.geometry, context.velocities, paths.steps, *ends)
+    return RoutedPaths(
+        context.geometry, context.velocities, context.snapshot.wavelength, paths.steps, *ends
+    )
 
 
 def _name_paths(context: Context, codes: list[mi.UInt32]) -> mi.UInt64:

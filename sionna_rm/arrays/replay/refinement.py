@@ -9,27 +9,25 @@ from dataclasses import replace
 from math import prod
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float64
 
 from ..._progress import track
 from ...channel.pruning import select_weakest
 from ...channel.terminals import Links
 from ...channel.terms import Terms
-from ...em.fields import is_smooth
+from ...em.gains import is_smooth
 from ...geometry.routes import Routes
-from ...geometry.triangles import Triangles
-from ...kernels.backend import download, make_lanes, make_slices
+from ...kernels.backend import make_slices
 from ...kernels.budget import release_memory, require_room
 from ...optics.batch import group_rows, rank_within_groups
 from ...optics.steps import Step
 from ...scene.context import Context
-from ...search import probes
-from ...search.completion import complete_routes
-from ...search.culling import Candidates, cull
-from ...visibility.paths import trace_visibility
+from ...search.culling import Candidates
 from . import patching
-from .cells import SMALLEST_BLOCK, CellIndices, CellLevel, CellMask, Cells, CellValues, Partition
+from .cells import SMALLEST_BLOCK, CellIndices, CellLevel, CellMask, CellValues
+from .outright import ADVICE, make_whole_cells, solve_outright
 from .patching import NamedTerms, VisiblePaths
+from .sampling import respond, sample_elements, solve_sample
 from .shadows import classify_cells
 
 # Solving so many terms outright costs no more than classifying their cells would.
@@ -38,22 +36,13 @@ _SMALL_CELL = 64  # pairs
 # A link's power is estimated from an eighth of its pairs, within these limits.
 _FEWEST_PROBES = 16
 _POWER_PROBES = 64
+# Offsets from the carrier, as shares of it. Paths 25 wavelengths apart turn by a whole cycle here.
+_BAND = np.arange(8) / 200
 _BYTES_PER_CELL = 500
 # A cell whose pairs meet more sets of faces than this is solved pair by pair.
 _MOST_PATHS_PER_CELL = 4
 # Errors of different paths can add in phase, so only this share of the tolerance is spent.
 _SAFETY = 0.25
-_ADVICE = "Raise the tolerance, replay a part of the array at a time, or use model='rm-rt'."
-
-
-def replay_links(
-    context: Context, routes: Routes, links: Links, wanted: Bool[np.ndarray, " links"]
-) -> list[Terms]:
-    """The paths along `routes` at every element pair of the links `wanted`."""
-    receivers = np.flatnonzero(wanted.reshape(len(links.rx), -1).any(axis=1))
-    batches = cull(context, routes, links, links.radii, receivers)
-    completed = complete_routes(context, batches, links.radii)
-    return replay_batches(context, links, (batch.keep_links(wanted) for batch in completed))
 
 
 def replay_batches(context: Context, links: Links, batches: Iterable[Candidates]) -> list[Terms]:
@@ -67,21 +56,15 @@ def replay_batches(context: Context, links: Links, batches: Iterable[Candidates]
 
 def _replay(context: Context, candidates: Candidates) -> list[NamedTerms]:
     """The patches of one batch. Each candidate starts as one cell over both whole arrays."""
-    links = candidates.links
-    count = len(candidates)
-    link = download(candidates.look_up_link(*make_lanes(count)), count).astype(np.int32)
-    route = download(candidates.route, count).astype(np.int32)
-    cells = Cells(link, route, np.zeros_like(link), np.zeros_like(link))
-    rx, tx = map(Partition.from_devices, (links.rx, links.tx))
-    level = CellLevel(links, candidates.codes, rx, tx, cells)
+    level = make_whole_cells(candidates)
     if _is_cheap(level) or not context.options.tolerance:
-        return _solve_outright(context, level)
+        return solve_outright(context, level)
     refinement = _Refinement(context, candidates)
     is_bounded = _has_bundle(context, candidates.routes)[level.cells.route]
-    refinement.patches += _solve_outright(context, level[~is_bounded])
+    refinement.patches += solve_outright(context, level[~is_bounded])
     level = level[is_bounded]
     # So many links at a time that their cells fit into memory even if none is ever settled.
-    terms_per_link = level.size * count // len(candidates.members) + 1
+    terms_per_link = level.size * len(candidates) // len(candidates.members) + 1
     _, link_rank = np.unique(level.cells.link, return_inverse=True)
     groups = link_rank // max(1, context.options.lanes * SMALLEST_BLOCK**2 // terms_per_link)
     for k in range(groups.max(initial=-1) + 1):
@@ -102,6 +85,25 @@ def _is_cheap(level: CellLevel) -> bool:
     return level.size <= _SMALL_CELL or len(level) * level.size <= _CHEAP
 
 
+def _estimate_power(context: Context, candidates: Candidates) -> Float64[np.ndarray, " members"]:
+    """Each link's mean power at a pair, from a few that are solved exactly. It errs low.
+
+    Paths may cancel or add up at the carrier, so the lesser of the power there and of that over a
+    band counts. A lucky element must not raise it, so each end's strongest counts as zero.
+    """
+    pairs = int(np.clip(prod(candidates.links.size) // 8, _FEWEST_PROBES, _POWER_PROBES))
+    sample = sample_elements(candidates.links, pairs)
+    offsets = context.snapshot.frequency * _BAND
+    terms = solve_sample(context, candidates, sample)
+    power = (np.abs(respond(context, terms, sample, candidates.members, offsets)) ** 2).sum(axis=3)
+    power = np.stack([power[..., 0], power.mean(axis=3)])  # [2, members, rx, tx]
+    for own, other in ((2, 3), (3, 2)):
+        if power.shape[own] > 1:
+            strongest = power.sum(axis=other, keepdims=True).argmax(axis=own, keepdims=True)
+            np.put_along_axis(power, strongest, 0, axis=own)
+    return power.mean(axis=(2, 3)).min(axis=0)
+
+
 class _Refinement:
     """Spends each link's error budget on the cells that save the most pairs with it.
 
@@ -113,25 +115,13 @@ class _Refinement:
     """
 
     def __init__(self, context: Context, candidates: Candidates) -> None:
-        """Estimate each link's power, and so its budget, from a few pairs solved exactly.
-
-        Paths may cancel, so the lesser of the incoherent and the coherent sum counts. A lucky
-        probe must not raise the estimate, so the strongest tenth count as zero.
-        """
         self.context = context
         self.routes = candidates.routes
         self.is_smooth = is_smooth(context)
         self.patches: list[NamedTerms] = []
-        count = min(_POWER_PROBES, max(_FEWEST_PROBES, prod(candidates.links.size) // 8))
-        pairs = probes.sample_pairs(candidates.links, count)
-        response, path_power = probes.compute_exact_responses(context, candidates, pairs)
-        powers = np.sort([path_power, (np.abs(response) ** 2).sum(axis=2)], axis=2)
-        mean = powers[..., : len(pairs) - max(1, len(pairs) // 10)].sum(axis=2).min(axis=0) / len(
-            pairs
-        )
         self.budget = np.zeros(len(candidates.links))
-        self.budget[candidates.members] = mean * prod(candidates.links.size)
-        self.budget *= context.options.tolerance * _SAFETY
+        self.budget[candidates.members] = _estimate_power(context, candidates)
+        self.budget *= prod(candidates.links.size) * context.options.tolerance * _SAFETY
 
     def settle(self, level: CellLevel) -> None:
         """Leave out, interpolate or solve each cell, or else split it and try its children."""
@@ -157,10 +147,10 @@ class _Refinement:
 
             rest = level[unsettled]
             if level.is_finest or _is_cheap(rest):
-                self.patches += _solve_outright(self.context, rest)
+                self.patches += solve_outright(self.context, rest)
                 return
             children = len(rest) * prod(level.branching)
-            require_room("Replay's cells", children, _BYTES_PER_CELL, _ADVICE)
+            require_room("Replay's cells", children, _BYTES_PER_CELL, ADVICE)
             # A child inherits its parent's bound, unless the gain may peak between the corners.
             free_power[np.isinf(visibility.transmittance)] = np.inf
             level, parent = rest.split()
@@ -182,7 +172,7 @@ class _Refinement:
         codes = self.routes.steps[level.cells.route]
         steps = Step.unpack(codes)
         # The corners say nothing of a mirror that may change its material between them.
-        mixed = Triangles.from_meshes(meshes).mixed
+        mixed = meshes.triangles.mixed
         is_mixed = (mixed[steps.triangle] & steps.is_reflection).any(axis=1)
         known = wanted & self.is_smooth & ~is_mixed
         power = np.full(len(level), np.inf)
@@ -248,30 +238,6 @@ class _Refinement:
             spent = np.bincount(link[fits], errors[fits], len(self.budget))
             self.budget = np.maximum(self.budget - spent, 0)
         return fits
-
-
-def _solve_outright(context: Context, level: CellLevel) -> list[NamedTerms]:
-    """Solve every pair of the cells, in batches that fit the working memory."""
-    if not len(level):
-        return []
-    bytes_per_term = 8 * level.links.polarisations
-    if len(level) * level.size * bytes_per_term > context.options.memory_budget:
-        # The cells whose middles have a path tell about how large the result will be.
-        terms = sum(
-            _count_middles_with_path(context, level[batch]) * level.size
-            for batch in make_slices(len(level), context.options.lanes)
-        )
-        require_room("Replay's gains for single element pairs", terms, bytes_per_term, _ADVICE)
-    if level.size > context.options.lanes // 16 and not level.is_finest:
-        finer, _ = level.split()
-        return _solve_outright(context, finer)
-    batches = track("solving pairs", make_slices(len(level), context.options.lanes // level.size))
-    return [part for batch in batches for part in patching.solve_every_pair(context, level[batch])]
-
-
-def _count_middles_with_path(context: Context, level: CellLevel) -> int:
-    middles = level.look_up(*make_lanes(len(level))).join_corners()
-    return int(download(trace_visibility(context, middles).valid, len(level)).sum())
 
 
 def _assign_slots(parts: list[NamedTerms]) -> list[Terms]:

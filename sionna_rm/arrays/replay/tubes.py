@@ -10,7 +10,6 @@ from ...geometry.bundles import SLACK, Bundle
 from ...geometry.images import Surfaces, count_steps
 from ...geometry.segments import Capsule, Vector
 from ...geometry.triangle_tree import Beam
-from ...geometry.triangles import Triangles
 from ...kernels.backend import take
 from ...kernels.control import pick, run_if, run_loop
 from ...optics.steps import NO_STEP, Interaction, Step
@@ -28,7 +27,7 @@ class Tubes:
 
     def __init__(self, context: Context, ends: CellEnds, bundle: Bundle) -> None:
         self.geometry = context.geometry
-        self.triangles = Triangles.from_meshes(context.snapshot.meshes)
+        self.triangles = context.snapshot.meshes.triangles
         self.ends = ends
         self.bundle = bundle
         source = Capsule(bundle.source, bundle.source, bundle.radii[0])

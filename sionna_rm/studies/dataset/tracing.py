@@ -51,7 +51,7 @@ class Site(Setup):
 
 
 # This process's last launch, by its site.
-_launches: dict[Site, Routes] = {}
+_launches: dict[Site, Routes | None] = {}
 
 
 def draw_users(site: Site, rule: Outdoors) -> Output:
@@ -117,5 +117,5 @@ def _launch_once(context: "scenes.Context", site: Site, model: Model) -> Routes 
         return None
     if site not in _launches:
         _launches.clear()
-        _launches[site] = make_survey(context)._record.routes
+        _launches[site] = make_survey(context)._launch.routes
     return _launches[site]

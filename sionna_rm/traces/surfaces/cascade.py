@@ -22,7 +22,7 @@ from ...optics import checks
 from ...optics.cautions import warn_inaccurate
 from ...optics.geometry import Tensor
 from .coefficients import align_phases, flatten_batch, read_coefficients, read_tf_coefficients
-from .ris import RIS, SurfaceSurvey
+from .ris import RIS, SurfaceLegs
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
@@ -70,7 +70,7 @@ def cascade(
         else:
             rx = context.make_receivers(positions, orientations, velocities)
         links = Links(rx, context.snapshot.transmitters)
-        return Cascade(context, SurfaceSurvey(context, ris), links)
+        return Cascade(context, SurfaceLegs(context, ris), links)
 
 
 class Cascade:
@@ -83,17 +83,17 @@ class Cascade:
         frequency: Carrier [Hz].
     """
 
-    def __init__(self, context: scenes.Context, survey: SurfaceSurvey, links: Links) -> None:
+    def __init__(self, context: scenes.Context, surface: SurfaceLegs, links: Links) -> None:
         self.frequency: float = context.snapshot.frequency
-        self._survey = survey
+        self._surface = surface
         self._links = links
-        self._outgoing = survey.solve_leg(context, "rx", links.rx)
-        self._incoming = survey.solve_leg(context, "tx", links.tx)
+        self._outgoing = surface.solve_leg(context, "rx", links.rx)
+        self._incoming = surface.solve_leg(context, "tx", links.tx)
         # The last grid of `cfr` and that of `focus`, which are often called in turn.
         self._sampled: dict[str, tuple[tuple[bytes, float, int], SampledLegs]] = {}
 
     def __repr__(self) -> str:
-        rows, columns = self._survey.grid
+        rows, columns = self._surface.grid
         return (
             f"Cascade({len(self._links.tx)} tx, up to {self._incoming.shape[4]} paths, {rows} × "
             f"{columns} cells, up to {self._outgoing.shape[4]} paths, {len(self._links.rx)} rx)"
@@ -102,7 +102,7 @@ class Cascade:
     @property
     def cell_positions(self) -> Float64[np.ndarray, "num_rows num_cols 3"]:
         """The cells' centres [m], float64 [num_rows, num_cols, 3]."""
-        return self._survey.cells.points.reshape(*self._survey.grid, 3)
+        return self._surface.cells.points.reshape(*self._surface.grid, 3)
 
     @property
     def rx_antennas(self) -> Integer[np.ndarray, " num_rx"]:
@@ -133,10 +133,10 @@ class Cascade:
         Returns:
             A new cascade with num_rx = n.
         """
-        with scenes.Context(scene, self._survey.options) as context:
-            self._survey.require_fit(context)
+        with scenes.Context(scene, self._surface.launch.options) as context:
+            self._surface.require_fit(context)
             rx = context.make_receivers(positions, orientations, velocities)
-            return Cascade(context, self._survey, Links(rx, context.snapshot.transmitters))
+            return Cascade(context, self._surface, Links(rx, context.snapshot.transmitters))
 
     def cfr(
         self,
@@ -174,7 +174,7 @@ class Cascade:
             # AutoGraph would otherwise rewrite the Dr.Jit code that samples the legs.
             leave_as_is = import_tensorflow().autograph.experimental.do_not_convert
             return leave_as_is(self._compute_tf_cfr)(coefficients, sampling)
-        settings = read_coefficients(coefficients, self._survey.grid)
+        settings = read_coefficients(coefficients, self._surface.grid)
         legs, shape = self._sample("cfr", *sampling)
         shape = (*settings.shape[:-1], *shape)
         if out_type != "numpy":
@@ -223,11 +223,11 @@ class Cascade:
                 f"No path joins transmitter {tx!r} and receiver {rx!r} by way of the surface's "
                 "front, so there is nothing to focus. An unturned surface faces +x.",
             )
-        return align_phases(terms, bits).astype(np.complex64).reshape(self._survey.grid)
+        return align_phases(terms, bits).astype(np.complex64).reshape(self._surface.grid)
 
     def _compute_tf_cfr(self, given: Tensor, sampling: tuple[ArrayLike, float, int]) -> Tensor:
         tf = import_tensorflow()
-        settings, batch = read_tf_coefficients(given, self._survey.grid)
+        settings, batch = read_tf_coefficients(given, self._surface.grid)
         legs, shape = self._sample("cfr", *sampling)
         return tf.reshape(legs.multiply(tf, settings), tf.concat([batch, shape], 0))
 
@@ -242,7 +242,7 @@ class Cascade:
         if legs is None or last_key != key:
             outgoing = sample_leg(self._outgoing, offsets, rate, steps)
             incoming = sample_leg(self._incoming, offsets, rate, steps)
-            legs = SampledLegs(outgoing, incoming * self._survey.coupling)
+            legs = SampledLegs(outgoing, incoming * self._surface.coupling)
             self._sampled[purpose] = key, legs
         return legs, (*self._outgoing.shape[:2], *self._incoming.shape[:2], steps, len(offsets))
 

@@ -77,11 +77,11 @@ def focus_map(
     if not places.size:
         raise ValueError("points is empty")
     angles = None if orientation is None else checks.as_finite("orientation", orientation, 3)
-    options = cascade._survey.options if cascade else cast(Survey, survey)._record.options
+    options = cascade._surface.launch.options if cascade else cast(Survey, survey)._launch.options
     if (
         survey
         and arrays is None
-        and survey._record.options.with_arrays(None).arrays != options.arrays
+        and survey._launch.options.with_arrays(None).arrays != options.arrays
     ):
         raise ValueError("The survey and the cascade have different arrays. Choose by arrays=.")
     with scenes.Context(scene, options.with_arrays(arrays)) as context:
@@ -92,9 +92,9 @@ def focus_map(
         sources = []
         widest = len(tx) * tx.antennas if survey else 0
         if cascade and coefficients is not None:
-            sent, cells = _broadcast(sent, read_coefficients(coefficients, cascade._survey.grid))
+            sent, cells = _broadcast(sent, read_coefficients(coefficients, cascade._surface.grid))
             sources.append(_make_surface_source(context, cascade, sent, cells, chosen))
-            widest = max(widest, cascade._survey.cells.antennas)
+            widest = max(widest, cascade._surface.cells.antennas)
         if survey:
             sources.append(_make_direct_source(context, survey, sent, chosen))
 
@@ -141,7 +141,7 @@ def _make_direct_source(
     context: scenes.Context, survey: Survey, sent: Settings, model: Model
 ) -> _Source:
     """What gives any receivers' signals along the paths of `survey`, for the weights `sent`."""
-    context = context.replace(survey._record.options.replace(arrays=context.options.arrays))
+    context = context.replace(survey._launch.options.replace(arrays=context.options.arrays))
     tx = context.snapshot.transmitters
     known = survey._check_routes(context, tx, model)
     sent = flatten_batch(sent)
@@ -157,7 +157,7 @@ def _make_surface_source(
     context: scenes.Context, cascade: Cascade, sent: Settings, cells: Settings, model: Model
 ) -> _Source:
     """What gives any receivers' signals by way of the surface, whose coefficients are `cells`."""
-    surface = cascade._survey
+    surface = cascade._surface
     surface.require_fit(context)
     feed = surface.solve_leg(context, "tx", context.snapshot.transmitters)
     incident = np.tensordot(flatten_batch(sent), sample_leg(feed, _CARRIER)[0], 1)

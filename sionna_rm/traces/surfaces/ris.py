@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import scene as scenes
-from ... import search
 from ...channel.channel import Channel
 from ...channel.terminals import Links, Terminals
 from ...kernels.budget import require_room
-from ...models import Model, Replay, make_model
+from ...models import Model, make_model
 from ...optics import checks
 from ...optics.wavefronts import End
 from ...pipeline import compute_channel
+from ..launch import Launch
 
 # A leg holds two complex gains for each cell and path. Few links have fewer paths than this.
 _BYTES_PER_PAIR = 8 * 4
@@ -69,13 +69,13 @@ class RIS:
         return Terminals(["surface"], centre, angles, np.zeros((1, 3)), layout.reshape(1, -1, 3), 2)
 
 
-class SurfaceSurvey:
-    """The routes of one launch from a surface, which serve its legs to any devices.
+class SurfaceLegs:
+    """A surface's cells, whose one launch serves their legs to any devices.
 
     A leg is the channel between the cells and some devices.
 
     Attributes:
-        exposed: The cells as rays see them: clear of the wall that they are mounted on.
+        launch: Its transmitter is the cells as rays see them, clear of the wall behind.
         coupling: j·4πA/λ² for cells of area A. It turns the legs' two factors λ/4πd into physical
             optics' jA/(4π·d1·d2).
     """
@@ -85,14 +85,13 @@ class SurfaceSurvey:
         self.coupling: complex = 4j * np.pi * np.asarray(ris.spacing).prod().item()
         self.cells = ris._make_cells(context.snapshot.wavelength)
         context.snapshot.require_local_coordinates(self.cells.positions)
-        self.exposed = scenes.surface_cells.lift_off_wall(context, self.cells)
-        self.known = search.launch(context, Replay.cover(context, self.exposed).list_anchors())
-        self.options = context.options.keep_arrays_of(context.snapshot.transmitters.names)
-        self.fingerprint = context.snapshot.fingerprint
+        exposed = scenes.surface_cells.lift_off_wall(context, self.cells)
+        launch = Launch.from_anchors(context, exposed)
+        self.launch = replace(launch, fingerprint=context.snapshot.fingerprint)
 
     def require_fit(self, context: scenes.Context) -> None:
         """Refuse another geometry, and another carrier too, since it sets the cells' size."""
-        context.snapshot.require_unchanged(self.fingerprint, ["geometry", "frequency"])
+        context.snapshot.require_unchanged(self.launch.fingerprint, ["geometry", "frequency"])
 
     def solve_leg(
         self, context: scenes.Context, end: End, devices: Terminals, model: Model | None = None
@@ -107,9 +106,11 @@ class SurfaceSurvey:
         for array, numbers in scenes.group_by_array(devices, context.snapshot.arrays):
             own = context.with_arrays({end: array})
             own.cautions = []
-            own = scenes.surface_cells.make_leg_context(own, end, self.options.replace(arrays=None))
-            links = Links(devices[numbers], self.exposed)
-            part = compute_channel(own, model, links, self.known)
+            own = scenes.surface_cells.make_leg_context(
+                own, end, self.launch.options.replace(arrays=None)
+            )
+            links = Links(devices[numbers], self.launch.transmitters)
+            part = compute_channel(own, model, links, self.launch.routes)
             context.adopt_cautions(own.cautions, numbers, np.zeros(1, int))
             terms += [group.renumber(numbers) for group in part._term_groups]
         # Lengths follow from the elements' positions, so this restores the true phases.

@@ -1,4 +1,4 @@
-"""Which scattering points an element sees: a receiver a ray's last, a transmitter its first."""
+"""Which scattering points a device sees: a receiver a ray's last, a transmitter its first."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -6,16 +6,13 @@ from typing import Self
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Float32, Int, UInt32
+from jaxtyping import Int, UInt32
 from sionna.rt.utils import spawn_ray_to
 
-from ...channel.routed import PathBatch
-from ...channel.terminals import Terminals
-from ...em.fields import compute_antenna_fields
-from ...geometry.box_trees import Points
-from ...geometry.images import Unfolded
-from ...geometry.segments import Vector
-from ...kernels.backend import (
+from ..channel.routed import PathBatch
+from ..geometry.box_trees import Points
+from ..geometry.segments import Vector
+from ..kernels.backend import (
     download,
     look_up,
     make_lanes,
@@ -24,11 +21,11 @@ from ...kernels.backend import (
     take,
     upload_table,
 )
-from ...optics.steps import NO_STEP, Interaction, Step, close_gaps
-from ...scene.context import Context
-from ...search.scatterers import Scatterers
-from ...visibility.paths import Visibility, trace_visibility
-from ...visibility.walls import compute_ray_offset
+from ..optics.steps import NO_STEP, Interaction, Step, close_gaps
+from ..scene.context import Context
+from ..visibility.paths import Visibility, trace_visibility
+from ..visibility.walls import compute_ray_offset
+from .scatterers import Scatterers, find_scatterers
 
 
 @dataclass(frozen=True)
@@ -124,7 +121,7 @@ def choose_onward_rays(
     return np.hstack(chosen)
 
 
-def drop_repeats(context: Context, scatterers: Scatterers, anchors: list[Points]) -> Scatterers:
+def _drop_repeats(context: Context, scatterers: Scatterers, anchors: list[Points]) -> Scatterers:
     """Without those that an earlier anchor sees too, whose own rays stand for that surface."""
     outer = np.flatnonzero(scatterers.anchor > 0)
     most = max(map(len, anchors))
@@ -146,39 +143,16 @@ def drop_repeats(context: Context, scatterers: Scatterers, anchors: list[Points]
     return scatterers[~is_repeat]
 
 
-def weigh_transmit_elements(
-    context: Context, scatterers: Scatterers, tx: Terminals
-) -> Float32[np.ndarray, "rays elements 2"]:
-    """How each element lights each first diffuse vertex, against the anchor that found it.
-
-    A patch of surface takes the power F·cos θ / r² from an element of pattern F that sees it.
-
-    Returns:
-        The ratio w of the amplitudes, and w × how much longer [m] the element's way is.
-    """
-    weights = np.empty((len(scatterers), tx.elements, 2), np.float32)
-    for batch in make_slices(len(scatterers), context.options.lanes // tx.elements):
-        own = scatterers[batch]
-        row, element = make_lanes(len(own), tx.elements)
-        legs = take(Legs.to_transmitters(context, own), row)
-        device = look_up(own.transmitter, row)
-        point = tx.locate_element(device, element)
-        seen = legs.reach(context, point, tx.elements).valid
-        power, length = _measure_incidence(context, legs, tx, device, point)
-        anchor = take(upload_table(Vector, own.source), row)
-        usual_power, usual_length = _measure_incidence(context, legs, tx, device, anchor)
-        ratio = dr.select(seen & (usual_power > 0), dr.sqrt(power / usual_power), 0.0)
-        both = [mi.Float(ratio), mi.Float(dr.select(ratio > 0, ratio * (length - usual_length), 0))]
-        weights[batch] = download(both, len(own) * tx.elements).reshape(len(own), -1, 2)
-    return weights
+def launch_scatterers(context: Context, anchors: list[Points]) -> Scatterers:
+    """The scattering points that rays from each transmitter's `anchors` [m] find, each once."""
+    if not anchors:
+        return Scatterers.make_empty(context.options.depth)
+    scatterers = find_scatterers(context, anchors)
+    if not len(scatterers):
+        return scatterers
+    return _drop_repeats(make_diffuse_context(context), scatterers, anchors)
 
 
-def _measure_incidence(
-    context: Context, legs: Legs, tx: Terminals, device: mi.UInt32, point: Vector
-) -> tuple[mi.Float64, mi.Float64]:
-    """F·cos θ / r² [1/m²] from `point` along each leg, and r [m]."""
-    path = Unfolded(context.geometry.look_up(legs.route), legs.spot, point)
-    departure = -mi.Vector3f(path.directions[-1])
-    fields = compute_antenna_fields(context.snapshot.patterns("tx"), tx.get_pose(device), departure)
-    cosine = dr.maximum(dr.dot(path.directions[0], legs.normal), 0)
-    return sum(field.power for field in fields) * cosine / dr.square(path.length), path.length
+def make_diffuse_context(context: Context) -> Context:
+    """No diffuse path has an edge, and a leg without steps is no line of sight."""
+    return context.replace(context.options.replace(diffraction=False, los=True))
