@@ -21,7 +21,7 @@ _WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
 # All links together are solved at about so many pairs, within these limits for one link.
 _TOTAL_PAIRS = 2**14
 _FEWEST_PAIRS = 16
-_MOST_PAIRS = 256
+_MOST_PAIRS = 16**2
 _DIFFUSE_ELEMENTS = 8  # At each end. Each has to look at every scattering point.
 
 

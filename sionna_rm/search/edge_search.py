@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._progress import track
+from ..channel.routed import PathBatch
 from ..em.edges.curvature import MOST_CREEP, measure_facet_tilts, measure_turn
 from ..em.edges.wedge import SMOOTH
 from ..em.gains import compute_gains
@@ -18,14 +19,13 @@ from ..geometry.bundles import SLACK, Bundle
 from ..geometry.full_edges import NO_BODY
 from ..geometry.images import Unfolded
 from ..geometry.wedges import Passage
-from ..kernels.backend import download, upload_rows
+from ..kernels.backend import download, take, upload_indices, upload_rows
 from ..optics.batch import group_rows
-from ..optics.geometry import norm
 from ..optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step, close_gaps
 from ..visibility.clearance import EDGE_CLEARANCE, compute_edge_clearance
 from .culling import may_meet_mirrors
-from .nearby import MirrorPaths, Values, bound_detour, estimate_share, find_nearby_edges
-from .proposals import Mask, Prober, Proposals
+from .nearby import Values, bound_detour, estimate_share, find_nearby_edges
+from .proposals import Mask, Prober, Proposals, upload_steps
 
 # A wave with less than this share of its link's power is not looked for.
 _FLOOR = 2e-5
@@ -75,7 +75,7 @@ class EdgeSearch:
         """Those that may meet their mirrors, or pass them with at most the `detours` [m]."""
         if not len(proposals):
             return proposals
-        batch = self.prober.upload(proposals)
+        batch = self.prober.join_centres(proposals)
         detour = upload_rows(mi.Float64, np.broadcast_to(detours, len(proposals)))
         surfaces = self.context.geometry.look_up(batch.steps)
         length = Unfolded(replace(surfaces, second_wedge=None), batch.source, batch.target).length
@@ -89,7 +89,7 @@ class EdgeSearch:
         """With each route's power between the centres, as if nothing were in its way."""
         if not len(proposals):
             return proposals
-        batch = self.prober.upload(proposals)
+        batch = self.prober.join_centres(proposals)
         gains = compute_gains(self.context, self.prober.batch.links, batch)
         power = download(gains.matched_power / dr.square(gains.length), len(proposals))
         return replace(proposals, power=np.nan_to_num(power, posinf=0))
@@ -99,8 +99,9 @@ class EdgeSearch:
         if not len(proposals):
             return proposals
         paths = self.prober.join_centres(proposals)
-        length = download(paths.unfold(self.context.geometry).length, len(paths))
-        detour = np.maximum(length - norm(paths.target - paths.source), 0)
+        lengths = [paths.unfold(self.context.geometry).length, dr.norm(paths.target - paths.source)]
+        length, direct = download(lengths, len(proposals)).T
+        detour = np.maximum(length - direct, 0)
         free = (self.wavelength / (4 * np.pi * length)) ** 2
         return replace(proposals, power=free * estimate_share(detour, self.wavelength))
 
@@ -113,8 +114,10 @@ class EdgeSearch:
             parents = self._estimate_free_power(parents[~self._meets_smooth_facet(parents)])
             parents = parents[(self._bound_detours(parents) >= 0) & (parents.power > 0)]
             parents = self.cull(parents, self._bound_detours(parents))
+            if not len(parents):
+                continue
             paths = self.prober.join_centres(parents)
-            for _, found in self._add_nearby("first edge", parents, paths):
+            for _, found in self._add_nearby("first edge", parents, paths, np.arange(len(parents))):
                 is_rib = self.is_rib(found)
                 over_bodies.append(self.keep_one_per_family(found[is_rib]))
                 yield from found[~is_rib].split(self.batch_size)
@@ -133,9 +136,9 @@ class EdgeSearch:
         return singles[np.unique(self.number_families(singles), return_index=True)[1]]
 
     def _add_nearby(
-        self, search: Search, parents: Proposals, paths: MirrorPaths
+        self, search: Search, parents: Proposals, paths: PathBatch, lanes: Int[np.ndarray, " rows"]
     ) -> Iterator[tuple[Int[np.ndarray, " rows"], Proposals]]:
-        """Each of the `parents`' `paths` with each edge near it, and which path that was.
+        """The `parents`, whose paths are those `lanes`, with each edge near them; and their rows.
 
         The strongest parents come first, and each `search` stops when it has found too many.
         """
@@ -143,7 +146,11 @@ class EdgeSearch:
         order = np.argsort(-share, kind="stable")
         allowed = _MOST_PROPOSALS * (1 + len(self.link_power))
         detours = self._bound_detours(parents)
-        found = find_nearby_edges(self.context, paths[order], detours[order], self.batch_size)
+        rx, tx = self.prober.radii
+        # An edge is one end of half a route, and does not move.
+        radii = tx * (search != "edge after"), rx * (search != "edge before")
+        paths = take(paths, upload_indices(lanes[order]))
+        found = find_nearby_edges(self.context, paths, radii, detours[order], self.batch_size)
         for path, steps, detour in found:
             if self._tried[search] > allowed:
                 self.is_cut_short[parents.member[order[path[0] :]]] = True
@@ -241,17 +248,19 @@ class EdgeSearch:
         halves = self._cut_at_edge(singles)
         for is_after, (clear, other) in zip((True, False), (halves, halves[::-1]), strict=True):
             rows = self.prober.find_clear(singles, clear, "tx" if is_after else "rx")
-            parents = singles[rows]
+            if not len(parents := singles[rows]):
+                continue
             search: Search = "edge after" if is_after else "edge before"
-            for index, added in self._add_nearby(search, parents, other[rows]):
+            known = download(clear.steps, len(singles))[rows]
+            for index, added in self._add_nearby(search, parents, other, rows):
                 first_edge = parents.edge_code[index]
-                parts = [clear.steps[rows[index]], first_edge[:, None], added.steps]
+                parts = [known[index], first_edge[:, None], added.steps]
                 steps = close_gaps(np.hstack(parts if is_after else parts[::-1]))
                 found = replace(added, steps=steps[:, : self.context.options.depth])
                 is_itself = (added.edge_code == first_edge) & (added.steps[:, 1] == NO_STEP)
                 yield found[~is_itself & ~self.is_rib(added)]
 
-    def _cut_at_edge(self, singles: Proposals) -> tuple[MirrorPaths, MirrorPaths]:
+    def _cut_at_edge(self, singles: Proposals) -> list[PathBatch]:
         """Each route's part up to where rays pass its edge, and its part from there on."""
         paths = self.prober.join_centres(singles)
         path = paths.unfold(self.context.geometry)
@@ -261,13 +270,15 @@ class EdgeSearch:
         passage = Passage(wedge, path.before_edge, path.after_edge, along)
         beyond_rim = dr.cross(wedge.direction, wedge.first_normal) * EDGE_CLEARANCE
         clearance = dr.select(wedge.free, beyond_rim, compute_edge_clearance(passage))
-        point = download(passage.point + clearance * 3, len(paths))
+        point = passage.point + clearance * 3
 
-        edges_passed = np.cumsum(Step.unpack(paths.steps).is_edge, axis=1)
-        before = np.where(edges_passed == 0, paths.steps, NO_STEP)
-        is_after = (edges_passed == 1) & ~Step.unpack(paths.steps).is_edge
-        after = close_gaps(np.where(is_after, paths.steps, NO_STEP))
-        return (
-            MirrorPaths(before, paths.source, point, paths.radii * [1, 0]),
-            MirrorPaths(after, point, paths.target, paths.radii * [0, 1]),
-        )
+        is_edge = Step.unpack(singles.steps).is_edge
+        edges_passed = np.cumsum(is_edge, axis=1)
+        before = np.where(edges_passed == 0, singles.steps, NO_STEP)
+        after = close_gaps(np.where((edges_passed == 1) & ~is_edge, singles.steps, NO_STEP))
+        halves = [
+            replace(paths, steps=upload_steps(before), target=point),
+            replace(paths, steps=upload_steps(after), source=point),
+        ]
+        dr.make_opaque(halves)
+        return halves

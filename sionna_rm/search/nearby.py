@@ -15,17 +15,16 @@ from jaxtyping import Bool, Float64, Int, UInt32
 
 from ..channel.routed import PathBatch
 from ..geometry.full_edges import NO_BODY
-from ..geometry.images import Geometry, Unfolded
 from ..geometry.segments import Capsule, Vector, find_closest_points
 from ..geometry.wedges import TINY
-from ..kernels.backend import download, make_slices, take, upload_rows, upload_table
+from ..kernels.backend import download, make_slices, number_lanes, take, upload_table
 from ..kernels.control import select_lanes
-from ..optics.batch import Batch
 from ..optics.steps import NO_STEP, Interaction, Step
 from ..scene.context import Context
 
 Codes = UInt32[np.ndarray, "paths depth"]
 Values = Float64[np.ndarray, " paths"]
+Radii = tuple[float, float]  # m, around the source and around the target
 
 _ON_THE_BOUNDARY = 0.25  # The share of the power that an edge diffracts there.
 
@@ -38,28 +37,6 @@ def estimate_share(detour: Values, wavelength: float) -> Values:
 def bound_detour(share: Values, wavelength: float) -> Values:
     """The longest detour [m] with which an edge diffracts this `share`; negative if none does."""
     return np.where(share <= _ON_THE_BOUNDARY, wavelength / (8 * np.pi**2 * (share + TINY)), -1.0)
-
-
-@dataclass(frozen=True, eq=False)
-class MirrorPaths(Batch):
-    """Routes of mirrors alone between two balls, whether or not anything is in their way."""
-
-    steps: Codes
-    source: Float64[np.ndarray, "paths 3"]  # m
-    target: Float64[np.ndarray, "paths 3"]
-    radii: Float64[np.ndarray, "paths 2"]  # m, around the source and around the target
-
-    def upload(self, link: Int[np.ndarray, " paths"] | int = 0) -> PathBatch:
-        """The paths between the balls' centres. Only gains depend on their `link`."""
-        steps = [upload_rows(mi.UInt32, codes) for codes in self.steps.T]
-        links = upload_rows(mi.UInt32, np.broadcast_to(link, len(self)))
-        ends = upload_rows(Vector, self.source), upload_rows(Vector, self.target)
-        batch = PathBatch(steps, links, *ends)
-        dr.make_opaque(batch)
-        return batch
-
-    def unfold(self, geometry: Geometry) -> Unfolded:
-        return self.upload().unfold(geometry)
 
 
 @dataclass(frozen=True)
@@ -91,9 +68,11 @@ class _Segment:
 
 
 def find_nearby_edges(
-    context: Context, paths: MirrorPaths, detours: Values, at_a_time: int
+    context: Context, paths: PathBatch, radii: Radii, detours: Values, at_a_time: int
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Codes, Values]]:
     """All edges that lengthen each of `paths` by at most its `detours` [m], in their order.
+
+    The `paths` have mirrors alone, and may be obstructed. Their ends may move by the `radii`.
 
     Yields:
         For each such edge: the path, its steps with that edge added, and the detour [m].
@@ -103,9 +82,11 @@ def find_nearby_edges(
     def meets(segments: _Segment, row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
         return take(segments, row).capsule.meets_box(low, high)
 
-    for batch in make_slices(len(paths), at_a_time):
-        segments, path, place = _list_segments(context, paths[batch], detours[batch])
-        path += batch.start
+    for batch in make_slices(len(detours), at_a_time):
+        own = take(paths, number_lanes(batch))
+        steps = download(own.steps, batch.stop - batch.start)
+        path, place = np.nonzero(np.pad(steps != NO_STEP, [(0, 0), (1, 0)], constant_values=True))
+        segments = _make_segments(context, own, radii, detours[batch], path, place)
         for row, edge in tree.search(len(path), partial(meets, segments), context.options.lanes):
             wedge = take(context.geometry.wedges, edge)
             segment = take(segments, row)
@@ -113,34 +94,36 @@ def find_nearby_edges(
             if near := select_lanes([row, edge, detour], detour <= segment.detour):
                 dr.eval(near)
                 row, edge, detour = (download(column, dr.width(near[0])) for column in near)
-                yield (
-                    path[row],
-                    _add_edge(context, paths.steps[path[row]], place[row], edge),
-                    detour,
-                )
+                added = _add_edge(context, steps[path[row]], place[row], edge)
+                yield path[row] + batch.start, added, detour
 
 
-def _list_segments(
-    context: Context, paths: MirrorPaths, detours: Values
-) -> tuple[_Segment, Int[np.ndarray, " segments"], Int[np.ndarray, " segments"]]:
-    """A table of all segments, with each one's path and the number of the step that it leads to."""
+def _make_segments(
+    context: Context,
+    paths: PathBatch,
+    radii: Radii,
+    detours: Values,
+    path: Int[np.ndarray, " segments"],
+    place: Int[np.ndarray, " segments"],
+) -> _Segment:
+    """A table of the segments of each `path` that lead to its step at `place`."""
+    count = len(detours)
+    dr.make_opaque(paths)
     unfolded = paths.unfold(context.geometry)
     bounds = [mi.Float64(0), *unfolded.shares, mi.Float64(1)]
     dr.schedule(unfolded.starts, unfolded.ends, bounds)
-    starts, ends = (download(x, len(paths)).mT for x in (unfolded.starts, unfolded.ends))
-    shares = np.maximum.accumulate(np.clip(np.nan_to_num(download(bounds, len(paths))), 0, 1), 1)
-    path, place = np.nonzero(np.pad(paths.steps != NO_STEP, [(0, 0), (1, 0)], constant_values=True))
+    starts, ends = (download(x, count).mT for x in (unfolded.starts, unfolded.ends))
+    shares = np.maximum.accumulate(np.clip(np.nan_to_num(download(bounds, count)), 0, 1), 1)
     span = (ends - starts)[path, place]
     limits = np.column_stack([shares[path, place], shares[path, place + 1]])
-    table = _Segment(
+    return _Segment(
         start=upload_table(Vector, starts[path, place] + span * limits[:, :1]),
         end=upload_table(Vector, starts[path, place] + span * limits[:, 1:]),
         shares=upload_table(mi.Array2f64, limits),
         length=upload_table(mi.Float64, np.linalg.norm(span, axis=1)),
-        radii=upload_table(mi.Array2f64, paths.radii[path]),
+        radii=upload_table(mi.Array2f64, np.broadcast_to(radii, (len(path), 2))),
         detour=upload_table(mi.Float64, detours[path]),
     )
-    return table, path, place
 
 
 def _add_edge(

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 from jaxtyping import Bool, Int
@@ -12,7 +13,16 @@ from ..channel.pairs import draw_pairs, list_all_pairs
 from ..channel.routed import PathBatch
 from ..channel.terminals import Links
 from ..geometry.routes import Routes
-from ..kernels.backend import download, look_up, make_slices, take, upload_indices, upload_table
+from ..kernels.backend import (
+    divmod_indices,
+    download,
+    look_up,
+    make_slices,
+    take,
+    upload_indices,
+    upload_rows,
+    upload_table,
+)
 from ..optics.batch import Batch, group_rows
 from ..optics.steps import Step
 from ..optics.wavefronts import End
@@ -20,7 +30,7 @@ from ..scene.anchors import cover
 from ..scene.context import Context
 from ..visibility.paths import Visibility, trace_visibility
 from .culling import Candidates
-from .nearby import Codes, MirrorPaths, Values
+from .nearby import Codes, Values
 from .probes import find_seen, look_at_pairs, measure_path_powers
 
 Mask = Bool[np.ndarray, " paths"]
@@ -103,12 +113,15 @@ class Prober:
         routes = Routes(transmitter[first], proposals.steps[first])
         return self._upload_routes(self.batch.links, proposals, routes, route)
 
-    def join_centres(self, proposals: Proposals) -> MirrorPaths:
-        """The routes between the devices' centres."""
+    def join_centres(self, proposals: Proposals) -> PathBatch:
+        """The routes between the devices' centres, on the device."""
         links = self.batch.links
-        rx, tx = np.divmod(self.batch.members[proposals.member], len(links.tx))
-        radii = np.broadcast_to(self.radii[::-1], (len(rx), 2))
-        return MirrorPaths(proposals.steps, links.tx.positions[tx], links.rx.positions[rx], radii)
+        link = upload_rows(mi.UInt32, self.batch.members[proposals.member])
+        rx, tx = divmod_indices(link, len(links.tx))
+        ends = links.tx.get_pose(tx).position, links.rx.get_pose(rx).position
+        paths = PathBatch(upload_steps(proposals.steps), link, *ends)
+        dr.make_opaque(paths)
+        return paths
 
     def drop_hidden(self, proposals: Proposals) -> Proposals:
         """Those that some anchor sees, with each anchor tried against just one of the other end."""
@@ -119,24 +132,19 @@ class Prober:
         return proposals[find_seen(self.context, len(proposals), len(pairs), look)[0]]
 
     def find_clear(
-        self, proposals: Proposals, halves: MirrorPaths, end: End
+        self, proposals: Proposals, halves: PathBatch, end: End
     ) -> Int[np.ndarray, " clear"]:
         """The rows whose half of a route, between its edge and `end`, some anchor there sees."""
         context = self.context.replace(self.context.options.replace(los=True))
         side = ("rx", "tx").index(end)
         devices = np.divmod(self.batch.members[proposals.member], len(self._probes.tx))[side]
-        uploaded = halves.upload()
 
         def look(row: mi.UInt32, anchor: mi.UInt32) -> Visibility:
             point = getattr(self._probes, end).locate_element(look_up(devices, row), anchor)
-            paths = replace(take(uploaded, row), **{"target" if end == "rx" else "source": point})
+            paths = replace(take(halves, row), **{"target" if end == "rx" else "source": point})
             return trace_visibility(context, paths, self.anchors[side])
 
         return find_seen(context, len(proposals), self.anchors[side], look)[0]
-
-    def upload(self, proposals: Proposals) -> PathBatch:
-        """The routes between the devices' centres, on the device."""
-        return self.join_centres(proposals).upload(self.batch.members[proposals.member])
 
     def measure(self, proposals: Proposals) -> tuple[Proposals, Values]:
         """The rows with their greatest power at any probe, and their mean power over the probes."""
@@ -159,3 +167,8 @@ class Prober:
         codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
         lanes = upload_indices(proposals.member), upload_indices(route)
         return Candidates(links, routes, codes, self.batch.members, *lanes)
+
+
+def upload_steps(steps: Codes) -> list[mi.UInt32]:
+    """One lane for each row."""
+    return [upload_rows(mi.UInt32, codes) for codes in steps.T]

@@ -16,6 +16,7 @@ from ...channel.pruning import select_weakest
 from ...channel.terminals import Links
 from ...channel.terms import Terms
 from ...em.gains import is_smooth
+from ...em.materials import bound_transmittance
 from ...geometry.routes import Routes
 from ...kernels.backend import make_slices
 from ...kernels.budget import release_memory, require_room
@@ -43,6 +44,8 @@ _BYTES_PER_CELL = 500
 _MOST_PATHS_PER_CELL = 4
 # Errors of different paths can add in phase, so only this share of the tolerance is spent.
 _SAFETY = 0.25
+# Through two faces that each pass this share of the power, 1 − T is within 5% of 1.
+_OPAQUE = 0.05
 
 
 def replay_batches(context: Context, links: Links, batches: Iterable[Candidates]) -> list[Terms]:
@@ -179,7 +182,9 @@ class _Refinement:
         *_, power[known] = patching.measure_corner_powers(context, level[known], codes[known])
         if context.options.uses_utd and context.options.refraction:
             # Walls can use up the depth that the rays at an edge need, which changes its wave.
-            known &= steps.is_edge.any(axis=1)
+            # On Sionna's edges only the ray through the wedge can be lost, and it may be too weak.
+            is_clear = bound_transmittance(context)[meshes.owners[steps.triangle]] > _OPAQUE
+            known &= (steps.is_edge & (is_clear | context.options.is_full)).any(axis=1)
             options = context.options.replace(refraction=False, specular_reflection=False)
             bare = context.replace(options)
             *_, if_bare = patching.measure_corner_powers(bare, level[known], codes[known])

@@ -28,19 +28,19 @@ def sample_elements(links: Links, pairs: int, most: int | None = None) -> Links:
 
 
 def _spread(devices: Terminals, count: int) -> Terminals:
-    """With `count` elements that form a Fibonacci lattice, and so sample rows and columns alike.
+    """With `count` elements near a Fibonacci lattice, which samples rows and columns alike.
 
-    The array is cut into strips across its longest side. Each gives one element, which lies the
-    golden ratio further along the strip than in the one before.
+    Its points are evenly spaced along the array's longest side, and each lies the golden ratio
+    further across than the one before.
     """
+    if count == devices.elements:
+        return devices
     layout = devices.layouts[0]
-    _, across, along = layout.T[np.argsort(np.ptp(layout, axis=0).round(6))].round(6)
-    strip = np.empty(len(layout), int)
-    strip[np.lexsort((across, along))] = np.arange(len(layout)) * count // len(layout)
-    sizes = np.bincount(strip)
-    shares = (0.5 + np.arange(count) * golden_ratio) % 1
-    ranks = np.cumsum(sizes) - sizes + (shares * sizes).astype(int)
-    return devices.with_elements(np.lexsort((across, strip))[ranks])
+    sides = layout[:, np.argsort(-np.ptp(layout, axis=0).round(6), kind="stable")[:2]]
+    k = np.arange(count)
+    shares = np.column_stack([(k + 0.5) / count, (0.5 + k * golden_ratio) % 1])
+    lattice = np.take_along_axis(np.sort(sides, axis=0), (shares * len(layout)).astype(int), axis=0)
+    return devices.with_elements(np.linalg.norm(lattice[:, None] - sides, axis=2).argmin(axis=1))
 
 
 def solve_sample(context: Context, candidates: Candidates, sample: Links) -> list[Terms]:
