@@ -17,7 +17,8 @@ from ..optics import checks
 from ..optics.cautions import warn_inaccurate
 
 Array = Any  # NumPy's, or TensorFlow's, which is optional and has no type hints.
-_TINY = 1e-100
+# Keeps logarithms and quotients finite, and is far below any channel's gain.
+_ABOVE_ZERO = 1e-100
 _CFR_AXES = 6
 _SHARED = ("abs", "cumsum", "exp", "maximum", "minimum", "transpose")
 _NUMPY = SimpleNamespace(
@@ -155,7 +156,9 @@ def shannon_capacity(
         It is float64: a differentiable tensor for TensorFlow's input, and else NumPy's.
     """
     xp = _choose_library(h)
-    gains = compute_singular_values(h, antenna_axes) ** 2 * checks.as_positive("snr", snr) + _TINY
+    gains = (
+        compute_singular_values(h, antenna_axes) ** 2 * checks.as_positive("snr", snr) + _ABOVE_ZERO
+    )
     # Filling too few or too many streams both overestimate the water level.
     levels = (1 + xp.cumsum(1 / gains, axis=-1)) / np.arange(1.0, gains.shape[-1] + 1)
     filled = xp.min(levels, axis=-1)[..., None] * gains
@@ -176,5 +179,5 @@ def effective_rank(h: ArrayLike, *, antenna_axes: tuple[int, int] | None = None)
     """
     xp = _choose_library(h)
     values = compute_singular_values(h, antenna_axes)
-    shares = values / (xp.sum(values, axis=-1)[..., None] + _TINY)
-    return xp.exp(-xp.sum(shares * xp.log(shares + _TINY), axis=-1)) * xp.sum(shares, axis=-1)
+    shares = values / (xp.sum(values, axis=-1)[..., None] + _ABOVE_ZERO)
+    return xp.exp(-xp.sum(shares * xp.log(shares + _ABOVE_ZERO), axis=-1)) * xp.sum(shares, axis=-1)

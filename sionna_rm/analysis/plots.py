@@ -44,7 +44,8 @@ _STYLES: dict[str, Style] = {
     "replay": {"color": "tab:green", "linewidth": 1.2},
     "exhaustive": {"color": "black", "linestyle": "", "marker": "o", "fillstyle": "none"},
 }
-_DYNAMIC_RANGE_DB = 40
+# Choices of style. Paths fade over this range, down to the weakest that a `Scenery` holds.
+_PATH_RANGE_DB = 40
 _VISIBILITY_COLOURS = LinearSegmentedColormap.from_list("seen", ["0.85", "tab:cyan", "navy"])
 _LINE_THICKNESS = 0.08
 # How far a metre of depth moves an element in the picture, so that none hides another.
@@ -226,7 +227,7 @@ def draw_scenery(ax: Axes | Axes3D, view: Scenery) -> Axes:
         ax.add_collection(PolyCollection(list(triangles[..., :2]), color="0.78", linewidths=0.6))
         ax.set_aspect("equal")
     for line, power in zip(view.lines, view.power, strict=True):
-        strength = 1 + 10 * np.log10(power / view.power.max()) / _DYNAMIC_RANGE_DB
+        strength = 1 + 10 * np.log10(power / view.power.max()) / _PATH_RANGE_DB
         colour = colormaps["Blues"](0.35 + 0.65 * strength)
         ax.plot(*line.T[:ndim], color=colour, linewidth=0.5 + 1.2 * strength, zorder=3)
     for ends, colour, label in ((view.tx, "tab:red", "tx"), (view.rx, "tab:green", "rx")):

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from sionna.rt import Scene
 
 Triangles = Float[np.ndarray, "triangles 3 3"]  # m
-_MOST_SHOWN = 40
+# Heuristics: more or weaker paths only clutter the picture.
+_MOST_PATHS_SHOWN = 40
 _WEAKEST_SHOWN = 1e-4  # Of the strongest path's power.
 
 
@@ -28,7 +29,7 @@ class Scenery(NamedTuple):
 
 def select_scenery(outline: Outline, around: "Scene | None" = None) -> Scenery:
     """The strongest paths, and the scene's triangles that reach into their surroundings."""
-    shown = np.argsort(outline._power)[-_MOST_SHOWN:]
+    shown = np.argsort(outline._power)[-_MOST_PATHS_SHOWN:]
     shown = shown[outline._power[shown] > _WEAKEST_SHOWN * outline._power.max(initial=0)]
     lines = outline._lines[shown]
     points = np.vstack([lines.reshape(-1, 3), outline._tx, outline._rx])

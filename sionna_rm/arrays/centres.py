@@ -31,11 +31,13 @@ from ..kernels.control import select_lanes
 from ..optics.steps import Step
 from ..optics.wavefronts import Shape
 from ..scene.context import Context
+from ..scene.probing import SAME_RESPONSE
 from ..search.culling import Candidates
 from ..visibility.paths import trace_visibility
 from .centre_paths import CentrePaths
 
 # A transmit field may differ by this share of its power from those that diffuse paths hold for.
+# Heuristic: far above rounding, and too little to show in their power.
 _POLARISATION_TOLERANCE = 1e-3
 # A move [m] that no corner lines up with.
 _OFF_CORNER = (0.0113, 0.0231, 0.0047)
@@ -131,7 +133,7 @@ def has_same_transfer(context: Context, paths: CentrePaths) -> bool:
     path = Unfolded(surfaces, upload_rows(Vector, fronts.tx), upload_rows(Vector, fronts.rx))
     now = download_fields(compute_transfer(context, path).columns, len(paths)).mT
     error = np.linalg.norm(now / fronts.length[:, None, None] - paths.transfer, axis=(1, 2))
-    return bool((error <= 1e-3 * np.sqrt(paths.power)).all())
+    return bool((error <= SAME_RESPONSE * np.sqrt(paths.power)).all())
 
 
 def sample_patterns(context: Context, links: Links) -> Complex[np.ndarray, "patterns directions 3"]:
@@ -178,6 +180,7 @@ def _try_centres(
         path = paths.unfold(context.geometry)
         in_corner = mi.Bool(False)
         for k in range(1, len(path.steps)):
+            # Heuristic: only a segment clearly below Sionna's shortest marks a corner.
             is_short = dr.norm(path.vertices[k] - path.vertices[k - 1]) < 0.95 * MIN_SEGMENT_LENGTH
             in_corner |= path.steps[k - 1].is_reflection & path.steps[k].is_reflection & is_short
         shift = dr.select(in_corner, Vector(_OFF_CORNER), 0.0)

@@ -15,7 +15,9 @@ from ..scene.context import Context
 LinkMask = Bool[np.ndarray, " links"]
 
 # Sionna drops any segment shorter than 1 cm. The margin covers its float32 test.
-_TOUCHING = 0.01001  # m
+_NO_SIGHT_GAP = 0.01001  # m
+# Heuristics for cautions: a longer move likely meets paths that were not traced, and a smaller
+# overhang past a traced region hardly does.
 _SMALL_MOVE = 2.0  # m
 _JUST_OUTSIDE = 0.01  # m
 
@@ -29,8 +31,8 @@ def _bound_antenna_gaps(links: Links) -> Float64[np.ndarray, " links"]:
     """Bound the distance [m] of each link's closest antennas from below; exactly if they touch."""
     gaps = _measure_centre_gaps(links).reshape(len(links.rx), len(links.tx))
     gaps = gaps - links.rx.radius - links.tx.radius
-    for tx in np.flatnonzero((gaps <= _TOUCHING).any(axis=0)):
-        near = np.flatnonzero(gaps[:, tx] <= _TOUCHING)
+    for tx in np.flatnonzero((gaps <= _NO_SIGHT_GAP).any(axis=0)):
+        near = np.flatnonzero(gaps[:, tx] <= _NO_SIGHT_GAP)
         distances, _ = KDTree(links.tx[tx : tx + 1].points[0]).query(links.rx[near].points)
         gaps[near, tx] = distances.min(axis=1)
     return gaps.ravel()
@@ -38,7 +40,7 @@ def _bound_antenna_gaps(links: Links) -> Float64[np.ndarray, " links"]:
 
 def find_touching(links: Links) -> LinkMask:
     """Find the links whose centres or antennas are too close for a line of sight."""
-    return np.minimum(_measure_centre_gaps(links), _bound_antenna_gaps(links)) <= _TOUCHING
+    return np.minimum(_measure_centre_gaps(links), _bound_antenna_gaps(links)) <= _NO_SIGHT_GAP
 
 
 def warn_if_touching(context: Context, links: Links, among: LinkMask | bool = True) -> None:
@@ -47,7 +49,7 @@ def warn_if_touching(context: Context, links: Links, among: LinkMask | bool = Tr
     `among` masks the links that are solved pair by pair, which alone are affected.
     """
     gaps = _bound_antenna_gaps(links)
-    is_close = (gaps <= _TOUCHING) & among
+    is_close = (gaps <= _NO_SIGHT_GAP) & among
     if context.options.los and is_close.any():
         worst = np.where(is_close, gaps, np.inf).argmin()
         context.note_caution(
@@ -125,7 +127,9 @@ class Placement:
             )
         los = context.options.los
         gaps = _measure_centre_gaps(links)
-        monostatic = los & (np.maximum(gaps, _measure_centre_gaps(traced)) <= _TOUCHING) & ~is_cut
+        monostatic = (
+            los & (np.maximum(gaps, _measure_centre_gaps(traced)) <= _NO_SIGHT_GAP) & ~is_cut
+        )
         if monostatic.any():
             context.note_caution(
                 "monostatic",

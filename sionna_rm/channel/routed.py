@@ -15,7 +15,8 @@ from ..optics.wavefronts import Shape
 from .fronts import JitWavefronts, PathEnd
 from .terminals import Links
 
-_PARALLEL = 1e-3  # rad
+# Two edges are parallel up to this angle. Heuristic: it is well above what float32 vertices leave.
+_PARALLEL_EDGES = 1e-3  # rad
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ def _choose_shape(path: Unfolded) -> jit.UInt32:
     if path.second is None:
         return shape
     first = path.surfaces.mirror_between_edges(path.wedge.direction, is_point=False)
-    is_skew = dr.norm(dr.cross(first, path.second.wedge.direction)) > _PARALLEL
+    is_skew = dr.norm(dr.cross(first, path.second.wedge.direction)) > _PARALLEL_EDGES
     is_point = path.first.wedge.over_corner | (path.surfaces.diffracts_twice & is_skew)
     return dr.select(is_point, int(Shape.POINT), shape)
 
@@ -133,6 +134,7 @@ def _choose_shape(path: Unfolded) -> jit.UInt32:
 def choose_axes(path: Unfolded, has_edge: jit.Bool) -> tuple[list[jit.Array3f64], jit.Float64]:
     """The transmitter's `PathEnd.axes`, and the cosine of the angle between path and edge."""
     departure = path.directions[0]
+    # Any axis will do that is well off the path. This one is at least 25° off.
     edge = dr.select(dr.abs(departure.z) < 0.9, jit.Array3f64(0, 0, 1), jit.Array3f64(1, 0, 0))
     if path.surfaces.wedge is not None:
         image = path.wedge.direction
@@ -152,6 +154,8 @@ def carry_along(path: Unfolded, vector: jit.Array3f64) -> jit.Array3f64:
             # A pivot turns it as the mirror would that bends the path in the same way.
             bend = path.directions[k + 1] - path.directions[k]
             size = dr.squared_norm(bend)
+            # Below a bend of 1e-8 rad, rounding leaves its direction less than half of float64's
+            # digits.
             scale = dr.select(path.pivots[k] & (size > 1e-16), 2 / size, 0.0)
             vector = vector - bend * (scale * dr.dot(vector, bend))
     return vector

@@ -33,7 +33,7 @@ from ..scene.devices import get_antenna_array
 from .vertices import list_steps, list_vertices
 
 # What Dr.Jit keeps of one interaction of one path for the backward pass, roughly.
-_BYTES_PER_STEP = 6000
+_GRAPH_BYTES_PER_STEP = 6000
 
 _Entry = tuple[dr.ArrayBase, mi.UInt32]  # Values, and their flat places in a tensor.
 AnyWedge = TypeVar("AnyWedge", bound=Wedge)
@@ -132,7 +132,7 @@ def _list_terms(context: Context, channel: Channel) -> Iterator[tuple[Part, _Ter
     require_room(
         "The gradients of every path of every element pair",
         count * channel._depth,
-        _BYTES_PER_STEP,
+        _GRAPH_BYTES_PER_STEP,
         "Use fewer elements or a lower max_depth, or solve inside drjit.suspend_grad().",
     )
     meshes = context.snapshot.meshes

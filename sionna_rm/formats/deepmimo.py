@@ -19,7 +19,8 @@ from .deepmimo_files import PER_PATH, Arrays, PairFiles, Rows, Scenario
 
 # A set's number, several, or for each the points wanted: numbers, a slice, or "all".
 Selection = int | Iterable[int] | Mapping[int, ArrayLike | slice | None] | None
-_LINKS_PER_STEP = 2**13
+# Heuristics: the first bounds the working memory, and the second is ample for a median.
+_LINKS_PER_SCREENING = 2**13
 _SPEED_SAMPLES = 2**14
 # Sionna rounds the carrier to float32.
 _SAME_CARRIER = 1e-6
@@ -230,8 +231,8 @@ def _measure_speed(links: LinkSet) -> float:
 def _require_consistent(pairs: list[PairFiles], links: LinkSet) -> None:
     """Screen all links at once, and let `Link` judge the few in doubt and name the cause."""
     by_ends = {(pair.tx_set, pair.tx_point, pair.rx_set): pair for pair in pairs}
-    for start in range(0, len(links), _LINKS_PER_STEP):
-        for index in start + find_doubtful_links(links[start : start + _LINKS_PER_STEP]):
+    for start in range(0, len(links), _LINKS_PER_SCREENING):
+        for index in start + find_doubtful_links(links[start : start + _LINKS_PER_SCREENING]):
             try:
                 links[index]
             except ValueError as error:

@@ -26,6 +26,8 @@ AXES = ("rx", "rx_antenna", "tx", "tx_antenna", "time", "frequency")  # Those of
 SUFFIXES = (".mat", ".npz", ".h5", ".hdf5")
 # Version 5 of MATLAB's format holds a variable of up to 2 GiB, with its header.
 _LARGEST_FOR_VERSION_5 = 2 * 10**9  # bytes
+# A streamed response is written in blocks of so many values, which take 64 MiB in complex64.
+VALUES_PER_BLOCK = 2**23
 _INDICES = ("links", "rx_ids", "tx_ids")  # Readers in Python index with these.
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Float32, Float64, Int, Int32, Int64, Integer
 from scipy.spatial import KDTree
 
 from ..optics.batch import Batch, group_rows, hash_rows
-from ..optics.geometry import dot, norm, unit
+from ..optics.geometry import FLOAT32_ROUNDING, dot, norm, unit
 
 Corners = Float64[np.ndarray, "triangles 3 3"]  # m
 Pairs = Int[np.ndarray, "2 pairs"]
@@ -23,9 +23,13 @@ _Numbers = Integer[np.ndarray, " rows"]
 # tolerance as a distance [m] and an angle [rad], so that a flat wall is one mirror.
 FLATNESS = 5e-3
 _TILT = 1e-3
-# Pieces that do not touch are joined only if they agree to the rounding of their vertices.
-_ROUNDING = 1e-4
-TOUCHING = 0.01  # m
+# Pieces that do not touch are joined only if they agree to the rounding of their vertices [m],
+# which float32 keeps below this within 1 km of the origin.
+_DETACHED_FLATNESS = 1e-4
+# Pieces touch across a gap of up to Sionna's shortest segment.
+WIDEST_JOINT = 0.01  # m
+# Heuristics that bound the time and the memory of joining. A piece that is left over stays a mirror
+# of its own.
 _NEIGHBOURS = 12
 _QUERIES_AT_A_TIME = 2**14
 _MOST_ROUNDS = 12
@@ -68,6 +72,7 @@ class Mirrors(Batch):
         offset = dot(normal, corners[:, 0])
         area = norm(across) / 2
         by_area = np.argsort(-area, kind="stable")
+        # These steps are far finer than float32's, so only triangles of one plane share a name.
         # The shift keeps round values away from the steps of `floor`.
         name = hash_rows(
             np.floor(np.column_stack([normal * 1e10, offset * 1e8]) + 0.37).astype(int)
@@ -150,14 +155,14 @@ class FlatPieces(Batch):
         middle -= (dot(middle, self.normal) - self.offset)[:, None] * self.normal
         radius = norm(self.high - self.low) / 2
         # The rounding of its vertices alone can tilt a small triangle this far.
-        noise = 2.4e-7 * np.abs(middle).max(axis=1) / np.maximum(radius, 1e-9)
+        noise = FLOAT32_ROUNDING * np.abs(middle).max(axis=1) / np.maximum(radius, 1e-9)
         tilt = norm(self.normal - others.normal)
         away = np.abs(dot(middle, others.normal) - others.offset) + tilt * radius
         return np.where(tilt <= _TILT + noise, away, np.inf)
 
     def touches(self, others: Self) -> Bool[np.ndarray, " rows"]:
         """Whether each piece's box touches the other's."""
-        return np.maximum(self.low - others.high, others.low - self.high).max(axis=1) < TOUCHING
+        return np.maximum(self.low - others.high, others.low - self.high).max(axis=1) < WIDEST_JOINT
 
     def place(self, points: _Vectors) -> Places:
         """Normal and offset, scaled so that pieces which fit among `points` [m] lie 1 apart."""
@@ -172,6 +177,7 @@ def pair_up(places: Places, asking: _Numbers, among: _Numbers) -> Iterator[Pairs
     tree = KDTree(places[among])
     for first in range(0, len(asking), _QUERIES_AT_A_TIME):
         rows = asking[first : first + _QUERIES_AT_A_TIME]
+        # Pieces that fit lie about 1 apart. Three times that is a heuristic margin.
         _, near = tree.query(places[rows], _NEIGHBOURS, distance_upper_bound=3)
         row, column = np.nonzero(near < len(among))
         yield np.stack([rows[row], among[near[row, column]]])
@@ -239,7 +245,7 @@ def _join_planes(pieces: FlatPieces, places: Places) -> _Numbers:
         root = planes.copy()
         for pairs in pair_up(places, grown, leaders):
             large, small = np.sort(pairs[:, pairs[0] != pairs[1]], axis=0)
-            allowed = np.where(groups[small].touches(groups[large]), FLATNESS, _ROUNDING)
+            allowed = np.where(groups[small].touches(groups[large]), FLATNESS, _DETACHED_FLATNESS)
             fits = pieces[small].measure_misfit(pieces[large]) <= allowed
             np.minimum.at(root, small[fits], large[fits])
         while (root != root[root]).any():

@@ -7,9 +7,19 @@ import numpy as np
 from jaxtyping import Bool, Float32, Integer, UInt8
 
 from .edges import Edges
-from .mirrors import FLATNESS, TOUCHING, FlatPieces, Mirrors, Pairs, find_rims, name_points, pair_up
+from .mirrors import (
+    FLATNESS,
+    WIDEST_JOINT,
+    FlatPieces,
+    Mirrors,
+    Pairs,
+    find_rims,
+    name_points,
+    pair_up,
+)
 
 _FEW_PAIRS = 2**12  # Trying them all is quicker than building a tree.
+# Three times the tilt within a mirror, as in `pair_up`.
 _NEARLY_PARALLEL = np.cos(3e-3)
 
 
@@ -53,8 +63,8 @@ class Part:
         """Whether each box [m] touches this part's."""
         is_near = np.ones(low.shape[1], bool)
         for axis in range(3):
-            is_near &= low[axis] < self.high[axis] + TOUCHING
-            is_near &= high[axis] > self.low[axis] - TOUCHING
+            is_near &= low[axis] < self.high[axis] + WIDEST_JOINT
+            is_near &= high[axis] > self.low[axis] - WIDEST_JOINT
         return is_near
 
 

@@ -19,12 +19,14 @@ from .mirrors import Corners, Mirrors, number_points
 
 Sides = Int[np.ndarray, " n"]  # Side k of triangle t has the number 3t + k.
 
+# These tolerances are heuristics: above what float32 does to a mesh, and below a modelled shape.
 # Faces within this angle [rad] of each other are copies of one face.
 _SAME_FACE = 1e-4
 # A face that leaves its neighbour's plane by less than this [m] continues that plane.
 _FLAT = 2e-5
+# From this bend on, a seam is flat only if rounding can account for it.
 _LEAST_BEND = 3e-3  # rad
-_ROUNDING = 3e-7  # Of a float32 coordinate, with a margin.
+_SLIVER_ROUNDING = 3e-7  # Of a float32 coordinate, with a margin.
 # Two edges continue each other if their faces' directions agree to about this [rad].
 _SAME_DIRECTION = 1e-3
 
@@ -86,7 +88,7 @@ def weld_edges(
     is_rim = first == second
     bend = seams.gap - np.pi
     # Rounding bends a sliver by any angle, but the facets of a small, fine sphere are no slivers.
-    rounding = _ROUNDING * np.abs(corners[first // 3]).max(axis=(1, 2))
+    rounding = _SLIVER_ROUNDING * np.abs(corners[first // 3]).max(axis=(1, 2))
     is_flat = bend * seams.width < np.where(bend < _LEAST_BEND, _FLAT, np.minimum(rounding, _FLAT))
     is_flat |= mirrors.mirror[first // 3] == mirrors.mirror[second // 3]
     is_wedge = ~is_rim & ~is_flat

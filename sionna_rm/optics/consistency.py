@@ -21,7 +21,8 @@ _DIRECT_TOLERANCE = 5e-4
 # A path that leaves the straight line by this angle is longer than it by half the distance to its
 # first vertex, so it cannot have the straight line's length unless a surface touches the antenna.
 _SHARP_TURN = np.radians(70)
-_TOUCHING = 0.05  # m
+# Heuristic: a surface that touches the antenna lengthens a path by no more than this.
+_TOUCHING_DETOUR = 0.05  # m
 # Each mistake, under the factor by which a delay's length then exceeds that from the coordinates.
 _WRONG_UNITS = {
     1e6: "the delays are in µs, not s",
@@ -81,6 +82,8 @@ class LinkGeometry:
         scale = np.full(len(self.length), np.abs([self.tx, self.rx]).max())
         if self.routes:
             scale = np.fmax(scale, np.abs(self.vertices).max(axis=(1, 2)))
+        # In m. Five digits are good to 1e-4 and float32 to 1e-6. The floor and the cap are
+        # heuristics.
         return 0.02 + np.minimum(1e-4 * scale, 0.5) + 1e-6 * scale
 
 
@@ -157,6 +160,7 @@ def _compare_with_line(link: LinkGeometry) -> _Fault | None:
     if not is_direct.any():
         ratio = link.length.min() / link.distance if link.distance else 0.0
         text = f"the shortest delay is that of {ratio:.4g} times the straight line"
+        # The least wrong unit of delay is a factor of 1000, and lengths may be 1% off.
         return None if ratio < 990 else _Fault(text, "", needs_a_cause=True)
     errors = _measure_angles(link.directions, link.end_legs)
     error = np.where(is_direct, errors.max(axis=0), np.inf)
@@ -167,7 +171,7 @@ def _compare_with_line(link: LinkGeometry) -> _Fault | None:
         f"path {path} has the delay of the straight line, but its "
         f"{_DIRECTION_NAMES[errors[:, path].argmax()]} is {np.degrees(error[path]):.0f}° off it",
         "Directions must be in the scene's axes, not the array's.",
-        needs_a_cause=error[path] < _SHARP_TURN or excess[path] > _TOUCHING,
+        needs_a_cause=error[path] < _SHARP_TURN or excess[path] > _TOUCHING_DETOUR,
     )
 
 

@@ -17,6 +17,8 @@ Tensor = Any  # An array of NumPy's or of an untyped library, such as TensorFlow
 
 # Sionna's threshold for calling a direction vertical and setting its azimuth to zero.
 POLE = 6e-6
+# Sionna's float32 leaves a coordinate this uncertain, relative to its size: two steps of 2⁻²³.
+FLOAT32_ROUNDING = 2.4e-7
 
 
 def dot(a: Vectors, b: Vectors) -> Scalars:
@@ -112,4 +114,5 @@ def mirror_between(incoming: Vectors, outgoing: Vectors) -> Float[np.ndarray, "*
     Its normal lies along outgoing − incoming, the paper's equation norm_vec.
     """
     change = outgoing - incoming
+    # Below a bend of 1e-8 rad, rounding leaves its direction less than half of float64's digits.
     return householder(unit(change) * (norm(change) > 1e-8)[..., None])

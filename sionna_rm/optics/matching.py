@@ -10,13 +10,13 @@ from .link import Link
 Costs = Float[np.ndarray, "paths others"]
 Pairings = Bool[np.ndarray, "paths others"]
 NO_MATCH = -1
-# A path can turn no faster than if it pivoted about a point this near [m].
+# Heuristic: a path turns no faster than if it pivoted about a point this near [m].
 _NEAREST_PIVOT = 0.5
 # Printing rounds an angle [rad], and a length relative to itself, by up to this much.
 _PRINTED_ANGLE = 1e-3
 _PRINTED_LENGTH = 1e-5
-# Two tracings of one path agree in length this well [m].
-_SAME_LENGTH = 1e-4
+# Two tracings of one path agree in length this well [m]: about a float32 step at 1 km.
+SAME_LENGTH = 1e-4
 
 
 def is_among(paths: Float[np.ndarray, "2 paths"], others: Float[np.ndarray, "2 _"]) -> PathMask:
@@ -28,7 +28,7 @@ def is_among(paths: Float[np.ndarray, "2 paths"], others: Float[np.ndarray, "2 _
     length, power = paths[..., None]
     other_length, other_power = others
     misfit = np.abs(power - other_power) / np.maximum(power + other_power, np.finfo(float).tiny)
-    return _assign(misfit, np.abs(length - other_length) < _SAME_LENGTH) != NO_MATCH
+    return _assign(misfit, np.abs(length - other_length) < SAME_LENGTH) != NO_MATCH
 
 
 def match_optimally(link: Link, displaced: Link) -> Int[np.ndarray, " paths"]:
@@ -83,5 +83,6 @@ def _measure_misfit(link: Link, displaced: Link) -> tuple[Costs, Pairings]:
         unexplained += ((ours @ move)[:, None] + theirs @ move) / 2
         moved += float(norm(move))
     turn /= min(moved / _NEAREST_PIVOT, 1.0) + _PRINTED_ANGLE
+    # Heuristic: the mean of the two directions explains a change of length to 5% of the move.
     unexplained = np.abs(unexplained) / (0.05 * moved + _PRINTED_LENGTH * link.length[:, None])
     return turn + unexplained, (turn < 1) & (unexplained < 1)

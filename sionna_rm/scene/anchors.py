@@ -20,10 +20,13 @@ from ..options import RegionOption
 Points = Float64[np.ndarray, "points 3"]
 
 # By default no point of a region is farther than this [m] from an anchor, up to a cap on anchors.
+# Heuristics: more anchors miss fewer routes, and each costs a launch.
 _ANCHOR_REACH = 1.25
 _MOST_DEFAULT_ANCHORS = 33
+# Anchors are picked from a grid. An odd count puts the middles of a box's sides on it.
 _GRID_POINTS_PER_SIDE = 9
-_NEGLIGIBLE = 1e-3  # m
+# Heuristic: a point this near to an anchor would only find the same routes.
+_SAME_ANCHOR = 1e-3  # m
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +135,8 @@ def _choose_anchors(points: Points, low: Point, high: Point, count: int | None) 
     preferred = list(norm(points - corners[:, None]).argmin(axis=1))
     chosen = [np.zeros(3)]
     gaps = norm(points)
-    while len(chosen) < (count or _MOST_DEFAULT_ANCHORS) and gaps.max() > _NEGLIGIBLE:
-        preferred = [index for index in preferred if gaps[index] > _NEGLIGIBLE]
+    while len(chosen) < (count or _MOST_DEFAULT_ANCHORS) and gaps.max() > _SAME_ANCHOR:
+        preferred = [index for index in preferred if gaps[index] > _SAME_ANCHOR]
         if not preferred and count is None and gaps.max() <= _ANCHOR_REACH:
             break
         chosen.append(points[preferred[0] if preferred else gaps.argmax()])

@@ -14,7 +14,7 @@ from ..channel.terminals import Numbers, Terminals
 from ..kernels.backend import download
 from ..kernels.budget import require_room
 from ..optics import checks
-from ..optics.geometry import rotation_matrix
+from ..optics.geometry import FLOAT32_ROUNDING, rotation_matrix
 from ..optics.wavefronts import End
 from .patterns import PatternNames
 
@@ -24,8 +24,6 @@ Arrays = Mapping[str, rt.AntennaArray]  # By device's name.
 
 _ENDPOINTS = {"tx": "sources", "rx": "targets"}
 _POSE = ("position", "orientation", "velocity")
-# Sionna's float32 leaves a coordinate this uncertain, relative to its size.
-_ROUNDING = 2.4e-7
 
 
 def get_antenna_array(
@@ -163,6 +161,7 @@ def _read_layouts(
 ) -> Float[np.ndarray, "#devices elements 3"]:
     """The elements [m] in a device's own frame: once for all, unless turning deforms the array."""
     count = array.array_size
+    # A rough allowance in bytes for an element's position in its several frames.
     require_room(label, count, 400, "Use fewer elements.", host_only=True)
     if _is_overridden(array, rt.AntennaArray, "rotate"):
         angles, which = np.unique(orientations, axis=0, return_inverse=True)
@@ -185,7 +184,7 @@ def _require_sionnas_endpoints(scene: rt.Scene, end: End, terminals: Terminals) 
     """Refuse a subclass of Scene that puts the antennas somewhere else than its devices say."""
     ours = terminals.points.reshape(-1, 3)
     theirs = getattr(scene, _ENDPOINTS[end])(False, True)[0].numpy().T
-    if theirs.shape != ours.shape or not np.allclose(theirs, ours, 4 * _ROUNDING, 1e-5):
+    if theirs.shape != ours.shape or not np.allclose(theirs, ours, 4 * FLOAT32_ROUNDING, 1e-5):
         raise ValueError(
             f"This scene's own {_ENDPOINTS[end]}() does not put the antennas where its devices and "
             f"scene.{end}_array do. Express the difference in the devices or the array."

@@ -18,10 +18,11 @@ from ..optics.geometry import norm
 from ..optics.steps import Interaction
 
 _KINDS = [Interaction.REFLECTION, Interaction.REFRACTION, Interaction.DIFFUSE]
+# Heuristics: more rays notice a more local change, and more sums make a chance match less likely.
 _RAYS_PER_KIND = 1024
 _SUMS = 4
 # In amplitude, so an NMSE of 1e-6. Backends round a thick wall's phase differently by up to 1e-4.
-_TOLERANCE = 1e-3
+SAME_RESPONSE = 1e-3
 
 Responses = Float64[np.ndarray, "rows sums"]
 
@@ -68,7 +69,7 @@ def probe_material(material: rt.RadioMaterialBase, meshes: Meshes, with_edges: b
 def is_same_response(before: Responses, now: Responses) -> bool:
     """Whether they differ by no more than rounding could make them."""
     is_comparable = before.shape == now.shape
-    return is_comparable and bool((abs(now - before) <= _TOLERANCE * before[:, :1]).all())
+    return is_comparable and bool((abs(now - before) <= SAME_RESPONSE * before[:, :1]).all())
 
 
 def _draw_rays(

@@ -24,10 +24,11 @@ from .nearby import Values
 from .proposals import Prober, Proposals
 
 # Most edges that the launch finds are far from every path. The weakest of them are left out, up to
-# this share of a link's power in all.
-_NEGLIGIBLE = 1e-4
-# Smooth surfaces that are not convex are a caution above this share of the power.
+# this share of a link's power in all. Heuristic: it trades an NMSE of about that size for time.
+_DROPPED_SHARE = 1e-4
+# Heuristic: smooth surfaces that are not convex are a caution above this share of the power.
 _CURVED_SHARE = 1e-2
+# Heuristic: links share a search's kernel launches, but each adds its proposals to the memory.
 _LINKS_AT_A_TIME = 64
 
 
@@ -126,8 +127,8 @@ class _Completion:
         return launched[np.logical_and.reduce(is_sharp, axis=1)]
 
     def _drop_weakest(self, proposals: Proposals) -> Proposals:
-        """Without the weakest, which together have at most _NEGLIGIBLE of their link's power."""
-        allowed = _NEGLIGIBLE * self.search.link_power
+        """Without the weakest, which together have at most _DROPPED_SHARE of their link's power."""
+        allowed = _DROPPED_SHARE * self.search.link_power
         power = proposals.power
         return proposals[~select_weakest(proposals.member, power, allowed, power)]
 

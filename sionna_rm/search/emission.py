@@ -33,12 +33,13 @@ Lattice = Float32[np.ndarray, "rays 2"]  # Points in the unit square.
 # Rays are launched in volleys of so many. Those of one volley meet at an edge before they leave it,
 # so this number, unlike the memory budget, has a part in which routes are found.
 RAYS_PER_VOLLEY = 2**19
-# An outer anchor only adds the routes that the centre cannot see, so it has fewer rays.
+# An outer anchor only adds the routes that the centre cannot see, so it has fewer rays. A quarter
+# is a heuristic, which trades the launch's time against small surfaces missed.
 OUTER_SHARE = 4
 # Anchors turn the lattice by the golden angle [turns], so that their rays differ.
 GOLDEN_TURN = 0.382
 # From farther than so many of the scene's radii, under 1% of the rays go anywhere near it.
-_FAR = 5.0
+_FAR_RADII = 5.0
 
 
 @lru_cache(maxsize=4)
@@ -125,6 +126,7 @@ def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f, rays: 
     """
     centre, radius = context.snapshot.meshes.sphere
     distance = norm(centre - fans.source.point)
+    # Heuristic: from here on, the scene fills at most an eighth of all directions.
     is_far = distance > 1.5 * radius
     sine = np.where(is_far, radius / np.maximum(distance, 1e-30), 0.0)
     # 1 − cos α, in a form that keeps its digits.
@@ -133,6 +135,7 @@ def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f, rays: 
     frames = np.where(is_far[:, None, None], towards_scene, np.eye(3))
     twist = np.maximum(fans.source.anchor - 1, 0) * GOLDEN_TURN % 1
     # A far source's rays start just outside the scene, where float32 can still aim them.
+    # A tenth of the radius is a heuristic margin.
     head_start = is_far * (distance - 1.1 * radius)
 
     rank = number_lanes(rays)
@@ -171,8 +174,9 @@ def warn_if_far(context: Context, sources: Points, what: str) -> None:
     meshes = context.snapshot.meshes
     centre, radius = meshes.sphere
     distance = norm(sources - centre).max()
-    if meshes.shapes and context.options.max_depth and distance > _FAR * radius:
+    if meshes.shapes and context.options.max_depth and distance > _FAR_RADII * radius:
         rays = context.options.samples_per_src * (radius / distance) ** 2 / 4
+        # Heuristic: fewer rays are likely to miss even a scene's large surfaces.
         if rays < 100:
             message = (
                 f"A transmitter is {distance:,.0f} m from the scene, so only about {rays:.2g} of "

@@ -24,9 +24,11 @@ from ..kernels.control import find_lanes
 from ..optics.batch import Batch
 from ..optics.steps import Interaction, Step
 from ..scene.context import Context
+from ..visibility.clearance import EDGE_CLEARANCE
 from .emission import Volley
 from .rays import Rays, RouteSoFar, seed_random
 
+# Heuristic: a beam's rays stay close together, which is quicker to trace but covers less evenly.
 _RAYS_PER_BEAM = 16
 
 
@@ -136,7 +138,7 @@ def _sample_cones(context: Context, arrivals: Arrivals, group: mi.UInt32, ray: m
     edge, n0, nn = map(mi.Vector3f, (wedge.direction, wedge.first_normal, wedge.second_normal))
     incoming = mi.Vector3f(normalise(point - source))
     direction = sample_keller_cone(edge, n0, nn, around - dr.floor(around), incoming, True)
-    origin = mi.Point3f(point + (wedge.first_normal + wedge.second_normal) * 1e-3)
+    origin = mi.Point3f(point + (wedge.first_normal + wedge.second_normal) * EDGE_CLEARANCE)
     origin = offset_p(origin, direction, direction)
     transmitter, *steps = (look_up(column, group) for column in arrivals.route.T)
     route = RouteSoFar(transmitter, steps, take(upload_table(mi.UInt64, arrivals.key), group))

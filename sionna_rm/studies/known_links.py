@@ -21,9 +21,11 @@ Points = Float64[np.ndarray, "*#pairs 3"]  # m
 Gains = Complex128[np.ndarray, "*pairs"]
 FREQUENCY = 140e9  # Hz
 _WAVENUMBER = 2 * np.pi * FREQUENCY / speed_of_light
-_SPACING = 0.33  # m
+_ELEMENT_SPACING = 0.33  # m
 # The elements of a 4×4 array around its centre, in Sionna's order.
-_OFFSETS = np.array([(0, y, z) for y in np.arange(4) - 1.5 for z in 1.5 - np.arange(4)]) * _SPACING
+_OFFSETS = (
+    np.array([(0, y, z) for y in np.arange(4) - 1.5 for z in 1.5 - np.arange(4)]) * _ELEMENT_SPACING
+)
 # A metal sheet in the plane x = 0, whose rim is the z axis.
 _SHEET = [(0, 0, -50), (0, 0, 50), (0, -60, 50), (0, -60, -50)]
 
@@ -85,7 +87,9 @@ class Case:
     def measure_error(self) -> float:
         """The NMSE of `NearFieldSolver` against the closed form."""
         scene = load_faces([_SHEET], "metal", FREQUENCY)
-        scene.tx_array = scene.rx_array = make_planar_array(scene, 4, 4, (_SPACING, _SPACING))
+        scene.tx_array = scene.rx_array = make_planar_array(
+            scene, 4, 4, (_ELEMENT_SPACING, _ELEMENT_SPACING)
+        )
         place_devices(scene, self.tx, [self.rx], facing=False)
         solve = partial(NearFieldSolver(), scene, max_depth=1, samples_per_src=20_000)
         paths = solve(los=self.los, diffraction=self.diffraction, edge_diffraction=True)

@@ -18,19 +18,23 @@ from ..search.shoot_and_bounce import launch
 if TYPE_CHECKING:
     from sionna.rt import Scene
 
+# Heuristics: places are drawn so many at a time, and a hopeless search ends at these limits.
 _BATCH = 8192
 _MOST_TRIES = 250 * _BATCH
-_MOST_PROBES = 2000
+_MOST_TRACED_LINKS = 2000
 # A quick look for any path at all. Without one, a relative error is undefined.
 _PROBE = Options(samples_per_src=100_000, refraction=False)
 _UP = np.array([0.0, 0.0, 1.0])
 # The 26 directions from the middle of a cube to its faces, edges and corners, and the 8 level ones.
 _SPOKES = unit(np.argwhere(np.ones((3, 3, 3)))[np.arange(27) != 13] - 1.0)
 _COMPASS = _SPOKES[_SPOKES[:, 2] == 0]
+# Heuristics from the sizes of ordinary buildings, which tell the ground from a roof.
 _THICKEST_GROUND = 0.3  # m
 _LOWEST_ROOF = 2.0  # m
 _WIDEST_ROOF = 100.0  # m
+# Heuristic: with less open ground than this share, the area is likely a mistake.
 _LEAST_OPEN_SHARE = 1e-3
+# Heuristic: a street has walls on both sides at four in five stations, which allows for crossings.
 _STREET_STATIONS = 20
 _WALLED_STATIONS = 16
 
@@ -74,7 +78,7 @@ def draw_links(
     most = [*site.high, distances[1], 2 * np.pi]
     tx_height, rx_height = heights
     tries = probes = 0
-    while tries < _MOST_TRIES and probes < _MOST_PROBES:
+    while tries < _MOST_TRIES and probes < _MOST_TRACED_LINKS:
         x, y, distance, bearing = generator.uniform(least, most, (_BATCH, 4)).T
         tx = np.column_stack([x, y])
         rx = tx + distance[:, None] * np.column_stack([np.cos(bearing), np.sin(bearing)])
@@ -94,7 +98,7 @@ def draw_links(
             if is_direct or _has_path(scene, link):
                 tries = probes = 0
                 yield link
-            elif probes == _MOST_PROBES:
+            elif probes == _MOST_TRACED_LINKS:
                 break
     walls = "" if walls_within is None else f", between walls within {walls_within:g} m"
     raise ValueError(

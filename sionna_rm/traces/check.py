@@ -16,7 +16,7 @@ from ..channel.terminals import Links
 from ..geometry.routes import Routes
 from ..kernels.backend import jit
 from ..optics.geometry import norm
-from ..optics.matching import is_among
+from ..optics.matching import SAME_LENGTH, is_among
 from ..optics.steps import Interaction
 from ..pipeline import replay_links
 from .plain_geometry import Obstacles
@@ -24,8 +24,8 @@ from .plain_geometry import Obstacles
 _Grid = dict[str, Any]  # The arguments of `Channel.cfr` that give its frequencies and times.
 _PerPair = Float[np.ndarray, " pairs"]
 
+# Each 5% tail of the bootstrap then holds 100 draws.
 _RESAMPLES = 2000
-_SAME_LENGTH = 1e-4  # m
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ def _confirm(
             return False
         points = np.vstack([pair.tx_positions[0], vertices[used, slot], pair.rx_positions[0]])
         length = norm(np.diff(points, axis=0)).sum()
-        return abs(length - lengths[slot]) < _SAME_LENGTH and obstacles.admit(points, kinds)
+        return abs(length - lengths[slot]) < SAME_LENGTH and obstacles.admit(points, kinds)
 
     return [is_real(slot) for slot in slots]
 

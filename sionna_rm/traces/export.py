@@ -14,7 +14,7 @@ from .._progress import track, watched
 from ..channel.channel import Channel, get_channel
 from ..formats.atomic import Destination
 from ..formats.dataset_file import pad_second_axis
-from ..formats.results import AXES, SUFFIXES, Block, Streamed, write_results
+from ..formats.results import AXES, SUFFIXES, VALUES_PER_BLOCK, Block, Streamed, write_results
 from ..kernels.backend import make_slices
 from ..optics import checks
 
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from sionna.rt import Paths
 
 _Respond = Callable[[Channel], Complex64[np.ndarray, "rx rx_antennas tx tx_antennas times tones"]]
-_VALUES_PER_BLOCK = 2**23
 
 
 @watched
@@ -77,7 +76,7 @@ def export(
 
 def _iterate_blocks(channel: Channel, respond: _Respond, shape: tuple[int, ...]) -> Iterator[Block]:
     """The response in C order: some receivers at a time, or some antennas of one."""
-    antennas_per_block = max(1, _VALUES_PER_BLOCK // prod(shape[2:]))
+    antennas_per_block = max(1, VALUES_PER_BLOCK // prod(shape[2:]))
     for rx in track("writing", make_slices(shape[0], antennas_per_block // shape[1])):
         some = channel._select_devices(np.arange(rx.start, rx.stop), np.arange(shape[2]))
         if shape[1] <= antennas_per_block:

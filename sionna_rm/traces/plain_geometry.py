@@ -13,10 +13,12 @@ _Vector = Float64[np.ndarray, "3"]
 _Triples = Float64[np.ndarray, "triangles 3"]  # A vector, or a number for each side.
 _Corners = Float[np.ndarray, "triangles 3 3"]  # m
 
-# A wall may be this uneven, in m and in rad, and still count as one.
+# A wall may be this uneven, in m and in rad, and still count as one. Both lie a little above the
+# solver's 5 mm and twice its 1e-3 rad, by which a reflection turns.
 _THICKNESS = 6e-3
 _BEND = 3e-3
-_ROUNDING = 1e-6  # m
+# Far above float64's rounding of a vertex, and far below any wavelength.
+_ON_THE_SPOT = 1e-6  # m
 
 
 class Obstacles:
@@ -35,7 +37,7 @@ class Obstacles:
         if not all(map(self._allows_turn, points[1:], kinds, directions, directions[1:])):
             return False
         # A wall's second skin is no obstacle, but anything in front of an antenna is.
-        margins = [_ROUNDING, *[_THICKNESS] * len(kinds), _ROUNDING]
+        margins = [_ON_THE_SPOT, *[_THICKNESS] * len(kinds), _ON_THE_SPOT]
         return not any(map(self._blocks, points, points[1:], margins, margins[1:]))
 
     def _allows_turn(self, point: _Vector, kind: int, incoming: _Vector, outgoing: _Vector) -> bool:
@@ -47,10 +49,10 @@ class Obstacles:
         corners, normal = self._find_near(point, point)
         inset = _measure_insets(corners, normal, point)
         on_triangle = np.abs(dot(point - corners[:, 0], normal)) < _THICKNESS
-        on_triangle &= inset.min(axis=1) > -_ROUNDING
+        on_triangle &= inset.min(axis=1) > -_ON_THE_SPOT
         if kind == Interaction.DIFFRACTION:
             sides = unit(np.roll(corners, -1, axis=1) - corners)
-            on_side = on_triangle[:, None] & (inset < _ROUNDING)
+            on_side = on_triangle[:, None] & (inset < _ON_THE_SPOT)
             return bool((np.abs(sides[on_side] @ (outgoing - incoming)) < _BEND).any())
         expected = incoming
         if kind == Interaction.REFLECTION:

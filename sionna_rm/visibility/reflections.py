@@ -21,9 +21,10 @@ from ..optics.steps import NO_STEP, Step
 # that breaks ties is 1e-8 m.
 TIE = 1e-10
 # A surface this close [m] to a point touches it. That is a hundred times the nudge.
-TOUCHING = 1e-6
+CONTACT = 1e-6
 # Below this cosine of incidence, a mirror's unevenness no longer widens the search for a vertex.
-_GRAZING = 0.01
+# Heuristic: it holds the search to a hundred times the unevenness.
+_LEAST_COSINE = 0.01
 
 
 @dataclass
@@ -56,8 +57,8 @@ def _list_mirrors(geometry: Geometry, path: Unfolded) -> list[Step]:
 
 def _bound_slide(step: Surface, direction: Vector, unevenness: mi.Float64) -> mi.Float64:
     """How far [m] a vertex on a real triangle can be from that on its mirror's plane."""
-    cosine = dr.maximum(dr.abs(dr.dot(direction, step.normal)), _GRAZING)
-    return unevenness / cosine + TOUCHING
+    cosine = dr.maximum(dr.abs(dr.dot(direction, step.normal)), _LEAST_COSINE)
+    return unevenness / cosine + CONTACT
 
 
 def locate_triangles(
@@ -123,7 +124,7 @@ def pin_reflections(
         mirror = take(geometry.mirror, step.triangle)
         vertex = pick(vertices, k)
         # Two triangles of one mirror can be twice its roughness apart.
-        reach = 2 * mi.Float64(take(geometry.roughness, mirror)) + TOUCHING
+        reach = 2 * mi.Float64(take(geometry.roughness, mirror)) + CONTACT
         head = vertex + step.normal * reach
         tip = vertex - step.normal * reach
 

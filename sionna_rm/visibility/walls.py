@@ -14,14 +14,15 @@ from ..kernels.control import pick, run_if, run_loop
 from ..optics.steps import NO_STEP, Interaction, Step
 from ..scene.context import Context
 from .polylines import Polylines, Vertex, get_margin
-from .reflections import TIE, TOUCHING, Choice
+from .reflections import CONTACT, TIE, Choice
 from .shortlists import Shortlists, get_mirror
 
-# Two surfaces count as parallel up to this sine of the angle between them.
-_PARALLEL = 0.01
+# Heuristic: two skins of a wall count as parallel up to this sine of the angle between them.
+_PARALLEL_SKINS = 0.01
 # A path follows its true line up to this far [m] from an edge, and then keeps its clearance.
+# Heuristic: at twenty clearances, the last piece turns by only 0.05 rad.
 _NEAR_EDGE = 0.02
-_NO_TRIANGLE = 0xFFFFFFFF
+_NO_TRIANGLE_UINT = 0xFFFFFFFF
 
 
 @dataclass
@@ -94,14 +95,14 @@ class Walk:
         def touches(vertex: Vertex, point: Vector) -> mi.Bool:
             # Sionna's rays miss a wall that is within their offset of where they pass an edge.
             step = Step.unpack(vertex.code)
-            reach = dr.select(step.is_edge, 2 * compute_ray_offset(vertex.point), TOUCHING)
+            reach = dr.select(step.is_edge, 2 * compute_ray_offset(vertex.point), CONTACT)
             return ~step.is_reflection & (dr.norm(point - vertex.point - vertex.clearance) < reach)
 
         def cast(piece: mi.UInt32, passed: Choice, walker: Walker) -> tuple:
             origin = pick(waypoints[:-1], piece)
             goal = pick(waypoints[1:], piece)
             hit = self._find_next_wall(origin, goal, passed, own_mirrors, span)
-            is_hit = hit.triangle != _NO_TRIANGLE
+            is_hit = hit.triangle != _NO_TRIANGLE_UINT
 
             def pass_wall(walker: Walker) -> Walker:
                 direction = normalise(goal - origin)
@@ -142,7 +143,7 @@ class Walk:
             is_next = (mirror != own[0]) & (mirror != own[1]) & passed.precedes(hit)
             return dr.select(is_next & hit.precedes(best), hit, best)
 
-        none = Choice(mi.UInt32(_NO_TRIANGLE), mi.Float64(length))
+        none = Choice(mi.UInt32(_NO_TRIANGLE_UINT), mi.Float64(length))
         return self.triangles.tree.search(span, none, may_be_next, compare, listed=self.lists.nodes)
 
     def _meet(self, walker: Walker, point: Vector, step: Step) -> tuple[Walker, mi.Bool]:
@@ -155,7 +156,7 @@ class Walk:
         way = point - walker.point
         gap = dr.abs(dr.dot(way, walker.normal))
         offset = compute_ray_offset(walker.point)
-        is_parallel = dr.square(dr.dot(normal, walker.normal)) >= 1 - _PARALLEL**2
+        is_parallel = dr.square(dr.dot(normal, walker.normal)) >= 1 - _PARALLEL_SKINS**2
         # Sionna's ray starts beyond a second skin that close, so the two count as one.
         is_twin = is_wall & is_parallel & (gap < offset)
 

@@ -78,7 +78,7 @@ def free_space(saved):
 
 @pytest.mark.parametrize("values_per_block", [10**6, 500, 80, 1])
 def test_the_file_explains_its_own_channel(channel, file, values_per_block, monkeypatch):
-    monkeypatch.setattr(exporting, "_VALUES_PER_BLOCK", values_per_block)
+    monkeypatch.setattr(exporting, "VALUES_PER_BLOCK", values_per_block)
     rm.export(file, channel, TONES, **TIME)
     saved = read(file)
     assert (saved["h"].shape, saved["h"].dtype) == ((3, 6, 1, 4, 2, 5), np.complex64)

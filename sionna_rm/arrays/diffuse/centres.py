@@ -18,6 +18,9 @@ from ..centres import compute_amplitudes, download_fields
 from .solving import DiffusePaths, reduce_to_centres
 
 _Field = tuple[mi.Complex2f, mi.Complex2f]  # Along the zenith's and the azimuth's unit vectors.
+# Two ports' fields that differ by less than this share span one polarisation. Inverting a smaller
+# difference would raise float32's rounding above 1e-3.
+_SAME_FIELD = 1e-4
 
 
 def download_diffuse_paths(context: Context, links: Links, scatterers: Scatterers) -> CentrePaths:
@@ -49,7 +52,7 @@ def download_diffuse_paths(context: Context, links: Links, scatterers: Scatterer
     paths = CentrePaths(
         link=found.sightings.link,
         wavefronts=fronts,
-        transfer=arrived.mT @ np.linalg.pinv(launched.mT, rtol=1e-4),
+        transfer=arrived.mT @ np.linalg.pinv(launched.mT, rtol=_SAME_FIELD),
         gain=np.zeros((count, links.rx.polarisations, links.tx.polarisations), complex),
         drifts=drifts,
         doppler=download(on_device.shift, count),

@@ -40,7 +40,9 @@ from ...visibility.paths import Visibility
 from .weights import weigh_transmit_elements
 
 # A larger receive array looks at a scattering point only if one of so many spread elements sees it.
-_MOST_PROBES = 16
+# Heuristic: more of them cost rays, and fewer miss points that only a part of the array sees.
+_SPREAD_ELEMENTS = 16
+# Heuristic: however small the memory budget, gains still vary over the array.
 _FEWEST_GROUPS = 8
 _ADVICE = "Lower samples_per_src, or use model='rm-rt', whose elements share their diffuse paths."
 
@@ -81,7 +83,7 @@ class DiffusePaths:
     def _look_around(self, scatterers: Scatterers) -> Iterator[Sightings]:
         """Find which scatterers each receiver sees."""
         rx = self.links.rx
-        if rx.elements > 2 * _MOST_PROBES:
+        if rx.elements > 2 * _SPREAD_ELEMENTS:
             rx = _spread_probes(rx)
         legs = Legs.to_receivers(self.context, scatterers)
         last_spot = scatterers.last_spot
@@ -239,7 +241,7 @@ class DiffusePaths:
 
 def _spread_probes(rx: Terminals) -> Terminals:
     """The same devices with a few points that span their arrays."""
-    covered = cover(rx, anchors=_MOST_PROBES)
+    covered = cover(rx, anchors=_SPREAD_ELEMENTS)
     return covered.probes.with_elements(slice(covered.anchors))
 
 

@@ -31,21 +31,30 @@ from .patching import NamedTerms, VisiblePaths
 from .sampling import respond, sample_elements, solve_sample
 from .shadows import classify_cells
 
-# Solving so many terms outright costs no more than classifying their cells would.
+# Heuristics: solving so many terms, or so small a cell, costs no more than classifying would.
 _CHEAP = 2**19
 _SMALL_CELL = 64  # pairs
-# A link's power is estimated from an eighth of its pairs, within these limits.
+# A link's power is estimated from one in so many of its pairs, within these limits. They are
+# heuristics that keep the estimate far cheaper than solving the link.
+_PAIRS_PER_PROBE = 8
 _FEWEST_PROBES = 16
 _POWER_PROBES = 64
 # Offsets from the carrier, as shares of it. Paths 25 wavelengths apart turn by a whole cycle here.
 _BAND = np.arange(8) / 200
+# A rough allowance for a cell's indices, bounds and visibility.
 _BYTES_PER_CELL = 500
-# A cell whose pairs meet more sets of faces than this is solved pair by pair.
+# Heuristic: a cell whose pairs meet more sets of faces than this is cheaper to solve pair by pair.
 _MOST_PATHS_PER_CELL = 4
-# Errors of different paths can add in phase, so only this share of the tolerance is spent.
+# Errors of different paths can add in phase, so only this share of the tolerance is spent. It
+# covers four equal errors in phase, and is a heuristic beyond that.
 _SAFETY = 0.25
 # Through two faces that each pass this share of the power, 1 − T is within 5% of 1.
 _OPAQUE = 0.05
+# The shares of its remaining budget that a link may spend in one step. They are heuristics that
+# keep some for later steps, and trade only speed: the budget bounds the error either way.
+_SHARE_TO_LEAVE_OUT = 0.25
+_SHARE_TO_INTERPOLATE = 0.5
+_SHARE_AT_FINEST = 0.9
 
 
 def replay_batches(context: Context, links: Links, batches: Iterable[Candidates]) -> list[Terms]:
@@ -94,7 +103,9 @@ def _estimate_power(context: Context, candidates: Candidates) -> Float64[np.ndar
     Paths may cancel or add up at the carrier, so the lesser of the power there and of that over a
     band counts. A lucky element must not raise it, so each end's strongest counts as zero.
     """
-    pairs = int(np.clip(prod(candidates.links.size) // 8, _FEWEST_PROBES, _POWER_PROBES))
+    pairs = int(
+        np.clip(prod(candidates.links.size) // _PAIRS_PER_PROBE, _FEWEST_PROBES, _POWER_PROBES)
+    )
     sample = sample_elements(candidates.links, pairs)
     offsets = context.snapshot.frequency * _BAND
     terms = solve_sample(context, candidates, sample)
@@ -134,7 +145,9 @@ class _Refinement:
             # Dark cells cost nothing, and neither do those whose power fits the budget.
             power = np.where(visibility.possible, free_power, np.inf)
             with np.errstate(invalid="ignore"):
-                is_weak = self.leave_out(level, power * visibility.transmittance, share=0.25)
+                is_weak = self.leave_out(
+                    level, power * visibility.transmittance, _SHARE_TO_LEAVE_OUT
+                )
             unsettled = visibility.possible & ~is_weak
 
             # In a lit cell, all pairs have the path of its middle.
@@ -215,7 +228,7 @@ class _Refinement:
             error = error[power > 0]
         distinct, cell_of_path = np.unique(paths.cell, return_inverse=True)
         error = np.bincount(cell_of_path, error, len(distinct)) * level[distinct].pair_counts
-        share = 0.9 if level.is_finest else 0.5
+        share = _SHARE_AT_FINEST if level.is_finest else _SHARE_TO_INTERPOLATE
         # Unless the gains are smooth, the corners only pick the cells to check at every pair.
         fits = self._fit_budget(level[distinct], error, share, spend=self.is_smooth)[cell_of_path]
         chosen = np.flatnonzero(fits)

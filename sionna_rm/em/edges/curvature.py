@@ -8,11 +8,13 @@ from ...geometry.wedges import TINY, Passage, Wedge
 from ...kernels.backend import normalise
 from .wedge import compute_facet_share
 
-# A wave creeps round by at most this angle [rad].
+# A wave creeps round by at most this angle [rad]. Heuristic: it decays exponentially on the way,
+# and a wider angle brings more ribs to try.
 MOST_CREEP = 1.5
-# A body's curvature along a path is at least this share of that across its rib.
+# A body's curvature along a path is at least this share of that across its rib. Heuristic: it keeps
+# the radius finite on a saddle.
 _FLATTEST = 0.1
-_LEAST_RADIUS = 1e-9  # m
+_LEAST_BODY_RADIUS = 1e-9  # m. A path along a rib would give zero, and Fock's ξ with it.
 
 
 def measure_azimuth(wedge: Wedge, normal: Vector, offset: Vector) -> mi.Float64:
@@ -66,7 +68,7 @@ def measure_radius(passage: Passage) -> mi.Float64:
     of_cylinder = dr.square(x) / (rib.radius + TINY)
     bending = of_cylinder + 2 * rib.twist * x * z + rib.bow * dr.square(z)
     radius = dr.square(x) / (dr.maximum(bending, _FLATTEST * of_cylinder) + TINY)
-    return dr.select(rib.is_straight, rib.radius, dr.maximum(radius, _LEAST_RADIUS))
+    return dr.select(rib.is_straight, rib.radius, dr.maximum(radius, _LEAST_BODY_RADIUS))
 
 
 def measure_facet_tilts(passage: Passage) -> tuple[mi.Float64, mi.Float64]:
@@ -110,5 +112,6 @@ def measure_edge_share(passage: Passage, wavelength: mi.Float64) -> mi.Float:
 def measure_creep_height(passage: Passage) -> mi.Float64:
     """How far [m] above the rib the tangents meet on which a creeping wave comes and goes."""
     epsilon, delta = measure_turn(passage)
+    # The height has a pole at a right angle. This heuristic limit holds it to 1.3 radii.
     half_arc = dr.clip(dr.abs(delta) - epsilon / 2, 0, MOST_CREEP * 0.75)
     return measure_radius(passage) * (1 / dr.cos(half_arc) - 1)

@@ -20,8 +20,8 @@ _Grid = Float64[np.ndarray, "..."]
 
 # With r² = a² + b², the product G·r·(r + 1)·(b + 1) is smooth on the unit square of
 # p = r/(r + 1) and q = b/(b + 1)/p. A table of so many points to a side gives it to 1e-4.
-_POINTS = 129
-_LEAST_RADIUS = 1e-18
+_TABLE_SIDE = 129
+_LEAST_R = 1e-18  # Keeps q finite at r = 0. Its square is still a normal float32.
 
 
 def _integrate(a: _Grid, b: _Grid) -> Complex128[np.ndarray, "..."]:
@@ -38,7 +38,8 @@ def _integrate(a: _Grid, b: _Grid) -> Complex128[np.ndarray, "..."]:
 @cache
 def _tabulate() -> Float64[np.ndarray, "entries 2"]:
     """The real and the imaginary part of that product, flat over [p, q]."""
-    p, q = np.meshgrid(*[np.linspace(0, 1, _POINTS)] * 2, indexing="ij")
+    p, q = np.meshgrid(*[np.linspace(0, 1, _TABLE_SIDE)] * 2, indexing="ij")
+    # At p = 0 and 1 the product is only a limit, so it is taken just inside.
     p = np.clip(p, 2e-5, 1 - 1e-6)
     r = p / (1 - p)
     b = p * q / (1 - p * q)
@@ -54,15 +55,18 @@ class GeneralisedFresnel:
 
     def __call__(self, r: mi.Float, b: mi.Float) -> mi.Array2f:
         """r·G(a, b) as (real, imaginary), for r = √(a² + b²). Unlike G, it is finite at r = 0."""
-        r = dr.maximum(r, _LEAST_RADIUS)
+        r = dr.maximum(r, _LEAST_R)
         p = r / (r + 1)
         q = b / ((b + 1) * p)
         # Bilinear interpolation. The limits keep all four points within the table, even for NaN.
-        down, across = (dr.minimum(x * (_POINTS - 1), _POINTS - 1.001) for x in (p, q))
+        down, across = (dr.minimum(x * (_TABLE_SIDE - 1), _TABLE_SIDE - 1.001) for x in (p, q))
         row = mi.UInt32(dr.detach(down))
         column = mi.UInt32(dr.detach(across))
-        first = dr.minimum(row * _POINTS + column, _POINTS * (_POINTS - 1) - 2)
-        near = [dr.gather(mi.Array2f, self._table, first + k) for k in (0, 1, _POINTS, _POINTS + 1)]
+        first = dr.minimum(row * _TABLE_SIDE + column, _TABLE_SIDE * (_TABLE_SIDE - 1) - 2)
+        near = [
+            dr.gather(mi.Array2f, self._table, first + k)
+            for k in (0, 1, _TABLE_SIDE, _TABLE_SIDE + 1)
+        ]
         upper = dr.lerp(near[0], near[1], across - mi.Float(column))
         lower = dr.lerp(near[2], near[3], across - mi.Float(column))
         return dr.lerp(upper, lower, down - mi.Float(row)) / ((r + 1) * (b + 1))

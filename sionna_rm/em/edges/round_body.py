@@ -21,12 +21,14 @@ from .wave import EdgeMatrices, Encounter
 from .wedge import EdgeView, Tail, compute_facet_share
 
 # A material's impedance is read from its reflection at no less than this grazing angle [rad].
-_LEAST_GRAZING = 0.03
-# Between this ξ and LEAST_XI, Fock's function gives way to the plain reflection.
+# Heuristic: towards zero every material reflects with −1, which tells nothing.
+_IMPEDANCE_GRAZING = 0.03
+# Between this ξ and LEAST_XI, Fock's function gives way to the plain reflection. Heuristic: the
+# blend is wide enough to leave no step, and lies where the two nearly agree.
 _LIT_XI = -2.2
-# A ray that meets a facet at a lesser angle [rad] may seem to come from either side.
-_GRAZING = 0.02
-_FAR = 1e4  # An argument a at which a²·G(a, b) is the plain Fresnel integral.
+# Heuristic: a ray that meets a facet at a lesser angle [rad] may seem to come from either side.
+_EITHER_SIDE = 0.02
+_PLAIN_FRESNEL = 1e4  # An argument a at which a²·G(a, b) is the plain Fresnel integral.
 
 
 def compute_rib_terms(
@@ -49,7 +51,7 @@ def compute_rib_terms(
     is_lit = psi > 0
     xi = -2 * m * dr.select(is_lit, sin_psi, psi)
 
-    grazing = dr.clip(dr.abs(psi), _LEAST_GRAZING, dr.pi / 2)
+    grazing = dr.clip(dr.abs(psi), _IMPEDANCE_GRAZING, dr.pi / 2)
     face = Face(material.slab, grazing, dr.pi - grazing, edge.cos_beta)
     reflection = keep_if(material.is_slab, face.reflection)
 
@@ -57,7 +59,7 @@ def compute_rib_terms(
     a = tail.root_2kl * sin_psi
     r = dr.sqrt(dr.square(a) + dr.square(tail.b))
     knife = tail.scale * mi.Complex2f(*fresnel(r, tail.b)) * (tail.root_2kl * a / r * sin_psi / xi)
-    share = tail.scale * mi.Complex2f(*fresnel(mi.Float(_FAR), tail.b)) * _FAR
+    share = tail.scale * mi.Complex2f(*fresnel(mi.Float(_PLAIN_FRESNEL), tail.b)) * _PLAIN_FRESNEL
     near = dr.clip(xi, LEAST_XI, MOST_XI)
     steepness = m * compute_sine(grazing)
     soft, hard = (
@@ -67,6 +69,8 @@ def compute_rib_terms(
     # In the shadow, the phase is that by which the arc is longer than the way over the rib.
     lag = dr.select(is_lit, near * dr.square(near) / 12, 2 * size * (sin_psi - psi))
     lit_share = dr.clip((xi - _LIT_XI) / (LEAST_XI - _LIT_XI), 0, 1)
+    # So that it ends without a jump, the wave fades over the last unit of ξ and the last ¼ rad of
+    # its creep. Both widths are heuristics.
     fade = dr.clip(dr.minimum(MOST_XI - xi, 4 * (MOST_CREEP + epsilon)), 0, 1)
     fock_weight = _turn(-lag) * (m * fade * (1 - lit_share))
     lit_size = m * dr.sqrt(dr.pi * dr.maximum(-xi, 1e-12)) * lit_share
@@ -118,6 +122,6 @@ def weigh_round_facets(context: Context, path: Unfolded) -> mi.Float:
         outer_side, roughness = take(tables, step.triangle)
         sine = -outer_side * mi.Float(dr.dot(direction, step.normal))
         share = compute_facet_share(roughness / mi.Float(geometry.wavelength), sine)
-        is_from_outside = (outer_side != 0) & (sine > -_GRAZING)
+        is_from_outside = (outer_side != 0) & (sine > -_EITHER_SIDE)
         weight *= dr.select(step.is_reflection & is_from_outside, share, 1.0)
     return weight

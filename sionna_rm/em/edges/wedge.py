@@ -24,10 +24,11 @@ from ..jones import IDENTITY, Matrix, keep_if, to_sionnas_bases
 from ..slab import Face, Slab, compute_transmission
 
 # At a grazing angle of zero even a conductor reflects with −1. A wave that runs along a face of
-# some wavelengths meets it at about this angle [rad].
-_LEAST_GRAZING = 0.05
+# some wavelengths meets it at about this angle [rad], which is a heuristic.
+_GRAZING_ALONG_FACE = 0.05
 _LEAST_ANGLE = 1e-15  # rad. It keeps a quotient of two zeros at its limit.
-# A ray runs along a face if it leaves the face's plane by less than this [m], plus this slope.
+# A ray runs along a face if it leaves the face's plane by less than this [m], plus this slope. Both
+# are heuristic allowances for the rounding of the face's vertices.
 _ON_FACE = 2e-4
 _ON_FACE_SLOPE = 1e-3
 
@@ -40,6 +41,7 @@ BOUNDARIES = ((0, 1), (0, 1), (2,), (3,))
 THROUGH = 1  # The place of −T among them.
 
 # A surface is smooth up to this roughness × sin ψ [wavelengths], and has facets from twice that on.
+# Heuristic: up to here, a facet changes a reflection's phase by less than 0.2 rad.
 SMOOTH = 0.12
 NO_FACET = 1e12
 
@@ -76,7 +78,7 @@ class Allowance:
         spare_steps = dr.maximum(dr.opaque(mi.Int32, options.max_depth) - mi.Int32(steps), 0)
         reflects = dr.opaque(mi.Bool, options.specular_reflection or not options.is_full)
         refracts = dr.opaque(mi.Bool, options.refraction)
-        return cls(spare_steps, reflects, refracts, _LEAST_GRAZING if options.is_full else 0.0)
+        return cls(spare_steps, reflects, refracts, _GRAZING_ALONG_FACE if options.is_full else 0.0)
 
 
 class EdgeView:

@@ -15,8 +15,9 @@ from .matlab import convert_to_matlab
 from .settings import DatasetStudy, Vectors
 from .study import Dataset
 
-_DYNAMIC_RANGE_DB = 60
-_MOST_SHOWN = 200_000
+# Choices of style: a wider range washes out the colours, and more dots only cover each other.
+_MAP_RANGE_DB = 60
+_MOST_USERS_SHOWN = 200_000
 
 
 def run_dataset(flags: Flags) -> None:
@@ -56,7 +57,7 @@ def _draw_map(dataset: Dataset) -> Figure:
     half_width = 0.55 * max(np.ptp(points, axis=0).max(), 10.0)
     x_limits, y_limits = middle[:, None] + [-half_width, half_width]
 
-    shown = np.random.default_rng(0).permutation(len(users))[:_MOST_SHOWN]
+    shown = np.random.default_rng(0).permutation(len(users))[:_MOST_USERS_SHOWN]
     x, y, _ = users[shown].T
     gain = np.fmax.reduce(read_per_link(dataset.path, "path_gain")[shown], axis=1)
     area = float(np.clip(60_000 / len(shown), 1, 60))
@@ -67,7 +68,7 @@ def _draw_map(dataset: Dataset) -> Figure:
     reached = gain > 0
     if reached.any():
         decibels = 10 * np.log10(gain[reached])
-        least = max(decibels.min(), decibels.max() - _DYNAMIC_RANGE_DB)
+        least = max(decibels.min(), decibels.max() - _MAP_RANGE_DB)
         dots = ax.scatter(x[reached], y[reached], s=area, c=decibels, vmin=least, linewidths=0)
         label = "Path gain [dB]" + (" from the strongest transmitter" if len(tx) > 1 else "")
         extend = "min" if least > decibels.min() else "neither"

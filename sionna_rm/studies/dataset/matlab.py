@@ -7,11 +7,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ...formats.results import AXES, Block, Streamed, write_results
+from ...formats.results import AXES, VALUES_PER_BLOCK, Block, Streamed, write_results
 from ...kernels.backend import make_slices
 from ..shared.settings import name_device
 
-_VALUES_PER_BLOCK = 2**23
 _AS_THEY_ARE = ["frequencies", "times", "settings"]
 _AS_THEY_ARE += [f"rx_{x}" for x in ("positions", "orientations", "velocities", "antennas")]
 _AS_THEY_ARE += [f"tx_{x}" for x in ("positions", "orientations", "antennas")]
@@ -23,7 +22,7 @@ def convert_to_matlab(source: Path, target: Path) -> None:
         groups = [file[f"transmitters/{index}"] for index in range(len(file["transmitters"]))]
         receivers, rx_antennas, tx_antennas, subcarriers = file["h"].shape
         shape = receivers, rx_antennas, len(groups), tx_antennas, 1, subcarriers
-        runs = make_slices(receivers, _VALUES_PER_BLOCK // prod(shape[1:]))
+        runs = make_slices(receivers, VALUES_PER_BLOCK // prod(shape[1:]))
 
         def read_responses() -> Iterator[Block]:
             for rows in runs:

@@ -21,9 +21,11 @@ from ..shared.units import Count, Length, Metres, Orientation, Point
 Vectors = Float64[np.ndarray, "points 3"]
 GroundPoints = Float64[np.ndarray, "points 2"]  # (x, y), m
 Columns = dict[str, Float64[np.ndarray, " receivers"]]  # Some of `COLUMNS`, and "time".
-_MOST_RECEIVERS = 10**7
+# Heuristic: more are likely a slip of a unit, and their positions alone would pass 240 MB.
+_MOST_USERS = 10**7
 _SOURCES = ("receivers", "positions", "grid", "outdoors", "track")
-# Fixed, not taken from the free memory, so that a run that goes on has the same jobs.
+# Fixed, not taken from the free memory, so that a run that goes on has the same jobs. Heuristics:
+# larger jobs share more of their set-up, but lose more work when a run stops.
 _BYTES_PER_JOB = 2**27
 _MOST_LINKS_PER_JOB = 4096
 
@@ -63,7 +65,7 @@ def _check_ascending(span: tuple[float, float]) -> tuple[float, float]:
 
 def _count_points(length: float, step: float) -> int:
     """How many points `step` apart fit into `length`, or just too many."""
-    return int(min(length / step + 1e-9, _MOST_RECEIVERS)) + 1
+    return int(min(length / step + 1e-9, _MOST_USERS)) + 1
 
 
 Span = Annotated[tuple[Metres, Metres], AfterValidator(_check_ascending)]
@@ -79,8 +81,8 @@ class Grid(Section):
 
     @model_validator(mode="after")
     def _check_count(self) -> Self:
-        if self.count > _MOST_RECEIVERS:
-            raise ValueError(f"the grid has more than {_MOST_RECEIVERS:,} points")
+        if self.count > _MOST_USERS:
+            raise ValueError(f"the grid has more than {_MOST_USERS:,} points")
         return self
 
     @property
@@ -99,7 +101,7 @@ class Grid(Section):
 class Outdoors(Section):
     """Users on open ground: in a rectangle, or within a level `distance` of any transmitter."""
 
-    count: Annotated[Count, Field(le=_MOST_RECEIVERS)]
+    count: Annotated[Count, Field(le=_MOST_USERS)]
     seed: units.Whole = 0
     height: Length = 1.5
     x: Span | None = None
@@ -138,8 +140,8 @@ class Track(Section):
     def _check_count(self) -> Self:
         if not norm(np.diff(self.waypoints, axis=0)).any():
             raise ValueError("the waypoints are all the same point")
-        if self.count > _MOST_RECEIVERS:
-            raise ValueError(f"the track has more than {_MOST_RECEIVERS:,} samples")
+        if self.count > _MOST_USERS:
+            raise ValueError(f"the track has more than {_MOST_USERS:,} samples")
         return self
 
     @property
@@ -278,6 +280,6 @@ class DatasetStudy(ArrayStudy):
     @property
     def job_size(self) -> int:
         """Receivers per job."""
-        bytes_per_link = 8 * prod(self.make_layout(_MOST_RECEIVERS).shape[1:])
+        bytes_per_link = 8 * prod(self.make_layout(_MOST_USERS).shape[1:])
         links = min(_MOST_LINKS_PER_JOB, _BYTES_PER_JOB // bytes_per_link)
         return self.receivers_per_job or max(1, links // len(self.all_transmitters))

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 
 # What a point takes while it is served, for each pair of antennas: a gain for each of its paths.
 _BYTES_PER_SOLVED_PAIR = 512
-_BYTES_PER_PAIR = 32  # Where pairs share their gains.
+_BYTES_PER_SHARED_PAIR = 32  # Where pairs share their gains.
+# Heuristic: larger chunks share more work, but report their progress less often.
 _MOST_POINTS = 2**14
 _CARRIER = np.zeros(1)
 
@@ -104,7 +105,7 @@ def focus_map(
         require_room("The map", batch * len(flat), 4, advice, host_only=True)
         power = np.empty((batch, len(flat)), np.float32)
         antennas = context.make_receivers(flat[0], None, None).antennas
-        per_pair = _BYTES_PER_SOLVED_PAIR if chosen.solves_each_pair else _BYTES_PER_PAIR
+        per_pair = _BYTES_PER_SOLVED_PAIR if chosen.solves_each_pair else _BYTES_PER_SHARED_PAIR
         fitting = int(options.memory_budget // (antennas * (widest * per_pair + 32 * batch)))
         for chunk in track("points", make_slices(len(flat), min(_MOST_POINTS, fitting))):
             # Warnings name a point by its place in the whole map.

@@ -18,7 +18,7 @@ from ...pipeline import compute_channel
 from ..launch import Launch
 
 # A leg holds two complex gains for each cell and path. Few links have fewer paths than this.
-_BYTES_PER_PAIR = 8 * 4
+_BYTES_PER_LEG_PAIR = 8 * 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,7 @@ class RIS:
     def _make_cells(self, wavelength: float) -> Terminals:
         """The cells as one device with two polarisations, whose elements go row by row."""
         cells = self.num_rows * self.num_cols
+        # A rough allowance in bytes for a cell's position in its several frames.
         require_room("The surface", cells, 400, "Use fewer cells.", host_only=True)
         height, width = np.asarray(self.spacing)
         down = (np.arange(self.num_rows) - (self.num_rows - 1) / 2) * height * wavelength
@@ -100,7 +101,7 @@ class SurfaceLegs:
         what = f"The paths from {self.cells.elements:,} cells to {len(devices):,} devices"
         pairs = len(devices) * devices.polarisations * self.cells.antennas
         advice = "Serve fewer at a time with cascade.at(scene, positions), or use focus_map."
-        require_room(what, pairs, _BYTES_PER_PAIR, advice)
+        require_room(what, pairs, _BYTES_PER_LEG_PAIR, advice)
         model = model or make_model("replay")
         terms = []
         for array, numbers in scenes.group_by_array(devices, context.snapshot.arrays):
