@@ -134,6 +134,7 @@ class Options:
         check_displacements(moves, self.estimator)
         values["displacements"] = moves
         values["memory_budget"] = checks.as_positive("memory_budget", self.memory_budget)
+        # A smaller number was most likely meant in MB or GB.
         if self.memory_budget < 1e6:
             raise ValueError(f"memory_budget is in bytes: {self.memory_budget:g} is under 1 MB")
         values["tolerance"] = checks.as_number("tolerance", self.tolerance)
@@ -198,6 +199,7 @@ class Options:
 
         It is a power of two, since Dr.Jit rounds the size of every array up to one.
         """
+        # A path's ends take as much as five steps: see _BYTES_PER_STEP.
         fitting = int(self.memory_budget // (_BYTES_PER_STEP * (self.depth + 5)))
         return 1 << (max(1, fitting).bit_length() - 1)
 

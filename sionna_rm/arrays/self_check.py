@@ -17,8 +17,10 @@ from .diffuse.solving import solve_diffuse_elements
 from .placement import Placement
 from .replay.sampling import Responses, respond, sample_elements, solve_sample
 
+# Heuristic: at −10 dB a model's error is a third of the channel's amplitude.
 _WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
-# All links together are solved at about so many pairs, within these limits for one link.
+# All links together are solved at about so many pairs, within these limits for one link. They are
+# heuristics that trade the check's time against the spread of its estimate.
 _TOTAL_PAIRS = 2**14
 _FEWEST_PAIRS = 16
 _MOST_PAIRS = 16**2

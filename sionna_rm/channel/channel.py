@@ -499,6 +499,7 @@ class Channel:
         def compute_delay(pairs: PairTerms, _: int) -> list[jit.Float64]:
             beyond = pairs.length - take(origins, pairs.link)
             # The first path has exactly zero delay, however its length was rounded.
+            # A nanometre is far above float64's rounding, and far below any wavelength.
             return [dr.select(beyond < 1e-9, 0.0, beyond / speed_of_light)]
 
         return self._tabulate("tau", -1.0, compute_delay, reverse=reverse)

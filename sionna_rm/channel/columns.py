@@ -23,7 +23,8 @@ Complex = tuple["jit.Float", "jit.Float"]  # The real and the imaginary part.
 # For each column in turn, a real weight and a complex value. Their product is added to it.
 Contributions = Iterator[tuple["jit.Float | float", Complex]]
 Adder = Callable[["jit.Array2f", Real, Real], Contributions]  # Takes g, φ and d.
-# How far, in cycles, a grid may stray from uniform and still use the recurrence.
+# How far, in cycles, a grid may stray from uniform and still use the recurrence. That phase error
+# is an NMSE of (2π × 5e-5)² = 1e-7.
 _UNIFORM_ENOUGH = 5e-5
 # Several recurrences are interleaved, since a single one would wait on its own results.
 _CHAINS = 4

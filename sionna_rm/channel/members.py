@@ -22,7 +22,7 @@ from .terminals import ENDS, Links
 from .terms import ElementOffsets, PatchBatch, Terms, split_into_batches
 
 PerPatch = Float64[np.ndarray, " patches"]
-# Lengths are written out before they are reduced, so only so many go at a time.
+# Lengths are written out before they are reduced, so only so many go at a time: 32 MiB of them.
 _LENGTHS_PER_BATCH = 2**22
 
 
@@ -239,6 +239,7 @@ def _bound_shortest(batch: PatchBatch) -> Float64[np.ndarray, "2 patches"]:
         along += download(dr.block_reduce(dr.ReduceOp.Min, x + zeros, size), count)
         widest = dr.block_reduce(dr.ReduceOp.Max, y * y + z * z + zeros, size)
         across += np.sqrt(download(widest, count))
+    # In m, for rounding. The bounds leave out detours, for which 10 cm is a heuristic allowance.
     slack = 1e-9 if batch.terms.detours is None else 0.1
     return np.stack([along - slack, np.hypot(along, across) + slack])
 

@@ -181,6 +181,7 @@ def _is_offered(
     kind = dr.reinterpret_array(mi.UInt32, hit.dp_du.z)
     query = mi.BSDFContext(mi.TransportMode.Importance, 0, request.component | NO_JONES_MATRIX)
     is_offered = mi.Bool(False)
+    # A material picks a kind by where the draw falls, so both ends and the middle are tried.
     for draw in (1e-4, 0.5, 1 - 1e-4):
         copy = mi.SurfaceInteraction3f(hit)
         sample, _ = material.sample(query, copy, mi.Float(draw), mi.Point2f(0.5), active)

@@ -108,4 +108,5 @@ def bound_slab_transmittance(
     |T|² ≤ 1 / sinh² α.
     """
     alpha = -2 * np.pi * thickness * np.sqrt(permittivity).imag
+    # Below α = 0.88 the bound is 1 anyway. At 40 it is 7e-35, which float32 still holds.
     return np.minimum(np.sinh(np.clip(alpha, 0.1, 40)) ** -2, 1)

@@ -35,9 +35,11 @@ _PHASE_SIGNS = {
     LAGGING: "include propagation, as exp(−j2πfτ)",
     LEADING: "include propagation, as exp(+j2πfτ)",
 }
-# So many distinct direct paths tell the signs apart, and agree this well with the right one.
+# So many distinct direct paths tell the signs apart, and agree this well with the right one. Eight
+# random phases reach that agreement less than once in a thousand times.
 _FEWEST_DIRECT_PATHS = 8
 _AGREEMENT = 0.9
+# A tenth of the relative difference between the speeds in air and in vacuum.
 _SAME_SPEED = 3e-5
 # float32 holds any code of this many digits.
 EXACT_DIGITS = 7
@@ -125,6 +127,7 @@ def choose_speed(speeds: PathScalars) -> float:
     measured = float(np.median(speeds)) if len(speeds) else speed_of_light
     if abs(measured / SPEED_IN_AIR - 1) < _SAME_SPEED:
         return SPEED_IN_AIR
+    # Rounding c to 3e8 m/s is off by 0.07%. Heuristic: beyond 0.5% the file is at fault.
     return measured if _SAME_SPEED < abs(measured / speed_of_light - 1) < 0.005 else speed_of_light
 
 

@@ -187,6 +187,7 @@ def _measure_speed(records: list[PathRecord]) -> float:
     usable = [path for path in records if path.delay and "DS" not in path.interactions]
     speeds = [norm(np.diff(path.points, axis=0)).sum() / path.delay for path in usable]
     speed = float(np.median(speeds)) if speeds else speed_of_light
+    # Heuristic: no tracer's speed of light is 1% off, and any wrong unit is off by far more.
     if abs(speed / speed_of_light - 1) > 0.01:
         raise ValueError(
             f"routes and delays imply a speed of {speed:.4g} m/s. Coordinates must be in metres."

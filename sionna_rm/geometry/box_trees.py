@@ -17,9 +17,10 @@ Points = Float[np.ndarray, "points 3"]
 Boxes = Float[np.ndarray, "2 3 boxes"]  # m, the low corners and the high ones
 Meets: TypeAlias = "Callable[[jit.UInt32, jit.Array3f64, jit.Array3f64], jit.Bool]"
 
+# Heuristic: each level costs a kernel launch, and each child a lane.
 _BRANCHING = 16
 _GAP = -1
-_MOST_CHANGED = 0.25  # A `SceneTree` is sorted anew above this share.
+_MOST_CHANGED = 0.25  # Heuristic: above this share, a `SceneTree` is worth sorting anew.
 
 
 def order_spatially(points: Points, smallest: int = _BRANCHING) -> Int[np.ndarray, " points"]:

@@ -19,7 +19,8 @@ from .wedges import TINY
 
 Interval = tuple[mi.Float64, mi.Float64]  # The least and the most.
 
-# Covers the clearance of an edge, and the ties and pins of the test of visibility [m].
+# Covers the clearance of an edge, and the ties and pins of the test of visibility [m]. The fifth
+# beyond a mirror's flatness is the 1 mm of that clearance.
 SLACK = 1.2 * FLATNESS
 
 
@@ -136,6 +137,7 @@ class Bundle(Unfolded):
         self.regular &= regular | ~self.surfaces.diffracts
         low = dr.maximum(low, 0)
         high = dr.minimum(high, wedge.length)
+        # Half of the stretch, plus a heuristic margin of up to 1 cm.
         self.edge_radius = dr.maximum(high - low, 0) / 2 + dr.minimum(dr.minimum(*self.radii), 0.01)
         return (low + high) / 2
 

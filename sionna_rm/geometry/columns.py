@@ -15,8 +15,10 @@ from .mirrors import Corners, cross_sides
 from .ribs import SHARPEST_BEND, Ribs, is_round
 from .welding import Seams, label_components, sum_by_label
 
+# Bends below SHARPEST_BEND take eight facets to close a ring, and each has two triangles.
 _FEWEST_TRIANGLES = 16
 # A rib's radius is the mean over at least this angle [rad] to each side, which evens out rounding.
+# Heuristic: a wider angle would blur a real change of curvature.
 _SMOOTHING = 0.1
 
 
@@ -36,6 +38,7 @@ class Column:
         radius = self.ribs.radius
         widths = np.sqrt(self.ribs.roughness * radius)
         # A flat side between rounded corners has a huge radius, and is no facet of a curve.
+        # Heuristic: a true curve's radius varies by up to a factor of four.
         return bool(is_round(widths, np.minimum(radius, 4 * radius.min()), wavelength).all())
 
     @classmethod
@@ -50,7 +53,7 @@ class Column:
         low = local[:, 2].min()
         length = local[:, 2].max() - low
 
-        # Points that differ only by their rounding lie on one rib.
+        # Points that differ only by their rounding, of eight float32 steps, lie on one rib.
         rounding = 1e-6 * (np.abs(points).max() + 1)
         order = np.argsort(np.angle(section))
         begins = np.abs(section[order] - np.roll(section[order], 1)) > rounding
@@ -66,8 +69,10 @@ class Column:
         chords = np.roll(outline, -1) - outline
         widths = np.abs(chords)
         bends = np.angle(chords / np.roll(chords, 1))
+        # Bend × width is a second difference of three points, and so has four times their rounding.
         is_convex = (bends * widths > -4 * rounding).all() and bends.max() < SHARPEST_BEND
         area = norm(cross_sides(corners[triangles])).sum() / 2
+        # The facets must fill the prism's mantle, to within a heuristic 2%.
         if not is_convex or abs(area / (widths.sum() * length) - 1) > 0.02:
             return None
 
@@ -105,6 +110,7 @@ class Column:
 
 def is_prism(spread: Float64[np.ndarray, "n 3"]) -> Bool[np.ndarray, " n"]:
     """From the rising eigenvalues of Σ area·n·nᵀ. The least is zero if the normals fill a plane."""
+    # Heuristic: they may leave it by about 0.01 rad, the root of this ratio.
     return spread[:, 0] < 1e-4 * spread[:, 2]
 
 
@@ -117,6 +123,7 @@ def find_columns(corners: Corners, seams: Seams) -> list[Column]:
     spread = sum_by_label(surface, outer(across, unit(across)))
     large = np.flatnonzero(np.bincount(surface) >= _FEWEST_TRIANGLES)
     values, vectors = np.linalg.eigh(spread[large])
+    # Heuristic: normals that spread by less than about 0.14 rad within that plane are a wall's.
     may_be_column = is_prism(values) & (values[:, 1] > 0.02 * values[:, 2])
 
     order = np.argsort(surface, kind="stable")

@@ -18,6 +18,7 @@ from .wedges import Wedge
 # Sionna looks for edges from a point this far above a ray's hit and this far beside it [m].
 _VIEW_HEIGHT = 5e-3
 _VIEW_SHIFT = 0.1
+# Sionna's EPSILON_FLOAT, 100 × 2⁻²⁴, with which it orients a wedge's normals [m].
 _ON_THE_PLANE = 6e-6
 _SIDES_AT_A_TIME = 2**15  # They take 16 MB.
 
@@ -185,6 +186,7 @@ class _Seams(Batch):
         other_width = norm(np.cross(other_apex - other_start, unit(other_end - other_start)))
         lever = np.maximum(width, other_width) + _VIEW_SHIFT
         bend = norm(first - second) * (length > 0) * (width > 0)
+        # This is far above the float64 rounding of two equal normals.
         is_bent = bend > 1e-9
         wedges = Wedges(origin, direction, length, first, second, free)[is_bent]
         wedges = Wedges(*map(np.asfortranarray, wedges.columns()))  # As in `Mirrors`.

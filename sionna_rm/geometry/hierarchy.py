@@ -25,6 +25,7 @@ _REACH = 4
 # of triangles, each round would otherwise join a single pair.
 _JITTER = 0.1
 # The tree of the meshes that stand still is built anew once this share of it is out of date.
+# Heuristic: it trades the time of a rebuild against slower searches.
 _MOST_STALE = 0.25
 
 

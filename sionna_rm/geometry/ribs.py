@@ -17,7 +17,7 @@ SHARPEST_BEND = 0.85
 # Fock's theory needs a circumference of a few wavelengths.
 _LEAST_CIRCUMFERENCE = 2.0
 # In wavelengths, for a facet's width × bend². Above it, the next edge lies outside an edge's
-# transition region, and the two diffract one after the other.
+# transition region, and the two diffract one after the other. The exact value is a heuristic.
 _COARSEST = 1.5
 
 
@@ -40,6 +40,7 @@ class Ribs(Batch):
     @property
     def is_saddle(self) -> Bool[np.ndarray, " ribs"]:
         """Whether the Gaussian curvature is clearly negative."""
+        # In units of 1/radius², where a sphere has 1. The heuristic margin is for a mesh's noise.
         return self.bow * self.radius - (self.twist * self.radius) ** 2 < -0.05
 
     @classmethod

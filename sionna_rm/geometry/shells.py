@@ -17,8 +17,11 @@ from .mirrors import Corners, cross_sides
 from .ribs import SHARPEST_BEND, Ribs, is_round
 from .welding import Seams, label_components, measure_bends, sum_by_label
 
+# Heuristic: fewer facets are a chamfer, and show no curvature to read.
 _FEWEST_FACETS = 4
+# Heuristic: a polygon with this mean bend has 25 sides. A coarser one does better with sharp edges.
 COARSE_BEND = 0.25  # rad
+# Heuristic: each pass evens out more of an irregular mesh, and blurs real changes of curvature.
 _SMOOTHING_PASSES = 2
 
 
@@ -104,6 +107,7 @@ class ShellFinder:
         self._sides = np.sign(dot(outwards, facets.normal[self._pairs]))
         self._widths = facets.measure_widths(self._pairs, wedges)
         # A flat face beside a rounded corner is held to the corner's radius, and so is no facet.
+        # Heuristic: 1.5 lets a true curve's facet be twice as wide as the next.
         arc = np.minimum(self._widths.mean(axis=0), 1.5 * self._widths.min(axis=0))
         self._radii = arc / self._bends
 
@@ -192,8 +196,9 @@ class ShellFinder:
         local = axes @ tensor @ axes.mT
         # The neighbours' planes are tilted against this one, which must not flatten the surface.
         whole, in_plane = (np.trace(each, axis1=1, axis2=2) for each in (tensor, local))
+        # The limit of the correction is a heuristic.
         local *= np.clip(whole / np.maximum(in_plane, 1e-30), 1, 1.3)[:, None, None]
-        # On a saddle the mean can vanish, though the rib itself is bent.
+        # On a saddle the mean can vanish, though the rib itself is bent. A tenth is a heuristic.
         least = 0.1 * (self._bends / self._widths.max(axis=0))[is_rib]
 
         ribs = Ribs.make_zeros(len(wedges))

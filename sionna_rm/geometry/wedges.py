@@ -10,10 +10,12 @@ import drjit as dr
 
 from ..kernels.backend import jit, normalise
 
+# Keeps a quotient finite. It is far below any length or power, and still a normal float32.
 TINY = 1e-30
 # Round coordinates put Keller's point exactly on a corner. Taking it to lie this far [m] further
 # along settles the tie alike for the edge's wave and the corner's.
 _CORNER_NUDGE = 1e-6
+# They leave a millionth of the edge, over which one secant step finishes the search.
 _BISECTIONS = 20
 
 

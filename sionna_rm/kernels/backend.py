@@ -32,6 +32,7 @@ from .._llvm import require_working_llvm
 from ..optics.batch import HASH_MULTIPLIER
 
 Arrays = Any  # One of Dr.Jit's arrays, which are untyped, or a list or dataclass of them.
+# A multiple of the size of any SIMD packet.
 _ALIGNMENT = 256  # bytes
 _SMALL_ANGLE = 0.5  # rad. Up to here, four terms of the sine's series are good to 1e-8.
 

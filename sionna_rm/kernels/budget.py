@@ -12,9 +12,11 @@ import psutil
 _MOST_VALUES = 2**30
 # Leaves room for one working copy.
 _USABLE_SHARE = 0.5
+# Heuristic: for less, it is not worth asking the system for its free memory.
 _ALWAYS_FITS = 2**24  # bytes
 # Of the working memory. A stage takes up to 0.6 of it: see `Options.lanes`.
 _SPARE_SHARE = 0.25
+# Heuristic: with fewer pairs, the spare memory is too small to be worth allocating again.
 _MANY_PAIRS = 2**22
 _PROCESS = Path("/proc/self")
 # By file system: the limit, the usage, and the part of it that the kernel can drop.

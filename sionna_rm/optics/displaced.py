@@ -22,10 +22,12 @@ Equations = Float64[np.ndarray, "paths equations"]
 # What `Edges.from_unknowns` reads: two azimuths about the path, a distance and a slant.
 Unknowns = Float64[np.ndarray, "paths 4"]
 
+# Heuristics: a smaller move is rounding, and after a larger one the link has other paths.
 _NO_MOVE = 1e-9  # m
 _FARTHEST_MOVE = 10.0  # m
+# Heuristic: the fit starts from a close guess, and has at most four unknowns.
 _GAUSS_NEWTON_STEPS = 8
-# A model with more parameters must shrink the residual by this factor to be believed.
+# Heuristic: a model with more parameters must shrink the residual by this factor to be believed.
 _CONVINCING = 0.1
 
 
@@ -95,6 +97,7 @@ def check_displacements(moves: Float[np.ndarray, "*pairs 2 3"], estimator: str) 
             f"A displaced pair is {distances.max():.3g} m from the reference pair, too far to "
             "follow its paths. Are these the same link?"
         )
+    # Heuristic: moves within a thousandth of their size of one line lie on that line.
     negligible = np.maximum(_NO_MOVE, 1e-3 * distances.max(axis=0))
     if np.linalg.matrix_rank(moves.swapaxes(0, 1), tol=negligible).max() < 2:
         raise ValueError(
@@ -224,11 +227,13 @@ def _fit_mirrors(observed: Observations, use_angles: bool) -> tuple[Rolls, PathM
         rolls.append(np.einsum("pk,kij->pij", cos_sin, basis))
         misfits.append(norm(apply(design, cos_sin) - measured))
         largest, smallest = np.linalg.svd(design, compute_uv=False).T
+        # Past this condition number, float64 leaves the solution fewer than seven digits.
         is_identified &= smallest > 1e-9 * largest
     if use_angles:
         # If the offsets all lie along one line across the path, both signs of s fit them.
         difference = (rolls[0] - rolls[1])[:, None]
         gap = _frobenius(apply(difference, a_t)) + _frobenius(apply(difference.mT, a_r))
+        # Heuristic: rolls whose predictions agree to a thousandth cannot be told apart.
         is_identified = gap > 1e-3 * (_frobenius(a_r) + _frobenius(a_t))
     roll = np.where((misfits[0] <= misfits[1])[:, None, None], *rolls)
     rx_residual = _frobenius(apply(roll[:, None], a_t) - rolled_a_t)
@@ -246,6 +251,7 @@ def _fit_edges(observed: Observations, mirror_residual: PathScalars) -> tuple[Ed
     is_oblique = oblique_residual < _CONVINCING * square_residual
     unknowns = np.where(is_oblique[:, None], oblique, square)
     residual = np.where(is_oblique, oblique_residual, square_residual)
+    # Heuristic: a smaller residual may come from the tracer's rounding alone.
     mirror_fails = mirror_residual > 1e-4 * _frobenius(observed.offsets).sum(axis=0)
     edge_fits = (observed.is_matched.sum(axis=1) >= 2) & (residual < _CONVINCING * mirror_residual)
     return Edges.from_unknowns(unknowns, observed.length), mirror_fails & edge_fits

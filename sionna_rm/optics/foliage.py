@@ -10,6 +10,7 @@ from . import checks
 from .geometry import PathScalars, Scalars, Vectors, norm, rotation_matrix
 
 Lines = Float[np.ndarray, "paths points 3"]  # m, from the transmitter to the receiver
+# The range of Weissberger's model, in Hz and m.
 _MIN_FREQUENCY = 230e6
 _MAX_FREQUENCY = 95e9
 _MAX_DEPTH = 400.0
@@ -77,6 +78,7 @@ def measure_depth(volumes: Sequence[Foliage], lines: Lines) -> PathScalars:
     starts = lines[:, :-1].reshape(-1, 3)
     legs = np.diff(lines, axis=1).reshape(-1, 3)
     share_inside = np.zeros(len(starts))
+    # A million pairs of a leg and a volume bound the working memory.
     batch_size = max(1, 2**20 // len(volumes))
     for first in range(0, len(starts), batch_size):
         rows = slice(first, first + batch_size)

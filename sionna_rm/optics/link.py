@@ -86,6 +86,7 @@ class Link:
             checks.as_finite(name, fields[name] if len(self) else np.nan_to_num(fields[name]), 3)
         for name in ("departure", "arrival"):
             vectors = checks.as_finite(name, fields[name], len(self), 3)
+            # This admits components that were rounded to three decimals.
             if (np.abs(norm(vectors) - 1) > 1e-3).any():
                 raise ValueError(f"{name} must hold unit vectors")
             fields[name] = unit(vectors)
@@ -163,6 +164,7 @@ def _read_angles(name: str, angles: ArrayLike, convention: str) -> PathVectors:
     """Turn pairs of a "zenith" or "elevation" and an azimuth [rad] into unit vectors."""
     tilt, azimuth = checks.as_finite(name, angles, None, 2).T
     zenith = tilt if convention == "zenith" else np.pi / 2 - tilt
+    # The limits are π/2 and 2π, with room for rounding.
     if (np.abs(zenith - np.pi / 2) > np.pi / 2 + 1e-6).any() or (np.abs(azimuth) > 6.3).any():
         other = "elevation" if convention == "zenith" else "zenith"
         in_degrees = max(np.abs(tilt).max(), np.abs(azimuth).max()) > 6.3

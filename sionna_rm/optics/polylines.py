@@ -20,6 +20,7 @@ Ends = Float[np.ndarray, "*paths 3"]  # m, with one point if all paths share it
 
 DIFFRACTION_CODES = ("D", "d")
 FOLIAGE_CODES = ("F", "X")
+# Heuristic: printed vertices can bend a straight line by less, and few reflections are so grazing.
 SMALLEST_BEND = np.radians(1)
 
 

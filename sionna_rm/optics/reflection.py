@@ -12,6 +12,7 @@ from .cautions import warn_inaccurate
 from .geometry import Tensor, apply, look_frame, to_zenith_azimuth
 from .wavefronts import Shape, Wavefronts
 
+# Each working array then takes 16 MiB in complex128.
 _TERMS_PER_STEP = 2**20
 COINCIDENT = "A receiver point coincides with a transmitter point or its image"
 

@@ -12,7 +12,7 @@ Integers = Any
 Mask = Any
 
 NO_STEP = 0  # The code that fills the places after a path's last step.
-_KINDS = 16
+_KINDS = 16  # A kind takes four bits.
 # A step at an edge adds one of these to its kind if the path runs over that end of the edge.
 OVER_START = 1
 OVER_END = 2

@@ -24,6 +24,7 @@ _Lines = Float32[np.ndarray, "paths depth+2 3"]  # m: source, vertices, then the
 # Sionna accepts a mirror whose image lies within 1 cm of the intended one, so two routes over
 # almost coplanar triangles can end up as the same path, this far apart [m].
 _SAME_PATH = 0.02
+# Heuristic: two edges [m] within the 1 mm by which Sionna's rays clear them are one.
 _SAME_EDGE = 1e-3
 
 

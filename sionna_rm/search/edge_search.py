@@ -27,6 +27,7 @@ from .culling import may_meet_mirrors
 from .nearby import Values, bound_detour, estimate_share, find_nearby_edges
 from .proposals import Mask, Prober, Proposals, upload_steps
 
+# These limits are heuristics that trade the search's time against the waves that it misses.
 # A wave with less than this share of its link's power is not looked for.
 _FLOOR = 2e-5
 # Nor is an edge that lengthens a path by more wavelengths, however weak the link is.
@@ -203,6 +204,7 @@ class EdgeSearch:
         for end, radius in zip((passage.target, passage.source), self.prober.radii, strict=True):
             _, rho = passage.wedge.project(end)
             distance = dr.select(rib.is_straight, rho, dr.norm(end - rib.first_middle))
+            # The angle that the array spans from the rib, with a heuristic margin of a tenth.
             spread += dr.safe_asin(dr.opaque(mi.Float64, 1.1 * radius + SLACK) / distance)
         first, second = measure_facet_tilts(passage)
         epsilon, _ = measure_turn(passage)
@@ -270,6 +272,7 @@ class EdgeSearch:
         passage = Passage(wedge, path.before_edge, path.after_edge, along)
         beyond_rim = dr.cross(wedge.direction, wedge.first_normal) * EDGE_CLEARANCE
         clearance = dr.select(wedge.free, beyond_rim, compute_edge_clearance(passage))
+        # Heuristic: at three clearances, the halves stay well clear of the edge's own faces.
         point = passage.point + clearance * 3
 
         is_edge = Step.unpack(singles.steps).is_edge

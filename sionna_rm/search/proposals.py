@@ -35,7 +35,8 @@ from .probes import find_seen, look_at_pairs, measure_path_powers
 
 Mask = Bool[np.ndarray, " paths"]
 
-# Beside the pairs of anchors, routes are tried at so many element pairs.
+# Beside the pairs of anchors, routes are tried at so many element pairs. Both counts are
+# heuristics: more pairs miss fewer routes, and every proposal pays for each.
 _DRAWN = 24
 _MOST_ANCHORS = 5
 

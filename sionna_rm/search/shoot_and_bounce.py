@@ -21,8 +21,10 @@ from .keller_cones import Arrivals, AtEdges, leave_edges, meet_edges
 from .rays import Rays, RouteList, RouteSoFar, project_hit, seed_random
 
 # After so many splits only a ray that has always done the same splits again. Others toss a coin.
+# Heuristic: each full split doubles the rays.
 _FULL_SPLITS = 2
-# From so many rays on, neighbours meet the same triangles, and are best traced as packets.
+# Heuristic: from so many rays on, neighbours meet the same triangles, and are best traced as
+# packets.
 _DENSE = 200_000
 _REFLECTED_AND_REFRACTED = Interaction.REFLECTION | Interaction.REFRACTION
 

@@ -19,6 +19,7 @@ from .jobs import Job, Result, describe_software, execute
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+# Heuristics: time for a busy scheduler to answer, and enough spare jobs that no worker idles.
 _CONNECT_SECONDS = 15
 _JOBS_AHEAD = 8
 

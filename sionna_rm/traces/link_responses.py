@@ -31,7 +31,7 @@ _Elements = Float64[np.ndarray, "elements 3"]  # m, from their device's centre
 _Frequencies = Float64[np.ndarray, " frequencies"]  # Hz, from the carrier
 _Responses = Complex64[np.ndarray, "links rx tx frequencies"]
 
-# Together they bound the working memory.
+# Together they bound the working memory. The values take 128 MiB in complex64.
 _VALUES_PER_STEP = 2**24
 _LINKS_PER_STEP = 2**13
 # No real pair of elements is this much stronger than the traced pair.
@@ -122,6 +122,7 @@ def _compute_responses(
     channel = Channel(model, links.frequency * index, ends, [terms])
     h = channel.cfr(offsets * index, normalize_delays=False, out_type="numpy")[:, :, 0, :, 0]
 
+    # Only these paths' images can meet an element. The thousandth is for rounding.
     near = np.unique(owners[fronts.length <= 1.001 * (norm(rx).max() + norm(tx).max())])
     ceiling = _ABSURD_GROWTH * np.bincount(owners, np.abs(paths.gain))[near]
     if not (np.abs(h[near]).max(axis=(1, 2, 3)) <= ceiling).all():

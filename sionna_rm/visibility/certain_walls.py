@@ -68,6 +68,7 @@ def _pass_walls(
     widening = mi.Float(core.near - core.far) / length
     # The paths' directions differ from the line's by up to this sine.
     sway = mi.Float(core.near + core.far) / length
+    # In m. Four of Sionna's ray offsets are a heuristic bound on a float32 ray's error.
     error = 4 * compute_ray_offset(dr.abs(first) + reach) + MIN_SEGMENT_LENGTH
 
     def cast(active: mi.Bool, travelled: mi.Float, walls: CertainWalls) -> tuple:
@@ -99,6 +100,7 @@ def _pass_walls(
         passed = CertainWalls(walls.spare_steps - 1, dr.maximum(walls.transmittance * share, 1e-30))
         walls = dr.select(is_certain, passed, walls)
         # A second skin that close may count as the same wall.
+        # The heuristic floor limits the skip at grazing incidence. Skipping a wall only culls less.
         travelled += error / dr.maximum(cosine, 0.05)
         return hit.is_valid() & walls.let_through & (travelled < reach), travelled, walls
 

@@ -11,6 +11,7 @@ from ..kernels.backend import normalise
 
 # Sionna's rays pass an edge this far [m] outside its wedge.
 EDGE_CLEARANCE = 1e-3
+# Heuristic: an obstacle's rim seldom falls between the ends of a shorter rib.
 _SHORT_RIB = 0.1  # m
 
 

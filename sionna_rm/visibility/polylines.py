@@ -19,7 +19,8 @@ from .clearance import compute_clearances
 from .reflections import TIE, locate_triangles, may_lie_on_mirrors, pin_reflections
 
 # Sionna's float32 takes a rim that was meant to lie on a path for one that does. Its coefficient
-# counts on that, so with it a path touches what it passes this closely [m].
+# counts on that, so with it a path touches what it passes this closely [m]. That is about one
+# float32 step at 4 to 8 m from the origin.
 _SIONNAS_TIE = 5e-7
 
 
@@ -119,6 +120,7 @@ def _move_near_scene(context: Context, point: Vector, towards: Vector) -> Vector
     centre, radius = context.snapshot.meshes.sphere
     distance = dr.norm(towards - point)
     direction = divide_vector(Vector(towards - point), dr.maximum(distance, 1e-30))
+    # Any distance outside the scene's sphere will do. The metre is for a scene of no size.
     reach = dr.opaque(mi.Float64, 1.1 * radius + 1)
     centre = Vector(*(dr.opaque(mi.Float64, float(value)) for value in centre))
     ahead = dr.dot(centre - point, direction) - reach

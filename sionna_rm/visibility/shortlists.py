@@ -19,9 +19,9 @@ from ..scene.context import Context
 from .polylines import Polylines
 
 NO_MIRROR = 0xFFFFFFFF
-# A beam's search costs about as much as that of so many paths, which go in packets.
+# Heuristic: a beam's search costs about as much as that of so many paths, which go in packets.
 _FEWEST_PATHS = 8
-# Going through a longer list takes about as long as searching a city's tree.
+# Heuristic: going through a longer list takes about as long as searching a city's tree.
 _LONGEST = 32
 
 

@@ -38,6 +38,7 @@ def solve_outright(context: Context, level: CellLevel) -> list[NamedTerms]:
             for batch in make_slices(len(level), context.options.lanes)
         )
         require_room("Replay's gains for single element pairs", terms, bytes_per_term, ADVICE)
+    # A batch holds whole cells, so those of up to a sixteenth of it leave at most that much unused.
     if level.size > context.options.lanes // 16 and not level.is_finest:
         finer, _ = level.split()
         return solve_outright(context, finer)

@@ -33,6 +33,7 @@ from ...scene.context import Context
 from ...visibility.paths import keep_visible, trace_visibility
 from .cells import CellIndices, CellLevel, CellSteps, CellValues
 
+# Far above float64's rounding of a length, and a millionth of a wavelength at 300 GHz.
 _LENGTH_ROUNDING = 1e-9  # m
 
 

@@ -18,6 +18,7 @@ from ...kernels.control import run_loop
 # The quadrature holds between these two values of ξ.
 LEAST_XI = -3.0
 MOST_XI = 8.0
+# Heuristic: more nodes would widen that range, and every path over a rib pays for each.
 _NODES_PER_LEG = 20
 
 

@@ -31,6 +31,7 @@ from .wedge import (
 )
 
 # A point that the search for two edges' points has pushed to an end lies within this [m] of it.
+# That is far above float64's rounding, and far below any wavelength.
 _AT_END = 1e-7
 _BRANCHES = 4  # One for each of the second edge's `EdgeView.matrices`.
 

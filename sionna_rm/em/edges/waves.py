@@ -17,7 +17,8 @@ from .round_body import RoundBody
 from .two_edges import DoubleEdge
 from .wave import EdgeMatrices, Encounter, Wave
 
-# No segment beside an edge is shorter than this [m].
+# No segment beside an edge is shorter than this [m]. Heuristic: it is above the rounding of float32
+# vertices within some hundred metres, and far below Sionna's 1 cm.
 _SHORTEST = 1e-4
 
 

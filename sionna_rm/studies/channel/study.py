@@ -29,6 +29,7 @@ Responses = Complex64[np.ndarray, "links rx tx frequencies"]
 Shape = tuple[int, ...]
 Points = Float64[np.ndarray, "points 3"]  # m
 _SMALLER = "Choose smaller arrays, fewer subcarriers or fewer links."
+# Together they bound the working memory. The values take 64 MiB in complex64.
 _VALUES_PER_CHUNK = 2**23
 _LINKS_PER_CHUNK = 2**13
 # Up to here, NumPy is done before Dr.Jit would have loaded and compiled.

@@ -27,7 +27,9 @@ Pairs = Int[np.ndarray, "pairs 2"]  # The index of a receive element, and of a t
 Response = Complex[np.ndarray, "rx_antennas tx_antennas frequencies"]
 PairResponses = Complex[np.ndarray, "pairs rx_polarisations tx_polarisations frequencies"]
 TimedResponses = Iterator[tuple[Response, float]]
+# Heuristic: larger jobs share more of their set-up, but spread less evenly over workers.
 _PAIRS_PER_JOB = 32
+# Heuristics: an error 100 times the default tolerance is worth a check, at a few traced pairs.
 _NOTICEABLE_NMSE = 1e-4
 _MOST_CHECKED_PAIRS = 16
 _warmed_up: set[Hashable] = set()

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 from scipy.signal import windows
 
+# The line is 64 wavelengths long, and resolves detail of up to 3 cycles per wavelength.
 POINTS = 384
 SPACING = 1 / 6  # wavelengths
 _FINEST = 1.2  # cycles per wavelength. The margin is for the window's main lobe.

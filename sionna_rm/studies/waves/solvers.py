@@ -14,6 +14,7 @@ from scipy import linalg, special
 Points = Complex128[np.ndarray, " points"]
 Field = Complex128[np.ndarray, " receivers"]
 
+# Rules of thumb for sampling a current. Finer meshes cost time and memory.
 _SEGMENTS_PER_WAVELENGTH = 12
 _CELLS_PER_WAVELENGTH = 5
 

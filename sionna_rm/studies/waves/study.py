@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # Problem IIB of the Austin RCS Benchmark Suite: half the plate's width and height [m].
 _PLATE = np.array([(0, -1, -1), (0, 1, -1), (0, 1, 1), (0, -1, 1)]) * [0, 5.25 * inch, 3 * inch]
+# Beyond the plate's far-field distance 2D²/λ up to 60 GHz.
 _RANGE = 40.0  # m
 _AZIMUTHS = np.arange(0, 45.1, 1.5)  # degrees
 # With its default of ten times as many, Sionna needs 12 GB for 128 elements, and does no better.

@@ -33,6 +33,7 @@ _Leg = Complex64[np.ndarray, "samples antennas 2 cells"]
 
 _FEWER = "Use fewer frequencies, or fewer receivers at a time with cascade.at(scene, positions)."
 _SMALLER = f"Use a smaller batch. {_FEWER}"
+# The phases are then 1e-4 rad apart, which is as good as any phase.
 _MOST_BITS = 16
 
 
