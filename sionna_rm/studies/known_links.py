@@ -5,7 +5,7 @@ They are 100 m long at 140 GHz, where an error of a millionth in a length shows 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex128, Float64
@@ -15,7 +15,7 @@ from scipy.special import erfc
 from ..analysis.metrics import nmse
 from ..optics.geometry import norm
 from ..scene.editing import load_faces, make_planar_array, place_devices
-from ..traces.solvers import NearFieldSolver
+from ..traces.solvers import NearFieldSolver, PathSolver
 
 Points = Float64[np.ndarray, "*#pairs 3"]  # m
 Gains = Complex128[np.ndarray, "*pairs"]
@@ -44,6 +44,10 @@ def _compute_reflected(rx: Points, tx: Points) -> Gains:
     return -_compute_direct(rx, tx * [-1, 1, 1])
 
 
+def _measure_way_over_rim(rx: Points, tx: Points) -> Float64[np.ndarray, "*pairs"]:
+    return np.hypot(norm(rx[..., :2]) + norm(tx[..., :2]), rx[..., 2] - tx[..., 2])
+
+
 def _compute_diffracted(rx: Points, tx: Points) -> Gains:
     """Macdonald's solution for a point source and a conducting half plane, far from its rim.
 
@@ -59,7 +63,7 @@ def _compute_diffracted(rx: Points, tx: Points) -> Gains:
     tx_radius = norm(tx[..., :2])
     rx_azimuth = np.arctan2(rx[..., 0], -rx[..., 1]) % (2 * np.pi)
     tx_azimuth = np.arctan2(tx[..., 0], -tx[..., 1]) % (2 * np.pi)
-    over_rim = np.hypot(rx_radius + tx_radius, rx[..., 2] - tx[..., 2])
+    over_rim = _measure_way_over_rim(rx, tx)
 
     def compute_wave(source: Points, angle: Float64[np.ndarray, "*pairs"]) -> Gains:
         straight = norm(rx - source)
@@ -85,16 +89,32 @@ class Case:
     diffraction: bool = False
 
     def measure_error(self) -> float:
-        """The NMSE of `NearFieldSolver` against the closed form."""
+        """The NMSE of `NearFieldSolver` against the closed form.
+
+        So small a link is solved pair by pair. Large ones rest on the curved wavefronts that
+        `rm-rt` has, so the phase error of an edge's wavefront counts too.
+        """
         scene = load_faces([_SHEET], "metal", FREQUENCY)
         scene.tx_array = scene.rx_array = make_planar_array(
             scene, 4, 4, (_ELEMENT_SPACING, _ELEMENT_SPACING)
         )
         place_devices(scene, self.tx, [self.rx], facing=False)
-        solve = partial(NearFieldSolver(), scene, max_depth=1, samples_per_src=20_000)
-        paths = solve(los=self.los, diffraction=self.diffraction, edge_diffraction=True)
+        options: dict[str, Any] = {
+            "max_depth": 1,
+            "samples_per_src": 20_000,
+            "edge_diffraction": True,
+        }
+        options |= {"los": self.los, "diffraction": self.diffraction}
+        paths = NearFieldSolver()(scene, **options)
         h = paths.cfr([0.0], normalize_delays=False, out_type="numpy")[0, :, 0, :, 0, 0]
-        return float(nmse(h, self.closed_form((self.rx + _OFFSETS)[:, None], self.tx + _OFFSETS)))
+        rx = (self.rx + _OFFSETS)[:, None]
+        tx = self.tx + _OFFSETS
+        error = float(nmse(h, self.closed_form(rx, tx)))
+        if not self.diffraction:
+            return error
+        lengths = PathSolver("rm-rt", self_check=False)(scene, **options).lengths[0, :, 0]
+        misses = np.abs(lengths - _measure_way_over_rim(rx, tx)[..., None]).min(axis=-1)
+        return error + float(np.mean((_WAVENUMBER * misses) ** 2))
 
 
 CASES = (

@@ -5,6 +5,7 @@ import pytest
 from support import FEW, GROUND, equip, exhaustive, relative_error, response, wall, write_scene
 
 import sionna_rm as rm
+from sionna_rm import reference
 from sionna_rm.traces.plain_geometry import Obstacles
 from sionna_rm.visibility import polylines
 from sionna_rm.visibility.walls import Walk
@@ -51,7 +52,7 @@ def test_real_paths_that_the_reference_lacks_are_still_confirmed(tmp_path, monke
     assert {REFLECTION, REFRACTION, DIFFRACTION} <= {
         *trace.channel(scene).interactions.numpy().flat
     }
-    monkeypatch.setattr(rm.routes, "trace_pairs", lambda *_: [])
+    monkeypatch.setattr(reference, "trace_pairs", lambda *_: [])
     check = trace.check(scene)
     assert check.reference_lacks == 1
     assert check.nmse < 1e-10

@@ -103,10 +103,8 @@ def _estimate_power(context: Context, candidates: Candidates) -> Float64[np.ndar
     Paths may cancel or add up at the carrier, so the lesser of the power there and of that over a
     band counts. A lucky element must not raise it, so each end's strongest counts as zero.
     """
-    pairs = int(
-        np.clip(prod(candidates.links.size) // _PAIRS_PER_PROBE, _FEWEST_PROBES, _POWER_PROBES)
-    )
-    sample = sample_elements(candidates.links, pairs)
+    pairs = prod(candidates.links.size) // _PAIRS_PER_PROBE
+    sample = sample_elements(candidates.links, min(max(pairs, _FEWEST_PROBES), _POWER_PROBES))
     offsets = context.snapshot.frequency * _BAND
     terms = solve_sample(context, candidates, sample)
     power = (np.abs(respond(context, terms, sample, candidates.members, offsets)) ** 2).sum(axis=3)
