@@ -1,6 +1,7 @@
 """The one way from a scene to a channel, for solvers, traces, surveys, cascades and datasets.
 
-All launching and culling happens here. A model only solves what it is handed.
+All launching and culling happens here. A model only solves what it is handed, apart from the
+reference, which runs Sionna's own solver.
 """
 
 from __future__ import annotations
@@ -70,9 +71,9 @@ def _solve(context: scenes.Context, model: Model, links: Links, routes: Routes) 
         if solution.lacks_routes:
             routes = search.launch(context, cover(links.tx).list_anchors())
         terms += replay_links(context, routes, links, solution.unserved)
-    return (
-        terms if model.is_reference else arrays.add_diffuse(context, links, terms, solution.diffuse)
-    )
+    if model.is_reference:
+        return terms  # Sionna's solver has added its own diffuse paths, and capped their number.
+    return arrays.add_diffuse(context, links, terms, solution.diffuse)
 
 
 def replay_links(
