@@ -1,4 +1,4 @@
-"""Batches of paths, and the kernel of their gains, which is compiled once for all its callers."""
+"""The kernel of the gains of a batch of paths, which is compiled once for all its callers."""
 
 from dataclasses import dataclass
 

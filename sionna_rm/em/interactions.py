@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from sionna.rt.constants import NO_JONES_MATRIX
 from sionna.rt.utils import spectrum_to_matrix_4f
 
-from ..geometry.images import Unfolded, break_ties, count_steps
+from ..geometry.images import Unfolded, count_steps
 from ..geometry.wedges import Passage
 from ..kernels.backend import look_up, take
 from ..kernels.control import pick, run_loop
@@ -20,6 +20,7 @@ from ..scene.context import Context
 from ..scene.fingerprint import inherits
 from ..scene.probing import make_hit
 from .edges.one_edge import compute_keller_coefficient
+from .edges.wave import pass_without_ties
 from .edges.waves import compute_edge_matrices
 from .edges.wedge import Allowance, FaceMaterial
 from .jones import Jones
@@ -70,10 +71,8 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
             branches = len(matrices.splitting)
             fields = [*fields, *(mi.Vector4f(0) for _ in range(sent * (branches - 1)))]
         if list_own_edges(context).any():
-            ends = path.mirror_to_edge(*break_ties(path.source, path.target))
-            passage = Passage(path.wedge, *ends, path.first.along)
             allowance = Allowance.from_options(context.options, count - 1)
-            edge = OwnEdge(passage, allowance, *map(mi.Float, path.legs))
+            edge = OwnEdge(pass_without_ties(path), allowance, *map(mi.Float, path.legs))
 
     incidences = []
     for k, step in enumerate(path.steps):

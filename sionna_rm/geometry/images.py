@@ -60,6 +60,10 @@ class Surfaces:
         return count_edges_before(self.steps)
 
     @property
+    def diffracts_once(self) -> jit.Bool:
+        return self.diffracts & ~self.diffracts_twice
+
+    @property
     def diffracts_twice(self) -> jit.Bool:
         return self.edges_before[-1] > 1
 

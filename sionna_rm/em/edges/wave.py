@@ -77,9 +77,9 @@ class Encounter:
         self.in_loops = not context.is_differentiating
         self.wavelength = context.geometry.wavelength
         self.length = path.length
-        self.once = path.surfaces.diffracts & ~path.surfaces.diffracts_twice
-        source, self.target = path.mirror_to_edge(*break_ties(path.source, path.target))
-        self.first = Passage(path.wedge, source, self.target, path.first.along)
+        self.once = path.surfaces.diffracts_once
+        self.first = pass_without_ties(path)
+        self.target = self.first.target
         others = count_steps(path.steps) - path.surfaces.edges_before[-1]
         self.allowance = Allowance.from_options(context.options, others)
         self.fresnel = GeneralisedFresnel()
@@ -99,6 +99,12 @@ class Encounter:
         if self.in_loops:
             return dr.if_stmt((), mask, compute, lambda: otherwise, mode="symbolic")
         return dr.select(mask, compute(), otherwise)
+
+
+def pass_without_ties(path: Unfolded) -> Passage:
+    """How each lane's path passes its first edge, between ends that are moved off any tie."""
+    source, target = path.mirror_to_edge(*break_ties(path.source, path.target))
+    return Passage(path.wedge, source, target, path.first.along)
 
 
 def look_up_face(context: Context, triangle: mi.UInt32) -> FaceMaterial:

@@ -63,5 +63,4 @@ def compute_spreading(path: Unfolded) -> mi.Float:
     keller_length = dr.sqrt(dr.square(rho_t + rho_r) + dr.square(z_r - z_t))
     sin_beta = (rho_t + rho_r) / keller_length
     spreading = path.length * sin_beta / dr.sqrt(rho_t * rho_r * keller_length)
-    once = path.surfaces.diffracts & ~path.surfaces.diffracts_twice
-    return dr.select(once, mi.Float(spreading), 1.0)
+    return dr.select(path.surfaces.diffracts_once, mi.Float(spreading), 1.0)
