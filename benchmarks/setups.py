@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import sionna_rm as rm
 from sionna_rm.channel.channel import Channel
-from sionna_rm.channel.fronts import StoredPaths
+from sionna_rm.channel.solved import SolvedPaths
 from sionna_rm.channel.terminals import Links, Terminals
 from sionna_rm.channel.terms import Patches, Terms
 from sionna_rm.kernels.backend import get_array_types, upload_table
@@ -111,5 +111,5 @@ class Images:
             get_array_types().Float, (self.gain * self.length).astype("c8").view("f4")
         )
         patches = Patches.make_shared(np.zeros(len(self.length), int))
-        terms = Terms.make_shared(patches, StoredPaths.from_host(fronts), links, amplitudes)
+        terms = Terms.make_shared(patches, SolvedPaths.from_wavefronts(fronts), links, amplitudes)
         return Channel("rm-rt", CARRIER, links, [terms])

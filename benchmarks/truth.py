@@ -54,7 +54,7 @@ def compare_at(pairs, h, truth):
 def _list_terms(context, links, routes, pairs):
     """In batches: each term's link, its two elements, its length [m] and its gains."""
     codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
-    transmitter = upload_table(mi.UInt32, routes.transmitter)
+    transmitter = upload_table(mi.UInt32, routes.owner)
     elements = [upload_table(mi.UInt32, column) for column in pairs.T]
     per_route = len(links.rx) * len(pairs)
     for batch in make_slices(len(routes) * per_route, 2**20):

@@ -18,9 +18,9 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from ..arrays.centre_paths import CODES
 from ..channel.channel import Channel, get_channel
 from ..channel.members import count_visible_pairs
+from ..channel.solved import CODES
 from ..channel.terminals import check_end
 from ..optics import checks
 from ..optics.wavefronts import End

@@ -9,6 +9,7 @@ from jaxtyping import Complex
 from sionna.rt.constants import MIN_SEGMENT_LENGTH
 
 from ..channel.routed import PathBatch, RoutedPaths
+from ..channel.solved import SolvedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Patches, Terms
 from ..em.antennas import compute_antenna_fields, couple_antennas, require_finite
@@ -34,7 +35,6 @@ from ..scene.context import Context
 from ..scene.probing import SAME_RESPONSE
 from ..search.culling import Candidates
 from ..visibility.paths import trace_visibility
-from .centre_paths import CentrePaths
 
 # A transmit field may differ by this share of its power from those that diffuse paths hold for.
 # Heuristic: far above rounding, and too little to show in their power.
@@ -70,25 +70,25 @@ def solve_centre_terms(
     return [Terms.make_shared(patches, routed, links, amplitudes, shape, wavelength)]
 
 
-def download_paths(context: Context, candidates: Candidates, keep_corners: bool) -> CentrePaths:
+def download_paths(context: Context, candidates: Candidates, keep_corners: bool) -> SolvedPaths:
     """Bring the paths among `candidates` to the host, sorted, with gains for the scene's antennas.
 
     `keep_corners` is that of `find_centre_paths`.
     """
     if paths := find_centre_paths(context, candidates, keep_corners):
         return _download_batch(context, candidates.links, paths).sorted()
-    return CentrePaths.make_empty(context.options.depth, candidates.links)
+    return SolvedPaths.make_empty(context.options.depth, candidates.links)
 
 
 def apply_antennas(
     context: Context,
     links: Links,
-    paths: CentrePaths,
+    paths: SolvedPaths,
     shape: Shape | None,
 ) -> list[Terms]:
     """Turn stored `paths` into terms, with the antennas and the poses that `links` have now.
 
-    `shape` is that of `CentrePaths.to_terms`.
+    `shape` is that of `SolvedPaths.to_terms`.
     """
     if not len(paths):
         return []
@@ -96,7 +96,7 @@ def apply_antennas(
     return paths.to_terms(links, shape, context.snapshot.wavelength, amplitudes)
 
 
-def compute_amplitudes(context: Context, links: Links, paths: CentrePaths) -> mi.Float:
+def compute_amplitudes(context: Context, links: Links, paths: SolvedPaths) -> mi.Float:
     """Compute gain × length [m] of stored paths for the present antennas.
 
     It is a caution if diffuse paths were traced for another transmit polarisation.
@@ -122,7 +122,7 @@ def compute_amplitudes(context: Context, links: Links, paths: CentrePaths) -> mi
     return interleave(amplitudes, len(paths))
 
 
-def has_same_transfer(context: Context, paths: CentrePaths) -> bool:
+def has_same_transfer(context: Context, paths: SolvedPaths) -> bool:
     """Whether the scene's materials give the stored reflected and transmitted `paths` again."""
     steps = Step.unpack(paths.steps)
     paths = paths[~(steps.is_diffuse | steps.is_edge).any(axis=1)]
@@ -192,7 +192,7 @@ def _try_centres(
     return visible
 
 
-def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentrePaths:
+def _download_batch(context: Context, links: Links, paths: PathBatch) -> SolvedPaths:
     """Solve visible `paths`, and bring those that carry any power to the host."""
     count = dr.width(paths.link)
     unfolded = paths.unfold(context.geometry)
@@ -207,7 +207,7 @@ def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentreP
     fronts, drifts = on_device.to_host(count)
     real, imaginary = download(amplitudes, count).swapaxes(0, 1)
     spreading = 1 / fronts.length[:, None, None]
-    return CentrePaths(
+    return SolvedPaths(
         link=download(paths.link, count).astype(np.int64),
         wavefronts=fronts,
         transfer=download_fields(transfer.columns, count).mT.copy() * spreading,
@@ -221,7 +221,7 @@ def _download_batch(context: Context, links: Links, paths: PathBatch) -> CentreP
 
 
 def _warn_if_repolarised(
-    context: Context, links: Links, paths: CentrePaths, fields: list[Field]
+    context: Context, links: Links, paths: SolvedPaths, fields: list[Field]
 ) -> None:
     """Note a caution if diffuse paths are fed with other transmit `fields` than were traced."""
     sent = download_fields(fields, len(paths))

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from ..channel.outline import Outline
+from ..channel.solved import SolvedPaths
 from ..channel.terminals import Links, Numbers
-from .centre_paths import CentrePaths
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class TracedPaths:
     """
 
     links: Links
-    paths: CentrePaths
+    paths: SolvedPaths
     cut_links: tuple[int, ...] = ()
     has_routes: bool = True
 
@@ -44,7 +44,7 @@ class TracedPaths:
             gain = np.pad(part.paths.gain, [(0, 0), (0, padding[0]), (0, padding[1])])
             paths.append(replace(part.paths, link=numbers[part.paths.link], gain=gain))
             cut_links += numbers[list(part.cut_links)].tolist()
-        return cls(links, CentrePaths.concatenate(paths).sorted(), tuple(sorted(cut_links)))
+        return cls(links, SolvedPaths.concatenate(paths).sorted(), tuple(sorted(cut_links)))
 
     def select(self, rx: Numbers, tx: Numbers) -> Self:
         """What was kept for the receivers `rx` and the transmitters `tx`, which both ascend."""
@@ -62,7 +62,7 @@ class TracedPaths:
         )
 
     @property
-    def diffuse(self) -> CentrePaths:
+    def diffuse(self) -> SolvedPaths:
         """The diffuse paths alone."""
         return self.paths[self.paths.is_diffuse]
 

@@ -10,9 +10,9 @@ from typing import Protocol, Self
 
 import drjit as dr
 import numpy as np
-from jaxtyping import Float, Integer
+from jaxtyping import Float
 
-from ..kernels.backend import download, jit, take, upload_table
+from ..kernels.backend import download, jit, upload_table
 from ..optics.geometry import dot
 from ..optics.wavefronts import End, Shape, Wavefronts
 
@@ -128,51 +128,13 @@ class JitWavefronts:
 
 
 class PathTable(Protocol):
-    """Where a channel looks up its paths, by row: `StoredPaths` or `routed.RoutedPaths`."""
+    """A channel's paths, by row: as `SolvedPaths`, or still as `RoutedPaths`."""
 
-    @property
-    def steps(self) -> list[jit.UInt32]:
-        """For each depth, every row's `Step.code`."""
+    def look_up_steps(self, rows: jit.UInt32) -> list[jit.UInt32]:
+        """For each depth, the `Step.code` of the paths `rows`."""
 
     def compute_wavefronts(self, rows: jit.UInt32) -> JitWavefronts:
         """The wavefronts of the paths `rows`."""
 
     def compute_vertices(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
         """For each depth, the vertex [m] of the path between about that source and target."""
-
-
-@dataclass(frozen=True, eq=False)
-class StoredPaths:
-    """A `PathTable` whose wavefronts are given outright."""
-
-    table: JitWavefronts
-    steps: list[jit.UInt32]
-    vertices: Float[np.ndarray, "paths depth 3"]  # m, at the reference pair
-
-    @classmethod
-    def from_host(
-        cls,
-        fronts: Wavefronts,
-        steps: Integer[np.ndarray, "paths depth"] | None = None,
-        vertices: Float[np.ndarray, "paths depth 3"] | None = None,
-        drifts: Drifts | None = None,
-        shifts: Float[np.ndarray, " paths"] | None = None,
-    ) -> Self:
-        """Upload paths. By default they meet nothing, and nothing moves.
-
-        `steps` holds `Step.code`s, `vertices` is in m, and the Doppler `shifts` are in Hz.
-        """
-        count = len(fronts)
-        steps = np.zeros((count, 1), int) if steps is None else steps
-        vertices = np.zeros((*steps.shape, 3), np.float32) if vertices is None else vertices
-        drifts = np.zeros((count, 2, 3)) if drifts is None else drifts
-        shifts = np.zeros(count) if shifts is None else shifts
-        table = JitWavefronts.from_host(fronts, drifts, shifts)
-        return cls(table, [upload_table(jit.UInt32, codes) for codes in steps.T], vertices)
-
-    def compute_wavefronts(self, rows: jit.UInt32) -> JitWavefronts:
-        return take(self.table, rows)
-
-    def compute_vertices(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
-        by_depth = self.vertices.swapaxes(0, 1)
-        return [take(upload_table(jit.Array3f64, vertices), rows) for vertices in by_depth]

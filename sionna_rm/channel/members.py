@@ -61,7 +61,7 @@ class PairTerms:
     @property
     def steps(self) -> list[jit.UInt32]:
         """The `Step.code` at each depth."""
-        return take(self.terms.paths.steps, self.batch.look_up("path", self.patch))
+        return self.terms.paths.look_up_steps(self.batch.look_up("path", self.patch))
 
     def compute_gain(self, polarisation: int, cycles: jit.Float64 | None = None) -> list[jit.Float]:
         """The real and imaginary parts of amplitude / length, turned by `cycles` if given."""

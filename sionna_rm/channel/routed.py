@@ -72,7 +72,10 @@ class RoutedPaths:
         source = take(self.sources, origin) if source is None else source
         target = take(self.targets, take(self.target, rows)) if target is None else target
         spots = self.spots and [jit.Array3f64(spot) for spot in take(self.spots, origin)]
-        return Unfolded(self.geometry.look_up(take(self.steps, rows)), source, target, spots)
+        return Unfolded(self.geometry.look_up(self.look_up_steps(rows)), source, target, spots)
+
+    def look_up_steps(self, rows: jit.UInt32) -> list[jit.UInt32]:
+        return take(self.steps, rows)
 
     def compute_vertices(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
         return self.unfold(rows, *ends).vertices

@@ -40,6 +40,16 @@ class Rib:
 
 
 @dataclass(frozen=True)
+class KellerCone:
+    """The way over Keller's point, which meets the edge at the angle β."""
+
+    length: jit.Float64  # m, l₀
+    rho_product: jit.Float64  # m², ρ·ρ′ of the two ends' distances from the edge's line
+    cos_beta: jit.Float64
+    sin_beta: jit.Float64
+
+
+@dataclass(frozen=True)
 class Wedge:
     """Straight edges, as `edges.Wedges` describes them, with their two faces' triangles."""
 
@@ -97,6 +107,13 @@ class Wedge:
         z_t, rho_t = self.project(source)
         z_r, rho_r = self.project(target)
         return dr.lerp(z_t, z_r, rho_t / (rho_t + rho_r + TINY))
+
+    def measure_cone(self, source: jit.Array3f64, target: jit.Array3f64) -> KellerCone:
+        """The shortest way between two points over the edge's line."""
+        z_t, rho_t = self.project(source)
+        z_r, rho_r = self.project(target)
+        length = dr.sqrt(dr.square(rho_t + rho_r) + dr.square(z_r - z_t))
+        return KellerCone(length, rho_t * rho_r, (z_r - z_t) / length, (rho_t + rho_r) / length)
 
     def _turn(self) -> Self:
         return replace(

@@ -15,8 +15,8 @@ from scipy.constants import speed_of_light
 
 from .. import arrays, search
 from .. import scene as scenes
-from ..arrays.centre_paths import CentrePaths
 from ..arrays.traced import TracedPaths
+from ..channel.solved import SolvedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Terms
 from ..geometry.routes import Routes
@@ -138,12 +138,12 @@ class FittedModel(CentreModel):
     Both hooks get all paths between the centres of some links, sorted by link. None is diffuse.
     """
 
-    def select(self, paths: CentrePaths) -> CentrePaths:
+    def select(self, paths: SolvedPaths) -> SolvedPaths:
         """The `paths` to keep, as `paths[mask]`. By default all."""
         return paths
 
     def fit(
-        self, context: scenes.Context, candidates: search.Candidates, paths: CentrePaths
+        self, context: scenes.Context, candidates: search.Candidates, paths: SolvedPaths
     ) -> Wavefronts:
         """One wavefront for each of `paths`, which were found among the `candidates`.
 
@@ -151,7 +151,7 @@ class FittedModel(CentreModel):
         """
         return paths.wavefronts
 
-    def download_centres(self, context: scenes.Context, batch: search.Candidates) -> CentrePaths:
+    def download_centres(self, context: scenes.Context, batch: search.Candidates) -> SolvedPaths:
         paths = self.select(super().download_centres(context, batch))
         return replace(paths, wavefronts=self.fit(context, batch, paths)) if len(paths) else paths
 

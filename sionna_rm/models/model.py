@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float64
 
 from .. import arrays, search
 from .. import scene as scenes
-from ..arrays.centre_paths import CentrePaths
 from ..arrays.traced import TracedPaths
+from ..channel.solved import SolvedPaths
 from ..channel.terminals import Links, Terminals
 from ..channel.terms import Terms
 from ..geometry.routes import Routes
@@ -116,9 +116,9 @@ class Model(ABC):
         """
         parts = [self.download_centres(context, batch) for batch in candidates]
         parts.append(arrays.download_diffuse_paths(context, links, scatterers))
-        return TracedPaths(links, CentrePaths.concatenate(parts).sorted())
+        return TracedPaths(links, SolvedPaths.concatenate(parts).sorted())
 
-    def download_centres(self, context: scenes.Context, batch: search.Candidates) -> CentrePaths:
+    def download_centres(self, context: scenes.Context, batch: search.Candidates) -> SolvedPaths:
         """The paths of one batch between the centres, on the host."""
         return arrays.centres.download_paths(context, batch, keep_corners=self.shape is None)
 

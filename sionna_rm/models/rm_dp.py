@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import arrays, search
 from .. import scene as scenes
-from ..arrays.centre_paths import CentrePaths
+from ..channel.solved import SolvedPaths
 from ..channel.terminals import Links
 from ..optics.displaced import fit_displaced
 from ..optics.wavefronts import Wavefronts
@@ -31,7 +31,7 @@ class DisplacedPairs(FittedModel):
         return rx, tx
 
     def fit(
-        self, context: scenes.Context, candidates: search.Candidates, paths: CentrePaths
+        self, context: scenes.Context, candidates: search.Candidates, paths: SolvedPaths
     ) -> Wavefronts:
         links = candidates.links
         measured = [(links, paths)]

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Int, Int64, Integer
 
-Column = Any  # A field of a subclass: an array of any type, or a `Batch` of its own.
+Column = Any  # A field of a subclass: an array, a `Batch` of its own, or None if unused.
 Indices = Integer[np.ndarray, "*batch"]
 HASH_MULTIPLIER = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio.
 
@@ -19,7 +19,7 @@ class Batch:
         return len(self.columns()[0])
 
     def __getitem__(self, rows: Indices | Bool[np.ndarray, " rows"] | slice) -> Self:
-        return type(self)(*(column[rows] for column in self.columns()))
+        return type(self)(*(None if x is None else x[rows] for x in self.columns()))
 
     @classmethod
     def concatenate(cls, batches: list[Self]) -> Self:
@@ -33,6 +33,8 @@ class Batch:
 
 
 def _concatenate_columns(parts: tuple[Column, ...]) -> Column:
+    if parts[0] is None:
+        return None
     if isinstance(parts[0], Batch):
         return parts[0].concatenate(list(parts))
     return np.concatenate(parts)

@@ -7,7 +7,7 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Int
 
-from ..channel.fronts import StoredPaths
+from ..channel.solved import SolvedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Blocks, Gains, Patches, Terms
 from ..kernels.backend import upload_table
@@ -15,7 +15,7 @@ from ..optics.batch import rank_within_groups
 from ..optics.steps import Step
 from ..scene.context import Context
 from .candidates import Indices
-from .solving import SolvedPaths, solve_candidates, split_doppler
+from .solving import PairPaths, solve_candidates, split_doppler
 from .stages import Antenna, search
 
 
@@ -64,9 +64,9 @@ class _WavefrontTable:
     def __init__(self) -> None:
         self._count = 0
         self._row_of_steps: dict[bytes, int] = {}
-        self._parts: list[SolvedPaths] = []
+        self._parts: list[PairPaths] = []
 
-    def add(self, paths: SolvedPaths) -> Indices:
+    def add(self, paths: PairPaths) -> Indices:
         """Store the `paths` that are new, and return the rows of all."""
         is_diffuse = Step.unpack(paths.steps).is_diffuse.any(axis=1)
         rows = np.empty(len(paths), np.int64)
@@ -83,8 +83,9 @@ class _WavefrontTable:
         self._parts.append(paths[stored])
         return rows
 
-    def upload(self, context: Context) -> StoredPaths:
-        paths = SolvedPaths.concatenate(self._parts)
-        vertices = paths.lines[:, 1:-1]
+    def upload(self, context: Context) -> SolvedPaths:
+        paths = PairPaths.concatenate(self._parts)
         drifts, doppler = split_doppler(context, paths)
-        return StoredPaths.from_host(paths.wavefronts, paths.steps, vertices, drifts, doppler)
+        return SolvedPaths.from_wavefronts(
+            paths.wavefronts, paths.steps, paths.lines, drifts, doppler
+        )

@@ -29,7 +29,7 @@ _SAME_EDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class SolvedPaths(Batch):
+class PairPaths(Batch):
     """Real paths that carry power."""
 
     target: Indices  # Among all that `search` was given.
@@ -55,7 +55,7 @@ class _ValidPaths(Batch):
 
 def solve_candidates(
     context: Context, candidates: CandidatePaths, tx: Antenna, rx: Antenna
-) -> SolvedPaths | None:
+) -> PairPaths | None:
     """The distinct real paths among `candidates` that carry power, or None if there are none."""
     if not len(candidates.route):
         return None
@@ -78,13 +78,13 @@ def solve_candidates(
         gain *= compute_attenuation(foliage, paths.lines, context.snapshot.frequency)[:, None, None]
     fronts = unfold(*_describe_paths(context.snapshot.meshes, candidates, paths))
     target = candidates.first_target + paths.target
-    return SolvedPaths(target, steps[carries], paths.lines, fronts, gain, doppler[carries])
+    return PairPaths(target, steps[carries], paths.lines, fronts, gain, doppler[carries])
 
 
 def split_doppler(
-    context: Context, paths: SolvedPaths
+    context: Context, paths: PairPaths
 ) -> tuple[Float64[np.ndarray, "paths 2 3"], Float[np.ndarray, " paths"]]:
-    """Sionna's Doppler shifts as the `drifts` [m/s] and the `doppler` [Hz] of `CentrePaths`.
+    """Sionna's Doppler shifts as the `drifts` [m/s] and the `doppler` [Hz] of `SolvedPaths`.
 
     The drifts v explain the shift (v_rx·arrival + v_tx·departure) / λ, and `doppler` is the rest.
     """

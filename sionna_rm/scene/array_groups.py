@@ -34,7 +34,7 @@ class Part:
 
     def select_routes(self, routes: Routes) -> Routes:
         """Of the `routes` of all transmitters, those of this part."""
-        return routes if self.is_whole else routes.select_transmitters(self.tx)
+        return routes if self.is_whole else routes.select_owners(self.tx)
 
     def renumber(self, groups: list[Terms]) -> list[Terms]:
         """This part's terms as those of the whole channel."""

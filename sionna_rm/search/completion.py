@@ -16,12 +16,13 @@ from .._progress import track
 from ..channel.pruning import select_weakest
 from ..geometry.routes import Routes
 from ..kernels.backend import make_slices
+from ..optics.batch import rank_within_groups
 from ..optics.steps import NO_STEP, Step
 from ..scene.context import Context
 from .culling import Candidates
 from .edge_search import EdgeSearch
 from .nearby import Values
-from .proposals import Prober, Proposals
+from .prober import Prober
 
 # Most edges that the launch finds are far from every path. The weakest of them are left out, up to
 # this share of a link's power in all. Heuristic: it trades an NMSE of about that size for time.
@@ -45,7 +46,7 @@ def complete_routes(
             continue
         routes = batch.routes
         simple = routes[~routes.is_diffracted | (routes.steps[:, 1] == NO_STEP)]
-        per_link = np.bincount(simple.transmitter).max()
+        per_link = np.bincount(simple.owner).max()
         most = min(_LINKS_AT_A_TIME, context.options.lanes // per_link)
         for links in track("searching edges", make_slices(len(batch.members), most)):
             yield _Completion(context, batch.select_members(links), radii).run(simple)
@@ -63,20 +64,20 @@ class _Completion:
 
     def run(self, simple: Routes) -> Candidates:
         """The batch's routes, given all `simple` ones: those of mirrors alone or of one edge."""
-        culled = self._drop_outdated(Proposals.from_candidates(self.batch))
+        culled = self._drop_outdated(self.prober.list_candidates())
         launched, mean = self.prober.measure(culled)
         self._raise_link_power(launched, mean)
         of_mirrors = launched[launched.edge_count == 0]
         of_edges = launched[(launched.edge_count == 1) & (launched.power > 0)]
 
         added = self._add_edges(self._drop_outdated(self._list_for_links(simple)), of_edges)
-        chosen = Proposals.concatenate([of_mirrors, self._drop_weakest(of_edges), added])
+        chosen = Routes.concatenate([of_mirrors, self._drop_weakest(of_edges), added])
         chosen = chosen.keep_distinct()
         # Lanes that do the same are neighbours.
         chosen = chosen[np.lexsort((*chosen.steps.T[::-1], chosen.edge_count))]
         return self.prober.to_candidates(chosen)
 
-    def _add_edges(self, simple: Proposals, of_edges: Proposals) -> Proposals:
+    def _add_edges(self, simple: Routes, of_edges: Routes) -> Routes:
         """The routes that the search finds and that matter.
 
         A fine mesh has millions, so they are tried in batches, and only the visible are held.
@@ -84,8 +85,8 @@ class _Completion:
         search = self.search
         size = search.batch_size
         nearby = search.find_edges(simple[simple.edge_count == 0])
-        batches = Proposals.gather(chain(of_edges.split(size), nearby), size)
-        batches = map(Proposals.keep_distinct, batches)
+        batches = Routes.gather(chain(of_edges.split(size), nearby), size)
+        batches = map(Routes.keep_distinct, batches)
         # An edge that the transmitter sees may carry a link's only power over its corners.
         in_sight = simple[simple.edge_count == 1].split(size)
 
@@ -93,58 +94,62 @@ class _Completion:
         means = [np.zeros(0)]
         relatives = [simple[:0]]
         for singles, lit in zip_longest(batches, in_sight, fillvalue=simple[:0]):
-            parents = Proposals.concatenate([singles, search.estimate_from_direct(lit)])
+            parents = Routes.concatenate([singles, search.estimate_from_direct(lit)])
             corners = search.find_corners(parents)
             is_rib = search.is_rib(singles)
             sharp = singles[~is_rib]
             parts = [search.cull(sharp), singles[is_rib], corners, search.find_second_edges(sharp)]
-            tried, mean = self.prober.measure(Proposals.concatenate(parts).keep_distinct())
+            tried, mean = self.prober.measure(Routes.concatenate(parts).keep_distinct())
             visible.append(tried[tried.power > 0])
             means.append(mean[tried.power > 0])
             # The parts of one wave take over from each other, maybe between the probes.
-            waves = Proposals.concatenate([singles, corners[search.is_rib(corners)]])
+            waves = Routes.concatenate([singles, corners[search.is_rib(corners)]])
             relatives.append(self._find_relatives(waves, tried[search.is_strong(tried)]))
             self.context.release_spare_memory()
 
-        found = Proposals.concatenate(visible)
+        found = Routes.concatenate(visible)
         distinct = found.find_distinct()
         found = found[distinct]
         self._raise_link_power(found, np.concatenate(means)[distinct])
         strong = found[search.is_strong(found)]
         self._warn(strong)
-        return Proposals.concatenate(
-            [strong, self._find_relatives(Proposals.concatenate(relatives), strong)]
+        return Routes.concatenate(
+            [strong, self._find_relatives(Routes.concatenate(relatives), strong)]
         )
 
-    def _raise_link_power(self, distinct: Proposals, powers: Values) -> None:
+    def _raise_link_power(self, distinct: Routes, powers: Values) -> None:
         """Raise each link's known power to the sum of the `powers` of some of its routes."""
         known = self.search.link_power
-        self.search.link_power = np.maximum(known, np.bincount(distinct.member, powers, len(known)))
+        self.search.link_power = np.maximum(known, np.bincount(distinct.owner, powers, len(known)))
 
-    def _drop_outdated(self, launched: Proposals) -> Proposals:
+    def _drop_outdated(self, launched: Routes) -> Routes:
         """Without the routes over edges that a change of the carrier has made part of a body."""
         is_sharp = self.edges.has_sharp_edges(Step.unpack(launched.steps))
         return launched[np.logical_and.reduce(is_sharp, axis=1)]
 
-    def _drop_weakest(self, proposals: Proposals) -> Proposals:
+    def _drop_weakest(self, proposals: Routes) -> Routes:
         """Without the weakest, which together have at most _DROPPED_SHARE of their link's power."""
         allowed = _DROPPED_SHARE * self.search.link_power
         power = proposals.power
-        return proposals[~select_weakest(proposals.member, power, allowed, power)]
+        return proposals[~select_weakest(proposals.owner, power, allowed, power)]
 
-    def _list_for_links(self, routes: Routes) -> Proposals:
+    def _list_for_links(self, routes: Routes) -> Routes:
         """For each link, those `routes` that are its transmitter's."""
         transmitter = self.batch.members % len(self.batch.links.tx)
-        member, route = np.nonzero(transmitter[:, None] == routes.transmitter)
-        return Proposals(member, routes.steps[route], np.zeros(len(route)))
+        routes = routes[np.argsort(routes.owner, kind="stable")]
+        first = np.searchsorted(routes.owner, transmitter)
+        counts = np.searchsorted(routes.owner, transmitter, side="right") - first
+        member = np.repeat(np.arange(len(transmitter)), counts)
+        route = first[member] + rank_within_groups(member)
+        return Routes(member, routes.steps[route], np.zeros(len(route)))
 
-    def _find_relatives(self, singles: Proposals, strong: Proposals) -> Proposals:
+    def _find_relatives(self, singles: Routes, strong: Routes) -> Routes:
         """Those `singles` whose own corner, or a rib of whose body, is `strong` on that route."""
-        both = Proposals.concatenate([singles, strong[strong.edge_count == 1]])
+        both = Routes.concatenate([singles, strong[strong.edge_count == 1]])
         family = self.search.number_families(both)
         return singles[np.isin(family[: len(singles)], family[len(singles) :])]
 
-    def _warn(self, strong: Proposals) -> None:
+    def _warn(self, strong: Routes) -> None:
         """Note a caution for what the theory does not cover."""
         context = self.context
         if names := context.snapshot.materials.unusual:
@@ -158,7 +163,7 @@ class _Completion:
         curved = strong[self.edges.ribs.is_saddle[rows]]
         self._note_caution(
             "curved surface",
-            curved.member[self.search.is_strong(curved, _CURVED_SHARE)],
+            curved.owner[self.search.is_strong(curved, _CURVED_SHARE)],
             "passes a smooth surface that is not convex. The waves of its hollows are missing.",
         )
         self._note_caution(

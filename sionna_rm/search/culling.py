@@ -133,7 +133,7 @@ def cull(
         return
     order = receivers[order_spatially(links.rx.positions[receivers])]
     codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
-    transmitter = upload_table(mi.UInt32, routes.transmitter)
+    transmitter = upload_table(mi.UInt32, routes.owner)
     rx_radius, tx_radius = (dr.opaque(mi.Float64, radius) for radius in radii)
 
     def may_reach(route: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:

@@ -18,6 +18,7 @@ from ..em.gains import compute_gains
 from ..geometry.bundles import SLACK, Bundle
 from ..geometry.full_edges import NO_BODY
 from ..geometry.images import Unfolded
+from ..geometry.routes import Routes
 from ..geometry.wedges import Passage
 from ..kernels.backend import download, take, upload_indices, upload_rows
 from ..optics.batch import group_rows
@@ -25,7 +26,7 @@ from ..optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step, clo
 from ..visibility.clearance import EDGE_CLEARANCE, compute_edge_clearance
 from .culling import may_meet_mirrors
 from .nearby import Values, bound_detour, estimate_share, find_nearby_edges
-from .proposals import Mask, Prober, Proposals, upload_steps
+from .prober import Mask, Prober, upload_steps
 
 # These limits are heuristics that trade the search's time against the waves that it misses.
 # A wave with less than this share of its link's power is not looked for.
@@ -61,18 +62,18 @@ class EdgeSearch:
         self.batch_size = max(1, self.context.options.lanes // _LANES_PER_PROPOSAL)
         self._tried: Counter[Search] = Counter()
 
-    def is_strong(self, proposals: Proposals, share: float = _FLOOR) -> Mask:
-        return proposals.power > share * self.link_power[proposals.member]
+    def is_strong(self, proposals: Routes, share: float = _FLOOR) -> Mask:
+        return proposals.power > share * self.link_power[proposals.owner]
 
-    def is_rib(self, proposals: Proposals) -> Mask:
+    def is_rib(self, proposals: Routes) -> Mask:
         return self.edges.is_rib(Step.unpack(proposals.edge_code))
 
-    def _bound_detours(self, proposals: Proposals) -> Values:
+    def _bound_detours(self, proposals: Routes) -> Values:
         """The longest detour [m] with which an edge near each path could matter."""
-        share = _FLOOR * self.link_power[proposals.member] / np.maximum(proposals.power, 1e-300)
+        share = _FLOOR * self.link_power[proposals.owner] / np.maximum(proposals.power, 1e-300)
         return np.minimum(bound_detour(share, self.wavelength), _LONGEST_DETOUR * self.wavelength)
 
-    def cull(self, proposals: Proposals, detours: Values | float = 0.0) -> Proposals:
+    def cull(self, proposals: Routes, detours: Values | float = 0.0) -> Routes:
         """Those that may meet their mirrors, or pass them with at most the `detours` [m]."""
         if not len(proposals):
             return proposals
@@ -86,7 +87,7 @@ class EdgeSearch:
         bundle = Bundle(self.context.geometry, batch.steps, batch.source, batch.target, radii)
         return proposals[download(may_meet_mirrors(self.context, bundle), len(proposals))]
 
-    def _estimate_free_power(self, proposals: Proposals) -> Proposals:
+    def _estimate_free_power(self, proposals: Routes) -> Routes:
         """With each route's power between the centres, as if nothing were in its way."""
         if not len(proposals):
             return proposals
@@ -95,7 +96,7 @@ class EdgeSearch:
         power = download(gains.matched_power / dr.square(gains.length), len(proposals))
         return replace(proposals, power=np.nan_to_num(power, posinf=0))
 
-    def estimate_from_direct(self, proposals: Proposals) -> Proposals:
+    def estimate_from_direct(self, proposals: Routes) -> Routes:
         """With the knife edge's share of the power that the direct path would have."""
         if not len(proposals):
             return proposals
@@ -106,7 +107,7 @@ class EdgeSearch:
         free = (self.wavelength / (4 * np.pi * length)) ** 2
         return replace(proposals, power=free * estimate_share(detour, self.wavelength))
 
-    def find_edges(self, of_mirrors: Proposals) -> Iterator[Proposals]:
+    def find_edges(self, of_mirrors: Routes) -> Iterator[Routes]:
         """The routes with one sharp edge near those of mirrors alone, and then those with a rib."""
         over_bodies = [of_mirrors[:0]]
         for batch in of_mirrors.split(self.context.options.lanes):
@@ -122,28 +123,28 @@ class EdgeSearch:
                 is_rib = self.is_rib(found)
                 over_bodies.append(self.keep_one_per_family(found[is_rib]))
                 yield from found[~is_rib].split(self.batch_size)
-        yield from self._list_ribs(self.keep_one_per_family(Proposals.concatenate(over_bodies)))
+        yield from self._list_ribs(self.keep_one_per_family(Routes.concatenate(over_bodies)))
 
-    def number_families(self, singles: Proposals) -> Int[np.ndarray, " paths"]:
+    def number_families(self, singles: Routes) -> Int[np.ndarray, " paths"]:
         """Equal for the parts of one wave: an edge and its corners, or all ribs of a body."""
         steps = Step.unpack(singles.steps.astype(np.int64))
         names = steps.code - steps.corner
         names = np.where(self.edges.is_rib(steps), -1 - self.edges.body[steps.triangle], names)
-        return group_rows(np.column_stack([singles.member, names]))[1]
+        return group_rows(np.column_stack([singles.owner, names]))[1]
 
-    def keep_one_per_family(self, singles: Proposals) -> Proposals:
+    def keep_one_per_family(self, singles: Routes) -> Routes:
         """The strongest of each."""
         singles = singles[np.argsort(-singles.power, kind="stable")]
         return singles[np.unique(self.number_families(singles), return_index=True)[1]]
 
     def _add_nearby(
-        self, search: Search, parents: Proposals, paths: PathBatch, lanes: Int[np.ndarray, " rows"]
-    ) -> Iterator[tuple[Int[np.ndarray, " rows"], Proposals]]:
+        self, search: Search, parents: Routes, paths: PathBatch, lanes: Int[np.ndarray, " rows"]
+    ) -> Iterator[tuple[Int[np.ndarray, " rows"], Routes]]:
         """The `parents`, whose paths are those `lanes`, with each edge near them; and their rows.
 
         The strongest parents come first, and each `search` stops when it has found too many.
         """
-        share = parents.power / np.maximum(self.link_power[parents.member], 1e-30)
+        share = parents.power / np.maximum(self.link_power[parents.owner], 1e-30)
         order = np.argsort(-share, kind="stable")
         allowed = _MOST_PROPOSALS * (1 + len(self.link_power))
         detours = self._bound_detours(parents)
@@ -154,14 +155,14 @@ class EdgeSearch:
         found = find_nearby_edges(self.context, paths, radii, detours[order], self.batch_size)
         for path, steps, detour in found:
             if self._tried[search] > allowed:
-                self.is_cut_short[parents.member[order[path[0] :]]] = True
+                self.is_cut_short[parents.owner[order[path[0] :]]] = True
                 return
             self._tried[search] += len(path)
             rows = order[path]
             power = parents.power[rows] * estimate_share(detour, self.wavelength)
-            yield rows, Proposals(parents.member[rows], steps, power)
+            yield rows, Routes(parents.owner[rows], steps, power)
 
-    def _meets_smooth_facet(self, of_mirrors: Proposals) -> Mask:
+    def _meets_smooth_facet(self, of_mirrors: Routes) -> Mask:
         """Whether each reflects off a facet that is smooth at any angle, or is one of very many."""
         steps = Step.unpack(of_mirrors.steps)
         is_smooth = self.edges.roughness[steps.triangle] <= SMOOTH * self.wavelength
@@ -169,18 +170,18 @@ class EdgeSearch:
         is_round = steps.is_reflection & (self.edges.body[steps.triangle] != NO_BODY)
         return np.logical_or.reduce(is_round & is_smooth, axis=1)
 
-    def _replace_round_facets(self, of_mirrors: Proposals) -> Proposals:
+    def _replace_round_facets(self, of_mirrors: Routes) -> Routes:
         """Those that reflect off one round body, with any rib of that body in the facet's place."""
         steps = Step.unpack(of_mirrors.steps)
         bodies = np.where(steps.is_reflection, self.edges.body[steps.triangle], NO_BODY)
         rows = np.flatnonzero((bodies != NO_BODY).sum(axis=1) == 1)
         rib = Step(Interaction.DIFFRACTION, self.edges.find_a_rib(bodies[rows].max(axis=1))).code
         codes = np.where(bodies[rows] == NO_BODY, of_mirrors.steps[rows], rib[:, None])
-        member = of_mirrors.member[rows]
+        member = of_mirrors.owner[rows]
         # For all that is known yet, it is as strong as the rest of the link.
-        return Proposals(member, codes.astype(np.uint32), self.link_power[member] + 1e-30)
+        return Routes(member, codes.astype(np.uint32), self.link_power[member] + 1e-30)
 
-    def _list_ribs(self, families: Proposals) -> Iterator[Proposals]:
+    def _list_ribs(self, families: Routes) -> Iterator[Routes]:
         """For each route over a body, those over its ribs that may have a wave for some pair.
 
         The ribs of one route stay together.
@@ -194,9 +195,9 @@ class EdgeSearch:
             codes = Step(Interaction.DIFFRACTION, side).code[:, None]
             steps = np.where(Step.unpack(ribs.steps).is_edge, codes, ribs.steps).astype(np.uint32)
             parts = replace(ribs, steps=steps).split(self.batch_size)
-            yield Proposals.concatenate([ribs[:0], *map(self._keep_carriers, parts)])
+            yield Routes.concatenate([ribs[:0], *map(self._keep_carriers, parts)])
 
-    def _keep_carriers(self, ribs: Proposals) -> Proposals:
+    def _keep_carriers(self, ribs: Routes) -> Routes:
         """Those within the arrays' reach of `carries_wave`, and those that may act as edges."""
         passage = self.prober.join_centres(ribs).unfold(self.context.geometry).first
         spread = mi.Float64(0)
@@ -213,7 +214,7 @@ class EdgeSearch:
         may_be_sharp = rib.roughness * steepest > dr.opaque(mi.Float64, SMOOTH * self.wavelength)
         return ribs[download(may_carry | may_be_sharp, len(ribs))]
 
-    def find_corners(self, singles: Proposals) -> Proposals:
+    def find_corners(self, singles: Routes) -> Routes:
         """The routes over the two ends of each one's edge. The law holds for them too."""
         singles = singles[self.is_strong(singles)]
         if not len(singles):
@@ -233,17 +234,17 @@ class EdgeSearch:
             detour = sum(dr.norm(nearest - end) for end in ends) - passage.length
             share = estimate_share(np.abs(download(detour, len(singles))), self.wavelength)
             steps = singles.steps + (is_edge * corner).astype(np.uint32)
-            over_corner = Proposals(singles.member, steps, singles.power * share)
+            over_corner = Routes(singles.owner, steps, singles.power * share)
             corners.append(over_corner[self.edges.is_corner[rows, k] & self.is_strong(over_corner)])
-        return self.cull(Proposals.concatenate(corners).keep_distinct())
+        return self.cull(Routes.concatenate(corners).keep_distinct())
 
-    def find_second_edges(self, singles: Proposals) -> Proposals:
+    def find_second_edges(self, singles: Routes) -> Routes:
         """The routes with another edge near one half of a route, if its other half is clear."""
         # Nearly all of them are hidden.
-        batches = Proposals.gather(self._list_doubles(singles), 2 * self.batch_size)
-        return Proposals.concatenate([singles[:0], *map(self.prober.drop_hidden, batches)])
+        batches = Routes.gather(self._list_doubles(singles), 2 * self.batch_size)
+        return Routes.concatenate([singles[:0], *map(self.prober.drop_hidden, batches)])
 
-    def _list_doubles(self, singles: Proposals) -> Iterator[Proposals]:
+    def _list_doubles(self, singles: Routes) -> Iterator[Routes]:
         singles = singles[self._bound_detours(singles) >= 0]
         if not len(singles):
             return
@@ -262,7 +263,7 @@ class EdgeSearch:
                 is_itself = (added.edge_code == first_edge) & (added.steps[:, 1] == NO_STEP)
                 yield found[~is_itself & ~self.is_rib(added)]
 
-    def _cut_at_edge(self, singles: Proposals) -> list[PathBatch]:
+    def _cut_at_edge(self, singles: Routes) -> list[PathBatch]:
         """Each route's part up to where rays pass its edge, and its part from there on."""
         paths = self.prober.join_centres(singles)
         path = paths.unfold(self.context.geometry)

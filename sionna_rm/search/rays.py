@@ -81,7 +81,7 @@ class RouteList:
             rows[batch, 1:] = close_gaps(rows[batch, :0:-1])
         routes = Routes.concatenate([self._direct, Routes(rows[:, 0], rows[:, 1:])])
         del rows  # A fine mesh has millions, and sorting needs the room.
-        return routes.sort_distinct()
+        return routes.keep_distinct()
 
 
 def _find_run_starts(key: mi.UInt64, active: mi.Bool) -> mi.UInt32:

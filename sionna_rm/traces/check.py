@@ -75,7 +75,7 @@ def check_channel(
     sums = []
     for rx, tx, row, column in drawn:
         ours = channel._select_pair(rx * len(links.tx) + tx, row, column)
-        from_tx = None if known is None else known[known.transmitter == tx]
+        from_tx = None if known is None else known[known.owner == tx]
         for part in scenes.split_by_array(context, ours._links):
             sums.append(_compare_pair(part.context, obstacles, ours, from_tx, grid))
     errors, powers, lacking = np.transpose(sums)
@@ -111,7 +111,7 @@ def _find_lacking(
     context: scenes.Context, obstacles: Obstacles, ours: Channel, judge: Channel, known: Routes
 ) -> Channel:
     """The real paths that one pair has in `ours` and not in `judge`, with their true gains."""
-    known = replace(known, transmitter=np.zeros_like(known.transmitter))
+    known = replace(known, owner=np.zeros_like(known.owner))
     # Replay only proposes them. It is what the model rests on, so it cannot vouch for them.
     parts = replay_links(context, known, ours._links, np.ones(1, bool))
     proposed = replace(ours, _term_groups=parts)

@@ -14,7 +14,7 @@ from scipy.constants import speed_of_light
 
 from .._progress import track, watched
 from ..channel.channel import Channel
-from ..channel.fronts import StoredPaths
+from ..channel.solved import SolvedPaths
 from ..channel.terminals import Links, Terminals
 from ..channel.terms import Patches, Terms
 from ..kernels.backend import get_array_types, jit, make_slices, upload_table
@@ -113,7 +113,7 @@ def _compute_responses(
     scaled = paths.gain * np.exp(2j * np.pi * links.frequency * paths.delay) * fronts.length
     amplitudes = upload_table(jit.Float, scaled.astype(np.complex64).view(np.float32))
     shape = MODELS[model].shape
-    stored = StoredPaths.from_host(fronts if shape is None else fronts.with_shape(shape))
+    stored = SolvedPaths.from_wavefronts(fronts if shape is None else fronts.with_shape(shape))
     wavelength = links.speed / links.frequency
     patches = Patches.make_shared(owners)
     terms = Terms.make_shared(patches, stored, ends, amplitudes, shape, wavelength)

@@ -36,7 +36,7 @@ def _name_edges(routes: Routes, middles: Float[np.ndarray, "routes 3"], meshes: 
     numbers = np.where(rough.is_reflection, rough.number, 0)
     middles = middles[routes.is_diffracted]
     numbers[rough.is_edge] = meshes.find_edges(rough.number[rough.is_edge], middles)
-    return Routes(routes.transmitter, Step(rough.kind, numbers).code.astype(np.uint32))
+    return Routes(routes.owner, Step(rough.kind, numbers).code.astype(np.uint32))
 
 
 def _split_mirrors(routes: Routes, meshes: Meshes) -> Routes:
@@ -50,4 +50,4 @@ def _split_mirrors(routes: Routes, meshes: Meshes) -> Routes:
         routes = routes[rows]
         codes = Step(Interaction.REFLECTION, piece[first[rows] + rank_within_groups(rows)]).code
         routes.steps[:, depth] = np.where(step.is_reflection[rows], codes, step.code[rows])
-    return routes.sort_distinct()
+    return routes.keep_distinct()

@@ -6,8 +6,8 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Shaped
 
-from ..arrays.centre_paths import CentrePaths
 from ..arrays.traced import TracedPaths
+from ..channel.solved import SolvedPaths
 from ..channel.terminals import Links, Terminals
 from ..formats.archive import make_damage_error, read_archive, write_archive
 from ..formats.atomic import Destination
@@ -65,11 +65,13 @@ def _write(path: Destination, launch: Launch, header: Header, groups: dict[str, 
     """Save `launch` and the dataclasses `groups`: arrays as "prefix/field", the rest as header."""
     options = launch.options
     header["scene"] = launch.fingerprint
-    groups |= {"tx": launch.transmitters, "routes": launch.routes}
+    groups["tx"] = launch.transmitters
     groups |= {f"regions/{end}": regions for end, regions in launch.regions.items()}
     plain = {"displacements": options.displacements.tolist(), "arrays": [*(options.arrays or ())]}
     header["options"] = asdict(options.replace(arrays=None)) | plain
     arrays: Arrays = {f"routes/{name}": column for name, column in launch.old_columns.items()}
+    if (routes := launch.routes) is not None:
+        arrays |= {"routes/transmitter": routes.owner, "routes/steps": routes.steps}
 
     def put(key: str, value: object) -> None:
         if is_dataclass(value):
@@ -82,8 +84,7 @@ def _write(path: Destination, launch: Launch, header: Header, groups: dict[str, 
             header.setdefault(prefix, {})[name] = value
 
     for prefix, group in groups.items():
-        if group is not None:
-            put(prefix, group)
+        put(prefix, group)
     write_archive(path, header, arrays)
 
 
@@ -107,7 +108,7 @@ def _parse_record(header: Header, arrays: Arrays) -> TraceRecord | Launch:
     rx = _parse_terminals(header, arrays, "rx")
     links = Links(rx, tx)
     wavefronts = _parse_group(arrays, "paths/wavefronts", Wavefronts)
-    paths = _parse_group(arrays, "paths", CentrePaths, wavefronts=wavefronts)
+    paths = _parse_group(arrays, "paths", SolvedPaths, wavefronts=wavefronts)
     are_sorted = _are_indices(paths.link, len(links)) and (np.diff(paths.link) >= 0).all()
     _require(are_sorted, "the paths' links")
     _require(paths.gain.shape[1:] == (rx.polarisations, tx.polarisations), "the paths' gains")
@@ -131,12 +132,11 @@ def _parse_terminals(header: Header, arrays: Arrays, end: str) -> Terminals:
 
 
 def _parse_routes(arrays: Arrays, old: Columns, tx: Terminals, depth: int) -> Routes:
-    routes = _parse_group(arrays, "routes", Routes)
-    _require(
-        all(len(x) == len(routes) and np.isfinite(x).all() for x in old.values()), "the routes"
-    )
+    routes = Routes(arrays["routes/transmitter"], arrays["routes/steps"])
+    columns = routes.steps, *old.values()
+    _require(all(len(x) == len(routes) and np.isfinite(x).all() for x in columns), "the routes")
     known_kinds = np.isin(Step.unpack(routes.steps).kind, _ROUTE_KINDS).all()
-    in_range = _are_indices(routes.transmitter, len(tx)) and _are_indices(routes.steps, 2**32)
+    in_range = _are_indices(routes.owner, len(tx)) and _are_indices(routes.steps, 2**32)
     _require(known_kinds and in_range and routes.steps.shape[1:] == (depth,), "the routes")
     return routes
 

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from support import C, normalised, relative_error, response
 
 from sionna_rm.channel.channel import Channel
-from sionna_rm.channel.fronts import StoredPaths
+from sionna_rm.channel.solved import SolvedPaths
 from sionna_rm.channel.terminals import Links, Terminals
 from sionna_rm.channel.terms import Blocks, Gains, Patches, Terms
 from sionna_rm.kernels.backend import get_array_types, upload_table
@@ -41,7 +41,7 @@ def images(carrier, aperture, distance, size=(9, 7), paths=5, seed=0, listed=Fal
     lengths = np.linalg.norm(rays, axis=-1)
     shifts = doppler + normalised(rays) @ velocity[0] * carrier / C
     fronts = Wavefronts.mirrors(np.zeros(3), np.zeros(3), length, departure, turn)
-    stored, amplitudes = StoredPaths.from_host(fronts, shifts=doppler), gain * length
+    stored, amplitudes = SolvedPaths.from_wavefronts(fronts, doppler=doppler), gain * length
     if listed:
         amplitudes = amplitudes * random.uniform(0.5, 2, lengths.shape)
         rows, columns = (Blocks.from_order(random.permutation(n), 4) for n in size)

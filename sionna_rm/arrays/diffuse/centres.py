@@ -7,13 +7,13 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from ...channel.solved import SolvedPaths
 from ...channel.terminals import Links
 from ...em.antennas import compute_antenna_fields
 from ...kernels.backend import download, look_up, make_lanes
 from ...scene.context import Context
 from ...scene.patterns import Pattern
 from ...search.scatterers import Scatterers
-from ..centre_paths import CentrePaths
 from ..centres import compute_amplitudes, download_fields
 from .solving import DiffusePaths, reduce_to_centres
 
@@ -23,7 +23,7 @@ _Field = tuple[mi.Complex2f, mi.Complex2f]  # Along the zenith's and the azimuth
 _SAME_FIELD = 1e-4
 
 
-def download_diffuse_paths(context: Context, links: Links, scatterers: Scatterers) -> CentrePaths:
+def download_diffuse_paths(context: Context, links: Links, scatterers: Scatterers) -> SolvedPaths:
     """The diffuse paths between the devices' centres, exact for the present transmit antennas.
 
     Sionna's diffuse gain is not linear in the field. So the paths are traced for the transmit
@@ -31,15 +31,15 @@ def download_diffuse_paths(context: Context, links: Links, scatterers: Scatterer
     as columns, a path's transfer matrix is T = E_arrived · pinv(E_launched).
     """
     found = DiffusePaths(context, reduce_to_centres(links), scatterers)
-    if not (count := len(found.sightings)):
-        return CentrePaths.make_empty(context.options.depth, links)
+    if not (count := len(found.routes)):
+        return SolvedPaths.make_empty(context.options.depth, links)
     patterns: list[Pattern] = [partial(_normalise, own) for own in context.snapshot.patterns("tx")]
     if len(patterns) == 1:
         patterns.append(partial(_cross_polarise, patterns[0]))
     table = found.upload()
     [row] = make_lanes(count)
     path = table.unfold(row)
-    pose = links.tx.get_pose(look_up(found.sightings.link % len(links.tx), row))
+    pose = links.tx.get_pose(look_up(found.routes.owner % len(links.tx), row))
     sent = compute_antenna_fields(patterns, pose, mi.Vector3f(path.directions[0]))
     arriving = found.carry(path, row, sent)
     lines = [mi.Point3f(point) for point in (path.source, *path.vertices, path.target)]
@@ -49,14 +49,14 @@ def download_diffuse_paths(context: Context, links: Links, scatterers: Scatterer
     fronts, drifts = on_device.to_host(count)
     launched = download_fields(sent, count)
     arrived = download_fields(arriving, count) / fronts.length[:, None, None]
-    paths = CentrePaths(
-        link=found.sightings.link,
+    paths = SolvedPaths(
+        link=found.routes.owner,
         wavefronts=fronts,
         transfer=arrived.mT @ np.linalg.pinv(launched.mT, rtol=_SAME_FIELD),
         gain=np.zeros((count, links.rx.polarisations, links.tx.polarisations), complex),
         drifts=drifts,
         doppler=download(on_device.shift, count),
-        steps=found.sightings.steps,
+        steps=found.routes.steps,
         lines=download(lines, count).mT,
         launched=launched,
     )[arrived.any(axis=(1, 2))]

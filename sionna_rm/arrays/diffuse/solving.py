@@ -1,7 +1,7 @@
 """From scattering points to the diffuse paths of all links."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import drjit as dr
@@ -17,6 +17,7 @@ from ...em.antennas import compute_antenna_fields, require_finite
 from ...em.fields import Field, propagate
 from ...geometry.box_trees import order_spatially
 from ...geometry.images import Unfolded, measure_lengths
+from ...geometry.routes import Routes
 from ...geometry.segments import Vector
 from ...kernels.backend import (
     divmod_indices,
@@ -29,7 +30,6 @@ from ...kernels.backend import (
     upload_table,
 )
 from ...kernels.budget import require_room
-from ...optics.batch import Batch
 from ...optics.wavefronts import Shape
 from ...scene.anchors import cover
 from ...scene.context import Context
@@ -47,41 +47,34 @@ _FEWEST_GROUPS = 8
 _ADVICE = "Lower samples_per_src, or use model='rm-rt', whose elements share their diffuse paths."
 
 
-@dataclass(frozen=True, eq=False)
-class Sightings(Batch):
-    """Each row is a diffuse path: a link, and a scatterer that some of its receive elements see."""
-
-    link: Int[np.ndarray, " paths"]
-    scatterer: Int[np.ndarray, " paths"]
-    # They hold the very walls that one such element sees it through.
-    steps: Int[np.ndarray, "paths depth"]
-
-
 class DiffusePaths:
     """The diffuse paths of `links`, by way of those `scatterers` that they see.
 
     Attributes:
         scatterers: Those that any link has.
-        sightings: The paths, sorted by link and then by their number of steps.
+        routes: Each with its link as its owner, and the very walls that one receive element sees
+            its scatterer through. They are sorted by link, and then by their number of steps.
+        scatterer: Of each route.
     """
 
     def __init__(self, context: Context, links: Links, scatterers: Scatterers) -> None:
         self.links = links
         self.context = context
         self.depth = context.options.depth
-        none = np.zeros(0, np.int64)
-        self.sightings = Sightings(none, none, np.zeros((0, self.depth), np.uint32))
-        self.scatterers = scatterers
-        if not len(scatterers):
-            return
-        self.context = make_diffuse_context(context)
-        found = Sightings.concatenate([self.sightings, *self._look_around(scatterers)])
-        used, numbers = np.unique(found.scatterer, return_inverse=True)
+        seen = [Routes.make_direct(0, self.depth)]
+        if len(scatterers):
+            self.context = make_diffuse_context(context)
+            seen += self._look_around(scatterers)
+        found = Routes.concatenate(seen)
+        found = found[np.argsort(found.owner)]
+        receiver, scatterer = np.divmod(found.owner, max(1, len(scatterers)))
+        link = receiver * len(links.tx) + scatterers.transmitter[scatterer]
+        used, self.scatterer = np.unique(scatterer, return_inverse=True)
         self.scatterers = scatterers[used]
-        self.sightings = replace(found, scatterer=numbers)[np.lexsort((numbers, found.link))]
+        self.routes = replace(found, owner=link)
 
-    def _look_around(self, scatterers: Scatterers) -> Iterator[Sightings]:
-        """Find which scatterers each receiver sees."""
+    def _look_around(self, scatterers: Scatterers) -> Iterator[Routes]:
+        """The routes by which receivers see scatterers, with owners flat in [rx, scatterers]."""
         rx = self.links.rx
         if rx.elements > 2 * _SPREAD_ELEMENTS:
             rx = _spread_probes(rx)
@@ -99,8 +92,8 @@ class DiffusePaths:
             receivers, own = tried[:, rows]
             places = np.arange(self.depth) - last_spot[own, None] - 1
             on_leg = np.take_along_axis(leg, np.maximum(places, 0), axis=1)
-            link = receivers * len(self.links.tx) + scatterers.transmitter[own]
-            yield Sightings(link, own, np.where(places < 0, scatterers.steps[own], on_leg))
+            steps = np.where(places < 0, scatterers.steps[own], on_leg)
+            yield Routes(receivers * len(scatterers) + own, steps)
 
     def _pair_up(self, scatterers: Scatterers, most: int) -> Iterator[Int[np.ndarray, "2 pairs"]]:
         """The receivers and the scatterers to try, with `most` pairs at a time."""
@@ -120,11 +113,11 @@ class DiffusePaths:
             geometry=context.geometry,
             velocities=context.velocities,
             wavelength=context.snapshot.wavelength,
-            steps=[upload_table(mi.UInt32, codes) for codes in self.sightings.steps.T],
-            source=upload_table(mi.UInt32, self.sightings.scatterer),
+            steps=[upload_table(mi.UInt32, codes) for codes in self.routes.steps.T],
+            source=upload_table(mi.UInt32, self.scatterer),
             sources=upload_table(Vector, self.scatterers.source),
             spots=[upload_table(mi.Point3f, x) for x in self.scatterers.points.swapaxes(0, 1)],
-            target=upload_table(mi.UInt32, self.sightings.link // len(self.links.tx)),
+            target=upload_table(mi.UInt32, self.routes.owner // len(self.links.tx)),
             targets=upload_table(Vector, self.links.rx.positions),
             shape=shape,
         )
@@ -141,12 +134,12 @@ class DiffusePaths:
 
     @cached_property
     def _solid_angles(self) -> mi.Float:
-        return upload_table(mi.Float, self.scatterers.solid_angle[self.sightings.scatterer])
+        return upload_table(mi.Float, self.scatterers.solid_angle[self.scatterer])
 
     def to_terms(self, shape: Shape | None = None) -> list[Terms]:
         """The paths, with a gain for each receive element and a weight for each transmit one."""
         links = self.links
-        if not (count := len(self.sightings)):
+        if not (count := len(self.routes)):
             return []
         bytes_per_rx = 8 * count * links.polarisations
         bytes_per_tx = 8 * len(self.scatterers)
@@ -157,14 +150,14 @@ class DiffusePaths:
         paths = self.upload(shape)
         gains, lengths, has_power = self._compute_gains(paths, Links(rx, tx))
         rows = np.flatnonzero(has_power).astype(np.int32)
-        patches = replace(Patches.make_shared(self.sightings.link[rows]), path=rows, row=rows)
+        patches = replace(Patches.make_shared(self.routes.owner[rows]), path=rows, row=rows)
         steering = self.context.snapshot.wavelength if shape == Shape.PLANE else None
         tables = [Gains(gains, rx=rx.elements)]
         terms = Terms(patches, paths, rx_blocks, tx_blocks, tables, steering_wavelength=steering)
         if tx.elements == 1 and self._is_launched_by_elements():
             return [replace(terms, has_gaps=rx.elements > 1)]
         table = weigh_transmit_elements(self.context, self.scatterers, tx)
-        first = np.repeat(self.sightings.scatterer * tx.elements, links.polarisations)
+        first = np.repeat(self.scatterer * tx.elements, links.polarisations)
         per_metre = np.repeat(1 / lengths, links.polarisations)
         columns = upload_table(mi.UInt32, first), upload_table(mi.Float, per_metre)
         weights = TransmitWeights(upload_table(mi.Float, table), *columns)
@@ -204,12 +197,12 @@ class DiffusePaths:
         """The `Gains.values` by receive element, and each path's length [m] and if it has power."""
         context = self.context
         elements = links.rx.elements
-        count = len(self.sightings)
+        count = len(self.routes)
         legs = Legs.to_receivers(context, self.scatterers) if elements > 1 else None
         values = dr.zeros(mi.Float, 2 * count * links.polarisations * elements)
         lengths = dr.zeros(mi.Float, count + 1)
         has_power = dr.zeros(mi.Bool, count + 1)
-        link = upload_table(mi.UInt32, self.sightings.link)
+        link = upload_table(mi.UInt32, self.routes.owner)
         for batch in track(
             "diffuse paths", make_slices(count, context.options.lanes // 2 // elements)
         ):

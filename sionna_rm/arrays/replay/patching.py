@@ -12,6 +12,7 @@ from ...channel.terms import Gains, Patches, Shadows, Terms
 from ...em.fields import carries_power
 from ...em.gains import compute_gains
 from ...geometry.images import count_steps
+from ...geometry.routes import Routes
 from ...kernels.backend import (
     download,
     find_distinct,
@@ -27,14 +28,17 @@ from ...kernels.backend import (
     upload_table,
 )
 from ...kernels.control import find_lanes
-from ...optics.batch import Batch
 from ...optics.steps import Step
 from ...scene.context import Context
 from ...visibility.paths import keep_visible, trace_visibility
-from .cells import CellIndices, CellLevel, CellSteps, CellValues
+from .cells import CellLevel, CellSteps, CellValues
 
 # Far above float64's rounding of a length, and a millionth of a wavelength at 300 GHz.
 _LENGTH_ROUNDING = 1e-9  # m
+
+# For each path and receive element, a bit for each transmit element with which it has that path.
+# There are no columns if all pairs have it.
+PairBits = UInt32[np.ndarray, "paths rx_elements"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +48,6 @@ class NamedTerms:
     terms: Terms
     name: UInt64[np.ndarray, " patches"]  # A hash of what the path meets.
     rank: Int64[np.ndarray, " patches"]  # Orders the slots: by interactions, then by route.
-
-
-@dataclass(frozen=True, eq=False)
-class VisiblePaths(Batch):
-    """Each row is a path that some pairs of one cell have, over exactly the same faces.
-
-    `pair_bits` has a bit for each transmit element with the path, or no columns if all have it.
-    """
-
-    cell: CellIndices
-    steps: CellSteps
-    pair_bits: UInt32[np.ndarray, "paths rx_elements"]
 
 
 def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
@@ -103,10 +95,13 @@ def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
     return [replace(named, terms=replace(named.terms, has_gaps=True, detours=detours))]
 
 
-def find_visible_paths(context: Context, level: CellLevel, batch: slice) -> list[VisiblePaths]:
-    """What rays find at every pair of the cells `batch`; an empty list if they find nothing.
+def find_visible_paths(
+    context: Context, level: CellLevel, batch: slice
+) -> list[tuple[Routes, PairBits]]:
+    """The paths at all pairs of the cells `batch`, which own them; an empty list without any.
 
-    A block may have at most 32 transmit elements, which is one word of bits.
+    Pairs have the same path if they meet exactly the same faces. A block may have at most 32
+    transmit elements, which is one word of bits.
     """
     rows = level.rx.size
     cell, rx, tx = make_lanes(batch.stop - batch.start, rows, level.tx.size)
@@ -124,14 +119,16 @@ def find_visible_paths(context: Context, level: CellLevel, batch: slice) -> list
     leader_cell, _ = unravel(leader, level.size)
     table = download([leader_cell, *take(steps, leader)], len(first))
     cells = table[:, 0].astype(np.int64) + batch.start
-    return [VisiblePaths(cells, table[:, 1:], bits.numpy().reshape(-1, rows))]
+    return [(Routes(cells, table[:, 1:]), bits.numpy().reshape(-1, rows))]
 
 
-def interpolate_gains(context: Context, level: CellLevel, paths: VisiblePaths) -> NamedTerms:
+def interpolate_gains(
+    context: Context, level: CellLevel, steps: CellSteps, pair_bits: PairBits
+) -> NamedTerms:
     """One patch for each cell, with g(i, j) ≈ g(i, m) + g(m, j) − g(m, m).
 
     Here g is gain × length between receive element i and transmit element j, and m is the middle
-    of a block. Row k of `paths` is the path of cell k of `level`. A cell's samples are all g(i, m),
+    of a block. Row k of `steps` is the path of cell k of `level`. A cell's samples are all g(i, m),
     then all g(m, j), and last g(m, m).
     """
     count = len(level)
@@ -140,7 +137,7 @@ def interpolate_gains(context: Context, level: CellLevel, paths: VisiblePaths) -
     polarisations = level.links.polarisations
     samples = rows + columns + 1
     cell, sample = make_lanes(count, samples)
-    ends = level.look_up(cell, paths.steps)
+    ends = level.look_up(cell, steps)
     first_tx = dr.opaque(mi.UInt32, rows)
     last = dr.opaque(mi.UInt32, samples - 1)
     middles = ends.join_corners()
@@ -162,11 +159,11 @@ def interpolate_gains(context: Context, level: CellLevel, paths: VisiblePaths) -
 
     rx_gains = Gains(tabulate(0, rows, subtract_middle=False), rx=rows)
     tx_gains = Gains(tabulate(rows, columns, subtract_middle=True), tx=columns)
-    middles = level.look_up(dr.arange(mi.UInt32, count), paths.steps).join_corners()
+    middles = level.look_up(dr.arange(mi.UInt32, count), steps).join_corners()
     named = _make_patches(context, level, middles, [rx_gains, tx_gains])
-    if not paths.pair_bits.size:
+    if not pair_bits.size:
         return named
-    bits = upload_table(mi.UInt32, np.repeat(paths.pair_bits, polarisations, axis=0))
+    bits = upload_table(mi.UInt32, np.repeat(pair_bits, polarisations, axis=0))
     return replace(named, terms=replace(named.terms, has_gaps=True, shadows=Shadows(bits, rows)))
 
 

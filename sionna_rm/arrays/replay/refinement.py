@@ -27,7 +27,7 @@ from ...search.culling import Candidates
 from . import patching
 from .cells import SMALLEST_BLOCK, CellIndices, CellLevel, CellMask, CellValues
 from .outright import ADVICE, make_whole_cells, solve_outright
-from .patching import NamedTerms, VisiblePaths
+from .patching import NamedTerms, PairBits
 from .sampling import respond, sample_elements, solve_sample
 from .shadows import classify_cells
 
@@ -150,9 +150,9 @@ class _Refinement:
 
             # In a lit cell, all pairs have the path of its middle.
             lit = np.flatnonzero(unsettled & visibility.lit)
-            paths = VisiblePaths(lit, visibility.steps[lit], np.zeros((len(lit), 0), np.uint32))
+            paths = Routes(lit, visibility.steps[lit])
             unsettled[lit] = False
-            unsettled[self._interpolate(level, paths)] = True
+            unsettled[self._interpolate(level, paths, np.zeros((len(lit), 0), np.uint32))] = True
 
             if level.is_finest and self.is_smooth and not _is_cheap(level[unsettled]):
                 shaded = np.flatnonzero(unsettled & visibility.regular & ~visibility.lit)
@@ -212,19 +212,22 @@ class _Refinement:
             parts += patching.find_visible_paths(self.context, level, batch)
         if not parts:
             return np.zeros(0, np.int64)
-        paths = VisiblePaths.concatenate(parts)
-        crowded = np.bincount(paths.cell, minlength=len(level)) > _MOST_PATHS_PER_CELL
-        rejected = self._interpolate(level, paths[~crowded[paths.cell]])
+        paths = Routes.concatenate([routes for routes, _ in parts])
+        pair_bits = np.concatenate([bits for _, bits in parts])
+        crowded = np.bincount(paths.owner, minlength=len(level)) > _MOST_PATHS_PER_CELL
+        tried = ~crowded[paths.owner]
+        rejected = self._interpolate(level, paths[tried], pair_bits[tried])
         return np.append(rejected, np.flatnonzero(crowded))
 
-    def _interpolate(self, level: CellLevel, paths: VisiblePaths) -> CellIndices:
+    def _interpolate(self, level: CellLevel, paths: Routes, pair_bits: PairBits) -> CellIndices:
         """Settle the cells whose `paths` interpolate within the budget, and return the others."""
         context = self.context
-        error, power, _ = patching.measure_corner_powers(context, level[paths.cell], paths.steps)
+        error, power, _ = patching.measure_corner_powers(context, level[paths.owner], paths.steps)
         if self.is_smooth:
             paths = paths[power > 0]
+            pair_bits = pair_bits[power > 0]
             error = error[power > 0]
-        distinct, cell_of_path = np.unique(paths.cell, return_inverse=True)
+        distinct, cell_of_path = np.unique(paths.owner, return_inverse=True)
         error = np.bincount(cell_of_path, error, len(distinct)) * level[distinct].pair_counts
         share = _SHARE_AT_FINEST if level.is_finest else _SHARE_TO_INTERPOLATE
         # Unless the gains are smooth, the corners only pick the cells to check at every pair.
@@ -233,16 +236,16 @@ class _Refinement:
         batch_size = context.options.lanes // 2 // (level.rx.size + level.tx.size + 1)
         for batch in make_slices(len(chosen), batch_size):
             rows = chosen[batch]
-            cells = level[paths.cell[rows]]
-            named = patching.interpolate_gains(context, cells, paths[rows])
+            cells = level[paths.owner[rows]]
+            steps = paths.steps[rows]
+            named = patching.interpolate_gains(context, cells, steps, pair_bits[rows])
             if not self.is_smooth:
-                steps = paths.steps[rows]
                 error = patching.measure_exact_errors(context, cells, steps, named.terms)
                 fits[rows] = self._fit_budget(cells, error, share)
                 keep = fits[rows] & ((power[rows] > 0) | (error > 0))
                 named = NamedTerms(named.terms.keep(keep), named.name[keep], named.rank[keep])
             self.patches.append(named)
-        return paths.cell[~fits]
+        return paths.owner[~fits]
 
     def _fit_budget(
         self, level: CellLevel, errors: CellValues, share: float, spend: bool = True

@@ -86,7 +86,7 @@ def compute_keller_coefficient(
 ) -> mi.Matrix4f:
     """The coefficient [√m] of a path over Keller's point, for a wedge of this one `material`."""
     edge = EdgeView(passage.wedge, passage.source, passage.target, (material, material), allowance)
-    tail = Tail.from_path(edge, passage.along, edge.keller_length)
+    tail = Tail.from_path(edge, passage.along, edge.cone.length)
     terms = compute_edge_terms(edge, tail, allowance, GeneralisedFresnel())
     return edge.to_coefficient(terms, passage.point)
 

@@ -58,9 +58,6 @@ def compute_spreading(path: Unfolded) -> mi.Float:
     It is d·sin β / √(ρ·ρ′·l₀), with the ends' distances ρ and ρ′ from the edge's line, and the
     length l₀ over Keller's point. For the path over that point, this is √(d / (s·s′)).
     """
-    z_t, rho_t = path.wedge.project(path.before_edge)
-    z_r, rho_r = path.wedge.project(path.after_edge)
-    keller_length = dr.sqrt(dr.square(rho_t + rho_r) + dr.square(z_r - z_t))
-    sin_beta = (rho_t + rho_r) / keller_length
-    spreading = path.length * sin_beta / dr.sqrt(rho_t * rho_r * keller_length)
+    cone = path.wedge.measure_cone(path.before_edge, path.after_edge)
+    spreading = path.length * cone.sin_beta / dr.sqrt(cone.rho_product * cone.length)
     return dr.select(path.surfaces.diffracts_once, mi.Float(spreading), 1.0)

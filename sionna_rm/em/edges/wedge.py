@@ -97,8 +97,6 @@ class EdgeView:
         matrices: 1, −T, R₀ and Rₙ. They are zero if that ray is not traced at any depth.
         costs: How many steps the ray of each matrix would add to the path.
         on_first_face: Whether a ray that grazes does so on the first face.
-        keller_length: Of the shortest way [m] over the edge's line.
-        rho_product: ρ·ρ′ [m²], of the two points' distances from that line.
     """
 
     def __init__(
@@ -115,12 +113,9 @@ class EdgeView:
         self.source = source
         self.target = target
         self.materials = materials
-        z_t, rho_t = wedge.project(source)
-        z_r, rho_r = wedge.project(target)
-        self.keller_length = dr.sqrt(dr.square(rho_t + rho_r) + dr.square(z_r - z_t))
-        self.rho_product = rho_t * rho_r
-        self.cos_beta = mi.Float((z_r - z_t) / self.keller_length)
-        self.sin_beta = mi.Float((rho_t + rho_r) / self.keller_length)
+        self.cone = wedge.measure_cone(source, target)
+        self.cos_beta = mi.Float(self.cone.cos_beta)
+        self.sin_beta = mi.Float(self.cone.sin_beta)
 
         exterior, phi_in, phi_out = measure_angles(
             wedge, source - wedge.origin, target - wedge.origin
@@ -252,10 +247,10 @@ class Tail:
         past_start, short_of_end = wedge.compare_with_ends(keller_point)
         is_lacking = dr.select(wedge.over_start, past_start, short_of_end)
         count = dr.select(wedge.over_corner, dr.select(is_lacking, mi.Float(-1), 1.0), 2.0)
-        shortest = edge.keller_length
+        shortest = edge.cone.length
         excess = mi.Float((dr.square(length) - dr.square(shortest)) / (2 * shortest))
         b = dr.sqrt(dr.maximum(dr.select(wedge.over_corner, wavenumber * excess, 0.0), TINY))
-        return cls(count, b, dr.sqrt(2 * wavenumber * mi.Float(edge.rho_product / shortest)))
+        return cls(count, b, dr.sqrt(2 * wavenumber * mi.Float(edge.cone.rho_product / shortest)))
 
     @property
     def scale(self) -> mi.Complex2f:

@@ -1,8 +1,6 @@
-"""Routes on the host that may matter to a link, and trying them at a few of its element pairs."""
+"""Trying routes at a few element pairs of their links. A route's owner is its link in the batch."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import drjit as dr
 import mitsuba as mi
@@ -17,14 +15,12 @@ from ..kernels.backend import (
     divmod_indices,
     download,
     look_up,
-    make_slices,
     take,
     upload_indices,
     upload_rows,
     upload_table,
 )
-from ..optics.batch import Batch, group_rows
-from ..optics.steps import Step
+from ..optics.batch import group_rows
 from ..optics.wavefronts import End
 from ..scene.anchors import cover
 from ..scene.context import Context
@@ -39,56 +35,6 @@ Mask = Bool[np.ndarray, " paths"]
 # heuristics: more pairs miss fewer routes, and every proposal pays for each.
 _DRAWN = 24
 _MOST_ANCHORS = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Proposals(Batch):
-    """Each row is a route for one link of a batch, with an estimate or a measure of its power."""
-
-    member: Int[np.ndarray, " paths"]  # Its index into `Candidates.members`.
-    steps: Codes
-    power: Values
-
-    @classmethod
-    def from_candidates(cls, batch: Candidates) -> Self:
-        member, route = (download(x, len(batch)) for x in (batch.member, batch.route))
-        return cls(member.astype(np.int64), batch.routes.steps[route], np.zeros(len(batch)))
-
-    @property
-    def edge_count(self) -> Int[np.ndarray, " paths"]:
-        return Step.unpack(self.steps).is_edge.sum(axis=1)
-
-    @property
-    def edge_code(self) -> Int[np.ndarray, " paths"]:
-        """The code of the step at the first edge."""
-        place = Step.unpack(self.steps).is_edge.argmax(axis=1)
-        return self.steps[np.arange(len(self)), place]
-
-    def keep_distinct(self) -> Self:
-        """One row for each link and route, with the greatest of their powers."""
-        return self[self.find_distinct()]
-
-    def find_distinct(self) -> Int[np.ndarray, " distinct"]:
-        """The rows of `keep_distinct`."""
-        order = np.argsort(-self.power, kind="stable")
-        first, _ = group_rows(np.column_stack([self.member, self.steps])[order])
-        return order[first]
-
-    def split(self, most: int) -> Iterator[Self]:
-        """In batches of `most` rows."""
-        return (self[rows] for rows in make_slices(len(self), most))
-
-    @classmethod
-    def gather(cls, parts: Iterable[Self], fewest: int) -> Iterator[Self]:
-        """The `parts`, joined until each has at least `fewest` rows. Small kernels waste time."""
-        held = []
-        for part in parts:
-            held.append(part)
-            if sum(map(len, held)) >= fewest:
-                yield cls.concatenate(held)
-                held = []
-        if held:
-            yield cls.concatenate(held)
 
 
 class Prober:
@@ -107,24 +53,30 @@ class Prober:
         if any(radii):
             self._pairs = np.vstack([self._pairs, draw_pairs(links.size, _DRAWN, 0) + anchors])
 
-    def to_candidates(self, proposals: Proposals) -> Candidates:
+    def list_candidates(self) -> Routes:
+        """The batch's own, on the host."""
+        batch = self.batch
+        member, route = (download(x, len(batch)) for x in (batch.member, batch.route))
+        return Routes(member.astype(np.int64), batch.routes.steps[route], np.zeros(len(batch)))
+
+    def to_candidates(self, proposals: Routes) -> Candidates:
         """The same rows on the device, in the same order."""
         transmitter = self._find_transmitters(proposals)
         first, route = group_rows(np.column_stack([transmitter, proposals.steps]))
         routes = Routes(transmitter[first], proposals.steps[first])
         return self._upload_routes(self.batch.links, proposals, routes, route)
 
-    def join_centres(self, proposals: Proposals) -> PathBatch:
+    def join_centres(self, proposals: Routes) -> PathBatch:
         """The routes between the devices' centres, on the device."""
         links = self.batch.links
-        link = upload_rows(mi.UInt32, self.batch.members[proposals.member])
+        link = upload_rows(mi.UInt32, self.batch.members[proposals.owner])
         rx, tx = divmod_indices(link, len(links.tx))
         ends = links.tx.get_pose(tx).position, links.rx.get_pose(rx).position
         paths = PathBatch(upload_steps(proposals.steps), link, *ends)
         dr.make_opaque(paths)
         return paths
 
-    def drop_hidden(self, proposals: Proposals) -> Proposals:
+    def drop_hidden(self, proposals: Routes) -> Routes:
         """Those that some anchor sees, with each anchor tried against just one of the other end."""
         if not len(proposals):
             return proposals
@@ -133,12 +85,12 @@ class Prober:
         return proposals[find_seen(self.context, len(proposals), len(pairs), look)[0]]
 
     def find_clear(
-        self, proposals: Proposals, halves: PathBatch, end: End
+        self, proposals: Routes, halves: PathBatch, end: End
     ) -> Int[np.ndarray, " clear"]:
         """The rows whose half of a route, between its edge and `end`, some anchor there sees."""
         context = self.context.replace(self.context.options.replace(los=True))
         side = ("rx", "tx").index(end)
-        devices = np.divmod(self.batch.members[proposals.member], len(self._probes.tx))[side]
+        devices = np.divmod(self.batch.members[proposals.owner], len(self._probes.tx))[side]
 
         def look(row: mi.UInt32, anchor: mi.UInt32) -> Visibility:
             point = getattr(self._probes, end).locate_element(look_up(devices, row), anchor)
@@ -147,26 +99,26 @@ class Prober:
 
         return find_seen(context, len(proposals), self.anchors[side], look)[0]
 
-    def measure(self, proposals: Proposals) -> tuple[Proposals, Values]:
+    def measure(self, proposals: Routes) -> tuple[Routes, Values]:
         """The rows with their greatest power at any probe, and their mean power over the probes."""
         if not len(proposals):
             return proposals, np.zeros(0)
         peak, mean = measure_path_powers(self.context, self._to_probes(proposals), self._pairs)
         return replace(proposals, power=peak), mean
 
-    def _to_probes(self, proposals: Proposals) -> Candidates:
+    def _to_probes(self, proposals: Routes) -> Candidates:
         """The rows on the device, for the probes. Each has a route of its own, to spare a sort."""
         routes = Routes(self._find_transmitters(proposals), proposals.steps)
         return self._upload_routes(self._probes, proposals, routes, np.arange(len(routes)))
 
-    def _find_transmitters(self, proposals: Proposals) -> Int[np.ndarray, " paths"]:
-        return self.batch.members[proposals.member] % len(self.batch.links.tx)
+    def _find_transmitters(self, proposals: Routes) -> Int[np.ndarray, " paths"]:
+        return self.batch.members[proposals.owner] % len(self.batch.links.tx)
 
     def _upload_routes(
-        self, links: Links, proposals: Proposals, routes: Routes, route: Int[np.ndarray, " paths"]
+        self, links: Links, proposals: Routes, routes: Routes, route: Int[np.ndarray, " paths"]
     ) -> Candidates:
         codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
-        lanes = upload_indices(proposals.member), upload_indices(route)
+        lanes = upload_indices(proposals.owner), upload_indices(route)
         return Candidates(links, routes, codes, self.batch.members, *lanes)
 
 

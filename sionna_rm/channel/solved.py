@@ -1,6 +1,9 @@
-"""The paths between devices' centres on the host, in a form that holds for any antenna."""
+"""Solved paths: the one record of them, for traces, fitted models, files and channels."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import drjit as dr
@@ -8,15 +11,15 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Float64, Int, UInt32
 from scipy.constants import speed_of_light
 
-from ..channel.fronts import StoredPaths
-from ..channel.terminals import Links
-from ..channel.terms import Patches, Terms
-from ..kernels.backend import jit, upload_table
+from ..kernels.backend import jit, take, upload_table
 from ..optics.batch import Batch
 from ..optics.geometry import dot, norm, unit
 from ..optics.link import Link, Route
 from ..optics.steps import NO_STEP, Interaction, Step
 from ..optics.wavefronts import Shape, Wavefronts
+from .fronts import Drifts, JitWavefronts
+from .terminals import Links
+from .terms import Patches, Terms
 
 # The letters by which a `Route` names its interactions.
 CODES = {
@@ -28,8 +31,10 @@ CODES = {
 
 
 @dataclass(frozen=True, eq=False)
-class CentrePaths(Batch):
-    """The paths between the centres of all links, sorted by link.
+class SolvedPaths(Batch):
+    """Paths between one pair of points on each link, mostly the centres. It is a `PathTable`.
+
+    They are sorted by link, and hold for any antenna.
 
     Attributes:
         link: The link that each path belongs to.
@@ -70,6 +75,46 @@ class CentrePaths(Batch):
             lines=np.zeros((0, depth + 2, 3), np.float32),
             launched=np.zeros((0, 2, 3), np.complex64),
         )
+
+    @classmethod
+    def from_wavefronts(
+        cls,
+        wavefronts: Wavefronts,
+        steps: UInt32[np.ndarray, "paths depth"] | None = None,
+        lines: Float[np.ndarray, "paths points 3"] | None = None,
+        drifts: Drifts | None = None,
+        doppler: Float[np.ndarray, " paths"] | None = None,
+    ) -> Self:
+        """Paths without links or gains. By default they meet nothing, and nothing moves."""
+
+        def fill(*shape: int) -> np.ndarray:
+            return np.broadcast_to(np.uint32(0), (len(wavefronts), *shape))
+
+        return cls(
+            link=fill(),
+            wavefronts=wavefronts,
+            transfer=fill(3, 3),
+            gain=fill(1, 1),
+            drifts=fill(2, 3) if drifts is None else drifts,
+            doppler=fill() if doppler is None else doppler,
+            steps=fill(1) if steps is None else steps,
+            lines=fill(3, 3) if lines is None else lines,
+            launched=fill(2, 3),
+        )
+
+    def look_up_steps(self, rows: jit.UInt32) -> list[jit.UInt32]:
+        return [take(upload_table(jit.UInt32, codes), rows) for codes in self.steps.T]
+
+    def compute_wavefronts(self, rows: jit.UInt32) -> JitWavefronts:
+        return take(self._on_device, rows)
+
+    def compute_vertices(self, rows: jit.UInt32, *ends: jit.Array3f64) -> list[jit.Array3f64]:
+        by_depth = self.lines[:, 1:-1].swapaxes(0, 1)
+        return [take(upload_table(jit.Array3f64, vertices), rows) for vertices in by_depth]
+
+    @cached_property
+    def _on_device(self) -> JitWavefronts:
+        return JitWavefronts.from_host(self.wavefronts, self.drifts, self.doppler)
 
     @property
     def kinds(self) -> UInt32[np.ndarray, "paths depth"]:
@@ -125,8 +170,7 @@ class CentrePaths(Batch):
                 scale = np.repeat(1 - nearer / fronts.length, 2 * links.polarisations)
                 amplitudes = amplitudes * upload_table(jit.Float, scale)
             fronts = replace(fronts, rx=rx, tx=tx, length=fronts.length - nearer)
-        vertices = self.lines[:, 1:-1]
-        stored = StoredPaths.from_host(fronts, self.steps, vertices, self.drifts, self.doppler)
+        stored = replace(self, wavefronts=fronts)
         patches = Patches.make_shared(self.link)
         return [Terms.make_shared(patches, stored, links, amplitudes, shape, wavelength)]
 
