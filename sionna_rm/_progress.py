@@ -22,7 +22,7 @@ SignalHandler = Callable[[int, FrameType | None], object]
 
 error_console = Console(markup=False, highlight=False, emoji=False, stderr=True, soft_wrap=True)
 
-# Heuristics: short calls stay silent, and redrawing looks live but costs next to nothing.
+# These affect only the display: short calls stay silent, and the line still looks live.
 _PATIENCE = 5.0  # s, before a call shows its progress
 _REFRESH = 0.25  # s
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sionna.rt import Scene
 
 Triangles = Float[np.ndarray, "triangles 3 3"]  # m
-# Heuristics: more or weaker paths only clutter the picture.
+# These affect only the picture, which more or weaker paths would clutter.
 _MOST_PATHS_SHOWN = 40
 _WEAKEST_SHOWN = 1e-4  # Of the strongest path's power.
 

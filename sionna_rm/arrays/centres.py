@@ -36,9 +36,12 @@ from ..scene.probing import SAME_RESPONSE
 from ..search.culling import Candidates
 from ..visibility.paths import trace_visibility
 
-# A transmit field may differ by this share of its power from those that diffuse paths hold for.
-# Heuristic: far above rounding, and too little to show in their power.
+# A transmit field may differ by this share of its power from those that diffuse paths hold for. A
+# roll by θ differs by sin²θ, so the caution starts at 1.8°.
 _POLARISATION_TOLERANCE = 1e-3
+# A shorter segment [m] between two mirrors marks a corner. Heuristic: a larger value lets rounding
+# move paths that Sionna keeps, and a smaller one loses more paths near corners.
+_CORNER_SEGMENT = 0.95 * MIN_SEGMENT_LENGTH
 # A move [m] that no corner lines up with.
 _OFF_CORNER = (0.0113, 0.0231, 0.0047)
 
@@ -180,8 +183,7 @@ def _try_centres(
         path = paths.unfold(context.geometry)
         in_corner = mi.Bool(False)
         for k in range(1, len(path.steps)):
-            # Heuristic: only a segment clearly below Sionna's shortest marks a corner.
-            is_short = dr.norm(path.vertices[k] - path.vertices[k - 1]) < 0.95 * MIN_SEGMENT_LENGTH
+            is_short = dr.norm(path.vertices[k] - path.vertices[k - 1]) < _CORNER_SEGMENT
             in_corner |= path.steps[k - 1].is_reflection & path.steps[k].is_reflection & is_short
         shift = dr.select(in_corner, Vector(_OFF_CORNER), 0.0)
         tested = replace(paths, target=paths.target + shift)

@@ -16,8 +16,8 @@ LinkMask = Bool[np.ndarray, " links"]
 
 # Sionna drops any segment shorter than 1 cm. The margin covers its float32 test.
 _NO_SIGHT_GAP = 0.01001  # m
-# Heuristics for cautions: a longer move likely meets paths that were not traced, and a smaller
-# overhang past a traced region hardly does.
+# These decide only a caution, never a result. Heuristics: larger ones keep quiet about paths that
+# the trace lacks, and smaller ones warn of harmless moves.
 _SMALL_MOVE = 2.0  # m
 _JUST_OUTSIDE = 0.01  # m
 

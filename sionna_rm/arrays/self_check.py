@@ -17,10 +17,11 @@ from .diffuse.solving import solve_diffuse_elements
 from .placement import Placement
 from .replay.sampling import Responses, respond, sample_elements, solve_sample
 
-# Heuristic: at −10 dB a model's error is a third of the channel's amplitude.
+# At −10 dB a model's error is a third of the channel's amplitude, and a beam that is matched to the
+# model loses up to 0.46 dB. It decides only a caution, never a result.
 _WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
-# All links together are solved at about so many pairs, within these limits for one link. They are
-# heuristics that trade the check's time against the spread of its estimate.
+# All links together are solved at about so many pairs, within these limits for one link. They never
+# change a channel: more pairs cost time, and fewer make the estimated NMSE noisier.
 _TOTAL_PAIRS = 2**14
 _FEWEST_PAIRS = 16
 _MOST_PAIRS = 16**2

@@ -45,7 +45,7 @@ from .terminals import ENDS, Links
 from .terms import ElementOffsets, PatchBatch, Terms, split_into_batches
 
 LinkLengths = Float64[np.ndarray, " links"]  # m
-# Heuristics: a lane's outputs share the work on each path, but each adds to the kernel's size.
+# These affect only speed: a lane's outputs share the work on each path, but enlarge the kernel.
 _OUTPUTS_PER_LANE = 32
 _SLOPES_PER_LANE = 16  # Each has three components.
 _SHARES = 4  # x, y, z and the phase.

@@ -15,7 +15,7 @@ from scipy.constants import speed_of_light
 
 from ..kernels import backend
 from ..kernels.backend import Arrays, download, jit, make_lanes, multiply_index, normalise, take
-from ..optics.geometry import POLE
+from ..optics.geometry import LENGTH_ROUNDING, POLE
 from ..optics.wavefronts import End
 from .columns import shift_phase, to_float32
 from .terminals import ENDS, Links
@@ -24,6 +24,9 @@ from .terms import ElementOffsets, PatchBatch, Terms, split_into_batches
 PerPatch = Float64[np.ndarray, " patches"]
 # Lengths are written out before they are reduced, so only so many go at a time: 32 MiB of them.
 _LENGTHS_PER_BATCH = 2**22
+# The bounds on a patch's lengths leave out its detours. Heuristic: a larger allowance only costs
+# time, and one below a real detour can overlook a link's shortest path.
+_DETOUR_ALLOWANCE = 0.1  # m
 
 
 class PairTerms:
@@ -239,8 +242,7 @@ def _bound_shortest(batch: PatchBatch) -> Float64[np.ndarray, "2 patches"]:
         along += download(dr.block_reduce(dr.ReduceOp.Min, x + zeros, size), count)
         widest = dr.block_reduce(dr.ReduceOp.Max, y * y + z * z + zeros, size)
         across += np.sqrt(download(widest, count))
-    # In m, for rounding. The bounds leave out detours, for which 10 cm is a heuristic allowance.
-    slack = 1e-9 if batch.terms.detours is None else 0.1
+    slack = LENGTH_ROUNDING if batch.terms.detours is None else _DETOUR_ALLOWANCE
     return np.stack([along - slack, np.hypot(along, across) + slack])
 
 

@@ -15,7 +15,8 @@ from ..optics.wavefronts import Shape
 from .fronts import JitWavefronts, PathEnd
 from .terminals import Links
 
-# Two edges are parallel up to this angle. Heuristic: it is well above what float32 vertices leave.
+# Two edges are parallel up to this angle. Within 1 km of the origin, float32 vertices turn an edge
+# of 1 m by up to a tenth of it.
 _PARALLEL_EDGES = 1e-3  # rad
 
 

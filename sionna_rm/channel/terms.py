@@ -37,7 +37,8 @@ from .terminals import Links
 
 Places = Sequence["jit.UInt32"]  # Of some elements at one end: see `Blocks.places`.
 Amplitudes = list[list["jit.Array2f"]]  # [rx places][tx places], gain × length [m]
-# Heuristics: they bound the working memory of a batch of patches, and the time of its kernel.
+# These affect only speed and memory. The first bounds the working memory of a batch of patches, and
+# the second the time of its kernel.
 _ELEMENTS_PER_BATCH = 2**20
 _TERMS_PER_BATCH = 2**30
 

@@ -19,8 +19,9 @@ from .deepmimo_files import PER_PATH, Arrays, PairFiles, Rows, Scenario
 
 # A set's number, several, or for each the points wanted: numbers, a slice, or "all".
 Selection = int | Iterable[int] | Mapping[int, ArrayLike | slice | None] | None
-# Heuristics: the first bounds the working memory, and the second is ample for a median.
+# This affects only speed and memory, never the result.
 _LINKS_PER_SCREENING = 2**13
+# The median of n samples is off by about 50/√n percentiles, which here is half of one.
 _SPEED_SAMPLES = 2**14
 # Sionna rounds the carrier to float32.
 _SAME_CARRIER = 1e-6

@@ -41,6 +41,9 @@ _FEWEST_DIRECT_PATHS = 8
 _AGREEMENT = 0.9
 # A tenth of the relative difference between the speeds in air and in vacuum.
 _SAME_SPEED = 3e-5
+# A speed further from c than this share is the file's fault. It must lie above the 0.07% of
+# rounding c to 3e8 m/s, and below the 1% at which the check of the links names the cause.
+_PLAUSIBLE_SPEED = 0.005
 # float32 holds any code of this many digits.
 EXACT_DIGITS = 7
 _TURN_OF_DIGIT = np.zeros(10, np.uint8)
@@ -127,8 +130,8 @@ def choose_speed(speeds: PathScalars) -> float:
     measured = float(np.median(speeds)) if len(speeds) else speed_of_light
     if abs(measured / SPEED_IN_AIR - 1) < _SAME_SPEED:
         return SPEED_IN_AIR
-    # Rounding c to 3e8 m/s is off by 0.07%. Heuristic: beyond 0.5% the file is at fault.
-    return measured if _SAME_SPEED < abs(measured / speed_of_light - 1) < 0.005 else speed_of_light
+    deviation = abs(measured / speed_of_light - 1)
+    return measured if _SAME_SPEED < deviation < _PLAUSIBLE_SPEED else speed_of_light
 
 
 def count_digits(codes: PathScalars) -> Int[np.ndarray, " paths"]:

@@ -21,6 +21,9 @@ from .text import as_count, make_error, parse_number, read_text
 
 _UNKNOWN_POSITION = np.full(3, np.nan)
 SPEED_IN_AIR = 2.996955055081703e8  # m/s, as InSite has it
+# A speed further from c than this share shows a wrong unit. Any value would do between the 0.07% of
+# rounding c to 3e8 m/s and the 9% of the nearest unit, the yard.
+_WRONG_UNIT = 0.01
 _AUTHORS_POWER_DBM = 23.0
 _KEY_COLUMN = re.compile(r"paths[_ ]number", re.IGNORECASE)  # All the authors' files have it.
 
@@ -187,8 +190,7 @@ def _measure_speed(records: list[PathRecord]) -> float:
     usable = [path for path in records if path.delay and "DS" not in path.interactions]
     speeds = [norm(np.diff(path.points, axis=0)).sum() / path.delay for path in usable]
     speed = float(np.median(speeds)) if speeds else speed_of_light
-    # Heuristic: no tracer's speed of light is 1% off, and any wrong unit is off by far more.
-    if abs(speed / speed_of_light - 1) > 0.01:
+    if abs(speed / speed_of_light - 1) > _WRONG_UNIT:
         raise ValueError(
             f"routes and delays imply a speed of {speed:.4g} m/s. Coordinates must be in metres."
         )

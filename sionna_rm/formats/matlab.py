@@ -16,8 +16,8 @@ HEADER_ROOM = 512  # bytes
 # Its text, no subsystem's data, the version 0x0200, and the mark of little-endian numbers.
 HEADER = b"MATLAB 7.3 MAT-file, Platform: sionna-rm, HDF5 schema 1.00 .".ljust(116)
 HEADER += bytes(8) + b"\x00\x02IM"
-# Heuristics: a reader holds a whole chunk in memory, HDF5 limits a compact dataset to 64 KiB, and a
-# chunk that overhangs its axis wastes room.
+# These affect only speed, memory and the file's size, never a value. A reader holds a whole chunk
+# in memory, HDF5 limits a compact dataset to 64 KiB, and a chunk that overhangs wastes room.
 _LARGEST_CHUNK = 2**26  # bytes
 _LARGEST_COMPACT = 2**10  # bytes
 _MOST_PADDING = 1 / 16  # Of an axis.

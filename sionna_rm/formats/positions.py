@@ -27,7 +27,8 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMENT = re.compile(r"(?!#[A-Z/0]+[!?]|#N/A|#{2,}[,;\t]\s*[-\d])#|sep=")
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|average:?|mean:?", re.IGNORECASE)
 _DELIMITERS = ";\t,| "
-# Heuristic: room for a tool's preamble, without searching a whole file for a header.
+# The header is looked for in so many lines. Heuristic: fewer miss it below a tool's preamble, and
+# more take longer over a table that has none.
 _MOST_TITLE_LINES = 20
 
 Row = tuple[int, list[str]]  # A line's number and its cells.

@@ -12,11 +12,13 @@ import psutil
 _MOST_VALUES = 2**30
 # Leaves room for one working copy.
 _USABLE_SHARE = 0.5
-# Heuristic: for less, it is not worth asking the system for its free memory.
+# A smaller array is not worth asking the system for its free memory. This never changes a result,
+# and what goes unchecked is 3% of the default `memory_budget`.
 _ALWAYS_FITS = 2**24  # bytes
 # Of the working memory. A stage takes up to 0.6 of it: see `Options.lanes`.
 _SPARE_SHARE = 0.25
-# Heuristic: with fewer pairs, the spare memory is too small to be worth allocating again.
+# This affects only speed and memory. Fewer pairs take under 32 MiB for each frequency, which is not
+# worth allocating Dr.Jit's spare memory again.
 _MANY_PAIRS = 2**22
 _PROCESS = Path("/proc/self")
 # By file system: the limit, the usage, and the part of it that the kernel can drop.

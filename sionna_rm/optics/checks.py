@@ -20,6 +20,9 @@ Sizes = tuple[int | None, ...]  # A shape in which None stands for any size.
 
 # In Hz. Any carrier below 1 THz that was typed in MHz or GHz falls short of it.
 _LOWEST_CARRIER = 1e6
+# Of the carrier. Absolute frequencies reach about 1, while offsets this large would make a band
+# whose top is 19 times its bottom.
+_LARGEST_OFFSET = 0.9
 # How libraries say that they cannot hand over a tensor in the way asked for.
 _REFUSALS = (AttributeError, BufferError, RuntimeError, TypeError, ValueError)
 # Dr.Jit takes a DLPack tensor only into the type that has its own precision.
@@ -222,8 +225,7 @@ def as_offsets(frequencies: object, carrier_frequency: float) -> Float64[np.ndar
     offsets = as_finite("frequencies", given if has_several else [given], None)
     if offsets.size == 0:
         raise ValueError("frequencies is empty")
-    # Heuristic: no band is this wide, but absolute frequencies lie near the carrier.
-    if np.abs(offsets).max() > 0.9 * carrier_frequency:
+    if np.abs(offsets).max() > _LARGEST_OFFSET * carrier_frequency:
         raise ValueError(
             f"frequencies are offsets from the carrier ({carrier_frequency:g} Hz), but one is "
             f"{offsets[np.abs(offsets).argmax()]:g} Hz. Subtract the carrier."

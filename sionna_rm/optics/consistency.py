@@ -21,8 +21,13 @@ _DIRECT_TOLERANCE = 5e-4
 # A path that leaves the straight line by this angle is longer than it by half the distance to its
 # first vertex, so it cannot have the straight line's length unless a surface touches the antenna.
 _SHARP_TURN = np.radians(70)
-# Heuristic: a surface that touches the antenna lengthens a path by no more than this.
+# A surface lengthens a path by at most twice its distance, so it touches within 2.5 cm.
 _TOUCHING_DETOUR = 0.05  # m
+# Coordinates in whole centimetres move the two ends of a segment by up to √3 cm in all.
+_LEAST_ROUNDING = 0.02  # m
+# It is reached 5 km from the origin. Heuristic: a larger cap excuses real faults in map
+# coordinates, and a smaller one refuses large scenes that were printed with five digits.
+_MOST_PRINTED_ROUNDING = 0.5  # m
 # Each mistake, under the factor by which a delay's length then exceeds that from the coordinates.
 _WRONG_UNITS = {
     1e6: "the delays are in µs, not s",
@@ -82,9 +87,8 @@ class LinkGeometry:
         scale = np.full(len(self.length), np.abs([self.tx, self.rx]).max())
         if self.routes:
             scale = np.fmax(scale, np.abs(self.vertices).max(axis=(1, 2)))
-        # In m. Five digits are good to 1e-4 and float32 to 1e-6. The floor and the cap are
-        # heuristics.
-        return 0.02 + np.minimum(1e-4 * scale, 0.5) + 1e-6 * scale
+        # In m. Five digits are good to 1e-4 and float32 to 1e-6.
+        return _LEAST_ROUNDING + np.minimum(1e-4 * scale, _MOST_PRINTED_ROUNDING) + 1e-6 * scale
 
 
 class _Fault(NamedTuple):

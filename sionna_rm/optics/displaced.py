@@ -22,13 +22,22 @@ Equations = Float64[np.ndarray, "paths equations"]
 # What `Edges.from_unknowns` reads: two azimuths about the path, a distance and a slant.
 Unknowns = Float64[np.ndarray, "paths 4"]
 
-# Heuristics: a smaller move is rounding, and after a larger one the link has other paths.
+# A smaller move is rounding: this is a float64 step at the Earth's radius.
 _NO_MOVE = 1e-9  # m
+# Heuristic: a larger limit lets another link pass for a displaced pair, and a smaller one refuses
+# pairs whose paths could be followed.
 _FARTHEST_MOVE = 10.0  # m
-# Heuristic: the fit starts from a close guess, and has at most four unknowns.
+# Heuristic: more steps only cost time, and fewer may stop short of an edge from a poor guess.
 _GAUSS_NEWTON_STEPS = 8
-# Heuristic: a model with more parameters must shrink the residual by this factor to be believed.
+# A model with more parameters must shrink the residual by this factor to be believed. Heuristic: a
+# larger one fits edges to noise, and a smaller one takes real edges for mirrors.
 _CONVINCING = 0.1
+# Moves that leave one line by less than this share of their size cannot tell two rolls apart.
+# Heuristic: a larger share refuses usable moves, and a smaller one lets rounding pick the roll.
+_OFF_LINE = 1e-3
+# A mirror fits if its residual is below this share of the offsets. Heuristic: a larger share misses
+# edges, and a smaller one fits them to the tracer's rounding.
+_ROUNDING_RESIDUAL = 1e-4
 
 
 def fit_displaced(
@@ -97,8 +106,7 @@ def check_displacements(moves: Float[np.ndarray, "*pairs 2 3"], estimator: str) 
             f"A displaced pair is {distances.max():.3g} m from the reference pair, too far to "
             "follow its paths. Are these the same link?"
         )
-    # Heuristic: moves within a thousandth of their size of one line lie on that line.
-    negligible = np.maximum(_NO_MOVE, 1e-3 * distances.max(axis=0))
+    negligible = np.maximum(_NO_MOVE, _OFF_LINE * distances.max(axis=0))
     if np.linalg.matrix_rank(moves.swapaxes(0, 1), tol=negligible).max() < 2:
         raise ValueError(
             "These displacements cannot identify γ and s: each end stays put or moves along a "
@@ -233,8 +241,7 @@ def _fit_mirrors(observed: Observations, use_angles: bool) -> tuple[Rolls, PathM
         # If the offsets all lie along one line across the path, both signs of s fit them.
         difference = (rolls[0] - rolls[1])[:, None]
         gap = _frobenius(apply(difference, a_t)) + _frobenius(apply(difference.mT, a_r))
-        # Heuristic: rolls whose predictions agree to a thousandth cannot be told apart.
-        is_identified = gap > 1e-3 * (_frobenius(a_r) + _frobenius(a_t))
+        is_identified = gap > _OFF_LINE * (_frobenius(a_r) + _frobenius(a_t))
     roll = np.where((misfits[0] <= misfits[1])[:, None, None], *rolls)
     rx_residual = _frobenius(apply(roll[:, None], a_t) - rolled_a_t)
     tx_residual = _frobenius(apply(roll.mT[:, None], a_r) - rolled_a_r)
@@ -251,8 +258,7 @@ def _fit_edges(observed: Observations, mirror_residual: PathScalars) -> tuple[Ed
     is_oblique = oblique_residual < _CONVINCING * square_residual
     unknowns = np.where(is_oblique[:, None], oblique, square)
     residual = np.where(is_oblique, oblique_residual, square_residual)
-    # Heuristic: a smaller residual may come from the tracer's rounding alone.
-    mirror_fails = mirror_residual > 1e-4 * _frobenius(observed.offsets).sum(axis=0)
+    mirror_fails = mirror_residual > _ROUNDING_RESIDUAL * _frobenius(observed.offsets).sum(axis=0)
     edge_fits = (observed.is_matched.sum(axis=1) >= 2) & (residual < _CONVINCING * mirror_residual)
     return Edges.from_unknowns(unknowns, observed.length), mirror_fails & edge_fits
 

@@ -19,6 +19,8 @@ Tensor = Any  # An array of NumPy's or of an untyped library, such as TensorFlow
 POLE = 6e-6
 # Sionna's float32 leaves a coordinate this uncertain, relative to its size: two steps of 2⁻²³.
 FLOAT32_ROUNDING = 2.4e-7
+# Far above float64's rounding of a length, and a millionth of a wavelength at 300 GHz.
+LENGTH_ROUNDING = 1e-9  # m
 
 
 def dot(a: Vectors, b: Vectors) -> Scalars:

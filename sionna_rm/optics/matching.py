@@ -10,8 +10,12 @@ from .link import Link
 Costs = Float[np.ndarray, "paths others"]
 Pairings = Bool[np.ndarray, "paths others"]
 NO_MATCH = -1
-# Heuristic: a path turns no faster than if it pivoted about a point this near [m].
+# A path turns no faster than if it pivoted about a point this near [m]. Heuristic: a larger
+# distance loses paths over edges close by, and a smaller one admits more false matches.
 _NEAREST_PIVOT = 0.5
+# Over a move s, at least r from a pivot, the mean of the two directions explains the change of
+# length to (s/r)²/10 of the move. So this share admits moves of up to 0.7·r.
+_UNEXPLAINED_SHARE = 0.05
 # Printing rounds an angle [rad], and a length relative to itself, by up to this much.
 _PRINTED_ANGLE = 1e-3
 _PRINTED_LENGTH = 1e-5
@@ -83,6 +87,6 @@ def _measure_misfit(link: Link, displaced: Link) -> tuple[Costs, Pairings]:
         unexplained += ((ours @ move)[:, None] + theirs @ move) / 2
         moved += float(norm(move))
     turn /= min(moved / _NEAREST_PIVOT, 1.0) + _PRINTED_ANGLE
-    # Heuristic: the mean of the two directions explains a change of length to 5% of the move.
-    unexplained = np.abs(unexplained) / (0.05 * moved + _PRINTED_LENGTH * link.length[:, None])
+    allowed = _UNEXPLAINED_SHARE * moved + _PRINTED_LENGTH * link.length[:, None]
+    unexplained = np.abs(unexplained) / allowed
     return turn + unexplained, (turn < 1) & (unexplained < 1)

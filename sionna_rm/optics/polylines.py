@@ -20,7 +20,8 @@ Ends = Float[np.ndarray, "*paths 3"]  # m, with one point if all paths share it
 
 DIFFRACTION_CODES = ("D", "d")
 FOLIAGE_CODES = ("F", "X")
-# Heuristic: printed vertices can bend a straight line by less, and few reflections are so grazing.
+# Vertices in whole centimetres bend a straight line by about this much if they lie 1 m apart. A
+# reflection bends by twice its grazing angle, so only those below 0.5° pass for straight.
 SMALLEST_BEND = np.radians(1)
 
 

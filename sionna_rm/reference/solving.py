@@ -24,7 +24,8 @@ _Lines = Float32[np.ndarray, "paths depth+2 3"]  # m: source, vertices, then the
 # Sionna accepts a mirror whose image lies within 1 cm of the intended one, so two routes over
 # almost coplanar triangles can end up as the same path, this far apart [m].
 _SAME_PATH = 0.02
-# Heuristic: two edges [m] within the 1 mm by which Sionna's rays clear them are one.
+# Edges whose ends agree this well [m] are one. That is 16 float32 steps at 1 km from the origin,
+# and no more than the distance by which Sionna's rays clear an edge.
 _SAME_EDGE = 1e-3
 
 

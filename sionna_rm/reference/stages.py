@@ -43,7 +43,7 @@ _UNSET = 0xFFFFFFFF
 _SLOTS = sionna_search.SBCandidateGenerator.MIN_SPEC_COUNT_SIZE
 # A launch keeps 8 bytes for each ray, bounce and target, and about as much again while sorting.
 _MOST_ENTRIES = 24_000_000
-# Heuristic: targets share a launch's rays, but each adds to its memory.
+# This affects only speed and memory: targets share a launch's rays, but each adds to its memory.
 _MOST_TARGETS = 8
 
 

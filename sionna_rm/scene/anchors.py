@@ -25,7 +25,8 @@ _ANCHOR_REACH = 1.25
 _MOST_DEFAULT_ANCHORS = 33
 # Anchors are picked from a grid. An odd count puts the middles of a box's sides on it.
 _GRID_POINTS_PER_SIDE = 9
-# Heuristic: a point this near to an anchor would only find the same routes.
+# A point this near to an anchor is no new one. Heuristic: a larger distance leaves small arrays
+# with fewer anchors, and a smaller one spends launches on the same routes.
 _SAME_ANCHOR = 1e-3  # m
 
 

@@ -15,7 +15,8 @@ from .snapshot import Snapshot
 
 _Point = Sequence[float]  # m
 _OBSTACLE = "sionna-rm-obstacle-"
-# Heuristic: the ground is looked for this far down, which is more than any building's height.
+# The ground is looked for this far down, which is more than the tallest building's 828 m. An
+# obstacle that is higher still stays where it was put.
 _DEEPEST_GROUND = 1e3  # m
 _SCENE = """<scene version="2.1.0">
 <bsdf type="itu-radio-material" id="material"><string name="type" value="{itu_type}"/>

@@ -27,7 +27,8 @@ MaterialChoice = str | rt.RadioMaterialBase | Mapping[str, Any]
 ABSORBER = "absorber"
 _ELECTRICAL = ("relative_permittivity", "conductivity")
 _NUMBERS = ("thickness", *_ELECTRICAL, "scattering_coefficient", "xpd_coefficient")
-# Heuristic: it admits one wrong letter in five.
+# It admits one wrong letter in five. Heuristic: a larger value misses slips in short names, and a
+# smaller one takes other words for types.
 _LEAST_LIKENESS = 0.8  # Of a misspelt name to an ITU type.
 # Mitsuba's search path and Sionna's counter of nameless objects are shared by all threads.
 _one_at_a_time = threading.RLock()

@@ -18,8 +18,10 @@ from ..optics.geometry import norm
 from ..optics.steps import Interaction
 
 _KINDS = [Interaction.REFLECTION, Interaction.REFRACTION, Interaction.DIFFUSE]
-# Heuristics: more rays notice a more local change, and more sums make a chance match less likely.
+# So many rays meet a change that covers 0.5% of their directions 99 times in 100.
 _RAYS_PER_KIND = 1024
+# A change of ten times SAME_RESPONSE slips past one random sum 8 times in 100, and past all of
+# these 4 times in 100,000.
 _SUMS = 4
 # In amplitude, so an NMSE of 1e-6. Backends round a thick wall's phase differently by up to 1e-4.
 SAME_RESPONSE = 1e-3

@@ -14,10 +14,11 @@ from ..options import Options
 from .context import Context
 from .patterns import conjugate_pattern, make_cell_patterns
 
-# These distances are heuristics for how people place a surface.
 # A face this close [m] to the cells, on either side, is the wall that they are mounted on.
+# Heuristic: a larger distance lifts cells through a real cover, and a smaller one leaves them sunk.
 _FLUSH = 0.01
-# One this close in front [m] more likely buries them by mistake than covers them by design.
+# One this close in front [m] more likely buries them by mistake than covers them by design. This
+# heuristic decides only a caution: a larger one warns of real covers, and a smaller misses slips.
 _BURIED = 0.1
 # Cells are lifted this far off their wall, beyond Sionna's ray offset and the mesh's rounding.
 _CLEARANCE = 2e-4  # m

@@ -19,8 +19,9 @@ from .jobs import Job, Result, describe_software, execute
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-# Heuristics: time for a busy scheduler to answer, and enough spare jobs that no worker idles.
+# Heuristic: a shorter wait gives up on a busy scheduler, and a longer one hides a wrong address.
 _CONNECT_SECONDS = 15
+# This affects only speed and memory: spare jobs keep workers busy, but their results pile up.
 _JOBS_AHEAD = 8
 
 

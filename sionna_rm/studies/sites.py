@@ -18,8 +18,10 @@ from ..search.shoot_and_bounce import launch
 if TYPE_CHECKING:
     from sionna.rt import Scene
 
-# Heuristics: places are drawn so many at a time, and a hopeless search ends at these limits.
+# Places are drawn so many at a time. More share a kernel launch, but more go unused.
 _BATCH = 8192
+# A hopeless search ends at these limits. Each link is still found 99 times in 100 if one place in
+# 400,000 fits, and one traced link in 400 has a path.
 _MOST_TRIES = 250 * _BATCH
 _MOST_TRACED_LINKS = 2000
 # A quick look for any path at all. Without one, a relative error is undefined.
@@ -28,13 +30,20 @@ _UP = np.array([0.0, 0.0, 1.0])
 # The 26 directions from the middle of a cube to its faces, edges and corners, and the 8 level ones.
 _SPOKES = unit(np.argwhere(np.ones((3, 3, 3)))[np.arange(27) != 13] - 1.0)
 _COMPASS = _SPOKES[_SPOKES[:, 2] == 0]
-# Heuristics from the sizes of ordinary buildings, which tell the ground from a roof.
+# Heuristics from ordinary buildings. Larger heights take low roofs for the ground, and smaller ones
+# refuse thick slabs and terraces. A roof whose walls are further off passes for the ground.
 _THICKEST_GROUND = 0.3  # m
 _LOWEST_ROOF = 2.0  # m
 _WIDEST_ROOF = 100.0  # m
-# Heuristic: with less open ground than this share, the area is likely a mistake.
+# A wall is upright if two levels meet it within the first distance [m], and has ended if a ray
+# above gets further by the second. Heuristics: looser ones take hills and courtyards for roofs, and
+# tighter ones miss roofs.
+_UPRIGHT = 0.05
+_BEYOND_WALL = 1
+# With less open ground than this share the search gives up, so a point takes 1,000 tries at most.
 _LEAST_OPEN_SHARE = 1e-3
-# Heuristic: a street has walls on both sides at four in five stations, which allows for crossings.
+# A street has walls on both sides at four in five stations. Heuristic: a larger share refuses
+# streets with crossings, and a smaller one admits squares.
 _STREET_STATIONS = 20
 _WALLED_STATIONS = 16
 
@@ -182,8 +191,8 @@ class _Site:
         depths = np.outer([0, 0.5, 0.75], drop[roof]) + np.array([[0], [height], [height]])
         starts = points[roof, None] - depths[..., None, None] * _UP
         above, upper, lower = self._cast(starts, starts + _WIDEST_ROOF * _COMPASS)
-        walled = np.isfinite(upper) & np.isclose(upper, lower, rtol=0, atol=0.05)
-        roof[roof] = walled.all(axis=1) & (above > upper + 1).any(axis=1)
+        walled = np.isfinite(upper) & np.isclose(upper, lower, rtol=0, atol=_UPRIGHT)
+        roof[roof] = walled.all(axis=1) & (above > upper + _BEYOND_WALL).any(axis=1)
         return roof
 
     def is_blocked(self, points: Points, steps: Points) -> Bool[np.ndarray, "*batch steps"]:

@@ -20,6 +20,12 @@ from ..kernels.control import run_if, run_loop
 from ..scene.context import Context
 from .walls import compute_ray_offset
 
+# A float32 ray errs by at most so many of Sionna's ray offsets, or 200 float32 steps. Heuristic: a
+# larger bound only culls less, and one below the true error could cull a real path.
+_ERROR_OFFSETS = 4
+# It holds the skip past a grazed wall to 20 times that error. Skipping a wall only culls less.
+_LEAST_SKIP_COSINE = 0.05
+
 
 @dataclass
 class CertainWalls:
@@ -68,8 +74,7 @@ def _pass_walls(
     widening = mi.Float(core.near - core.far) / length
     # The paths' directions differ from the line's by up to this sine.
     sway = mi.Float(core.near + core.far) / length
-    # In m. Four of Sionna's ray offsets are a heuristic bound on a float32 ray's error.
-    error = 4 * compute_ray_offset(dr.abs(first) + reach) + MIN_SEGMENT_LENGTH
+    error = _ERROR_OFFSETS * compute_ray_offset(dr.abs(first) + reach) + MIN_SEGMENT_LENGTH  # m
 
     def cast(active: mi.Bool, travelled: mi.Float, walls: CertainWalls) -> tuple:
         ray = mi.Ray3f(first + direction * travelled, direction)
@@ -100,8 +105,7 @@ def _pass_walls(
         passed = CertainWalls(walls.spare_steps - 1, dr.maximum(walls.transmittance * share, 1e-30))
         walls = dr.select(is_certain, passed, walls)
         # A second skin that close may count as the same wall.
-        # The heuristic floor limits the skip at grazing incidence. Skipping a wall only culls less.
-        travelled += error / dr.maximum(cosine, 0.05)
+        travelled += error / dr.maximum(cosine, _LEAST_SKIP_COSINE)
         return hit.is_valid() & walls.let_through & (travelled < reach), travelled, walls
 
     state = active & walls.let_through & (reach > 2 * error), mi.Float(error), walls

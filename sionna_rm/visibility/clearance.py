@@ -11,7 +11,8 @@ from ..kernels.backend import normalise
 
 # Sionna's rays pass an edge this far [m] outside its wedge.
 EDGE_CLEARANCE = 1e-3
-# Heuristic: an obstacle's rim seldom falls between the ends of a shorter rib.
+# A shorter rib is tested at its middle, which moves the test by at most 5 cm. Heuristic: a larger
+# length shifts obstacles' shadows more, and a smaller one hides parts of one rib but not others.
 _SHORT_RIB = 0.1  # m
 
 

@@ -22,8 +22,8 @@ from ..optics.steps import NO_STEP, Step
 TIE = 1e-10
 # A surface this close [m] to a point touches it. That is a hundred times the nudge.
 CONTACT = 1e-6
-# Below this cosine of incidence, a mirror's unevenness no longer widens the search for a vertex.
-# Heuristic: it holds the search to a hundred times the unevenness.
+# Below this cosine of incidence, a mirror's unevenness no longer widens the search for a vertex. It
+# holds the search to 100 times the unevenness, and matters only within 0.6° of grazing.
 _LEAST_COSINE = 0.01
 
 

@@ -19,9 +19,10 @@ from ..scene.context import Context
 from .polylines import Polylines
 
 NO_MIRROR = 0xFFFFFFFF
-# Heuristic: a beam's search costs about as much as that of so many paths, which go in packets.
+# These affect only speed and memory, never the result. A beam's search costs about as much as that
+# of so many paths, which go in packets.
 _FEWEST_PATHS = 8
-# Heuristic: going through a longer list takes about as long as searching a city's tree.
+# A longer list takes about as long as a city's tree. Each takes 128 bytes.
 _LONGEST = 32
 
 

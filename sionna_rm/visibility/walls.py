@@ -17,10 +17,11 @@ from .polylines import Polylines, Vertex, get_margin
 from .reflections import CONTACT, TIE, Choice
 from .shortlists import Shortlists, get_mirror
 
-# Heuristic: two skins of a wall count as parallel up to this sine of the angle between them.
+# Two skins of a wall count as parallel up to this sine of the angle between them. Heuristic: a
+# larger one merges walls that meet at a sharp angle, and a smaller one counts a warped wall twice.
 _PARALLEL_SKINS = 0.01
-# A path follows its true line up to this far [m] from an edge, and then keeps its clearance.
-# Heuristic: at twenty clearances, the last piece turns by only 0.05 rad.
+# A path follows its true line up to this far [m] from an edge, and then keeps its clearance. That
+# is 20 times EDGE_CLEARANCE, so at a sharp edge the last piece turns by only 0.05 rad.
 _NEAR_EDGE = 0.02
 _NO_TRIANGLE_UINT = 0xFFFFFFFF
 

@@ -42,7 +42,8 @@ from .weights import weigh_transmit_elements
 # A larger receive array looks at a scattering point only if one of so many spread elements sees it.
 # Heuristic: more of them cost rays, and fewer miss points that only a part of the array sees.
 _SPREAD_ELEMENTS = 16
-# Heuristic: however small the memory budget, gains still vary over the array.
+# Gains vary over so many groups of elements, however small the memory budget. Heuristic: more
+# overrun a small budget, and fewer blur how the gains differ across the array.
 _FEWEST_GROUPS = 8
 _ADVICE = "Lower samples_per_src, or use model='rm-rt', whose elements share their diffuse paths."
 

@@ -23,8 +23,8 @@ CellMask = Bool[np.ndarray, " cells"]
 CellValues = Float64[np.ndarray, " cells"]
 CellSteps = UInt32[np.ndarray, "cells depth"]  # Codes of `Step`.
 
-# Heuristics: more children mean fewer levels, but more cells to classify on each. Smaller blocks
-# follow a shadow more closely, but save fewer pairs for each cell.
+# These affect only speed and memory: the error budget holds for any blocks. More children mean
+# fewer levels, but more cells on each. Smaller blocks follow a shadow closer, but save fewer pairs.
 _MOST_CHILDREN = 8
 SMALLEST_BLOCK = 16  # elements
 

@@ -28,13 +28,11 @@ from ...kernels.backend import (
     upload_table,
 )
 from ...kernels.control import find_lanes
+from ...optics.geometry import LENGTH_ROUNDING
 from ...optics.steps import Step
 from ...scene.context import Context
 from ...visibility.paths import keep_visible, trace_visibility
 from .cells import CellLevel, CellSteps, CellValues
-
-# Far above float64's rounding of a length, and a millionth of a wavelength at 300 GHz.
-_LENGTH_ROUNDING = 1e-9  # m
 
 # For each path and receive element, a bit for each transmit element with which it has that path.
 # There are no columns if all pairs have it.
@@ -81,7 +79,7 @@ def solve_every_pair(context: Context, level: CellLevel) -> list[NamedTerms]:
     dr.eval(fronts)
     modelled = take(fronts, patch).measure_length(paths.target, paths.source)
     detour = gains.length - modelled
-    is_uneven = dr.abs(detour) > _LENGTH_ROUNDING
+    is_uneven = dr.abs(detour) > LENGTH_ROUNDING
     dr.eval(values, is_uneven)
     detours = None
     if dr.any(is_uneven):

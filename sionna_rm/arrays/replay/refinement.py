@@ -31,11 +31,12 @@ from .patching import NamedTerms, PairBits
 from .sampling import respond, sample_elements, solve_sample
 from .shadows import classify_cells
 
-# Heuristics: solving so many terms, or so small a cell, costs no more than classifying would.
+# So few terms, or so small a cell, are solved outright. That is exact, so these affect only speed
+# and memory: larger ones solve pairs that could be saved, and smaller ones classify in vain.
 _CHEAP = 2**19
 _SMALL_CELL = 64  # pairs
-# A link's power is estimated from one in so many of its pairs, within these limits. They are
-# heuristics that keep the estimate far cheaper than solving the link.
+# A link's power is estimated from one in so many of its pairs, within these limits. Heuristics:
+# more probes cost time, and fewer misjudge the power, and the error budget with it.
 _PAIRS_PER_PROBE = 8
 _FEWEST_PROBES = 16
 _POWER_PROBES = 64
@@ -43,15 +44,16 @@ _POWER_PROBES = 64
 _BAND = np.arange(8) / 200
 # A rough allowance for a cell's indices, bounds and visibility.
 _BYTES_PER_CELL = 500
-# Heuristic: a cell whose pairs meet more sets of faces than this is cheaper to solve pair by pair.
+# A cell whose pairs meet more sets of faces is solved pair by pair, since each set needs a patch of
+# its own. That is exact, so this affects only speed and memory.
 _MOST_PATHS_PER_CELL = 4
-# Errors of different paths can add in phase, so only this share of the tolerance is spent. It
-# covers four equal errors in phase, and is a heuristic beyond that.
+# Only this share of the tolerance is spent. In phase, the errors of n paths have up to n times the
+# sum of their powers, so it covers four paths at worst, and more if their phases differ.
 _SAFETY = 0.25
 # Through two faces that each pass this share of the power, 1 − T is within 5% of 1.
 _OPAQUE = 0.05
-# The shares of its remaining budget that a link may spend in one step. They are heuristics that
-# keep some for later steps, and trade only speed: the budget bounds the error either way.
+# The shares of its remaining budget that a link may spend in one step, which keeps some for later
+# steps. They affect only speed and memory: the budget bounds the error either way.
 _SHARE_TO_LEAVE_OUT = 0.25
 _SHARE_TO_INTERPOLATE = 0.5
 _SHARE_AT_FINEST = 0.9

@@ -8,11 +8,13 @@ from ...geometry.wedges import TINY, Passage, Wedge
 from ...kernels.backend import normalise
 from .wedge import compute_facet_share
 
-# A wave creeps round by at most this angle [rad]. Heuristic: it decays exponentially on the way,
-# and a wider angle brings more ribs to try.
+# A wave creeps round by at most this angle [rad], since a wider one brings more ribs to try. Fock's
+# ξ is (ka/2)^⅓ times the angle, so on bodies with ka > 300 the wave ends at MOST_XI first.
 MOST_CREEP = 1.5
-# A body's curvature along a path is at least this share of that across its rib. Heuristic: it keeps
-# the radius finite on a saddle.
+# The creep's height, 1/cos − 1 radii, has a pole at a right angle. This [rad] holds it to 1.3.
+_MOST_HALF_ARC = MOST_CREEP * 0.75
+# A body's curvature along a path is at least this share of that across its rib. Heuristic: a larger
+# share bends slanting paths' bodies too much, and a smaller one lets a saddle's radius soar.
 _FLATTEST = 0.1
 _LEAST_BODY_RADIUS = 1e-9  # m. A path along a rib would give zero, and Fock's ξ with it.
 
@@ -112,6 +114,5 @@ def measure_edge_share(passage: Passage, wavelength: mi.Float64) -> mi.Float:
 def measure_creep_height(passage: Passage) -> mi.Float64:
     """How far [m] above the rib the tangents meet on which a creeping wave comes and goes."""
     epsilon, delta = measure_turn(passage)
-    # The height has a pole at a right angle. This heuristic limit holds it to 1.3 radii.
-    half_arc = dr.clip(dr.abs(delta) - epsilon / 2, 0, MOST_CREEP * 0.75)
+    half_arc = dr.clip(dr.abs(delta) - epsilon / 2, 0, _MOST_HALF_ARC)
     return measure_radius(passage) * (1 / dr.cos(half_arc) - 1)

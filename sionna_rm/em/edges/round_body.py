@@ -21,13 +21,18 @@ from .wave import EdgeMatrices, Encounter
 from .wedge import EdgeView, Tail, compute_facet_share
 
 # A material's impedance is read from its reflection at no less than this grazing angle [rad].
-# Heuristic: towards zero every material reflects with −1, which tells nothing.
+# Heuristic: at a smaller one R nears −1 and 1 + R loses its digits, and at a larger one the
+# impedance is no longer that of a grazing wave.
 _IMPEDANCE_GRAZING = 0.03
-# Between this ξ and LEAST_XI, Fock's function gives way to the plain reflection. Heuristic: the
-# blend is wide enough to leave no step, and lies where the two nearly agree.
+# Between this ξ and LEAST_XI, Fock's function gives way to the plain reflection. Heuristic: nearer
+# to zero the plain reflection is wrong, and nearer to LEAST_XI the blend becomes a step.
 _LIT_XI = -2.2
-# Heuristic: a ray that meets a facet at a lesser angle [rad] may seem to come from either side.
+# A ray that meets a facet at a lesser angle [rad] counts as coming from outside. Heuristic: a
+# larger angle fades real reflections from inside, and a smaller one counts grazing ones twice.
 _EITHER_SIDE = 0.02
+# The wave fades over this last angle [rad] of its creep. Heuristic: a wider fade weakens more of a
+# real wave, and a narrower one nears a jump.
+_CREEP_FADE = 0.25
 _PLAIN_FRESNEL = 1e4  # An argument a at which a²·G(a, b) is the plain Fresnel integral.
 
 
@@ -69,9 +74,9 @@ def compute_rib_terms(
     # In the shadow, the phase is that by which the arc is longer than the way over the rib.
     lag = dr.select(is_lit, near * dr.square(near) / 12, 2 * size * (sin_psi - psi))
     lit_share = dr.clip((xi - _LIT_XI) / (LEAST_XI - _LIT_XI), 0, 1)
-    # So that it ends without a jump, the wave fades over the last unit of ξ and the last ¼ rad of
-    # its creep. Both widths are heuristics.
-    fade = dr.clip(dr.minimum(MOST_XI - xi, 4 * (MOST_CREEP + epsilon)), 0, 1)
+    # So that it ends without a jump, the wave fades over the last unit of ξ and the end of its
+    # creep.
+    fade = dr.clip(dr.minimum(MOST_XI - xi, (MOST_CREEP + epsilon) / _CREEP_FADE), 0, 1)
     fock_weight = _turn(-lag) * (m * fade * (1 - lit_share))
     lit_size = m * dr.sqrt(dr.pi * dr.maximum(-xi, 1e-12)) * lit_share
     lit_weight = share * _turn(mi.Float(-0.75 * dr.pi)) * lit_size

@@ -17,8 +17,8 @@ from .round_body import RoundBody
 from .two_edges import DoubleEdge
 from .wave import EdgeMatrices, Encounter, Wave
 
-# No segment beside an edge is shorter than this [m]. Heuristic: it is above the rounding of float32
-# vertices within some hundred metres, and far below Sionna's 1 cm.
+# No segment beside an edge is shorter than this [m]. An empty one is as long as its vertices'
+# rounding, and a float32 step is at most 6e-5 m within 1 km of the origin.
 _SHORTEST = 1e-4
 
 

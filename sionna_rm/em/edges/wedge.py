@@ -23,12 +23,12 @@ from ...options import Options
 from ..jones import IDENTITY, Matrix, keep_if, to_sionnas_bases
 from ..slab import Face, Slab, compute_transmission
 
-# At a grazing angle of zero even a conductor reflects with −1. A wave that runs along a face of
-# some wavelengths meets it at about this angle [rad], which is a heuristic.
+# A wave that runs along a face meets it at this angle [rad]. Heuristic: towards zero even a
+# conductor reflects with −1, and a larger angle alters the reflection of more real rays.
 _GRAZING_ALONG_FACE = 0.05
 _LEAST_ANGLE = 1e-15  # rad. It keeps a quotient of two zeros at its limit.
-# A ray runs along a face if it leaves the face's plane by less than this [m], plus this slope. Both
-# are heuristic allowances for the rounding of the face's vertices.
+# A ray runs along a face if it leaves the face's plane by less than this [m], plus this slope.
+# Within 1 km of the origin, they cover three float32 steps, and one step's tilt of a 6 cm face.
 _ON_FACE = 2e-4
 _ON_FACE_SLOPE = 1e-3
 
@@ -41,7 +41,8 @@ BOUNDARIES = ((0, 1), (0, 1), (2,), (3,))
 THROUGH = 1  # The place of −T among them.
 
 # A surface is smooth up to this roughness × sin ψ [wavelengths], and has facets from twice that on.
-# Heuristic: up to here, a facet changes a reflection's phase by less than 0.2 rad.
+# Facets change a reflection's phase by π/2 times as much, so the blend runs from about π/16 to π/8,
+# which is Fraunhofer's limit for a smooth surface.
 SMOOTH = 0.12
 NO_FACET = 1e12
 

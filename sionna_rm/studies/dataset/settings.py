@@ -21,7 +21,8 @@ from ..shared.units import Count, Length, Metres, Orientation, Point
 Vectors = Float64[np.ndarray, "points 3"]
 GroundPoints = Float64[np.ndarray, "points 2"]  # (x, y), m
 Columns = dict[str, Float64[np.ndarray, " receivers"]]  # Some of `COLUMNS`, and "time".
-# Heuristic: more are likely a slip of a unit, and their positions alone would pass 240 MB.
+# Their positions alone take 240 MB. Heuristic: a larger limit lets a slip of a unit fill the
+# memory, and a smaller one refuses real studies.
 _MOST_USERS = 10**7
 _SOURCES = ("receivers", "positions", "grid", "outdoors", "track")
 # Fixed, not taken from the free memory, so that a run that goes on has the same jobs. Heuristics:

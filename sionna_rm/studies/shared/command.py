@@ -22,7 +22,7 @@ from .units import split_list
 
 Flags = Mapping[str, Any]  # What typer has parsed, by the names of the arguments in `cli`.
 console = Console(markup=False, highlight=False, emoji=False)
-# Heuristic: more would push the results off the screen.
+# This affects only the display: more would push the results off the screen.
 _MOST_WARNINGS = 5
 
 

@@ -27,9 +27,10 @@ Pairs = Int[np.ndarray, "pairs 2"]  # The index of a receive element, and of a t
 Response = Complex[np.ndarray, "rx_antennas tx_antennas frequencies"]
 PairResponses = Complex[np.ndarray, "pairs rx_polarisations tx_polarisations frequencies"]
 TimedResponses = Iterator[tuple[Response, float]]
-# Heuristic: larger jobs share more of their set-up, but spread less evenly over workers.
+# This affects only speed: larger jobs share more set-up, but spread less evenly over workers.
 _PAIRS_PER_JOB = 32
-# Heuristics: an error 100 times the default tolerance is worth a check, at a few traced pairs.
+# An error 100 times the default tolerance is checked, at a few traced pairs. Heuristics: a lower
+# limit or more pairs cost launches, and the opposite leaves gaps in the reference unexplained.
 _NOTICEABLE_NMSE = 1e-4
 _MOST_CHECKED_PAIRS = 16
 _warmed_up: set[Hashable] = set()

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 # What a point takes while it is served, for each pair of antennas: a gain for each of its paths.
 _BYTES_PER_SOLVED_PAIR = 512
 _BYTES_PER_SHARED_PAIR = 32  # Where pairs share their gains.
-# Heuristic: larger chunks share more work, but report their progress less often.
+# This affects only speed and memory: larger chunks share more work, but report progress less often.
 _MOST_POINTS = 2**14
 _CARRIER = np.zeros(1)
 

@@ -21,13 +21,14 @@ from ...pipeline import compute_channel
 
 Responses = Complex[np.ndarray, "points rx_antennas tx_antennas"]
 
-# Heuristics: a tile pays off where many points with few elements lie close enough to share paths.
+# A tile pays off where many points with few elements lie close enough to share paths. These affect
+# only speed and memory: a point meets the tolerance in a tile or on its own.
 _POINTS_PER_TILE = 256
 _MOST_ELEMENTS = 4  # Of a point's own array.
 _WIDEST = 0.75  # m, from a tile's middle. Shadows cut up a wider one.
-# The tolerance holds for a tile as a whole, so it is so many times tighter. A point that is darker
-# than its tile's mean by more than that is solved again on its own. Heuristic: a larger margin
-# makes tiles dearer, and a smaller one leaves more points on their own.
+# The tolerance holds for a tile as a whole, so it is so many times tighter, and a point that is
+# darker than its tile's mean by more (15 dB) is solved again. It affects only speed: a larger
+# margin makes tiles dearer, and a smaller one leaves more points on their own.
 _MARGIN = 30
 
 
