@@ -17,10 +17,12 @@ Points = Float[np.ndarray, "points 3"]
 Boxes = Float[np.ndarray, "2 3 boxes"]  # m, the low corners and the high ones
 Meets: TypeAlias = "Callable[[jit.UInt32, jit.Array3f64, jit.Array3f64], jit.Bool]"
 
-# Heuristic: each level costs a kernel launch, and each child a lane.
+# This affects only speed and memory: each level costs a kernel launch, and each child a lane.
 _BRANCHING = 16
 _GAP = -1
-_MOST_CHANGED = 0.25  # Heuristic: above this share, a `SceneTree` is worth sorting anew.
+# A tree is built anew once this share of it is out of date. It affects only speed: a smaller share
+# rebuilds more often, and a larger one slows the searches.
+MOST_STALE = 0.25
 
 
 def order_spatially(points: Points, smallest: int = _BRANCHING) -> Int[np.ndarray, " points"]:
@@ -109,7 +111,7 @@ class SceneTree:
         order = np.trim_zeros(earlier - _GAP, "b") + _GAP
         is_new = np.ones(low.shape[1] + 1, bool)
         is_new[order] = False
-        if is_new.sum() + (order == _GAP).sum() > len(is_new) * _MOST_CHANGED:
+        if is_new.sum() + (order == _GAP).sum() > len(is_new) * MOST_STALE:
             order = order[:0]
             is_new[:] = True
         new = np.flatnonzero(is_new[:-1])

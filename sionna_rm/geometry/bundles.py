@@ -22,6 +22,9 @@ Interval = tuple[mi.Float64, mi.Float64]  # The least and the most.
 # Covers the clearance of an edge, and the ties and pins of the test of visibility [m]. The fifth
 # beyond a mirror's flatness is the 1 mm of that clearance.
 SLACK = 1.2 * FLATNESS
+# Added to half of an edge's stretch [m]. Heuristic: a larger margin settles fewer bundles, and a
+# smaller one leaves less room for points at the stretch's ends.
+_EDGE_MARGIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -137,8 +140,8 @@ class Bundle(Unfolded):
         self.regular &= regular | ~self.surfaces.diffracts
         low = dr.maximum(low, 0)
         high = dr.minimum(high, wedge.length)
-        # Half of the stretch, plus a heuristic margin of up to 1 cm.
-        self.edge_radius = dr.maximum(high - low, 0) / 2 + dr.minimum(dr.minimum(*self.radii), 0.01)
+        margin = dr.minimum(dr.minimum(*self.radii), _EDGE_MARGIN)
+        self.edge_radius = dr.maximum(high - low, 0) / 2 + margin
         return (low + high) / 2
 
     @cached_property

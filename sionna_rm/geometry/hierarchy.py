@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float32, Int32, UInt64
 
+from .box_trees import MOST_STALE
 from .parts import Part
 
 Boxes = Float32[np.ndarray, "2 3 boxes"]  # m, the low corners and the high ones
@@ -24,9 +25,6 @@ _REACH = 4
 # Areas are scaled at random by up to this share. Where they only grow along the curve, as in a fan
 # of triangles, each round would otherwise join a single pair.
 _JITTER = 0.1
-# The tree of the meshes that stand still is built anew once this share of it is out of date.
-# Heuristic: it trades the time of a rebuild against slower searches.
-_MOST_STALE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +60,7 @@ def update_hierarchies(
     known = {*still.parts, *moving.parts}
     unmoved = [part for part in parts if part in known]
     stale = set(unmoved).symmetric_difference(still.parts)
-    if sum(map(len, stale)) > _MOST_STALE * sum(map(len, parts)):
+    if sum(map(len, stale)) > MOST_STALE * sum(map(len, parts)):
         still = Hierarchy.build(unmoved)
     held = set(still.parts)
     return still, Hierarchy.build([part for part in parts if part not in held])

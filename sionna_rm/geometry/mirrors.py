@@ -28,11 +28,11 @@ _TILT = 1e-3
 _DETACHED_FLATNESS = 1e-4
 # Pieces touch across a gap of up to Sionna's shortest segment.
 WIDEST_JOINT = 0.01  # m
-# Heuristics that bound the time and the memory of joining. A piece that is left over stays a mirror
-# of its own.
+# Heuristics: larger ones cost time, and smaller ones leave pieces as mirrors of their own.
 _NEIGHBOURS = 12
-_QUERIES_AT_A_TIME = 2**14
 _MOST_ROUNDS = 12
+_FARTHEST_PLACE = 3  # Pieces that fit lie about 1 apart.
+_QUERIES_AT_A_TIME = 2**14  # They take 3 MB.
 # Any direction that no real wall is parallel to settles a normal's sign.
 _OUTWARD = np.array([0.31, 0.57, 0.76])
 
@@ -177,8 +177,7 @@ def pair_up(places: Places, asking: _Numbers, among: _Numbers) -> Iterator[Pairs
     tree = KDTree(places[among])
     for first in range(0, len(asking), _QUERIES_AT_A_TIME):
         rows = asking[first : first + _QUERIES_AT_A_TIME]
-        # Pieces that fit lie about 1 apart. Three times that is a heuristic margin.
-        _, near = tree.query(places[rows], _NEIGHBOURS, distance_upper_bound=3)
+        _, near = tree.query(places[rows], _NEIGHBOURS, distance_upper_bound=_FARTHEST_PLACE)
         row, column = np.nonzero(near < len(among))
         yield np.stack([rows[row], among[near[row, column]]])
 

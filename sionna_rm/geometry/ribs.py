@@ -16,9 +16,12 @@ from ..optics.batch import Batch
 SHARPEST_BEND = 0.85
 # Fock's theory needs a circumference of a few wavelengths.
 _LEAST_CIRCUMFERENCE = 2.0
-# In wavelengths, for a facet's width × bend². Above it, the next edge lies outside an edge's
-# transition region, and the two diffract one after the other. The exact value is a heuristic.
+# In wavelengths, for a facet's width × bend². The next edge's transition function then has the
+# argument π × this, where its size is within 3% of 1: the two diffract one after the other.
 _COARSEST = 1.5
+# In 1/radius², where a sphere has 1. Heuristic: nearer to zero, a mesh's noise makes saddles of
+# columns, and further from it real hollows go without a caution.
+_SADDLE = -0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +43,7 @@ class Ribs(Batch):
     @property
     def is_saddle(self) -> Bool[np.ndarray, " ribs"]:
         """Whether the Gaussian curvature is clearly negative."""
-        # In units of 1/radius², where a sphere has 1. The heuristic margin is for a mesh's noise.
-        return self.bow * self.radius - (self.twist * self.radius) ** 2 < -0.05
+        return self.bow * self.radius - (self.twist * self.radius) ** 2 < _SADDLE
 
     @classmethod
     def make_zeros(cls, count: int) -> Self:

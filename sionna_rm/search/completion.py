@@ -24,10 +24,11 @@ from .edge_search import EdgeSearch
 from .nearby import Values
 from .prober import Prober
 
-# Most edges that the launch finds are far from every path. The weakest of them are left out, up to
-# this share of a link's power in all. Heuristic: it trades an NMSE of about that size for time.
+# Most edges that the launch finds are far from every path. The weakest are left out, up to this
+# share of a link's power in all. That is the NMSE which it costs, unless they add in phase.
 _DROPPED_SHARE = 1e-4
-# Heuristic: smooth surfaces that are not convex are a caution above this share of the power.
+# Smooth surfaces that are not convex are a caution above this share of the power, or a tenth of the
+# amplitude. It never changes a result.
 _CURVED_SHARE = 1e-2
 # Heuristic: links share a search's kernel launches, but each adds its proposals to the memory.
 _LINKS_AT_A_TIME = 64

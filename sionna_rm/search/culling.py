@@ -35,12 +35,13 @@ from ..visibility.certain_walls import find_certain_walls
 
 # A batch of receivers is so small that all routes could be candidates of each, at this size.
 _BYTES_PER_CANDIDATE = 16
-# Heuristic: larger batches share more work, but hold more candidates at once.
+# This affects only speed and memory: larger batches share more work, but hold more candidates.
 _MOST_RECEIVERS = 4096
 # Testing a route against a box leaves two numbers at most. A lane of `Options.lanes` has 96 bytes
 # for each of depth + 5 steps, so each test has at least 36.
 _TESTS_PER_LANE = 16
-# Heuristics: from so many receivers or candidates on, looking for certain walls pays off.
+# From so many receivers or candidates on, certain walls are looked for. These affect only speed,
+# since such walls rule out only paths that the exact test would drop.
 _CROWD = 64
 _MANY_CANDIDATES = 2**11
 

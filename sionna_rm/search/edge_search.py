@@ -28,10 +28,11 @@ from .culling import may_meet_mirrors
 from .nearby import Values, bound_detour, estimate_share, find_nearby_edges
 from .prober import Mask, Prober, upload_steps
 
-# These limits are heuristics that trade the search's time against the waves that it misses.
-# A wave with less than this share of its link's power is not looked for.
+# A wave with less than this share of its link's power is not looked for. Each costs an NMSE of at
+# most as much, and the search's reach in detour grows as its inverse.
 _FLOOR = 2e-5
-# Nor is an edge that lengthens a path by more wavelengths, however weak the link is.
+# Nor is an edge that lengthens a path by more wavelengths, however weak the link is. It diffracts
+# under λ/(8π²Δ) = 3e-4 of that path's unblocked power.
 _LONGEST_DETOUR = 40
 # A search tries about so many routes for each link. A street in a city needs up to a million.
 _MOST_PROPOSALS = 2**21
@@ -39,6 +40,12 @@ _MOST_PROPOSALS = 2**21
 _MOST_RIBS = 256
 # A route brings two corners, and a segment for each of its steps, on the host and on the device.
 _LANES_PER_PROPOSAL = 8
+# On an array's radius. Heuristic: a larger one only tries more ribs, and a smaller one may lose the
+# rib that carries an outer element's wave.
+_REACH_MARGIN = 1.1
+# Heuristic: with fewer clearances, a route's halves meet the edge's own faces, and with more they
+# pass obstacles beside it on the wrong side.
+_HALF_CLEARANCES = 3
 
 Search = Literal["first edge", "edge after", "edge before"]
 
@@ -205,8 +212,9 @@ class EdgeSearch:
         for end, radius in zip((passage.target, passage.source), self.prober.radii, strict=True):
             _, rho = passage.wedge.project(end)
             distance = dr.select(rib.is_straight, rho, dr.norm(end - rib.first_middle))
-            # The angle that the array spans from the rib, with a heuristic margin of a tenth.
-            spread += dr.safe_asin(dr.opaque(mi.Float64, 1.1 * radius + SLACK) / distance)
+            # The angle that the array spans from the rib.
+            reach = dr.opaque(mi.Float64, _REACH_MARGIN * radius + SLACK)
+            spread += dr.safe_asin(reach / distance)
         first, second = measure_facet_tilts(passage)
         epsilon, _ = measure_turn(passage)
         may_carry = (first <= spread) & (second > -spread) & (epsilon + spread > -MOST_CREEP)
@@ -273,8 +281,7 @@ class EdgeSearch:
         passage = Passage(wedge, path.before_edge, path.after_edge, along)
         beyond_rim = dr.cross(wedge.direction, wedge.first_normal) * EDGE_CLEARANCE
         clearance = dr.select(wedge.free, beyond_rim, compute_edge_clearance(passage))
-        # Heuristic: at three clearances, the halves stay well clear of the edge's own faces.
-        point = passage.point + clearance * 3
+        point = passage.point + clearance * _HALF_CLEARANCES
 
         is_edge = Step.unpack(singles.steps).is_edge
         edges_passed = np.cumsum(is_edge, axis=1)

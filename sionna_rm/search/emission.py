@@ -33,13 +33,20 @@ Lattice = Float32[np.ndarray, "rays 2"]  # Points in the unit square.
 # Rays are launched in volleys of so many. Those of one volley meet at an edge before they leave it,
 # so this number, unlike the memory budget, has a part in which routes are found.
 RAYS_PER_VOLLEY = 2**19
-# An outer anchor only adds the routes that the centre cannot see, so it has fewer rays. A quarter
-# is a heuristic, which trades the launch's time against small surfaces missed.
+# An outer anchor only adds the routes that the centre cannot see, so it has a quarter of the rays,
+# twice as far apart. Heuristic: more rays cost time, and fewer miss small surfaces.
 OUTER_SHARE = 4
 # Anchors turn the lattice by the golden angle [turns], so that their rays differ.
 GOLDEN_TURN = 0.382
 # From farther than so many of the scene's radii, under 1% of the rays go anywhere near it.
 _FAR_RADII = 5.0
+# From here on the scene fills at most an eighth of all directions, so aiming gains eightfold.
+_AIM_RADII = 1.5
+# A far source's rays start here, where float32 can still aim them. Any value between 1 and
+# _AIM_RADII skips only empty space.
+_START_RADII = 1.1
+# With fewer rays, a surface that fills 1% of the scene's disc expects less than one.
+_FEWEST_RAYS_AT_SCENE = 100
 
 
 @lru_cache(maxsize=4)
@@ -126,17 +133,14 @@ def _emit(context: Context, fans: _Fans, size: int, lattices: mi.Point2f, rays: 
     """
     centre, radius = context.snapshot.meshes.sphere
     distance = norm(centre - fans.source.point)
-    # Heuristic: from here on, the scene fills at most an eighth of all directions.
-    is_far = distance > 1.5 * radius
+    is_far = distance > _AIM_RADII * radius
     sine = np.where(is_far, radius / np.maximum(distance, 1e-30), 0.0)
     # 1 − cos α, in a form that keeps its digits.
     opening = np.where(is_far, sine**2 / (1 + np.sqrt(1 - sine**2)), 2.0)
     towards_scene = look_frame(unit(centre - fans.source.point))[:, [1, 2, 0]]
     frames = np.where(is_far[:, None, None], towards_scene, np.eye(3))
     twist = np.maximum(fans.source.anchor - 1, 0) * GOLDEN_TURN % 1
-    # A far source's rays start just outside the scene, where float32 can still aim them.
-    # A tenth of the radius is a heuristic margin.
-    head_start = is_far * (distance - 1.1 * radius)
+    head_start = is_far * (distance - _START_RADII * radius)
 
     rank = number_lanes(rays)
     fan, ray = unravel(rank, size)
@@ -176,8 +180,7 @@ def warn_if_far(context: Context, sources: Points, what: str) -> None:
     distance = norm(sources - centre).max()
     if meshes.shapes and context.options.max_depth and distance > _FAR_RADII * radius:
         rays = context.options.samples_per_src * (radius / distance) ** 2 / 4
-        # Heuristic: fewer rays are likely to miss even a scene's large surfaces.
-        if rays < 100:
+        if rays < _FEWEST_RAYS_AT_SCENE:
             message = (
                 f"A transmitter is {distance:,.0f} m from the scene, so only about {rays:.2g} of "
                 f"Sionna's rays go towards it, and {what} may be missing. Swap the link's ends, "

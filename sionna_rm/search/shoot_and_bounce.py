@@ -21,10 +21,10 @@ from .keller_cones import Arrivals, AtEdges, leave_edges, meet_edges
 from .rays import Rays, RouteList, RouteSoFar, project_hit, seed_random
 
 # After so many splits only a ray that has always done the same splits again. Others toss a coin.
-# Heuristic: each full split doubles the rays.
+# Heuristic: each more doubles the rays, and each fewer halves those on routes that mix both.
 _FULL_SPLITS = 2
-# Heuristic: from so many rays on, neighbours meet the same triangles, and are best traced as
-# packets.
+# From so many rays on, neighbours meet the same triangles, and are traced as packets. This affects
+# only speed.
 _DENSE = 200_000
 _REFLECTED_AND_REFRACTED = Interaction.REFLECTION | Interaction.REFRACTION
 
