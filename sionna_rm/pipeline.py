@@ -28,6 +28,8 @@ def compute_channel(
     if routes is None:
         routes = search.launch(context, model.choose_sources(context, links.tx))
 
+    arrays.placement.warn_if_buried(context, links)
+
     # Mostly all devices at one end carry the same array, and then there is one part.
     terms = []
     for part in scenes.split_by_array(context, links):

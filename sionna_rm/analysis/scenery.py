@@ -39,7 +39,7 @@ def select_scenery(outline: Outline, around: "Scene | None" = None) -> Scenery:
 
 def find_triangles_near(around: "Scene", points: Float[np.ndarray, "points 3"]) -> Triangles:
     """The scene's triangles that, seen from above, come within the extent of `points` of them."""
-    triangles = geometry.Meshes.from_scene(around).all_corners
+    triangles = geometry.DrawnMeshes.from_scene(around).all_corners
     margin = np.ptp(points[:, :2], axis=0).max()
     near = triangles[..., :2].max(axis=1) > points[:, :2].min(axis=0) - margin
     near &= triangles[..., :2].min(axis=1) < points[:, :2].max(axis=0) + margin

@@ -62,6 +62,22 @@ def warn_if_touching(context: Context, links: Links, among: LinkMask | bool = Tr
         )
 
 
+def warn_if_buried(context: Context, links: Links) -> None:
+    """Note a caution for devices within solids that were united, whose inner faces are gone."""
+    if not (context.snapshot.mends and (surfaces := context.snapshot.mended).is_skin.any()):
+        return
+    for devices in (links.rx, links.tx):
+        if count := int((is_inside := surfaces.are_within_skins(devices.positions)).sum()):
+            context.note_caution(
+                "inside solid",
+                f"{devices.label(is_inside.argmax())} is inside a closed mesh that is too small "
+                "for a room. diffraction='full' took it for a solid, and dropped the faces of the "
+                "same material within it. If it is hollow, give them another material.",
+                count=count,
+                things="devices",
+            )
+
+
 def warn_if_moved(context: Context, traced: Links, links: Links) -> None:
     """Note a caution if the devices of `links` stand far from where they were `traced`."""
     for before, now in ((traced.rx, links.rx), (traced.tx, links.tx)):

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from typing import TypeVar
 
 import drjit as dr
 import mitsuba as mi
@@ -21,7 +20,7 @@ from ..channel.channel import Channel
 from ..channel.terminals import Poses, Terminals
 from ..em.antennas import compute_antenna_fields
 from ..em.fields import propagate
-from ..geometry.images import Surfaces, Unfolded, find_edge_step, measure_lengths
+from ..geometry.images import Surfaces, Unfolded, measure_lengths
 from ..geometry.segments import Vector
 from ..geometry.wedges import Wedge
 from ..kernels.backend import divide_vector, normalise, take, upload_indices, upload_rows
@@ -36,7 +35,6 @@ from .vertices import list_steps, list_vertices
 _GRAPH_BYTES_PER_STEP = 6000
 
 _Entry = tuple[dr.ArrayBase, mi.UInt32]  # Values, and their flat places in a tensor.
-AnyWedge = TypeVar("AnyWedge", bound=Wedge)
 
 
 @dataclass(frozen=True)
@@ -177,13 +175,12 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
     """Read the planes and edges of `codes`, with the gradients of their triangles' corners."""
     meshes = context.snapshot.meshes
     surfaces = context.geometry.look_up(codes)
-    moves = meshes.read_gradients()
-    if moves is None:
+    move = meshes.read_gradients()
+    if move is None:
         return surfaces
 
     def read_corners(triangle: mi.UInt32) -> list[Vector]:
-        exact = meshes.triangles.look_up_corners(triangle)
-        return [exact[k] + Vector(take(moves, 3 * triangle + k)) for k in range(3)]
+        return [x + move(x, triangle) for x in meshes.triangles.look_up_corners(triangle)]
 
     def follow(direction: Vector, live: Vector) -> Vector:
         """Give a unit vector the gradient of the parallel or opposite vector `live`."""
@@ -200,28 +197,23 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
         offset = step.offset + keep_gradient_only(dr.dot(normal, read_corners(step.triangle)[0]))
         steps.append(replace(step, normal=normal, offset=offset))
 
-    def follow_wedge(wedge: AnyWedge | None, number: int) -> AnyWedge | None:
+    def follow_wedge(wedge: Wedge | None) -> Wedge | None:
         if wedge is None:
             return None
-        side = find_edge_step(steps, number).number
-        corners = read_corners(side // 3)
-        start = sum(dr.select(side % 3 == k, corners[k], 0.0) for k in range(3))
-        end = sum(dr.select(side % 3 == k, corners[(k + 1) % 3], 0.0) for k in range(3))
-        direction = follow(wedge.direction, end - start)
-        # Each end of the wedge keeps its place between the side's two corners.
-        span = dr.dot(end - start, direction)
-        share = dr.detach(dr.dot(wedge.origin - start, direction) / span)
+        start, end = (
+            x + move(x, wedge.first_face) for x in (wedge.origin, wedge.locate(wedge.length))
+        )
         return replace(
             wedge,
-            origin=wedge.origin + keep_gradient_only(dr.lerp(start, end, share)),
-            direction=direction,
-            length=wedge.length * span / dr.detach(span),
+            origin=start,
+            direction=follow(wedge.direction, end - start),
+            length=wedge.length + keep_gradient_only(dr.norm(end - start)),
             first_normal=follow_normal(wedge.first_normal, wedge.first_face),
             second_normal=follow_normal(wedge.second_normal, wedge.second_face),
         )
 
-    first = follow_wedge(surfaces.wedge, 0)
-    second = follow_wedge(surfaces.second_wedge, 1)
+    first = follow_wedge(surfaces.wedge)
+    second = follow_wedge(surfaces.second_wedge)
     return replace(surfaces, steps=steps, wedge=first, second_wedge=second)
 
 

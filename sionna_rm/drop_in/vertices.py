@@ -12,7 +12,7 @@ from ..geometry.images import Geometry, Unfolded
 from ..geometry.meshes import NO_TRIANGLE, Meshes
 from ..kernels.backend import make_lanes, multiply_index, take
 from ..optics.steps import NO_STEP
-from ..visibility.reflections import locate_triangles
+from ..visibility.reflections import find_nearest, locate_triangles
 
 
 def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTerms) -> Unfolded:
@@ -25,7 +25,8 @@ def _unfold(meshes: Meshes, geometry: Geometry, channel: Channel, pairs: PairTer
         spots = paths.compute_vertices(pairs.batch.look_up("path", pairs.patch), *ends)
     path = Unfolded(geometry.look_up(pairs.steps), *ends, spots)
     # Replay knows each pair's objects. A path between centres stands for pairs that may differ.
-    keep_shapes = channel._links.size != (1, 1) and not is_stored
+    is_known = channel._links.size != (1, 1) or geometry.layer is not None
+    keep_shapes = is_known and not is_stored
     wanted = [pairs.present & (step.is_reflection | step.is_refraction) for step in path.steps]
     triangles = meshes.triangles
     codes = locate_triangles(triangles, geometry, path, wanted, dr.inf, keep_shapes)
@@ -78,6 +79,10 @@ def list_triangles(
             triangle = step.triangle
             if path.surfaces.wedge is not None:
                 triangle = dr.select(step.is_edge, path.passages[k].wedge.first_face, triangle)
+            if geometry.resolution is not None:
+                # A mended edge runs along several triangles.
+                point = path.vertices[k]
+                triangle = find_nearest(meshes.triangles, geometry, triangle, point, step.is_edge)
             triangles.append(dr.select(step.exists, mi.Int32(triangle), NO_TRIANGLE))
         return triangles
 

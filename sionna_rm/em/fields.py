@@ -8,13 +8,14 @@ import numpy as np
 from sionna.rt.utils import implicit_basis_vector
 
 from ..geometry.images import Unfolded
-from ..kernels.backend import download, upload
+from ..kernels.backend import download, take, upload
 from ..optics.foliage import compute_attenuation
 from ..scene.context import Context
 from .edges.round_body import weigh_round_facets
 from .edges.waves import compute_spreading
 from .interactions import interact
 from .jones import Jones
+from .slab import compute_lift_phasor, measure_lift
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,8 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
     wavelength = dr.opaque(mi.Float, snapshot.wavelength)
     if dr.grad_enabled(snapshot.scene.wavelength):
         wavelength = snapshot.scene.wavelength
+    if context.geometry.lift is not None:
+        jones = _advance_by_lifts(context, path, jones, dr.two_pi / wavelength)
     scale = wavelength / (4 * np.pi)
     if path.surfaces.wedge is not None:
         scale *= compute_spreading(path)
@@ -114,6 +117,19 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
     is_finite = dr.isfinite(sum(dr.sum(field.real + field.imag) for field in arrived))
     no_field = Field(mi.Vector3f(0), mi.Vector3f(0))
     return [dr.select(is_finite, field, no_field) for field in arrived]
+
+
+def _advance_by_lifts(
+    context: Context, path: Unfolded, fields: Jones, wavenumber: mi.Float
+) -> Jones:
+    """Give each reflection off a face that was laid flush the phase of the place where it was."""
+    saved = mi.Float(0)
+    for step, direction in zip(path.steps, path.directions, strict=False):
+        # The lift is along the normal, so its part against the ray is h·cos θ.
+        own = measure_lift(take(context.geometry.lift, step.triangle), -mi.Array3f(direction))
+        saved += dr.select(step.is_reflection, own, 0.0)
+    turn = compute_lift_phasor(wavenumber * saved)
+    return [x * turn.real + mi.Vector4f(-x.z, -x.w, x.x, x.y) * turn.imag for x in fields]
 
 
 def _make_basis(direction: mi.Vector3f) -> tuple[mi.Vector3f, mi.Vector3f]:

@@ -99,6 +99,20 @@ def compute_transmission(free: mi.Bool, first: Face, second: Face) -> Matrix:
     return Matrix(*entries)
 
 
+def measure_lift(lift: mi.Array3f, outwards: mi.Array3f) -> mi.Float:
+    """How far [m] a face was drawn in front of its mended plane, on the side `outwards`.
+
+    A thin plate or a poster is laid flush, and its `lift` points to where it was.
+    """
+    return dr.maximum(dr.dot(lift, outwards), 0)
+
+
+def compute_lift_phasor(phase: mi.Float) -> mi.Complex2f:
+    """exp(2j·`phase`), with the phase k·h·cos θ. A mirror that is h further out saves 2h·cos θ."""
+    sine, cosine = dr.sincos(2 * phase)
+    return mi.Complex2f(cosine, sine)
+
+
 def bound_slab_transmittance(
     permittivity: Complex128[np.ndarray, " slabs"], thickness: Float64[np.ndarray, " slabs"]
 ) -> Float64[np.ndarray, " slabs"]:

@@ -13,7 +13,7 @@ from .atomic import Destination, Json, write_arrays
 
 Arrays = dict[str, Shaped[np.ndarray, "..."]]
 _FORMAT = "sionna_rm trace"
-VERSION = 4
+VERSION = 5
 # What NumPy and zipfile raise on bytes that are not what they claim to be.
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
 UNREADABLE = (ValueError, OSError, SyntaxError, TokenError, *_ZIP_ERRORS)

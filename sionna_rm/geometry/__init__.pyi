@@ -1,1 +1,1 @@
-from .meshes import Meshes as Meshes
+from .meshes import DrawnMeshes as DrawnMeshes

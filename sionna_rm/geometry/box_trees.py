@@ -44,6 +44,18 @@ def order_spatially(points: Points, smallest: int = _BRANCHING) -> Int[np.ndarra
     return order
 
 
+def order_by_morton(points: Float[np.ndarray, "3 points"]) -> Int[np.ndarray, " points"]:
+    """The order along Morton's curve, which interleaves the 20 leading bits of the coordinates."""
+    points = np.ascontiguousarray(points)
+    side = max(np.ptp(points, axis=1).max(), 1e-9)
+    bits = ((points - points.min(axis=1, keepdims=True)) * (2**20 / side)).astype(np.uint64)
+    # Each pass spreads groups of bits apart, until two zeros stand between any two.
+    for group in (16, 8, 4, 2, 1):
+        mask = sum(1 << (k + 2 * group * (k // group)) for k in range(21))
+        bits = (bits | bits << 2 * group) & mask
+    return np.argsort(bits[0] << 2 | bits[1] << 1 | bits[2])
+
+
 @dataclass(frozen=True, eq=False)
 class Tree:
     """A bounding volume hierarchy: `size` boxes, and a coarser tree with a box for each 16."""
@@ -55,7 +67,7 @@ class Tree:
 
     @classmethod
     def from_boxes(cls, low: Points, high: Points) -> Self:
-        """From the corners of boxes in the order of `order_spatially`; low > high leaves a gap."""
+        """From the corners of boxes with neighbours together; low > high leaves a gap."""
         coarser = None
         if len(low) > _BRANCHING:
             starts = np.arange(0, len(low), _BRANCHING)
@@ -115,8 +127,10 @@ class SceneTree:
             order = order[:0]
             is_new[:] = True
         new = np.flatnonzero(is_new[:-1])
+        if len(new):
+            new = new[order_by_morton(low[:, new] + high[:, new])]
         gap = np.full(-len(order) % _BRANCHING**2, _GAP)
-        order = np.concatenate([order, gap, new[order_spatially((low[:, new] + high[:, new]).T)]])
+        order = np.concatenate([order, gap, new])
         self.order = order.astype(np.int32)
         low = np.pad(low, [(0, 0), (0, 1)], constant_values=np.inf).take(order, axis=1)
         high = np.pad(high, [(0, 0), (0, 1)], constant_values=-np.inf).take(order, axis=1)

@@ -7,19 +7,34 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Complex128, Float64, Int
+from jaxtyping import Complex128, Float64, Int
 
 from ..optics.geometry import norm, outer, unit
 from .edges import Wedges
+from .facets import Facets
+from .graphs import find_greatest, label_components, sum_by_label
+from .mending.resolution import bound_rounding
 from .mirrors import Corners, cross_sides
 from .ribs import SHARPEST_BEND, Ribs, is_round
-from .welding import Seams, label_components, sum_by_label
 
 # Bends below SHARPEST_BEND take eight facets to close a ring, and each has two triangles.
 _FEWEST_TRIANGLES = 16
 # A rib's radius is the mean over at least this angle [rad] to each side, which evens out rounding.
-# Heuristic: a wider angle would blur a real change of curvature.
+# It changes only columns with over 31 sides, and blurs their curvature over 11°.
 _SMOOTHING = 0.1
+# A flat side between rounded corners has a huge radius, and is no facet of a curve. This cap leaves
+# ellipses alone up to axes of 1.6 to 1, since their radius varies by the cube of that.
+_MOST_RADIUS_RATIO = 4
+# The facets must cover this share of the prism's mantle. Heuristic: a smaller one takes a column
+# with a hole for whole, and a larger one refuses those with slightly uneven ends.
+_LEAST_COVER = 0.98
+# On a round column, normals may leave their plane by √(this/2) = 0.007 rad: a taper of 7 mm/m.
+PRISM_SPREAD = 1e-4
+# Normals over an arc α have the ratio α²/12, so less than 28° is a wall.
+_LEAST_COLUMN_SPREAD = 0.02
+# A fold is a second difference of three points, and so has four times their rounding. One below
+# that is flat, provided that the column's highest is so many times as high.
+_CLEAR_FOLD = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +44,7 @@ class Column:
     triangles: Int[np.ndarray, " triangles"]
     centre: Float64[np.ndarray, "3"]  # m, some point inside
     wedges: Wedges
-    side: Int[np.ndarray, " ribs"]  # A triangle's side that starts on the rib, and so names it.
+    face: Int[np.ndarray, " ribs"]  # A triangle beside each rib.
     ribs: Ribs
     roughness: Float64[np.ndarray, " triangles"]  # m, as in `Ribs`
 
@@ -37,15 +52,21 @@ class Column:
         """Whether a wave of this length [m] takes it for a smooth surface."""
         radius = self.ribs.radius
         widths = np.sqrt(self.ribs.roughness * radius)
-        # A flat side between rounded corners has a huge radius, and is no facet of a curve.
-        # Heuristic: a true curve's radius varies by up to a factor of four.
-        return bool(is_round(widths, np.minimum(radius, 4 * radius.min()), wavelength).all())
+        held = np.minimum(radius, _MOST_RADIUS_RATIO * radius.min())
+        return bool(is_round(widths, held, wavelength).all())
 
     @classmethod
     def fit(
-        cls, corners: Corners, triangles: Int[np.ndarray, " n"], axes: Float64[np.ndarray, "3 3"]
+        cls,
+        corners: Corners,
+        triangles: Int[np.ndarray, " n"],
+        axes: Float64[np.ndarray, "3 3"],
+        reach: float,
     ) -> Self | None:
-        """The column that `triangles` form along the last of the right-handed `axes`, or None."""
+        """The column that `triangles` form along the last of the right-handed `axes`, or None.
+
+        Points that are within `reach` [m] of each other, seen along it, lie on one rib.
+        """
         points = corners[triangles].reshape(-1, 3)
         centre = points.mean(axis=0)
         local = (points - centre) @ axes.T
@@ -53,10 +74,8 @@ class Column:
         low = local[:, 2].min()
         length = local[:, 2].max() - low
 
-        # Points that differ only by their rounding, of eight float32 steps, lie on one rib.
-        rounding = 1e-6 * (np.abs(points).max() + 1)
         order = np.argsort(np.angle(section))
-        begins = np.abs(section[order] - np.roll(section[order], 1)) > rounding
+        begins = np.abs(section[order] - np.roll(section[order], 1)) > reach
         count = int(begins.sum())
         if count < 3:
             return None
@@ -64,16 +83,20 @@ class Column:
         rib[order] = (np.cumsum(begins) - 1) % count
         outline = np.bincount(rib, section.real) + 1j * np.bincount(rib, section.imag)
         outline /= np.bincount(rib)
+        rounding = max(bound_rounding(points).max(), np.abs(section - outline[rib]).max())
 
-        # Facet i runs anticlockwise from rib i to rib i + 1.
-        chords = np.roll(outline, -1) - outline
-        widths = np.abs(chords)
-        bends = np.angle(chords / np.roll(chords, 1))
-        # Bend × width is a second difference of three points, and so has four times their rounding.
+        _, widths, bends = _measure_outline(outline)
+        folds = bends * np.minimum(widths, np.roll(widths, 1))
+        if folds.max() > _CLEAR_FOLD * 4 * rounding:
+            # A facet that is cut lengthwise is still one.
+            is_rib = np.abs(folds) > 4 * rounding
+            outline = outline[is_rib]
+            count = len(outline)
+            rib = ((np.cumsum(is_rib) - 1) % count)[rib]
+        chords, widths, bends = _measure_outline(outline)
         is_convex = (bends * widths > -4 * rounding).all() and bends.max() < SHARPEST_BEND
         area = norm(cross_sides(corners[triangles])).sum() / 2
-        # The facets must fill the prism's mantle, to within a heuristic 2%.
-        if not is_convex or abs(area / (widths.sum() * length) - 1) > 0.02:
+        if not is_convex or area < _LEAST_COVER * widths.sum() * length:
             return None
 
         def to_scene(values: Complex128[np.ndarray, " ribs"]) -> Float64[np.ndarray, "ribs 3"]:
@@ -89,10 +112,7 @@ class Column:
             normals,
             np.zeros(count, bool),
         )
-        sides = (3 * triangles[:, None] + np.arange(3)).ravel()
-        spans = np.roll(local.reshape(-1, 3, 3), -1, axis=1).reshape(-1, 3) - local
-        by_slant = np.lexsort((-np.abs(unit(spans)[:, 2]), rib))
-        names = sides[by_slant[np.searchsorted(rib[by_slant], np.arange(count))]]
+        face = triangles[np.unique(rib, return_index=True)[1] // 3]
         radius = _measure_radii(widths, bends)
         middles = origins + to_scene(chords / 2)
         ribs = replace(
@@ -104,34 +124,46 @@ class Column:
             second_middle=middles,
         )
         return cls(
-            triangles, centre, wedges, names, ribs, ribs.roughness[rib].reshape(-1, 3).mean(axis=1)
+            triangles, centre, wedges, face, ribs, ribs.roughness[rib].reshape(-1, 3).mean(axis=1)
         )
 
 
-def is_prism(spread: Float64[np.ndarray, "n 3"]) -> Bool[np.ndarray, " n"]:
-    """From the rising eigenvalues of Σ area·n·nᵀ. The least is zero if the normals fill a plane."""
-    # Heuristic: they may leave it by about 0.01 rad, the root of this ratio.
-    return spread[:, 0] < 1e-4 * spread[:, 2]
+def find_columns(
+    corners: Corners,
+    facets: Facets,
+    edges: Wedges,
+    faces: Int[np.ndarray, "2 edges"],
+    material: Int[np.ndarray, " triangles"],
+    reach: float,
+) -> list[Column]:
+    """Those of one `material` among triangles whose `edges` lie between the `faces`.
 
-
-def find_columns(corners: Corners, seams: Seams) -> list[Column]:
-    """All columns of a scene, at any wavelength: see `Column.is_round`."""
-    is_gentle = (np.abs(seams.gap - np.pi) < SHARPEST_BEND) & (seams.faces == 2)
-    pairs = np.stack([seams.first[is_gentle], seams.second[is_gentle]]) // 3
-    surface = label_components(pairs, len(corners))
+    `reach` [m] is that of `Column.fit`.
+    """
+    pairs = facets.of_triangle[faces[:, edges.bends < SHARPEST_BEND]]
+    surface = label_components(pairs, len(facets.area))[facets.of_triangle]
+    is_uniform = find_greatest(surface, material) == -find_greatest(surface, -material)
     across = cross_sides(corners)
     spread = sum_by_label(surface, outer(across, unit(across)))
-    large = np.flatnonzero(np.bincount(surface) >= _FEWEST_TRIANGLES)
+    large = np.flatnonzero(is_uniform & (np.bincount(surface) >= _FEWEST_TRIANGLES))
+    # The least eigenvalue of Σ area·n·nᵀ is zero if the normals fill a plane.
     values, vectors = np.linalg.eigh(spread[large])
-    # Heuristic: normals that spread by less than about 0.14 rad within that plane are a wall's.
-    may_be_column = is_prism(values) & (values[:, 1] > 0.02 * values[:, 2])
+    may_be_column = values[:, 0] < PRISM_SPREAD * values[:, 2]
+    may_be_column &= values[:, 1] > _LEAST_COLUMN_SPREAD * values[:, 2]
 
     order = np.argsort(surface, kind="stable")
-    members = np.split(order, np.cumsum(np.bincount(surface))[:-1])
+    firsts = np.append(0, np.cumsum(np.bincount(surface)))
     columns = []
     for number, (z, x, _) in zip(large[may_be_column], vectors[may_be_column].mT, strict=True):
-        columns.append(Column.fit(corners, members[number], np.array([x, np.cross(z, x), z])))
+        members = order[firsts[number] : firsts[number + 1]]
+        columns.append(Column.fit(corners, members, np.array([x, np.cross(z, x), z]), reach))
     return [column for column in columns if column is not None]
+
+
+def _measure_outline(outline: Complex128[np.ndarray, " ribs"]) -> tuple[np.ndarray, ...]:
+    """The chord [m] from each rib anticlockwise to the next, its width, and the bend [rad]."""
+    chords = np.roll(outline, -1) - outline
+    return chords, np.abs(chords), np.angle(chords / np.roll(chords, 1))
 
 
 def _measure_radii(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -11,9 +12,11 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from ..kernels.backend import jit, make_slices, upload_table
 from ..optics.batch import Batch
-from ..optics.geometry import dot, norm, unit
+from ..optics.geometry import cross, dot, norm, unit
 from .mirrors import Corners, name_points
 from .wedges import Wedge
+
+_Numbers = Int[np.ndarray, " n"]
 
 # Sionna looks for edges from a point this far above a ray's hit and this far beside it [m].
 _VIEW_HEIGHT = 5e-3
@@ -42,9 +45,49 @@ class Wedges(Batch):
         return cls(origin, direction, length, first, second, np.zeros(count, bool))
 
     @property
+    def bends(self) -> Float[np.ndarray, " wedges"]:
+        """The angle [rad] between each one's two normals: 0 if it is flat, and π at a rim."""
+        return np.arccos(np.clip(dot(self.first_normal, self.second_normal), -1, 1))
+
+    @property
     def ends(self) -> Float[np.ndarray, "wedges 2 3"]:
         """Both ends [m] of each edge."""
         return np.stack([self.origin, self.origin + self.direction * self.length[:, None]], axis=1)
+
+
+def upload_wedges(wedges: Wedges, faces: Int[np.ndarray, "wedges 2"]) -> Wedge:
+    """Their table on the device, with a triangle of each one's first and second face."""
+    vector = jit.Array3f64
+    types = vector, vector, jit.Float64, vector, vector, jit.Bool, jit.UInt32, jit.UInt32
+    return Wedge(*map(upload_table, types, [*wedges.columns(), *faces.T]))
+
+
+@dataclass(frozen=True)
+class EdgeLists:
+    """On the device, the edges that a ray may go to from each triangle.
+
+    Attributes:
+        first: For each triangle, where its list begins in `row`; and last where all end.
+        row: The wedges.
+        number: Each wedge's in a `Step`.
+        name: A hash that is equal for wedges that count as one.
+    """
+
+    first: jit.UInt32
+    row: jit.UInt32
+    number: jit.UInt32
+    name: jit.UInt64
+
+    @classmethod
+    def from_pairs(
+        cls, triangle: _Numbers, row: _Numbers, count: int, number: _Numbers, name: _Numbers
+    ) -> Self:
+        """From pairs of one of `count` triangles and a wedge, sorted by triangle."""
+        first = np.searchsorted(triangle, np.arange(count + 1))
+        first, row, number = (
+            upload_table(jit.UInt32, x) for x in (first, np.append(row, 0), number)
+        )
+        return cls(first, row, number, upload_table(jit.UInt64, name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,22 +113,13 @@ class Edges:
     diffracts: Bool[np.ndarray, " sides"]
 
     @classmethod
-    def from_corners(
-        cls,
-        corners: Corners,
-        opposite: Int[np.ndarray, " sides"],
-        is_used: Bool[np.ndarray, " sides"] | bool = True,
-        on_the_plane: float = _ON_THE_PLANE,
-    ) -> Self:
-        """The edges of triangles, where `opposite` is the side that each one touches, or itself.
-
-        A face within `on_the_plane` [m] of the other's plane leaves that one's normal as it is.
-        """
+    def from_corners(cls, corners: Corners, opposite: Int[np.ndarray, " sides"]) -> Self:
+        """The edges of triangles, where `opposite` is the side that each one touches, or itself."""
         sides = np.arange(len(opposite))
-        lower = np.flatnonzero((sides <= opposite) & is_used)
+        lower = np.flatnonzero(sides <= opposite)
         batches = make_slices(len(lower), _SIDES_AT_A_TIME) or [slice(0)]
         found = _Seams.concatenate(
-            [_Seams.measure(corners, lower[x], opposite[lower[x]], on_the_plane) for x in batches]
+            [_Seams.measure(corners, lower[x], opposite[lower[x]]) for x in batches]
         )
         side = found.side
         row = np.zeros(len(sides), np.int32)
@@ -97,56 +131,45 @@ class Edges:
     @cached_property
     def on_device(self) -> dict[str, Any]:
         """The fields that these edges add to a scene's `Geometry`."""
-        vector = jit.Array3f64
-        types = vector, vector, jit.Float64, vector, vector, jit.Bool
-        columns = list(map(upload_table, types, self.wedges.columns()))
-        columns += [upload_table(jit.UInt32, side // 3) for side in (self.side, self.other_side)]
+        wedges = upload_wedges(self.wedges, np.column_stack([self.side, self.other_side]) // 3)
         row = upload_table(jit.UInt32, self.row)
-        return {"wedges": Wedge(*columns), "wedge_of_side": row, "most_edges": 1}
+        return {"wedges": wedges, "wedge_of_side": row, "most_edges": 1}
+
+    def list_for_rays(self, with_rims: bool) -> EdgeLists:
+        """The sides of each triangle that Sionna would find."""
+        if with_rims not in self._lists:
+            sides = np.flatnonzero(self.diffracts & (with_rims | ~self.wedges.free[self.row]))
+            count = len(self.row) // 3
+            lists = EdgeLists.from_pairs(sides // 3, self.row[sides], count, self.side, self.line)
+            self._lists[with_rims] = lists
+        return self._lists[with_rims]
 
     @cached_property
-    def launch_tables(self) -> tuple[jit.UInt32, jit.UInt32, jit.UInt64]:
-        """On the device: each triangle's diffracting sides as bits, each wedge's `side` and `line`.
-
-        The low three bits leave free rims out, and the next three include them.
-        """
-        wedges = self.diffracts & ~self.wedges.free[self.row]
-        flags = np.hstack([wedges.reshape(-1, 3), self.diffracts.reshape(-1, 3)])
-        bits = flags.view(np.uint8) @ (1 << np.arange(6, dtype=np.uint8))
-        sides = upload_table(jit.UInt32, self.side)
-        return upload_table(jit.UInt32, bits), sides, upload_table(jit.UInt64, self.line)
+    def _lists(self) -> dict[bool, EdgeLists]:
+        return {}
 
     @classmethod
-    def merge(cls, pieces: list[Self], triangles: list[Int[np.ndarray, " own"]]) -> Self:
-        """The edges of a scene from those of its `pieces`, which have the scene's `triangles`."""
-        whole = cls(**cls._merge_fields(pieces, triangles))
+    def concatenate(cls, pieces: list[Self]) -> Self:
+        """The edges of a scene, from those of its meshes in turn."""
+        first_sides = np.cumsum([0, *(len(piece.row) for piece in pieces)])
+        first_rows = np.cumsum([0, *(len(piece.side) for piece in pieces)], dtype=np.int32)
+
+        def join(name: str, firsts: Iterable[int]) -> Shaped[np.ndarray, " all"]:
+            pairs = zip(pieces, firsts, strict=False)
+            return np.concatenate([getattr(piece, name) + first for piece, first in pairs])
+
+        whole = cls(
+            wedges=Wedges.concatenate([piece.wedges for piece in pieces]),
+            side=join("side", first_sides),
+            other_side=join("other_side", first_sides),
+            line=np.concatenate([piece.line for piece in pieces]),
+            row=join("row", np.minimum(first_rows, max(0, first_rows[-1] - 1))),
+            diffracts=np.concatenate([piece.diffracts for piece in pieces]),
+        )
         # The pieces are kept for the next move, and need no second copy of their wedges.
-        start = 0
-        for piece in pieces:
-            vars(piece)["wedges"] = whole.wedges[start : start + len(piece.side)]
-            start += len(piece.side)
+        for piece, first in zip(pieces, first_rows, strict=False):
+            vars(piece)["wedges"] = whole.wedges[first : first + len(piece.side)]
         return whole
-
-    @classmethod
-    def _merge_fields(
-        cls, pieces: list[Self], triangles: list[Int[np.ndarray, " own"]]
-    ) -> dict[str, Any]:
-        def renumber(name: str) -> Int[np.ndarray, " wedges"]:
-            places = (np.divmod(getattr(piece, name), 3) for piece in pieces)
-            pairs = zip(triangles, places, strict=True)
-            return np.concatenate([3 * own[triangle] + k for own, (triangle, k) in pairs])
-
-        starts = np.cumsum([0, *(len(piece.side) for piece in pieces)], dtype=np.int32)
-        starts = np.minimum(starts, max(0, starts[-1] - 1))
-        rows = [piece.row + start for piece, start in zip(pieces, starts, strict=False)]
-        return {
-            "wedges": Wedges.concatenate([piece.wedges for piece in pieces]),
-            "side": renumber("side"),
-            "other_side": renumber("other_side"),
-            "line": np.concatenate([piece.line for piece in pieces]),
-            "row": merge_by_triangle(rows, triangles),
-            "diffracts": merge_by_triangle([piece.diffracts for piece in pieces], triangles),
-        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,26 +187,25 @@ class _Seams(Batch):
         corners: Corners,
         side: Int[np.ndarray, " sides"],
         other_side: Int[np.ndarray, " sides"],
-        on_the_plane: float,
     ) -> Self:
         """The arguments are those of `Edges.from_corners`."""
         start, end, apex = _look_up_side(corners, side)
         other_start, other_end, other_apex = _look_up_side(corners, other_side)
         length = norm(end - start)
         free = side == other_side
-        first = unit(np.cross(end - start, apex - start))
-        second = unit(np.cross(other_end - other_start, other_apex - other_start))
+        first = unit(cross(end - start, apex - start))
+        second = unit(cross(other_end - other_start, other_apex - other_start))
         second[free] *= -1
         # A normal points out of the wedge if the other face lies behind it.
-        first[dot(first, other_apex - start) > on_the_plane] *= -1
-        second[dot(second, apex - start) > on_the_plane] *= -1
+        first[dot(first, other_apex - start) > _ON_THE_PLANE] *= -1
+        second[dot(second, apex - start) > _ON_THE_PLANE] *= -1
         direction = unit(end - start)
-        backwards = dot(np.cross(first, direction), apex - start) < 0
+        backwards = dot(cross(first, direction), apex - start) < 0
         direction[backwards] *= -1
         origin = np.where(backwards[:, None], end, start)
 
-        width = norm(np.cross(apex - start, direction))
-        other_width = norm(np.cross(other_apex - other_start, unit(other_end - other_start)))
+        width = norm(cross(apex - start, direction))
+        other_width = norm(cross(other_apex - other_start, unit(other_end - other_start)))
         lever = np.maximum(width, other_width) + _VIEW_SHIFT
         bend = norm(first - second) * (length > 0) * (width > 0)
         # This is far above the float64 rounding of two equal normals.
@@ -199,14 +221,3 @@ def _look_up_side(
 ) -> list[Float[np.ndarray, "sides 3"]]:
     """The start and the end [m] of each side, and its triangle's third corner, in float64."""
     return [corners[side // 3, (side + k) % 3].astype(float) for k in range(3)]
-
-
-def merge_by_triangle(
-    tables: list[Shaped[np.ndarray, " entries"]], triangles: list[Int[np.ndarray, " own"]]
-) -> Shaped[np.ndarray, " all"]:
-    """One table for the scene, from `tables` with entries for each of their own `triangles`."""
-    order = np.concatenate(triangles)
-    joined = np.concatenate(tables).reshape(len(order), -1)
-    if (np.diff(order) < 0).any():
-        joined = joined[np.argsort(order, kind="stable")]
-    return joined.ravel()

@@ -1,4 +1,4 @@
-"""What diffracts under diffraction="full": welded edges, their corners, and round bodies' ribs."""
+"""What diffracts under diffraction="full": real edges, their corners, and round bodies' ribs."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,189 +8,218 @@ import numpy as np
 from jaxtyping import Bool, Float64, Int
 
 from ..kernels.backend import jit, upload_table
+from ..optics.batch import Batch
 from ..optics.geometry import dot
 from ..optics.steps import Step
 from .columns import Column, find_columns
-from .edges import Edges, Wedges, merge_by_triangle
-from .mirrors import Corners, Mirrors
+from .edges import EdgeLists, Wedges, upload_wedges
+from .facets import Facets
+from .graphs import expand_ranges, label_components, pick_greatest
+from .mending.resolution import Resolution
+from .mirrors import Corners, Pairs, orient_normals
 from .ribs import Ribs
 from .shells import COARSE_BEND, ShellFinder
 from .wedges import Rib
-from .welding import Seams, find_corners, weld_edges
 
 NO_BODY = -1
+_Numbers = Int[np.ndarray, " n"]
 
 
 @dataclass(frozen=True, eq=False)
-class FullEdges(Edges):
-    """A scene's edges at one wavelength. The ribs of its round bodies are wedges too.
+class EdgeTable(Batch):
+    """Edges at one wavelength. The ribs of round bodies are wedges too.
 
     Attributes:
-        is_corner: Whether a wedge's start and its end are corners.
-        ribs: The smooth surface at each wedge.
-        body: The round body that each triangle belongs to, or NO_BODY.
+        wedges: Their geometry.
+        faces: A triangle of each one's first and second face.
+        is_joint: Whether it is a rim at which another material goes on in the same plane.
+        is_corner: Whether its start and its end are corners.
+        ribs: The smooth surface at each.
+    """
+
+    wedges: Wedges
+    faces: Int[np.ndarray, "edges 2"]
+    is_joint: Bool[np.ndarray, " edges"]
+    is_corner: Bool[np.ndarray, "edges 2"]
+    ribs: Ribs
+
+
+@dataclass(frozen=True, eq=False)
+class Bodies(Batch):
+    """Which triangles are facets of round bodies.
+
+    Attributes:
+        body: Each one's, or NO_BODY.
         outer_side: For a body's triangle, the sign of its normal that points outwards; else 0.
         roughness: Of a body's triangle [m], as in `Ribs`; else 0.
     """
 
-    is_corner: Bool[np.ndarray, "wedges 2"]
-    ribs: Ribs
     body: Int[np.ndarray, " triangles"]
     outer_side: Float64[np.ndarray, " triangles"]
     roughness: Float64[np.ndarray, " triangles"]
 
     @classmethod
-    def merge(cls, pieces: list[Self], triangles: list[Int[np.ndarray, " own"]]) -> Self:
-        starts = np.cumsum([0, *(piece.body.max(initial=NO_BODY) + 1 for piece in pieces)])
-        bodies = [
-            np.where(piece.body == NO_BODY, NO_BODY, piece.body + start)
-            for piece, start in zip(pieces, starts, strict=False)
-        ]
-        merged = cls._merge_fields(pieces, triangles)
-        return cls(
-            **merged | {"line": merged["side"]},
-            is_corner=np.concatenate([piece.is_corner for piece in pieces]),
-            ribs=Ribs.concatenate([piece.ribs for piece in pieces]),
-            body=merge_by_triangle(bodies, triangles),
-            outer_side=merge_by_triangle([piece.outer_side for piece in pieces], triangles),
-            roughness=merge_by_triangle([piece.roughness for piece in pieces], triangles),
-        )
+    def make_none(cls, count: int) -> Self:
+        return cls(np.full(count, NO_BODY), np.zeros(count), np.zeros(count))
+
+
+@dataclass(frozen=True, eq=False)
+class FullEdges:
+    """The `table` of some triangles' edges. A `Step` names an edge by its row.
+
+    `borders` pairs each triangle with the sharp edges along it, which is how rays find those.
+    """
+
+    table: EdgeTable
+    bodies: Bodies
+    borders: Pairs
+
+    @property
+    def wedges(self) -> Wedges:
+        return self.table.wedges
+
+    @classmethod
+    def merge(cls, pieces: list[Self], triangles: list[_Numbers], count: int) -> Self:
+        """The edges of a scene of `count` triangles, from `pieces` that have those `triangles`.
+
+        A piece's own triangles come first, and then those of others that its edges touch.
+        """
+        bodies = Bodies.make_none(count)
+        tables = [_make_empty_table()]
+        borders = [np.zeros((2, 0), int)]
+        first_row = first_body = 0
+        for piece, numbers in zip(pieces, triangles, strict=True):
+            tables.append(replace(piece.table, faces=numbers[piece.table.faces]))
+            borders.append(np.stack([numbers[piece.borders[0]], piece.borders[1] + first_row]))
+            own = numbers[: len(piece.bodies)]
+            body = piece.bodies.body
+            bodies.body[own] = np.where(body == NO_BODY, NO_BODY, body + first_body)
+            bodies.outer_side[own] = piece.bodies.outer_side
+            bodies.roughness[own] = piece.bodies.roughness
+            first_row += len(piece.table)
+            first_body += body.max() + 1
+        return cls(EdgeTable.concatenate(tables), bodies, np.hstack(borders))
 
     @cached_property
     def on_device(self) -> dict[str, Any]:
-        tables = super().on_device
-        start, end = (upload_table(jit.Bool, column) for column in self.is_corner.T)
-        wedges = replace(tables["wedges"], starts_in_corner=start, ends_in_corner=end)
-        if self.outer_side.any():
+        """The fields that these edges add to a scene's `Geometry`."""
+        table = self.table
+        start, end = (upload_table(jit.Bool, column) for column in table.is_corner.T)
+        wedges = upload_wedges(table.wedges, table.faces)
+        wedges = replace(wedges, starts_in_corner=start, ends_in_corner=end)
+        fields = {"wedge_of_side": upload_table(jit.UInt32, np.arange(len(table))), "most_edges": 2}
+        if table.is_joint.any():
+            wedges = replace(wedges, is_joint=upload_table(jit.Bool, table.is_joint))
+        if self.bodies.outer_side.any():
             types = *[jit.Float64] * 4, jit.Bool, jit.Array3f64, jit.Array3f64
-            wedges = replace(wedges, rib=Rib(*map(upload_table, types, self.ribs.columns())))
-            tables["outer_side"] = upload_table(jit.Float, self.outer_side)
-            tables["facet_roughness"] = upload_table(jit.Float, self.roughness)
-        return tables | {"wedges": wedges, "most_edges": 2}
+            wedges = replace(wedges, rib=Rib(*map(upload_table, types, table.ribs.columns())))
+            fields["outer_side"] = upload_table(jit.Float, self.bodies.outer_side)
+            fields["facet_roughness"] = upload_table(jit.Float, self.bodies.roughness)
+        return fields | {"wedges": wedges}
+
+    def list_for_rays(self, with_rims: bool) -> EdgeLists:
+        """The sharp edges of each triangle. Rims always count. Ribs are found from their facets."""
+        return self._lists
+
+    @cached_property
+    def _lists(self) -> EdgeLists:
+        rows = np.arange(len(self.table))
+        triangle, row = self.borders[:, np.lexsort(self.borders[::-1])]
+        return EdgeLists.from_pairs(triangle, row, len(self.bodies), rows, rows)
 
     def is_rib(self, steps: Step) -> Bool[np.ndarray, "*batch"]:
         """Whether each of `steps` is at a rib."""
-        return steps.is_edge & (self.ribs.radius[self.row[steps.number]] > 0)
+        return steps.is_edge & (self.table.ribs.radius[steps.number * steps.is_edge] > 0)
 
-    def has_sharp_edges(self, steps: Step) -> Bool[np.ndarray, "*batch"]:
-        """Whether each of `steps` is at no edge, or at one that is sharp at this wavelength."""
-        is_listed = self.side[self.row[steps.number * steps.is_edge]] == steps.number
-        return ~steps.is_edge | (is_listed & ~self.is_rib(steps))
+    def find_body(self, steps: Step) -> Int[np.ndarray, "*batch"]:
+        """The body of each of `steps` that is at a rib."""
+        return self.bodies.body[self.table.faces[steps.number * steps.is_edge, 0]]
 
     @cached_property
     def rib_counts(self) -> Int[np.ndarray, " bodies"]:
         """Of each body, and last a zero for NO_BODY."""
-        return np.append(np.bincount(self._sorted_ribs[0]), 0)
+        return np.bincount(self._sorted_ribs[0], minlength=self.bodies.body.max() + 2)
 
-    def find_a_rib(self, bodies: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-        """The side that names some rib of each of the `bodies`."""
-        owners, sides = self._sorted_ribs
-        return sides[np.searchsorted(owners, bodies)]
+    def find_a_rib(self, bodies: _Numbers) -> _Numbers:
+        """Some rib of each of the `bodies`."""
+        owners, rows = self._sorted_ribs
+        return rows[np.searchsorted(owners, bodies)]
 
-    def list_ribs(
-        self, bodies: Int[np.ndarray, " n"]
-    ) -> tuple[Int[np.ndarray, " ribs"], Int[np.ndarray, " ribs"]]:
-        """All ribs of each of the `bodies`: an index into those, and the side that names it."""
-        owners, sides = self._sorted_ribs
-        first = np.searchsorted(owners, bodies)
-        counts = np.searchsorted(owners, bodies, side="right") - first
-        index = np.repeat(np.arange(len(bodies)), counts)
-        return index, sides[np.arange(len(index)) + (first + counts - np.cumsum(counts))[index]]
+    def list_ribs(self, bodies: _Numbers) -> tuple[_Numbers, _Numbers]:
+        """All ribs of each of the `bodies`: an index into those, and the rib."""
+        owners, rows = self._sorted_ribs
+        index, place = expand_ranges(*np.searchsorted(owners, [bodies, bodies + 1]))
+        return index, rows[place]
 
     @cached_property
-    def _sorted_ribs(self) -> tuple[Int[np.ndarray, " ribs"], Int[np.ndarray, " ribs"]]:
-        sides = self.side[self.ribs.radius > 0]
-        sides = sides[np.argsort(self.body[sides // 3], kind="stable")]
-        return self.body[sides // 3], sides
+    def _sorted_ribs(self) -> tuple[_Numbers, _Numbers]:
+        rows = np.flatnonzero(self.table.ribs.radius > 0)
+        owners = self.bodies.body[self.table.faces[rows, 0]]
+        order = np.argsort(owners, kind="stable")
+        return owners[order], rows[order]
 
 
-class EdgeFinder:
-    """The work on a scene's triangles that is the same at every wavelength."""
+def _make_empty_table() -> EdgeTable:
+    pairs = np.zeros((0, 2), int)
+    return EdgeTable(Wedges.make_zeros(0), pairs, pairs[:, 0] > 0, pairs > 0, Ribs.make_zeros(0))
 
-    def __init__(
-        self, corners: Corners, mirrors: Mirrors, owners: Int[np.ndarray, " triangles"]
-    ) -> None:
-        seams = Seams.from_corners(corners)
-        self._welded = weld_edges(corners, seams, mirrors, owners)
-        self._is_corner = find_corners(self._welded, owners)
-        self._columns = find_columns(corners, seams)
-        self._shells = ShellFinder(corners, seams, self._welded)
-        self._first_corners = corners[:, 0]
-        self._normals = mirrors.normal
-        self._latest: tuple[float, FullEdges] | None = None
 
-    def find(self, wavelength: float) -> FullEdges:
-        """The edges at `wavelength` [m]. The latest are kept."""
-        if self._latest is None or self._latest[0] != wavelength:
-            columns = [column for column in self._columns if column.is_round(wavelength)]
-            self._latest = (
-                wavelength,
-                self._add_columns(self._add_shells(wavelength, columns), columns),
-            )
-        return self._latest[1]
+def find_round_bodies(
+    corners: Corners, facet: _Numbers, material: _Numbers, sharp: FullEdges, wavelength: float
+) -> FullEdges:
+    """The `sharp` edges, with ribs for those that a wave of this length [m] takes for round.
 
-    def _add_shells(self, wavelength: float, columns: list[Column]) -> FullEdges:
-        """The welded edges, some of which are the ribs of round bodies other than `columns`."""
-        in_column = np.zeros(len(self._normals), bool)
-        # A coarse ring that is no round column does better as a polygon than as a shell.
-        coarse = [each for each in self._columns if len(each.side) * COARSE_BEND < 2 * np.pi]
-        for column in columns + coarse:
-            in_column[column.triangles] = True
-        welded = self._welded
-        shells = self._shells.find(wavelength, in_column)
-        first, second = shells.normals
-        edges = replace(
-            welded, wedges=replace(welded.wedges, first_normal=first, second_normal=second)
+    The triangles that have these `corners` [m] come first, and only they can form a body.
+    """
+    table = sharp.table
+    faces = np.where(table.faces.max(axis=1, keepdims=True) < len(corners), table.faces, 0).T
+    facets = Facets.from_labels(corners, facet)
+    all_columns = find_columns(
+        corners, facets, table.wedges, faces, material, Resolution(wavelength).point
+    )
+    columns = [column for column in all_columns if column.is_round(wavelength)]
+    # A coarse ring that is no round column does better as a polygon than as a shell.
+    coarse = [each for each in all_columns if len(each.wedges) * COARSE_BEND < 2 * np.pi]
+    in_column = np.zeros(len(corners), bool)
+    for column in columns + coarse:
+        in_column[column.triangles] = True
+    shells = ShellFinder(facets, table.wedges, faces).find(wavelength, in_column)
+    is_false = shells.is_false
+    if is_false.any():
+        facet = _pair_facets(facet[faces[:, is_false]], table.wedges.bends[is_false], facet)
+        shells = ShellFinder(Facets.from_labels(corners, facet), table.wedges, faces).find(
+            wavelength, in_column
         )
-        return FullEdges(
-            **vars(edges),
-            is_corner=self._is_corner,
-            ribs=shells.ribs,
-            body=shells.body,
-            outer_side=np.sign(dot(shells.outwards, self._normals)),
-            roughness=shells.roughness,
-        )
+        is_false = shells.is_false | (is_false & np.equal(*facet[faces]))
+    first, second = shells.normals
+    wedges = replace(table.wedges, first_normal=first, second_normal=second)
+    normals = orient_normals(corners)
+    bodies = Bodies(shells.body, np.sign(dot(shells.outwards, normals)), shells.roughness)
 
-    def _add_columns(self, edges: FullEdges, columns: list[Column]) -> FullEdges:
-        """`edges`, with the ribs of `columns` in place of their facets' edges."""
-        body = edges.body.copy()
-        outer_side = edges.outer_side.copy()
-        roughness = edges.roughness.copy()
-        first_column = body.max(initial=NO_BODY) + 1
-        for number, column in enumerate(columns, start=first_column):
-            own = column.triangles
-            body[own] = number
-            outer_side[own] = np.sign(
-                dot(self._first_corners[own] - column.centre, self._normals[own])
-            )
-            roughness[own] = column.roughness
+    first_column = shells.body.max() + 1
+    for number, column in enumerate(columns, start=first_column):
+        own = column.triangles
+        bodies.body[own] = number
+        bodies.outer_side[own] = np.sign(dot(corners[own, 0] - column.centre, normals[own]))
+        bodies.roughness[own] = column.roughness
+    one, other = bodies.body[faces]
+    is_kept = (one < first_column) | (one != other) | (faces[0] == faces[1])
+    is_kept &= ~is_false
+    tables = [replace(table, wedges=wedges, ribs=shells.ribs)[is_kept], *map(_list_ribs, columns)]
+    triangle, row = sharp.borders[:, (is_kept & (shells.ribs.radius == 0))[sharp.borders[1]]]
+    borders = np.stack([triangle, np.cumsum(is_kept)[row] - 1])
+    return FullEdges(EdgeTable.concatenate(tables), bodies, borders)
 
-        first, second = body[np.stack([edges.side, edges.other_side]) // 3]
-        is_kept = (first < first_column) | (first != second) | edges.wedges.free
-        names = [column.side for column in columns]
-        side = np.concatenate([edges.side[is_kept], *names])
-        other_side = np.concatenate([edges.other_side[is_kept], *names])
-        ribs = Ribs.concatenate([edges.ribs[is_kept], *(column.ribs for column in columns)])
-        added = [(0, len(side) - is_kept.sum()), (0, 0)]
 
-        row = np.zeros(len(edges.row), np.int32)
-        row[other_side] = np.arange(len(side))
-        row[side] = np.arange(len(side))
-        # Rays find only sharp edges. Ribs are found from the facets that reflect them.
-        is_sharp = ribs.radius == 0
-        diffracts = np.zeros(len(row), bool)
-        for sides in (side, other_side):
-            diffracts[sides[is_sharp]] = edges.diffracts[side[is_sharp]]
-        return FullEdges(
-            wedges=Wedges.concatenate([edges.wedges[is_kept], *(each.wedges for each in columns)]),
-            side=side,
-            other_side=other_side,
-            line=side,
-            row=row,
-            diffracts=diffracts,
-            is_corner=np.pad(edges.is_corner[is_kept], added, constant_values=True),
-            ribs=ribs,
-            body=body,
-            outer_side=outer_side,
-            roughness=roughness,
-        )
+def _pair_facets(pairs: Pairs, bends: Float64[np.ndarray, " n"], facet: _Numbers) -> _Numbers:
+    """Each triangle's `facet`, once two have joined wherever each bends most against the other."""
+    chosen = pick_greatest(pairs.ravel(), np.tile(bends, 2)) % len(bends)
+    is_mutual = np.bincount(chosen, minlength=len(bends)) == 2
+    return label_components(pairs[:, is_mutual], facet.max() + 1)[facet]
+
+
+def _list_ribs(column: Column) -> EdgeTable:
+    count = len(column.wedges)
+    faces = np.column_stack([column.face, column.face])
+    is_corner = np.ones((count, 2), bool)
+    return EdgeTable(column.wedges, faces, np.zeros(count, bool), is_corner, column.ribs)

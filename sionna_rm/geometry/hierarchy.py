@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float32, Int32, UInt64
+from jaxtyping import Float32, Int32
 
-from .box_trees import MOST_STALE
+from .box_trees import MOST_STALE, order_by_morton
 from .parts import Part
 
 Boxes = Float32[np.ndarray, "2 3 boxes"]  # m, the low corners and the high ones
@@ -75,7 +75,7 @@ def cluster_boxes(boxes: Boxes) -> tuple[np.ndarray, _Numbers]:
     count = boxes.shape[2]
     if not count:
         return np.zeros(0, NODE), np.zeros(0, np.int32)
-    cluster = np.argsort(_encode_morton(boxes[0] + boxes[1])).astype(np.int32)
+    cluster = order_by_morton(boxes[0] + boxes[1]).astype(np.int32)
     bounds = np.vstack([boxes[0], -boxes[1]]).take(cluster, axis=1)
     size = np.ones(2 * count - 1, np.int32)
     jitter = 1 + _JITTER * np.random.default_rng(0).random(count + _REACH, np.float32)
@@ -127,14 +127,3 @@ def _pair_mates(bounds: _Bounds, jitter: Float32[np.ndarray, " n"]) -> tuple[_Nu
     right = left + offset[left]
     is_mutual = offset[right] == -offset[left]
     return left[is_mutual], right[is_mutual]
-
-
-def _encode_morton(points: Float32[np.ndarray, "3 points"]) -> UInt64[np.ndarray, " points"]:
-    """The bits of each point's three coordinates, interleaved, on a grid of 2²⁰ steps."""
-    side = max(np.ptp(points, axis=1).max(), 1e-9)
-    bits = ((points - points.min(axis=1, keepdims=True)) * (2**20 / side)).astype(np.uint64)
-    # Each pass spreads groups of bits apart, until two zeros stand between any two.
-    for group in (16, 8, 4, 2, 1):
-        mask = sum(1 << (k + 2 * group * (k // group)) for k in range(21))
-        bits = (bits | bits << 2 * group) & mask
-    return bits[0] << 2 | bits[1] << 1 | bits[2]

@@ -15,6 +15,7 @@ import drjit as dr
 
 from ..kernels.backend import jit, normalise, take
 from ..optics.steps import OVER_END, OVER_START, Step
+from .mending.resolution import Resolution
 from .wedges import Passage, Wedge, find_second_point
 
 # Round coordinates put paths exactly on edges. Both the test of visibility and the edge's
@@ -29,6 +30,11 @@ class Surface(Step):
 
     normal: jit.Array3f64
     offset: jit.Float64  # m
+    face: jit.UInt32  # That triangle. At an edge, it is one of the first face.
+
+    @property
+    def triangle(self) -> jit.UInt32:
+        return self.face
 
     def measure_height(self, point: jit.Array3f64) -> jit.Float64:
         return dr.dot(point, self.normal) - self.offset
@@ -97,9 +103,13 @@ class Geometry:
     wedges: Wedge | None = None
     wedge_of_side: jit.UInt32 | None = None
     wavelength: jit.Float64 | None = None  # m, which decides what is round
-    outer_side: jit.Float | None = None  # See `geometry.full_edges.FullEdges`.
+    outer_side: jit.Float | None = None  # See `geometry.full_edges.Bodies`.
     facet_roughness: jit.Float | None = None  # Its `roughness`.
     most_edges: int = 0  # On one path.
+    # These are for mended surfaces. A table is None if no triangle needs it.
+    resolution: Resolution | None = None
+    lift: jit.Array3f | None = None  # m: see `mending.mesh.Labels`
+    layer: jit.Float64 | None = None  # See `mending.layers.rank_layers`; NaN if none can cover it.
 
     def look_up(self, codes: list[jit.UInt32]) -> Surfaces:
         """The planes and the edges of the steps `codes`, one array for each depth."""
@@ -111,8 +121,16 @@ class Geometry:
         return Surfaces(steps, self.look_up_wedge(first), first.exists, second)
 
     def look_up_plane(self, step: Step) -> Surface:
-        normal, offset = take([self.normal, self.offset], step.triangle)
-        return Surface(step.kind, step.number, normal, offset)
+        triangle = self.find_triangle(step)
+        normal, offset = take([self.normal, self.offset], triangle)
+        return Surface(step.kind, step.number, normal, offset, triangle)
+
+    def find_triangle(self, step: Step) -> jit.UInt32:
+        """The one that `step` meets, or at an edge one of its first face."""
+        if self.wedges is None or isinstance(step.kind, int):
+            return step.triangle
+        row = dr.gather(jit.UInt32, self.wedge_of_side, step.number, step.is_edge)
+        return dr.gather(jit.UInt32, self.wedges.first_face, row, step.is_edge) + step.triangle
 
     def look_up_wedge(self, step: Step) -> Wedge:
         """The edge of `step`."""

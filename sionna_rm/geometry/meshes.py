@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from bisect import bisect_left
+from collections.abc import Callable
 from functools import cached_property
 from hashlib import blake2b
 from itertools import zip_longest
@@ -13,7 +15,7 @@ import numpy as np
 import sionna.rt as rt
 from jaxtyping import Float, Float32, Float64, Int, Integer
 
-from ..kernels.backend import look_up, upload_indices, upload_table
+from ..kernels.backend import look_up, take, upload_indices, upload_table
 from ..optics.batch import group_rows
 from ..optics.geometry import norm
 from .assembly import Assembly
@@ -21,67 +23,57 @@ from .edges import Edges
 from .images import Geometry
 from .mirrors import Mirrors, Pairs
 from .parts import Part
+from .segments import Vector
 from .triangles import Triangles
+from .wedges import TINY
 
 _Numbers = Integer[np.ndarray, "*batch"]
+# For a point [m] that is fixed to a triangle: zero, with the gradient of that point.
+Motion = Callable[[Vector, mi.UInt32], Vector]
 
 NO_TRIANGLE = -1
-_KEPT_AS = "_sionna_rm_meshes"  # The attribute in which a scene holds its `Meshes`.
+_KEPT_AS = "_sionna_rm_meshes"  # The attribute in which a scene holds its `DrawnMeshes`.
 _INVALID = 0xFFFFFFFF  # Mitsuba's and Sionna's number for no shape, primitive or side.
 
 
-class Meshes:
+class Meshes(ABC):
     """All triangles of a scene, numbered through its meshes.
 
-    Meshes are ordered by content, because Sionna's names and ids vary from load to load. Mitsuba
-    knows a triangle by a pointer to its shape and by its primitive, the number within that shape.
+    Mitsuba knows a triangle by a pointer to its shape and by its primitive, the number within that.
 
     Attributes:
-        shapes: Mitsuba's meshes, in that order.
-        digest: A hash of all vertices and faces. Saved traces hold it, so it must not change.
-        assembly: The shapes that have any triangles. Where none has, one triangle of no area fills
-            the tables.
+        shapes: The user's meshes.
+        parts: The triangles of those that have any, by the shape's place.
+        assembly: Those parts. Where there are none, one triangle of no area fills the tables.
     """
 
-    def __init__(self, shapes: list[mi.Mesh], before: Meshes | None = None) -> None:
-        """Read `shapes`. What is known of those that were there `before` is not worked out anew."""
-        # Holding the buffers keeps Dr.Jit from reusing their indices, which `_identify` lists.
-        self._held = [type(buffer)(buffer) for shape in shapes for buffer in _get_buffers(shape)]
-        known = before._digests if before else {}
-        self._digests: dict[tuple[int, ...], bytes] = {
-            identity: known.get(identity) or _take_digest(shape)
-            for identity, shape in zip(_identify(shapes), shapes, strict=True)
-        }
-        digests = list(self._digests.values())
-        order = sorted(range(len(shapes)), key=digests.__getitem__)
-        self.shapes = [shapes[index] for index in order]
-        digests.sort()
-        self.digest = blake2b(b"".join(digests), digest_size=16).hexdigest()
-        self._first = np.cumsum([0, *(shape.face_count() for shape in self.shapes)])
-        pointers = [dr.reinterpret_array(mi.UInt32, mi.ShapePtr(shape))[0] for shape in self.shapes]
+    def __init__(
+        self, shapes: list[mi.Mesh], parts: dict[int, Part], before: Assembly | None
+    ) -> None:
+        self.shapes = shapes
+        self.parts = parts
+        self._first = np.cumsum([0, *(len(parts.get(k, ())) for k in range(len(shapes)))])
+        listed = list(parts.values()) or [Part(np.zeros((1, 3, 3), np.float32))]
+        self.assembly: Assembly = (before or Assembly([], [])).rearrange(listed)
+
+    def _register(self, shapes: dict[int, mi.Mesh]) -> None:
+        """Note which of Mitsuba's shapes its rays meet in each place."""
+        pointers = [dr.reinterpret_array(mi.UInt32, mi.ShapePtr(x))[0] for x in shapes.values()]
         self._pointers = np.array(pointers, np.uint32)
         self._first_by_pointer = np.zeros(self._pointers.max(initial=0) + 1, np.int64)
-        self._first_by_pointer[self._pointers] = self._first[:-1]
+        self._first_by_pointer[self._pointers] = self._first[list(shapes)]
 
-        # Copies of one mesh are told apart by their place among the copies.
-        keys = [(digest, k - bisect_left(digests, digest)) for k, digest in enumerate(digests)]
-        kept = before._parts if before else {}
-        self._parts: dict[tuple[bytes, int], Part] = {
-            key: kept.get(key) or Part(_read_corners(shape))
-            for key, shape in zip(keys, self.shapes, strict=True)
-            if shape.face_count()
-        }
-        parts = list(self._parts.values()) or [Part(np.zeros((1, 3, 3), np.float32))]
-        self.assembly: Assembly = (before.assembly if before else Assembly([], [])).rearrange(parts)
+    @abstractmethod
+    def locate(self, triangles: _Numbers) -> tuple[_Numbers, _Numbers]:
+        """The user's shapes and primitives of `triangles`, as Sionna's tensors hold them."""
 
-    @classmethod
-    def from_scene(cls, scene: rt.Scene) -> Meshes:
-        """The meshes of a Sionna scene. Only those that have changed are read again."""
-        shapes = scene.mi_scene.shapes()
-        before = vars(scene).get(_KEPT_AS)
-        if before is None or list(before._digests) != _identify(shapes):
-            vars(scene)[_KEPT_AS] = cls(shapes, before)
-        return vars(scene)[_KEPT_AS]
+    @abstractmethod
+    def locate_on_device(self, triangle: mi.UInt32) -> tuple[mi.ShapePtr, mi.UInt32]:
+        """The same for each lane's triangle."""
+
+    @abstractmethod
+    def read_gradients(self) -> Motion | None:
+        """How points follow the user's vertices; None if none of those has a gradient."""
 
     @cached_property
     def all_corners(self) -> Float32[np.ndarray, "triangles 3 3"]:
@@ -114,25 +106,6 @@ class Meshes:
         return Triangles(self.assembly, self.owners)
 
     @cached_property
-    def pooled_mirrors(self) -> tuple[_Numbers, Pairs]:
-        """Each triangle's mirror in old files, and those, sorted, with each of today's in it."""
-        pooled = Mirrors.from_corners(self.assembly.corners.astype(float)).mirror
-        pairs = np.column_stack([pooled, self.mirrors.mirror])
-        return pooled, pairs[group_rows(pairs)[0]].T
-
-    @cached_property
-    def edges(self) -> Edges:
-        """Those that Sionna sees: a wedge's two faces belong to one mesh."""
-        solid = [shape for shape in self.shapes if shape.face_count()]
-        pieces = []
-        for part, shape in zip_longest(self.assembly.parts, solid):
-            if part.edges is None:
-                opposite = _read_opposite_sides(shape) if shape else np.arange(3)
-                part.edges = Edges.from_corners(part.corners.astype(float), opposite)
-            pieces.append(part.edges)
-        return Edges.merge(pieces, self.assembly.triangles)
-
-    @cached_property
     def owners(self) -> Int[np.ndarray, " triangles"]:
         """Each triangle's place in `shapes`."""
         counts = np.diff(self._first) if self._first[-1] else [1]
@@ -151,16 +124,6 @@ class Meshes:
         centre, radius = self.sphere
         return 2 * float(np.finfo(np.float32).eps) * (float(np.abs(centre).max()) + radius + 1)
 
-    def read_gradients(self) -> mi.Point3f | None:
-        """For each corner of each triangle, zero with its gradient; None if no mesh has one."""
-        moves = dr.zeros(mi.Point3f, 3 * int(self._first[-1]))
-        for shape, first in zip(self.shapes, self._first.tolist(), strict=False):
-            positions, faces = _get_buffers(shape)
-            if dr.grad_enabled(positions):
-                move = dr.gather(mi.Point3f, positions - dr.detach(positions), faces)
-                dr.scatter(moves, move, dr.arange(mi.UInt32, len(faces)) + 3 * first)
-        return moves if dr.grad_enabled(moves) else None
-
     def number_hit(self, hit: mi.PreliminaryIntersection3f) -> mi.UInt32:
         """The triangle of a Mitsuba intersection; 0 for a miss."""
         return self.number_on_device(hit.shape, hit.prim_index, hit.is_valid())
@@ -172,8 +135,93 @@ class Meshes:
         pointer = dr.select(active, dr.reinterpret_array(mi.UInt32, shape), 0)
         return dr.select(active, look_up(self._first_by_pointer, pointer) + primitive, 0)
 
+
+class DrawnMeshes(Meshes):
+    """The triangles as the user drew them.
+
+    Meshes are ordered by content, because Sionna's names and ids vary from load to load.
+
+    Attributes:
+        digest: A hash of all vertices and faces. Saved traces hold it, so it must not change.
+    """
+
+    def __init__(self, shapes: list[mi.Mesh], before: DrawnMeshes | None = None) -> None:
+        """Read `shapes`. What is known of those that were there `before` is not worked out anew."""
+        # Holding the buffers keeps Dr.Jit from reusing their indices, which `_identify` lists.
+        self._held = [type(buffer)(buffer) for shape in shapes for buffer in _get_buffers(shape)]
+        known = before._digests if before else {}
+        self._digests: dict[tuple[int, ...], bytes] = {
+            identity: known.get(identity) or _take_digest(shape)
+            for identity, shape in zip(_identify(shapes), shapes, strict=True)
+        }
+        digests = list(self._digests.values())
+        order = sorted(range(len(shapes)), key=digests.__getitem__)
+        shapes = [shapes[index] for index in order]
+        digests.sort()
+        self.digest = blake2b(b"".join(digests), digest_size=16).hexdigest()
+
+        # Copies of one mesh are told apart by their place among the copies.
+        keys = [(digest, k - bisect_left(digests, digest)) for k, digest in enumerate(digests)]
+        kept = before._by_content if before else {}
+        parts = {
+            k: kept.get(keys[k]) or Part(_read_corners(shape))
+            for k, shape in enumerate(shapes)
+            if shape.face_count()
+        }
+        self._by_content: dict[tuple[bytes, int], Part] = {keys[k]: x for k, x in parts.items()}
+        super().__init__(shapes, parts, before.assembly if before else None)
+        self._register(dict(enumerate(shapes)))
+
+    @classmethod
+    def from_scene(cls, scene: rt.Scene) -> DrawnMeshes:
+        """The meshes of a Sionna scene. Only those that have changed are read again."""
+        shapes = scene.mi_scene.shapes()
+        before = vars(scene).get(_KEPT_AS)
+        if before is None or list(before._digests) != _identify(shapes):
+            vars(scene)[_KEPT_AS] = cls(shapes, before)
+        return vars(scene)[_KEPT_AS]
+
+    @cached_property
+    def pooled_mirrors(self) -> tuple[_Numbers, Pairs]:
+        """Each triangle's mirror in old files, and those, sorted, with each of today's in it."""
+        pooled = Mirrors.from_corners(self.assembly.corners.astype(float)).mirror
+        pairs = np.column_stack([pooled, self.mirrors.mirror])
+        return pooled, pairs[group_rows(pairs)[0]].T
+
+    @cached_property
+    def edges(self) -> Edges:
+        """Those that Sionna sees: a wedge's two faces belong to one mesh."""
+        solid = [shape for shape in self.shapes if shape.face_count()]
+        pieces = []
+        for part, shape in zip_longest(self.assembly.parts, solid):
+            if part.edges is None:
+                opposite = _read_opposite_sides(shape) if shape else np.arange(3)
+                part.edges = Edges.from_corners(part.corners.astype(float), opposite)
+            pieces.append(part.edges)
+        return Edges.concatenate(pieces)
+
+    def read_gradients(self) -> Motion | None:
+        moves = dr.zeros(mi.Point3f, 3 * int(self._first[-1]))
+        for shape, first in zip(self.shapes, self._first.tolist(), strict=False):
+            positions, faces = _get_buffers(shape)
+            if dr.grad_enabled(positions):
+                move = dr.gather(mi.Point3f, positions - dr.detach(positions), faces)
+                dr.scatter(moves, move, dr.arange(mi.UInt32, len(faces)) + 3 * first)
+        if not dr.grad_enabled(moves):
+            return None
+        table = upload_table(mi.Point3f, self.all_corners.reshape(-1, 3))
+
+        def follow(point: Vector, triangle: mi.UInt32) -> Vector:
+            a, b, c = (Vector(take(table, 3 * triangle + k)) - dr.detach(point) for k in range(3))
+            normal = dr.cross(b - a, c - a)
+            # The point's barycentric weights are the areas that it spans with each side.
+            areas = [dr.dot(dr.cross(p, q), normal) for p, q in ((b, c), (c, a), (a, b))]
+            weights = [area / (dr.squared_norm(normal) + TINY) for area in areas]
+            return sum(Vector(take(moves, 3 * triangle + k)) * weights[k] for k in range(3))
+
+        return follow
+
     def locate_on_device(self, triangle: mi.UInt32) -> tuple[mi.ShapePtr, mi.UInt32]:
-        """The shape and the primitive of each lane's triangle."""
         owner = look_up(self.owners, triangle)
         shape = dr.reinterpret_array(mi.ShapePtr, look_up(self._pointers, owner))
         return shape, triangle - look_up(self._first, owner)
@@ -184,7 +232,6 @@ class Meshes:
         return np.where((pointers == _INVALID) | (pointers == 0), NO_TRIANGLE, first + primitives)
 
     def locate(self, triangles: _Numbers) -> tuple[_Numbers, _Numbers]:
-        """The shapes' pointers and the primitives of `triangles`, as Sionna's tensors hold them."""
         pointers, primitives = np.full((2, *triangles.shape), _INVALID, np.uint32)
         real = triangles != NO_TRIANGLE
         owner = self.owners[triangles[real]]

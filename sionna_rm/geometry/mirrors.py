@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Float32, Float64, Int, Int32, Int64, Integer
 from scipy.spatial import KDTree
 
-from ..optics.batch import Batch, group_rows, hash_rows
-from ..optics.geometry import FLOAT32_ROUNDING, dot, norm, unit
+from ..optics.batch import Batch, hash_rows
+from ..optics.geometry import FLOAT32_ROUNDING, cross, dot, norm, unit
+from .graphs import follow_to_roots
 
 Corners = Float64[np.ndarray, "triangles 3 3"]  # m
 Pairs = Int[np.ndarray, "2 pairs"]
@@ -22,7 +23,7 @@ _Numbers = Integer[np.ndarray, " rows"]
 # Sionna takes two triangles for one mirror if their images lie within 1 cm. These are the same
 # tolerance as a distance [m] and an angle [rad], so that a flat wall is one mirror.
 FLATNESS = 5e-3
-_TILT = 1e-3
+MIRROR_TILT = 1e-3
 # Pieces that do not touch are joined only if they agree to the rounding of their vertices [m],
 # which float32 keeps below this within 1 km of the origin.
 _DETACHED_FLATNESS = 1e-4
@@ -34,7 +35,7 @@ _MOST_ROUNDS = 12
 _FARTHEST_PLACE = 3  # Pieces that fit lie about 1 apart.
 _QUERIES_AT_A_TIME = 2**14  # They take 3 MB.
 # Any direction that no real wall is parallel to settles a normal's sign.
-_OUTWARD = np.array([0.31, 0.57, 0.76])
+GENERIC_DIRECTION = np.array([0.31, 0.57, 0.76])
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class Mirrors(Batch):
     def from_corners(cls, corners: Corners) -> Self:
         """Group triangles into planes, and then join the planes that nearly agree."""
         across = cross_sides(corners)
-        normal = unit(across) * np.where(across @ _OUTWARD < 0, -1.0, 1.0)[:, None]
+        normal = _orient(across)
         offset = dot(normal, corners[:, 0])
         area = norm(across) / 2
         by_area = np.argsort(-area, kind="stable")
@@ -90,7 +91,7 @@ class Mirrors(Batch):
         leader = mirror[off_plane]
         heights = dot(corners[off_plane], normal[leader, None]) - offset[leader, None]
         # A sliver's normal is mostly rounding, and few paths meet it.
-        angles = np.minimum(norm(normal[off_plane] - normal[leader]), _TILT)
+        angles = np.minimum(norm(normal[off_plane] - normal[leader]), MIRROR_TILT)
         roughness, tilt = np.zeros((2, len(corners)))
         np.maximum.at(roughness, leader, np.abs(heights).max(axis=1))
         np.maximum.at(tilt, leader, angles)
@@ -132,7 +133,7 @@ class Mirrors(Batch):
         angle = np.where(is_coplanar, 0, norm(small.normal - large.normal)) + self.tilt[members]
         fits = away <= FLATNESS
         np.maximum.at(self.roughness, leaders[fits], away[fits])
-        np.maximum.at(self.tilt, leaders[fits], np.minimum(angle[fits], _TILT))
+        np.maximum.at(self.tilt, leaders[fits], np.minimum(angle[fits], MIRROR_TILT))
         np.minimum.at(self.low, leaders[fits], small.low[fits])
         np.maximum.at(self.high, leaders[fits], small.high[fits])
         renamed = np.arange(len(self), dtype=np.int32)
@@ -158,7 +159,7 @@ class FlatPieces(Batch):
         noise = FLOAT32_ROUNDING * np.abs(middle).max(axis=1) / np.maximum(radius, 1e-9)
         tilt = norm(self.normal - others.normal)
         away = np.abs(dot(middle, others.normal) - others.offset) + tilt * radius
-        return np.where(tilt <= _TILT + noise, away, np.inf)
+        return np.where(tilt <= MIRROR_TILT + noise, away, np.inf)
 
     def touches(self, others: Self) -> Bool[np.ndarray, " rows"]:
         """Whether each piece's box touches the other's."""
@@ -168,8 +169,8 @@ class FlatPieces(Batch):
         """Normal and offset, scaled so that pieces which fit among `points` [m] lie 1 apart."""
         centre = (points.min(axis=0) + points.max(axis=0)) / 2
         reach = norm(points - centre).max()
-        offset = (self.offset - self.normal @ centre) / (FLATNESS + _TILT * reach)
-        return np.column_stack([self.normal / _TILT, offset])
+        offset = (self.offset - self.normal @ centre) / (FLATNESS + MIRROR_TILT * reach)
+        return np.column_stack([self.normal / MIRROR_TILT, offset])
 
 
 def pair_up(places: Places, asking: _Numbers, among: _Numbers) -> Iterator[Pairs]:
@@ -182,13 +183,8 @@ def pair_up(places: Places, asking: _Numbers, among: _Numbers) -> Iterator[Pairs
         yield np.stack([rows[row], among[near[row, column]]])
 
 
-def number_points(points: Float[np.ndarray, "*batch 3"]) -> Int[np.ndarray, "*batch"]:
-    """A number for each point, equal for those that are equal in float32."""
-    return group_rows(_list_bits(points).reshape(-1, 3))[1].reshape(points.shape[:-1])
-
-
 def name_points(points: Float[np.ndarray, "*batch 3"]) -> Int64[np.ndarray, "*batch"]:
-    """The same as a hash, which also holds between meshes."""
+    """A hash of each point, equal for those that are equal in float32."""
     return hash_rows(_list_bits(points))
 
 
@@ -223,7 +219,16 @@ def find_rims(corners: Corners, face: _Numbers, normal: _Vectors) -> _Numbers:
 
 def cross_sides(corners: Corners) -> _Vectors:
     """Each triangle's normal, with twice its area as its length."""
-    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    return cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+
+
+def orient_normals(corners: Corners) -> _Vectors:
+    """Each triangle's `Mirrors.normal`."""
+    return _orient(cross_sides(corners))
+
+
+def _orient(across: _Vectors) -> _Vectors:
+    return unit(across) * np.where(across @ GENERIC_DIRECTION < 0, -1.0, 1.0)[:, None]
 
 
 def _join_planes(pieces: FlatPieces, places: Places) -> _Numbers:
@@ -247,8 +252,7 @@ def _join_planes(pieces: FlatPieces, places: Places) -> _Numbers:
             allowed = np.where(groups[small].touches(groups[large]), FLATNESS, _DETACHED_FLATNESS)
             fits = pieces[small].measure_misfit(pieces[large]) <= allowed
             np.minimum.at(root, small[fits], large[fits])
-        while (root != root[root]).any():
-            root = root[root]
+        root = follow_to_roots(root)
         # A gently curved wall would chain into one mirror, so every member must fit its leader.
         moved = np.flatnonzero(root[leader] != leader)
         misfits = moved[pieces[moved].measure_misfit(pieces[root[leader[moved]]]) > FLATNESS]

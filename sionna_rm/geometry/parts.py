@@ -9,18 +9,18 @@ from jaxtyping import Bool, Float32, Integer, UInt8
 from .edges import Edges
 from .mirrors import (
     FLATNESS,
+    MIRROR_TILT,
     WIDEST_JOINT,
     FlatPieces,
     Mirrors,
     Pairs,
     find_rims,
-    name_points,
     pair_up,
 )
 
 _FEW_PAIRS = 2**12  # Trying them all is quicker than building a tree.
 # Three times the tilt within a mirror, as in `pair_up`.
-_NEARLY_PARALLEL = np.cos(3e-3)
+_NEARLY_PARALLEL = np.cos(3 * MIRROR_TILT)
 
 
 class Part:
@@ -58,13 +58,16 @@ class Part:
         return np.stack([np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)])
 
     def is_near(
-        self, low: Float32[np.ndarray, "3 boxes"], high: Float32[np.ndarray, "3 boxes"]
+        self,
+        low: Float32[np.ndarray, "3 boxes"],
+        high: Float32[np.ndarray, "3 boxes"],
+        gap: float = WIDEST_JOINT,
     ) -> Bool[np.ndarray, " boxes"]:
-        """Whether each box [m] touches this part's."""
+        """Whether each box [m] is within `gap` [m] of this part's."""
         is_near = np.ones(low.shape[1], bool)
         for axis in range(3):
-            is_near &= low[axis] < self.high[axis] + WIDEST_JOINT
-            is_near &= high[axis] > self.low[axis] - WIDEST_JOINT
+            is_near &= low[axis] < self.high[axis] + gap
+            is_near &= high[axis] > self.low[axis] - gap
         return is_near
 
 
@@ -76,15 +79,17 @@ class Contact:
         self.second = second
 
     @classmethod
-    def list_all(cls, parts: list[Part], known: set[Part], before: list[Self]) -> list[Self]:
+    def list_all(
+        cls, parts: list[Part], known: set[Part], before: list[Self], gap: float = WIDEST_JOINT
+    ) -> list[Self]:
         """The contacts among `parts`. Those among the `known` parts are found in `before`."""
         present = set(parts)
         contacts = [each for each in before if each.first in present and each.second in present]
         low = np.transpose([part.low for part in parts])
         high = np.transpose([part.high for part in parts])
-        is_done = np.array([part in known for part in parts])
+        is_done = np.array([part in known for part in parts], bool)
         for new in np.flatnonzero(~is_done):
-            for other in np.flatnonzero(parts[new].is_near(low, high) & is_done):
+            for other in np.flatnonzero(parts[new].is_near(low, high, gap) & is_done):
                 contacts.append(cls(parts[min(new, other)], parts[max(new, other)]))
             is_done[new] = True
         return contacts
@@ -108,13 +113,6 @@ class Contact:
             fits = pieces[small].measure_misfit(pieces[large]) <= FLATNESS
             found.append(np.append(own, other)[np.sort(pairs[:, fits], axis=0)])
         return np.hstack(found)
-
-    @cached_property
-    def shares_a_vertex(self) -> bool:
-        """Whether it is so. Only then can the two parts' faces form an edge together."""
-        own = self.first.corners[self.second.is_near(*self.first.boxes)]
-        other = self.second.corners[self.first.is_near(*self.second.boxes)]
-        return bool(np.isin(name_points(own), name_points(other)).any())
 
 
 def _list_mirrors_near(part: Part, other: Part) -> Integer[np.ndarray, " mirrors"]:

@@ -4,69 +4,33 @@ Their curvature is read from the angles between their facets (Cohen-Steiner and 
 """
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float64, Int
 from scipy.sparse import coo_array
 
-from ..optics.geometry import dot, norm, outer, unit
-from .columns import is_prism
-from .edges import Edges, Wedges
-from .mirrors import Corners, cross_sides
+from ..optics.geometry import apply, dot, outer, unit
+from .columns import PRISM_SPREAD
+from .edges import Wedges
+from .facets import Facets
+from .graphs import label_components, sum_by_label
 from .ribs import SHARPEST_BEND, Ribs, is_round
-from .welding import Seams, label_components, measure_bends, sum_by_label
 
-# Heuristic: fewer facets are a chamfer, and show no curvature to read.
+# Heuristic: with fewer facets a chamfer passes for a body, and with more a short arc stays sharp.
 _FEWEST_FACETS = 4
-# Heuristic: a polygon with this mean bend has 25 sides. A coarser one does better with sharp edges.
-COARSE_BEND = 0.25  # rad
+# A polygon with this mean bend [rad] has 25 sides. Heuristic: a larger bend rounds off open shapes
+# that were meant as polygons, and a smaller one leaves coarse curves with sharp edges.
+COARSE_BEND = 0.25
+# A flat face beside a rounded corner is held to the corner's radius, and so is no facet. The mean
+# of w and 2w is 1.5·w, so this leaves a curve alone whose next facet is up to twice as wide.
+_WIDEST_ARC = 1.5
+# A tilt by θ shrinks a curvature by up to cos² θ, so this undoes tilts of up to 0.5 rad.
+_MOST_TILT_CORRECTION = 1.3
+# On a saddle the mean can vanish, though the rib itself is bent. This holds the radius to ten times
+# what the rib's own bend and wider facet give.
+_LEAST_OWN_CURVATURE = 0.1
 # Heuristic: each pass evens out more of an irregular mesh, and blurs real changes of curvature.
 _SMOOTHING_PASSES = 2
-
-
-@dataclass(frozen=True, eq=False)
-class Facets:
-    """The flat pieces between a scene's edges.
-
-    Attributes:
-        of_triangle: Each triangle's facet.
-        normal, area, middle: Of each facet, in m² and m.
-        spread: The covariance [m²] of each facet's points.
-    """
-
-    of_triangle: Int[np.ndarray, " triangles"]
-    normal: Float64[np.ndarray, "facets 3"]
-    area: Float64[np.ndarray, " facets"]
-    middle: Float64[np.ndarray, "facets 3"]
-    spread: Float64[np.ndarray, "facets 3 3"]
-
-    @classmethod
-    def from_seams(cls, corners: Corners, seams: Seams, edges: Edges) -> Self:
-        is_flat = (seams.faces == 2) & ~np.isin(seams.first, [edges.side, edges.other_side])
-        pairs = np.stack([seams.first[is_flat], seams.second[is_flat]]) // 3
-        facet = label_components(pairs, len(corners))
-        across = cross_sides(corners) / 2
-        areas = norm(across)
-        largest = np.zeros(facet.max(initial=-1) + 1, int)
-        largest[facet[np.argsort(areas)]] = np.argsort(areas)
-        side = np.sign(dot(across, across[largest[facet]]))
-        area = np.bincount(facet, areas) + 1e-30
-        middle = sum_by_label(facet, corners.mean(axis=1) * areas[:, None]) / area[:, None]
-        # Over a triangle, the mean of p·pᵀ is (Σ c·cᵀ + Σ c·Σ cᵀ)/12, for its corners c.
-        local = corners - middle[facet, None]
-        moments = (local.mT @ local + outer(local.sum(axis=1), local.sum(axis=1))) / 12
-        spread = sum_by_label(facet, moments * (areas / area[facet])[:, None, None])
-        normal = unit(sum_by_label(facet, across * side[:, None]))
-        return cls(facet, normal, area, middle, spread)
-
-    def measure_widths(
-        self, facets: Int[np.ndarray, "2 wedges"], wedges: Wedges
-    ) -> Float64[np.ndarray, "2 wedges"]:
-        """The width [m] of the rectangle that lies as far from each wedge as its facet does."""
-        across = np.cross(self.normal[facets], wedges.direction)
-        variance = np.einsum("...i,...ij,...j->...", across, self.spread[facets], across)
-        return np.sqrt(3 * (variance + dot(self.middle[facets] - wedges.origin, across) ** 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +43,8 @@ class Shells:
         body: Each triangle's body, numbered from 0, or −1.
         outwards: The normal of a body's triangle that points outwards; else 0.
         roughness: Of a body's triangle [m], as in `Ribs`; else 0.
+        is_false: Whether an edge folds against the curvature around it, as the diagonal of a
+            twisted quad or a little noise may. It is neither a rib nor sharp.
     """
 
     ribs: Ribs
@@ -86,29 +52,27 @@ class Shells:
     body: Int[np.ndarray, " triangles"]
     outwards: Float64[np.ndarray, "triangles 3"]
     roughness: Float64[np.ndarray, " triangles"]
+    is_false: Bool[np.ndarray, " wedges"]
 
 
 class ShellFinder:
-    """The gentle bends among `edges`, and what about them is the same at every wavelength."""
+    """The gentle bends among some `edges`, which lie between the triangles `faces`."""
 
-    def __init__(self, corners: Corners, seams: Seams, edges: Edges) -> None:
+    def __init__(self, facets: Facets, edges: Wedges, faces: Int[np.ndarray, "2 edges"]) -> None:
         self._edges = edges
-        self._facets = facets = Facets.from_seams(corners, seams, edges)
-        faces = np.stack([edges.side, edges.other_side]) // 3
+        self._facets = facets
         pairs = facets.of_triangle[faces]
-        bends = measure_bends(edges.wedges)
+        bends = edges.bends
         is_gentle = (bends < SHARPEST_BEND) & (pairs[0] != pairs[1])
         self._rows = np.flatnonzero(is_gentle)
         self._pairs = pairs[:, is_gentle]
         self._bends = bends[is_gentle]
-        self._wedges = wedges = edges.wedges[is_gentle]
+        self._wedges = wedges = edges[is_gentle]
         # +1 where a facet's normal points out of the wedge.
         outwards = np.stack([wedges.first_normal, wedges.second_normal])
         self._sides = np.sign(dot(outwards, facets.normal[self._pairs]))
         self._widths = facets.measure_widths(self._pairs, wedges)
-        # A flat face beside a rounded corner is held to the corner's radius, and so is no facet.
-        # Heuristic: 1.5 lets a true curve's facet be twice as wide as the next.
-        arc = np.minimum(self._widths.mean(axis=0), 1.5 * self._widths.min(axis=0))
+        arc = np.minimum(self._widths.mean(axis=0), _WIDEST_ARC * self._widths.min(axis=0))
         self._radii = arc / self._bends
 
     def find(self, wavelength: float, excluded: Bool[np.ndarray, " triangles"]) -> Shells:
@@ -120,25 +84,42 @@ class ShellFinder:
         unfit = np.concatenate([pairs[is_coarse], facets.of_triangle[excluded]])
         is_fine = (np.bincount(unfit, minlength=count) == 0)[pairs].all(axis=0)
 
-        bending = self._sum_bends(is_fine)
-        outer_side = np.sign(np.trace(bending, axis1=1, axis2=2))
-        is_rib = is_fine & (outer_side[pairs] == self._sides).all(axis=0)
-        body = label_components(pairs[:, is_rib], count)
-        is_member = self._is_worth_smoothing(body, is_rib)[body]
-        is_rib &= is_member[pairs[0]]
-        outer_side *= is_member
+        body = label_components(pairs[:, is_fine], count)
+        is_member = self._is_worth_smoothing(body, is_fine)[body]
+        is_fine &= is_member[pairs[0]]
+        upper_side = self._orient(is_fine)
+        curvature = self._smooth(self._sum_bends(is_fine) * upper_side[:, None, None], is_fine)
+        outer_side = upper_side * np.sign(np.trace(curvature, axis1=1, axis2=2)) * is_member
+        # Each bend has the curvature that the side on which it is convex sees.
+        seen = (
+            curvature[pairs].mean(axis=0) * (upper_side[pairs[0]] * self._sides[0])[:, None, None]
+        )
+        across = unit(self._wedges.first_normal - self._wedges.second_normal)
+        is_rib = is_fine & (dot(across, apply(seen, across)) > 0)
+        is_false = np.zeros(len(self._edges), bool)
+        is_false[self._rows[is_fine & ~is_rib]] = True
         roughness = np.zeros(count)
         np.maximum.at(roughness, pairs[:, is_rib], (self._widths**2 / self._radii)[:, is_rib])
 
-        spread = sum_by_label(body, outer(facets.normal * facets.area[:, None], facets.normal))
+        along = self._wedges.direction[is_rib]
+        spread = sum_by_label(body[pairs[0, is_rib]], outer(along, along), count)
+        # On a prism, all ribs are parallel.
+        has_ribs = spread.any(axis=(1, 2))
+        _, across_axis, along_axis = np.linalg.eigvalsh(spread[has_ribs]).T
         is_straight = np.zeros(count, bool)
-        is_straight[is_member] = is_prism(np.linalg.eigvalsh(spread[body[is_member]]))
-        curvature = self._smooth(bending * outer_side[:, None, None], is_rib)
-        ribs, normals = self._list_ribs(is_rib, curvature, roughness, is_straight)
+        is_straight[has_ribs] = across_axis < PRISM_SPREAD * along_axis
+        is_straight = is_straight[body]
+        ribs, normals = self._list_ribs(is_rib, seen[is_rib], roughness, is_straight)
         own = facets.of_triangle
         body = np.where(is_member, body, -1)
         outwards = facets.normal * outer_side[:, None]
-        return Shells(ribs, normals, body[own], outwards[own], roughness[own])
+        return Shells(ribs, normals, body[own], outwards[own], roughness[own], is_false)
+
+    def _orient(self, is_used: Bool[np.ndarray, " bends"]) -> Float64[np.ndarray, " facets"]:
+        """A sign for each facet's normal that turns all of a body's to the same side."""
+        convex = 2 * self._pairs[:, is_used] + (self._sides[:, is_used] < 0)
+        sheet = label_components(np.hstack([convex, convex ^ 1]), 2 * len(self._facets.area))
+        return np.where(sheet[::2] <= sheet[1::2], 1.0, -1.0)
 
     def _is_worth_smoothing(
         self, body: Int[np.ndarray, " facets"], is_rib: Bool[np.ndarray, " bends"]
@@ -180,26 +161,25 @@ class ShellFinder:
     def _list_ribs(
         self,
         is_rib: Bool[np.ndarray, " bends"],
-        curvature: Float64[np.ndarray, "facets 3 3"],
+        tensor: Float64[np.ndarray, "ribs 3 3"],
         roughness: Float64[np.ndarray, " facets"],
         is_straight: Bool[np.ndarray, " facets"],
     ) -> tuple[Ribs, Float64[np.ndarray, "2 wedges 3"]]:
         """`Shells.ribs` and `Shells.normals`."""
         rows = self._rows[is_rib]
         pairs = self._pairs[:, is_rib]
-        wedges = self._edges.wedges
+        wedges = self._edges
         normals = np.stack([wedges.first_normal, wedges.second_normal])
         normals[:, rows] = self._facets.normal[pairs] * self._sides[:, is_rib, None]
         z = wedges.direction[rows]
         axes = np.stack([unit(np.cross(normals[:, rows].sum(axis=0), z)), z], axis=1)
-        tensor = curvature[pairs].mean(axis=0)
         local = axes @ tensor @ axes.mT
         # The neighbours' planes are tilted against this one, which must not flatten the surface.
         whole, in_plane = (np.trace(each, axis1=1, axis2=2) for each in (tensor, local))
-        # The limit of the correction is a heuristic.
-        local *= np.clip(whole / np.maximum(in_plane, 1e-30), 1, 1.3)[:, None, None]
-        # On a saddle the mean can vanish, though the rib itself is bent. A tenth is a heuristic.
-        least = 0.1 * (self._bends / self._widths.max(axis=0))[is_rib]
+        local *= np.clip(whole / np.maximum(in_plane, 1e-30), 1, _MOST_TILT_CORRECTION)[
+            :, None, None
+        ]
+        least = _LEAST_OWN_CURVATURE * (self._bends / self._widths.max(axis=0))[is_rib]
 
         ribs = Ribs.make_zeros(len(wedges))
         ribs.radius[rows] = 1 / np.maximum(local[:, 0, 0], least)

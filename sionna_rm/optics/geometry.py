@@ -38,6 +38,14 @@ def unit(vectors: Vectors) -> Vectors:
     return vectors / np.maximum(norm(vectors), 1e-30)[..., None]
 
 
+def cross(a: Vectors, b: Vectors) -> Vectors:
+    """Return a × b. Unlike `np.cross`, it copies neither of them."""
+    product = np.empty(np.broadcast_shapes(a.shape, b.shape))
+    for k, (i, j) in enumerate([(1, 2), (2, 0), (0, 1)]):
+        np.subtract(a[..., i] * b[..., j], a[..., j] * b[..., i], out=product[..., k])
+    return product
+
+
 def outer(a: Vectors, b: Vectors) -> Matrices:
     """Return a·bᵀ."""
     return a[..., :, None] * b[..., None, :]

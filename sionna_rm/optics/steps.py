@@ -48,9 +48,8 @@ class Step:
 
     @property
     def triangle(self) -> Integers:
-        """The one that is met, or at an edge the one whose side it is."""
-        at_edge = self.kind // int(Interaction.DIFFRACTION)
-        return self.number - at_edge * (self.number - self.number // 3)
+        """The one that is met; 0 at an edge, whose faces `Geometry.find_triangle` knows."""
+        return self.number * (1 - self.kind // int(Interaction.DIFFRACTION))
 
     @property
     def corner(self) -> Integers:

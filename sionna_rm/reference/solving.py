@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex64, Float, Float32, Float64, Int, UInt8, UInt32
 
 from ..channel.routed import compute_drifts
-from ..geometry.meshes import Meshes
+from ..geometry.meshes import DrawnMeshes
 from ..kernels.backend import download, jit, upload_rows
 from ..optics.batch import Batch
 from ..optics.foliage import compute_attenuation
@@ -66,8 +66,8 @@ def solve_candidates(
         return None
     paths = _read_paths(candidates, buffer, rows)
     paths = paths[~_find_repeats(paths)]
-    steps = _encode_steps(context.snapshot.meshes, paths)
-    _refine_vertices(context.snapshot.meshes, candidates, paths)
+    steps = _encode_steps(context.snapshot.drawn, paths)
+    _refine_vertices(context.snapshot.drawn, candidates, paths)
     gain, doppler = buffer.compute_fields(paths.row, paths.lines[:, 1:-1], tx, rx)
 
     carries = np.abs(gain).max(axis=(1, 2)) > 0
@@ -77,7 +77,7 @@ def solve_candidates(
     gain = gain[carries]
     if foliage := context.options.foliage:
         gain *= compute_attenuation(foliage, paths.lines, context.snapshot.frequency)[:, None, None]
-    fronts = unfold(*_describe_paths(context.snapshot.meshes, candidates, paths))
+    fronts = unfold(*_describe_paths(context.snapshot.drawn, candidates, paths))
     target = candidates.first_target + paths.target
     return PairPaths(target, steps[carries], paths.lines, fronts, gain, doppler[carries])
 
@@ -143,7 +143,7 @@ def _find_repeats(paths: _ValidPaths) -> Bool[np.ndarray, " paths"]:
     return repeats
 
 
-def _encode_steps(meshes: Meshes, paths: _ValidPaths) -> _Codes:
+def _encode_steps(meshes: DrawnMeshes, paths: _ValidPaths) -> _Codes:
     numbers = np.maximum(paths.triangles, 0)
     at_edge = paths.kinds == Interaction.DIFFRACTION
     middles = paths.edge_ends[at_edge.any(axis=1)].mean(axis=1)
@@ -151,7 +151,7 @@ def _encode_steps(meshes: Meshes, paths: _ValidPaths) -> _Codes:
     return Step(paths.kinds, numbers).code.astype(np.uint32)
 
 
-def _refine_vertices(meshes: Meshes, candidates: CandidatePaths, paths: _ValidPaths) -> None:
+def _refine_vertices(meshes: DrawnMeshes, candidates: CandidatePaths, paths: _ValidPaths) -> None:
     """Put the vertices where they belong, in place. Sionna's rays land a fraction of a mm off."""
     vertices = paths.lines[:, 1:-1]
     exact = place_vertices(*_describe_paths(meshes, candidates, paths))
@@ -159,7 +159,9 @@ def _refine_vertices(meshes: Meshes, candidates: CandidatePaths, paths: _ValidPa
     vertices[near] = exact[near]
 
 
-def _describe_paths(meshes: Meshes, candidates: CandidatePaths, paths: _ValidPaths) -> PathGeometry:
+def _describe_paths(
+    meshes: DrawnMeshes, candidates: CandidatePaths, paths: _ValidPaths
+) -> PathGeometry:
     """Each path's exact planes and edges, from the triangles that it hits.
 
     Sionna's edges are rounded, so each end is replaced by the triangle's nearest corner.

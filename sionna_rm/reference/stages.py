@@ -90,7 +90,7 @@ def search(context: Context, source: Point, targets: Points) -> Iterator[Candida
 
 def _choose_rays(context: Context, source: Point, targets: Points) -> tuple[Indices, Indices]:
     """What `_find_distinct_rays` gives, cut to `max_num_paths_per_src` for each target."""
-    if not (context.options.max_depth and context.snapshot.meshes.shapes):
+    if not (context.options.max_depth and context.snapshot.drawn.shapes):
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     rays, target = _find_distinct_rays(context, source, targets)
     room = context.options.max_num_paths_per_src - context.options.los
@@ -228,7 +228,7 @@ class CandidateBuffer:
         self._targets = to_device(candidates.targets)
         routes = candidates.routes
         paths = PathsBuffer(len(routes), context.options.depth, context.options.has_edges)
-        shapes, primitives = context.snapshot.meshes.locate(routes.triangles)
+        shapes, primitives = context.snapshot.drawn.locate(routes.triangles)
         _fill_tensors(paths, interaction_types=routes.kinds, shapes=shapes, primitives=primitives)
         _fill_tensors(paths, probs=routes.probabilities)
         _fill_vertices(paths, routes.vertices)
@@ -320,7 +320,7 @@ class _UtdFieldCalculator(FieldCalculator):
 
         context = self._context
         primitive = paths.get_primitive(depth, at_edge)
-        triangle = context.snapshot.meshes.number_on_device(shape, primitive, at_edge)
+        triangle = context.snapshot.drawn.number_on_device(shape, primitive, at_edge)
         found = paths.diffracting_wedges
         along, first, second = map(Vector, (found.e_hat, found.n0, found.nn))
         free = found.prim0 == found.primn
@@ -330,7 +330,8 @@ class _UtdFieldCalculator(FieldCalculator):
         kinds = [paths.get_interaction_type(k + 1, True) for k in range(paths.max_depth)]
         steps = sum(dr.minimum(each, 1) for each in kinds)
         allowance = Allowance.from_options(context.options, steps - 1)
-        matrix = compute_keller_coefficient(passage, look_up_face(context, triangle), allowance)
+        face = look_up_face(context, triangle, first)
+        matrix = compute_keller_coefficient(passage, face, allowance)
 
         point = paths.get_vertex(depth, at_edge)
         incidence = Incidence(kind, triangle, point, mi.Normal3f(found.n0), incoming, outgoing)
@@ -345,7 +346,7 @@ def _read_hits(context: Context, paths: PathsBuffer) -> _Hits:
     tensors = paths.shapes, paths.primitives, paths.vertices_x, paths.vertices_y, paths.vertices_z
     dr.eval(tensors)
     shapes, primitives, *coordinates = (tensor.numpy() for tensor in tensors)
-    triangles = context.snapshot.meshes.number_triangles(shapes, primitives)
+    triangles = context.snapshot.drawn.number_triangles(shapes, primitives)
     return triangles, np.stack(coordinates, axis=-1)
 
 

@@ -39,6 +39,12 @@ class Regions(Batch):
     low: Float64[np.ndarray, "devices 3"]
     high: Float64[np.ndarray, "devices 3"]
 
+    @property
+    def corners(self) -> Float64[np.ndarray, "devices 8 3"]:
+        """In the scene [m]."""
+        local = np.where(list(np.ndindex(2, 2, 2)), self.high[:, None], self.low[:, None])
+        return self.origin[:, None] + local @ self.axes.mT
+
     def measure_overhang(
         self, points: Float64[np.ndarray, "devices points 3"]
     ) -> Float64[np.ndarray, " devices"]:

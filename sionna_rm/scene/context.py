@@ -47,7 +47,7 @@ class Context:
 
     def __init__(self, scene: rt.Scene, options: Options, differentiable: bool = False) -> None:
         """Unless the call is `differentiable`, any enabled gradient is a caution."""
-        self.snapshot = Snapshot(scene, options.arrays)
+        self.snapshot = Snapshot(scene, options.arrays, mends=options.is_full)
         self.options = options
         require_defined(scene)
         check_range(options.foliage, self.snapshot.frequency)
@@ -83,6 +83,12 @@ class Context:
         other.options = options
         other.snapshot = self.snapshot.with_patterns(patterns or {})
         vars(other).pop("geometry", None)
+        return other
+
+    def with_surfaces_for(self, options: Options) -> Self:
+        """Like `replace`, for options that may differ in whether the meshes are mended."""
+        other = self.replace(options)
+        other.snapshot.mends = options.is_full
         return other
 
     def with_arrays(self, arrays: dict[End, rt.AntennaArray | None]) -> Self:
@@ -135,16 +141,16 @@ class Context:
         return make_users(self.snapshot.scene, self.snapshot.wavelength, positions, *motion)
 
     @property
-    def edges(self) -> Edges | None:
+    def edges(self) -> Edges | FullEdges | None:
         """The edges at which paths may diffract."""
         if self.options.is_full:
             return self.full_edges
-        return self.snapshot.meshes.edges if self.options.diffraction else None
+        return self.snapshot.drawn.edges if self.options.diffraction else None
 
     @property
     def full_edges(self) -> FullEdges:
         """Those of diffraction="full", at the scene's carrier."""
-        return self.snapshot.meshes.assembly.find_full_edges(self.snapshot.wavelength)
+        return self.snapshot.mended.edges
 
     @cached_property
     def geometry(self) -> Geometry:

@@ -8,7 +8,7 @@ import numpy as np
 import sionna.rt as rt
 from jaxtyping import Float64
 
-from ..geometry.meshes import Meshes
+from ..geometry.meshes import DrawnMeshes
 from .materials import describe, list_materials
 from .probing import is_same_response, probe_material
 
@@ -30,7 +30,7 @@ _SOURCES = {inspect.getfile(rt.RadioMaterial), inspect.getfile(rt.RadioMaterialB
 
 
 def take_fingerprint(
-    meshes: Meshes, velocities: Float64[np.ndarray, "shapes 3"], frequency: float
+    meshes: DrawnMeshes, velocities: Float64[np.ndarray, "shapes 3"], frequency: float
 ) -> Fingerprint:
     """Of a scene whose shapes have `velocities` [m/s], at `frequency` [Hz].
 
@@ -50,7 +50,7 @@ def take_fingerprint(
     }
 
 
-def list_custom_materials(meshes: Meshes) -> list[rt.RadioMaterialBase]:
+def list_custom_materials(meshes: DrawnMeshes) -> list[rt.RadioMaterialBase]:
     """The materials in use that run a user's code, so that their numbers do not define them."""
 
     def is_defined_by_numbers(material: rt.RadioMaterialBase) -> bool:
@@ -61,13 +61,13 @@ def list_custom_materials(meshes: Meshes) -> list[rt.RadioMaterialBase]:
     return [each for each in list_materials(meshes.shapes) if not is_defined_by_numbers(each)]
 
 
-def record_responses(meshes: Meshes, with_edges: bool) -> str:
+def record_responses(meshes: DrawnMeshes, with_edges: bool) -> str:
     """The `probing.Responses` of all users' own materials, as JSON."""
     materials = list_custom_materials(meshes)
     return json.dumps([probe_material(each, meshes, with_edges).tolist() for each in materials])
 
 
-def responds_as_recorded(recorded: str, meshes: Meshes, with_edges: bool) -> bool:
+def responds_as_recorded(recorded: str, meshes: DrawnMeshes, with_edges: bool) -> bool:
     """Whether `record_responses` would give that again, up to rounding."""
     before = json.loads(recorded)
     now = json.loads(record_responses(meshes, with_edges))

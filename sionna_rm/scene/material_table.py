@@ -42,6 +42,18 @@ class MaterialTable:
         return cls(objects, of_shape, stock, slabs, parameters)
 
     @property
+    def kinds(self) -> Int[np.ndarray, " shapes"]:
+        """A number for each shape, equal where materials act alike. The best conductor is 0."""
+        # Only Sionna's own formulas are known to follow from the parameters.
+        names = [
+            "" if is_stock else each.name
+            for each, is_stock in zip(self.objects, self.stock, strict=True)
+        ]
+        values = -np.column_stack([self.parameters[name] for name in ("_sigma", *PARAMETERS)])
+        rows = np.column_stack([values, np.unique(names, return_inverse=True)[1]])
+        return np.unique(rows, axis=0, return_inverse=True)[1].ravel()[self.of_shape]
+
+    @property
     def unusual(self) -> list[str]:
         """The names of those with formulas of their own, other than Sionna's absorber."""
         own = compress(self.objects, np.logical_not(self.stock))

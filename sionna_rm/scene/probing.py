@@ -12,7 +12,7 @@ from jaxtyping import Float64, Int
 from sionna.rt.constants import NO_JONES_MATRIX
 from sionna.rt.utils import spectrum_to_matrix_4f
 
-from ..geometry.meshes import Meshes
+from ..geometry.meshes import DrawnMeshes
 from ..kernels.backend import download, upload_rows
 from ..optics.geometry import norm
 from ..optics.steps import Interaction
@@ -41,7 +41,9 @@ def make_hit(
     return hit
 
 
-def probe_material(material: rt.RadioMaterialBase, meshes: Meshes, with_edges: bool) -> Responses:
+def probe_material(
+    material: rt.RadioMaterialBase, meshes: DrawnMeshes, with_edges: bool
+) -> Responses:
     """The responses of one of the materials of `meshes`; to diffraction too if `with_edges`.
 
     There is a row for each kind of interaction, and one for the material's choice among them. It
@@ -78,7 +80,7 @@ def _draw_rays(
     random: np.random.Generator,
     kinds: Int[np.ndarray, " rays"],
     material: rt.RadioMaterialBase,
-    meshes: Meshes,
+    meshes: DrawnMeshes,
 ) -> tuple[mi.SurfaceInteraction3f, mi.Vector3f]:
     """Hits that are uniform over the material's area, and the directions in which they leave."""
     count = len(kinds)

@@ -15,7 +15,8 @@ from scipy.constants import speed_of_light
 from .._llvm import require_float64
 from .._sionna import require_fitting_sionna
 from ..channel.terminals import Links, Terminals
-from ..geometry.meshes import NO_TRIANGLE, Meshes, get_name, read_velocity
+from ..geometry.mending.meshes import MendedMeshes
+from ..geometry.meshes import NO_TRIANGLE, DrawnMeshes, Meshes, get_name, read_velocity
 from ..kernels.backend import download, get_array_types, make_lanes, take, upload, upload_table
 from ..optics import checks
 from ..optics.geometry import norm
@@ -38,8 +39,8 @@ def to_device(vectors: Float[np.ndarray, "points 3"]) -> mi.Point3f:
 class Snapshot:
     """What tracing needs from a scene, at one moment. Nothing here changes the scene."""
 
-    def __init__(self, scene: rt.Scene, arrays: Arrays | None = None) -> None:
-        """`arrays` are those that devices have of their own."""
+    def __init__(self, scene: rt.Scene, arrays: Arrays | None = None, mends: bool = False) -> None:
+        """`arrays` are those that devices have of their own. `mends` chooses the `meshes`."""
         if not isinstance(scene, rt.Scene):
             raise TypeError(
                 f"`scene` must be an instance of Scene (sionna.rt.Scene), not {type(scene)}"
@@ -50,12 +51,31 @@ class Snapshot:
         self.arrays = arrays or {}
         check_arrays(scene, self.arrays)
         self.scene = scene
-        self.mi_scene = scene.mi_scene
         # The shortest decimal that float32 rounds to the stored value is what the user wrote.
         self.frequency = checks.as_carrier(float(str(np.float32(scene.frequency[0]))))
         self.wavelength = speed_of_light / self.frequency
-        self.meshes = Meshes.from_scene(scene)
+        self.drawn = DrawnMeshes.from_scene(scene)
         self._patterns: dict[End, list[Pattern]] = {}
+        self.mends = mends
+
+    @property
+    def meshes(self) -> Meshes:
+        """The surfaces that paths meet: those `drawn`, or the `mended` ones."""
+        return self.mended if self.mends else self.drawn
+
+    @property
+    def mi_scene(self) -> mi.Scene:
+        """The same for Mitsuba's rays."""
+        return self.mended.mi_scene if self.mends else self.scene.mi_scene
+
+    @cached_property
+    def mended(self) -> MendedMeshes:
+        return MendedMeshes.from_scene(self.scene, self.materials.kinds, self.wavelength)
+
+    @property
+    def surfaces(self) -> str | None:
+        """The digest of the mended `meshes`, or None if they are as drawn."""
+        return self.mended.digest if self.mends else None
 
     @cached_property
     def transmitters(self) -> Terminals:
@@ -72,8 +92,8 @@ class Snapshot:
     @cached_property
     def velocities(self) -> Float64[np.ndarray, "shapes 3"]:
         """[m/s], in the order of the meshes."""
-        velocities = np.zeros((len(self.meshes.shapes), 3))
-        for number, mesh in enumerate(self.meshes.shapes):
+        velocities = np.zeros((len(self.drawn.shapes), 3))
+        for number, mesh in enumerate(self.drawn.shapes):
             if (own := read_velocity(mesh)) is not None:
                 name = f"The velocity of the object {get_name(mesh)!r}"
                 velocities[number] = checks.as_finite(name, np.ravel(own), 3)
@@ -81,22 +101,22 @@ class Snapshot:
 
     @cached_property
     def materials(self) -> MaterialTable:
-        return MaterialTable.from_shapes(self.meshes.shapes)
+        return MaterialTable.from_shapes(self.drawn.shapes)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
-        return fingerprint.take_fingerprint(self.meshes, self.velocities, self.frequency)
+        return fingerprint.take_fingerprint(self.drawn, self.velocities, self.frequency)
 
     def record(self, with_edges: bool) -> Fingerprint:
         """The fingerprint for a trace to keep, with the responses of users' own materials."""
         kept = {part: value for part, value in self.fingerprint.items() if part != "materials"}
-        return kept | {RESPONSES: fingerprint.record_responses(self.meshes, with_edges)}
+        return kept | {RESPONSES: fingerprint.record_responses(self.drawn, with_edges)}
 
     def find_change(self, traced: Fingerprint, parts: Iterable[str], with_edges: bool) -> str:
         """In words, the first of the `parts` of `traced` that differs here. Empty if none does."""
         for part in parts:
             if part == RESPONSES:
-                is_same = fingerprint.responds_as_recorded(traced[part], self.meshes, with_edges)
+                is_same = fingerprint.responds_as_recorded(traced[part], self.drawn, with_edges)
             else:
                 is_same = self.fingerprint.get(part, traced[part]) == traced[part]
             if not is_same and part == "frequency":
@@ -108,7 +128,7 @@ class Snapshot:
     def cannot_compare(self, traced: Fingerprint) -> bool:
         """Whether users' own materials are in `traced` by their code, as in format version 2."""
         is_old = "material parameters" in traced
-        return is_old and bool(fingerprint.list_custom_materials(self.meshes))
+        return is_old and bool(fingerprint.list_custom_materials(self.drawn))
 
     def require_unchanged(
         self, traced: Fingerprint, parts: Iterable[str], with_edges: bool = False
@@ -119,9 +139,9 @@ class Snapshot:
 
     def read_velocities(self, shape: mi.UInt32) -> mi.Array3f64:
         """The velocity [m/s] of each lane's `shape`, with any gradient that it has."""
-        velocities = self.velocities if self.meshes.shapes else np.zeros((1, 3))
+        velocities = self.velocities if self.drawn.shapes else np.zeros((1, 3))
         velocity = take(upload_table(mi.Array3f64, velocities), shape)
-        for number, mesh in enumerate(self.meshes.shapes):
+        for number, mesh in enumerate(self.drawn.shapes):
             if dr.grad_enabled(own := read_velocity(mesh)):
                 velocity = dr.select(shape == number, mi.Array3f64(own), velocity)
         return velocity
@@ -142,13 +162,13 @@ class Snapshot:
         self, starts: Float[np.ndarray, "rays 3"], ends: Float[np.ndarray, "rays 3"]
     ) -> tuple[Float64[np.ndarray, " rays"], Int[np.ndarray, " rays"]]:
         """The first hit between each start and end [m]: its distance [m] or inf, and triangle."""
-        if not self.meshes.shapes:
+        if not self.drawn.shapes:
             return np.full(len(starts), np.inf), np.full(len(starts), NO_TRIANGLE)
         ray = _make_segment(to_device(starts), mi.Vector3f(to_device(ends - starts)))
-        hit = self.mi_scene.ray_intersect_preliminary(ray, active=ray.maxt > 0)
+        hit = self.scene.mi_scene.ray_intersect_preliminary(ray, active=ray.maxt > 0)
         shape = dr.reinterpret_array(mi.UInt32, hit.shape)
         dr.eval(hit.t, shape, hit.prim_index)
-        triangle = self.meshes.number_triangles(shape.numpy(), hit.prim_index.numpy())
+        triangle = self.drawn.number_triangles(shape.numpy(), hit.prim_index.numpy())
         return hit.t.numpy().astype(float), triangle
 
     def cut_off(
@@ -156,20 +176,20 @@ class Snapshot:
     ) -> Int[np.ndarray, " devices"]:
         """For each device, how many elements a surface hides from its point in `positions` [m]."""
         is_at_point = not devices.radius and (positions == devices.positions).all()
-        if is_at_point or not self.meshes.shapes:
+        if is_at_point or not self.drawn.shapes:
             return np.zeros(len(devices), int)
         device, element = make_lanes(len(devices), devices.elements)
         start = take(upload_table(mi.Array3f64, positions), device)
         step = devices.locate_element(device, element) - start
         ray = _make_segment(mi.Point3f(start), mi.Vector3f(step))
-        hidden = mi.UInt32(self.mi_scene.ray_test(ray, active=ray.maxt > 0))
+        hidden = mi.UInt32(self.scene.mi_scene.ray_test(ray, active=ray.maxt > 0))
         return download(dr.block_sum(hidden, devices.elements), len(devices)).astype(int)
 
     def require_local_coordinates(self, positions: Float64[np.ndarray, "devices 3"]) -> None:
         """Refuse devices [m] among geometry so far out that float32 cannot describe it."""
         position = positions[np.abs(positions).max(axis=1).argmin()]
         distance = np.abs(position).max()
-        corners = self.meshes.all_corners
+        corners = self.drawn.all_corners
         if distance <= _FARTHEST or not len(corners):
             return
         closest = np.clip(position, corners.min(axis=1), corners.max(axis=1))

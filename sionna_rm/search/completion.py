@@ -65,13 +65,13 @@ class _Completion:
 
     def run(self, simple: Routes) -> Candidates:
         """The batch's routes, given all `simple` ones: those of mirrors alone or of one edge."""
-        culled = self._drop_outdated(self.prober.list_candidates())
+        culled = self.prober.list_candidates()
         launched, mean = self.prober.measure(culled)
         self._raise_link_power(launched, mean)
         of_mirrors = launched[launched.edge_count == 0]
         of_edges = launched[(launched.edge_count == 1) & (launched.power > 0)]
 
-        added = self._add_edges(self._drop_outdated(self._list_for_links(simple)), of_edges)
+        added = self._add_edges(self._list_for_links(simple), of_edges)
         chosen = Routes.concatenate([of_mirrors, self._drop_weakest(of_edges), added])
         chosen = chosen.keep_distinct()
         # Lanes that do the same are neighbours.
@@ -123,11 +123,6 @@ class _Completion:
         known = self.search.link_power
         self.search.link_power = np.maximum(known, np.bincount(distinct.owner, powers, len(known)))
 
-    def _drop_outdated(self, launched: Routes) -> Routes:
-        """Without the routes over edges that a change of the carrier has made part of a body."""
-        is_sharp = self.edges.has_sharp_edges(Step.unpack(launched.steps))
-        return launched[np.logical_and.reduce(is_sharp, axis=1)]
-
     def _drop_weakest(self, proposals: Routes) -> Routes:
         """Without the weakest, which together have at most _DROPPED_SHARE of their link's power."""
         allowed = _DROPPED_SHARE * self.search.link_power
@@ -160,8 +155,8 @@ class _Completion:
                 "Its edges are those of a slab with its parameters, or absorb if it has none.",
                 count=0,
             )
-        rows = self.edges.row[Step.unpack(strong.edge_code).number]
-        curved = strong[self.edges.ribs.is_saddle[rows]]
+        rows = Step.unpack(strong.edge_code).number
+        curved = strong[self.edges.table.ribs.is_saddle[rows]]
         self._note_caution(
             "curved surface",
             curved.owner[self.search.is_strong(curved, _CURVED_SHARE)],

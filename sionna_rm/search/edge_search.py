@@ -136,7 +136,7 @@ class EdgeSearch:
         """Equal for the parts of one wave: an edge and its corners, or all ribs of a body."""
         steps = Step.unpack(singles.steps.astype(np.int64))
         names = steps.code - steps.corner
-        names = np.where(self.edges.is_rib(steps), -1 - self.edges.body[steps.triangle], names)
+        names = np.where(self.edges.is_rib(steps), -1 - self.edges.find_body(steps), names)
         return group_rows(np.column_stack([singles.owner, names]))[1]
 
     def keep_one_per_family(self, singles: Routes) -> Routes:
@@ -172,15 +172,15 @@ class EdgeSearch:
     def _meets_smooth_facet(self, of_mirrors: Routes) -> Mask:
         """Whether each reflects off a facet that is smooth at any angle, or is one of very many."""
         steps = Step.unpack(of_mirrors.steps)
-        is_smooth = self.edges.roughness[steps.triangle] <= SMOOTH * self.wavelength
-        is_smooth |= self.edges.rib_counts[self.edges.body[steps.triangle]] > _MOST_RIBS
-        is_round = steps.is_reflection & (self.edges.body[steps.triangle] != NO_BODY)
+        is_smooth = self.edges.bodies.roughness[steps.triangle] <= SMOOTH * self.wavelength
+        is_smooth |= self.edges.rib_counts[self.edges.bodies.body[steps.triangle]] > _MOST_RIBS
+        is_round = steps.is_reflection & (self.edges.bodies.body[steps.triangle] != NO_BODY)
         return np.logical_or.reduce(is_round & is_smooth, axis=1)
 
     def _replace_round_facets(self, of_mirrors: Routes) -> Routes:
         """Those that reflect off one round body, with any rib of that body in the facet's place."""
         steps = Step.unpack(of_mirrors.steps)
-        bodies = np.where(steps.is_reflection, self.edges.body[steps.triangle], NO_BODY)
+        bodies = np.where(steps.is_reflection, self.edges.bodies.body[steps.triangle], NO_BODY)
         rows = np.flatnonzero((bodies != NO_BODY).sum(axis=1) == 1)
         rib = Step(Interaction.DIFFRACTION, self.edges.find_a_rib(bodies[rows].max(axis=1))).code
         codes = np.where(bodies[rows] == NO_BODY, of_mirrors.steps[rows], rib[:, None])
@@ -193,13 +193,13 @@ class EdgeSearch:
 
         The ribs of one route stay together.
         """
-        bodies = self.edges.body[Step.unpack(families.edge_code).triangle]
+        bodies = self.edges.find_body(Step.unpack(families.edge_code))
         batches = np.cumsum(self.edges.rib_counts[bodies]) // self.batch_size
         for number in track("trying ribs", np.unique(batches).tolist()):
             batch = batches == number
-            family, side = self.edges.list_ribs(bodies[batch])
+            family, rib = self.edges.list_ribs(bodies[batch])
             ribs = families[batch][family]
-            codes = Step(Interaction.DIFFRACTION, side).code[:, None]
+            codes = Step(Interaction.DIFFRACTION, rib).code[:, None]
             steps = np.where(Step.unpack(ribs.steps).is_edge, codes, ribs.steps).astype(np.uint32)
             parts = replace(ribs, steps=steps).split(self.batch_size)
             yield Routes.concatenate([ribs[:0], *map(self._keep_carriers, parts)])
@@ -234,7 +234,7 @@ class EdgeSearch:
         keller = wedge.find_keller_point(*ends)
         radius = dr.opaque(mi.Float64, max(self.prober.radii))
         is_edge = Step.unpack(singles.steps).is_edge
-        rows = self.edges.row[Step.unpack(singles.edge_code).number]
+        rows = Step.unpack(singles.edge_code).number
         corners = []
         for k, (corner, along) in enumerate([(OVER_START, 0.0), (OVER_END, wedge.length)]):
             # Keller's point moves by no more than the ends do.
@@ -243,7 +243,9 @@ class EdgeSearch:
             share = estimate_share(np.abs(download(detour, len(singles))), self.wavelength)
             steps = singles.steps + (is_edge * corner).astype(np.uint32)
             over_corner = Routes(singles.owner, steps, singles.power * share)
-            corners.append(over_corner[self.edges.is_corner[rows, k] & self.is_strong(over_corner)])
+            corners.append(
+                over_corner[self.edges.table.is_corner[rows, k] & self.is_strong(over_corner)]
+            )
         return self.cull(Routes.concatenate(corners).keep_distinct())
 
     def find_second_edges(self, singles: Routes) -> Routes:

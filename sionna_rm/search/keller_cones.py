@@ -82,24 +82,20 @@ class Arrivals(Batch):
 def meet_edges(
     context: Context, rays: Rays, triangle: mi.UInt32, is_hit: mi.Bool, random: mi.PCG32
 ) -> AtEdges:
-    """Take each ray to a random one of its triangle's diffracting sides."""
+    """Take each ray to a random one of its triangle's edges."""
     assert context.edges is not None
-    side_bits, sides, lines = context.edges.launch_tables
-    with_rims = context.options.edge_diffraction or context.options.is_full
-    bits = (take(side_bits, triangle) >> dr.opaque(mi.UInt32, 3 * with_rims)) & 7
-    skipped = mi.UInt32(random.next_float32() * dr.popcnt(bits))
-    # Clear the lowest bit as many times as sides are skipped. The lowest one left is chosen.
-    for k in range(2):
-        bits = dr.select(skipped > k, bits & (bits - 1), bits)
-    row = take(context.geometry.wedge_of_side, triangle * 3 + dr.minimum(dr.tzcnt(bits), 2))
+    lists = context.edges.list_for_rays(with_rims=context.options.edge_diffraction)
+    first = take(lists.first, triangle)
+    count = take(lists.first, triangle + 1) - first
+    row = take(lists.row, first + mi.UInt32(random.next_float32() * count))
 
     source = mi.Point3f(rays.origin - rays.direction * rays.travelled)
     wedge = take(context.geometry.wedges, row).turn_to(Vector(source))
     is_lit = dr.dot(Vector(source) - wedge.origin, wedge.first_normal) > 0
-    code = Step(Interaction.DIFFRACTION, take(sides, row)).code
+    code = Step(Interaction.DIFFRACTION, take(lists.number, row)).code
     # An edge that several meshes have counts once.
-    name = (take(lines, row) << 4) + int(Interaction.DIFFRACTION)
-    active = is_hit & (bits != 0) & is_lit
+    name = (take(lists.name, row) << 4) + int(Interaction.DIFFRACTION)
+    active = is_hit & (count != 0) & is_lit
     route = rays.route.extend(code, name)
     return AtEdges(active, route, row, source, rays.history, rays.serial, rays.rank)
 

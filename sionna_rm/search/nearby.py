@@ -77,7 +77,7 @@ def find_nearby_edges(
     Yields:
         For each such edge: the path, its steps with that edge added, and the detour [m].
     """
-    tree = context.snapshot.meshes.assembly.find_edge_tree(context.snapshot.wavelength)
+    tree = context.snapshot.mended.edge_tree
 
     def meets(segments: _Segment, row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
         return take(segments, row).capsule.meets_box(low, high)
@@ -138,19 +138,19 @@ def _add_edge(
     """
     edges = context.full_edges
     mirror = context.snapshot.meshes.mirrors.mirror
-    faces = np.column_stack([edges.side[edge], edges.other_side[edge]]) // 3
-    body = np.where(edges.ribs.radius[edge] > 0, edges.body[faces[:, 0]], NO_BODY - 1)
+    faces = edges.table.faces[edge]
+    body = np.where(edges.table.ribs.radius[edge] > 0, edges.bodies.body[faces[:, 0]], NO_BODY - 1)
     padded = np.pad(steps, [(0, 0), (1, 1)], constant_values=NO_STEP)
 
     def ends_mirror(at: Int[np.ndarray, " paths"]) -> Bool[np.ndarray, " paths"]:
         step = Step.unpack(padded[np.arange(len(steps)), at + 1])
         is_face = (mirror[faces] == step.triangle[:, None]).any(axis=1)
-        return step.is_reflection & (is_face | (edges.body[step.triangle] == body))
+        return step.is_reflection & (is_face | (edges.bodies.body[step.triangle] == body))
 
     replaces_previous = ends_mirror(place - 1)
     replaces = replaces_previous | ends_mirror(place)
     at = (place - replaces_previous)[:, None]
     places = np.arange(steps.shape[1])
     later = np.where(replaces[:, None], steps, padded[:, :-2])
-    code = Step(Interaction.DIFFRACTION, edges.side[edge]).code[:, None]
+    code = Step(Interaction.DIFFRACTION, edge).code[:, None]
     return np.where(places < at, steps, np.where(places == at, code, later)).astype(np.uint32)

@@ -70,7 +70,7 @@ def check_channel(
     """Compare `channel`, made from the routes `known`, with the reference at `count` pairs."""
     links = channel._links
     drawn = _draw_element_pairs(links, count, seed)
-    obstacles = Obstacles(context.snapshot.meshes.all_corners)
+    obstacles = Obstacles(context.snapshot.drawn.all_corners)
     grid = {**grid, "normalize_delays": False, "out_type": "numpy"}
     sums = []
     for rx, tx, row, column in drawn:
@@ -130,7 +130,7 @@ def _confirm(
     """Which `slots` of one pair's channel hold a real path, with the length that it claims."""
     # The polarisations share their geometry, so the first stands for all.
     shape = pair._depth, -1, pair.shape[4]
-    vertices = drop_in.list_vertices(context.snapshot.meshes, context.geometry, pair, jit.Float64)
+    vertices = drop_in.list_vertices(context.snapshot.drawn, context.geometry, pair, jit.Float64)
     vertices = vertices.numpy().reshape(*shape, 3)[:, 0]
     interactions = pair.interactions.numpy().reshape(shape)[:, 0]
     lengths = pair.lengths.reshape(-1, pair.shape[4])[0]

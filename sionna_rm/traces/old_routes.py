@@ -12,25 +12,32 @@ from ..optics.batch import rank_within_groups
 from ..optics.steps import Interaction, Step
 
 if TYPE_CHECKING:
-    from ..geometry.meshes import Meshes
+    from ..geometry.meshes import DrawnMeshes
 
 # What a file has under "routes/" beside the fields of `Routes`.
 OLD_COLUMNS = ("edge_middles", "is_pooled")
 Columns = dict[str, Shaped[np.ndarray, "routes ..."]]
 
 
-def fit_routes_to(routes: Routes, old: Columns, meshes: Meshes) -> Routes:
+def fit_routes_to(routes: Routes, old: Columns, meshes: DrawnMeshes) -> Routes:
     """The `routes`, with steps that name today's mirrors and edges of `meshes`."""
-    steps = Step.unpack(routes.steps)
-    triangles = steps.number if "edge_middles" in old else steps.triangle
-    if (triangles >= len(meshes.owners)).any():
-        raise ValueError("The file is damaged: it names triangles or edges that the scene lacks")
+    count = len(meshes.owners)
+    require_known(routes, count, count if "edge_middles" in old else 3 * count)
     if "edge_middles" in old:
         routes = _name_edges(routes, old["edge_middles"], meshes)
     return _split_mirrors(routes, meshes) if old else routes
 
 
-def _name_edges(routes: Routes, middles: Float[np.ndarray, "routes 3"], meshes: Meshes) -> Routes:
+def require_known(routes: Routes, triangles: int, edges: int) -> None:
+    """Raise unless the `routes` keep within so many `triangles` and `edges`."""
+    steps = Step.unpack(routes.steps)
+    if (steps.number >= np.where(steps.is_edge, edges, triangles)).any():
+        raise ValueError("The file is damaged: it names triangles or edges that the scene lacks")
+
+
+def _name_edges(
+    routes: Routes, middles: Float[np.ndarray, "routes 3"], meshes: DrawnMeshes
+) -> Routes:
     """In format version 1 every step holds a triangle, and an edge is known by its middle [m]."""
     rough = Step.unpack(routes.steps.astype(np.int64))
     numbers = np.where(rough.is_reflection, rough.number, 0)
@@ -39,7 +46,7 @@ def _name_edges(routes: Routes, middles: Float[np.ndarray, "routes 3"], meshes: 
     return Routes(routes.owner, Step(rough.kind, numbers).code.astype(np.uint32))
 
 
-def _split_mirrors(routes: Routes, meshes: Meshes) -> Routes:
+def _split_mirrors(routes: Routes, meshes: DrawnMeshes) -> Routes:
     """Up to format version 2, a mirror could span distant meshes. Each piece gets a route."""
     pooled, (whole, piece) = meshes.pooled_mirrors
     for depth in range(routes.steps.shape[1]):

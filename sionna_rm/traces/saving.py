@@ -65,6 +65,7 @@ def _write(path: Destination, launch: Launch, header: Header, groups: dict[str, 
     """Save `launch` and the dataclasses `groups`: arrays as "prefix/field", the rest as header."""
     options = launch.options
     header["scene"] = launch.fingerprint
+    header["surfaces"] = launch.surfaces
     groups["tx"] = launch.transmitters
     groups |= {f"regions/{end}": regions for end, regions in launch.regions.items()}
     plain = {"displacements": options.displacements.tolist(), "arrays": [*(options.arrays or ())]}
@@ -95,11 +96,13 @@ def _parse_record(header: Header, arrays: Arrays) -> TraceRecord | Launch:
     options = Options(**given)
     tx = _parse_terminals(header, arrays, "tx")
     old = {name: arrays[f"routes/{name}"] for name in OLD_COLUMNS if f"routes/{name}" in arrays}
+    surfaces = header.get("surfaces")
+    _require(isinstance(surfaces, str | None), "the surfaces")
 
     def parse_launch(has_routes: bool, covered: dict[End, Terminals]) -> Launch:
         routes = _parse_routes(arrays, old, tx, options.depth) if has_routes else None
         regions = {end: _parse_regions(arrays, end, devices) for end, devices in covered.items()}
-        return Launch(options, dict(header["scene"]), tx, routes, regions, old)
+        return Launch(options, dict(header["scene"]), tx, routes, regions, surfaces, old)
 
     if header["kind"] == "survey":
         return parse_launch(True, {"tx": tx})

@@ -217,6 +217,5 @@ def make_trace(context: scenes.Context, model: Model) -> Trace:
     # The kept regions say what that option asked for.
     options = context.options.replace(region=None)
     fingerprint = snapshot.record(with_edges=options.has_edges)
-    return Trace(
-        model, snapshot.frequency, Launch(options, fingerprint, links.tx, kept, regions), traced
-    )
+    launch = Launch(options, fingerprint, links.tx, kept, regions, snapshot.surfaces)
+    return Trace(model, snapshot.frequency, launch, traced)

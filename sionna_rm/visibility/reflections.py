@@ -138,12 +138,62 @@ def pin_reflections(
             mirror, none, lambda box, _: box.is_near(vertex, reach), compare
         )
         is_found = best.distance < reach
-        return dr.select(is_found, Step(step.kind, best.triangle).code, NO_STEP)
+        triangle = find_top_layer(triangles, geometry, best.triangle, vertex, is_found)
+        return dr.select(is_found, Step(step.kind, triangle).code, NO_STEP)
 
     wanted = [active & step.is_reflection for step in path.steps]
     found = list(zip(path.steps, _change_steps(path, wanted, pin), strict=True))
     misses = dr.any([step.exists & (code == NO_STEP) for step, code in found])
     return ~misses, [dr.select(misses, step.code, code) for step, code in found]
+
+
+def find_nearest(
+    triangles: Triangles, geometry: Geometry, triangle: mi.UInt32, point: Vector, active: mi.Bool
+) -> mi.UInt32:
+    """The triangle nearest to `point` [m], of those with the mirror and the shape of `triangle`."""
+
+    def search(triangle: mi.UInt32) -> mi.UInt32:
+        mirror, owner = take([geometry.mirror, geometry.owner], triangle)
+
+        def rate(other: mi.UInt32) -> Choice:
+            return Choice(
+                other, _measure_distance_outside(point, *triangles.look_up_corners(other))
+            )
+
+        def compare(other: mi.UInt32, best: Choice) -> Choice:
+            choice = rate(other)
+            is_own = take(geometry.owner, other) == owner
+            return dr.select(is_own & choice.precedes(best), choice, best)
+
+        def is_near(box: Box, best: Choice) -> mi.Bool:
+            return box.is_near(point, dr.maximum(best.distance, 0) + CONTACT)
+
+        return triangles.tree.search_mirror(mirror, rate(triangle), is_near, compare).triangle
+
+    return run_if(active, triangle, search)
+
+
+def find_top_layer(
+    triangles: Triangles, geometry: Geometry, triangle: mi.UInt32, point: Vector, active: mi.Bool
+) -> mi.UInt32:
+    """The triangle that counts at `point` [m], of those that lie flush with `triangle` there."""
+    if geometry.layer is None or geometry.resolution is None:
+        return triangle
+    reach = dr.opaque(mi.Float64, geometry.resolution.crack)
+
+    def search(triangle: mi.UInt32) -> mi.UInt32:
+        normal, mirror = take([geometry.normal, geometry.mirror], triangle)
+
+        def compare(other: mi.UInt32, best: mi.UInt32) -> mi.UInt32:
+            share = triangles.intersect(other, point + normal * reach, point - normal * reach, TIE)
+            is_higher = take(geometry.layer, other) > take(geometry.layer, best)
+            return dr.select(is_higher & (share > 0) & (share < 1), other, best)
+
+        return triangles.tree.search_mirror(
+            mirror, mi.UInt32(triangle), lambda box, _: box.is_near(point, reach), compare
+        )
+
+    return run_if(active & dr.isfinite(take(geometry.layer, triangle)), triangle, search)
 
 
 def _change_steps(

@@ -7,6 +7,7 @@ import mitsuba as mi
 from sionna.rt.constants import EPSILON_FLOAT, MIN_SEGMENT_LENGTH
 
 from ..geometry.images import count_steps
+from ..geometry.mirrors import FLATNESS
 from ..geometry.segments import Vector
 from ..geometry.triangle_tree import Beam, Box, Span
 from ..kernels.backend import normalise, take
@@ -14,7 +15,7 @@ from ..kernels.control import pick, run_if, run_loop
 from ..optics.steps import NO_STEP, Interaction, Step
 from ..scene.context import Context
 from .polylines import Polylines, Vertex, get_margin
-from .reflections import CONTACT, TIE, Choice
+from .reflections import CONTACT, TIE, Choice, find_top_layer
 from .shortlists import Shortlists, get_mirror
 
 # Two skins of a wall count as parallel up to this sine of the angle between them. Heuristic: a
@@ -108,7 +109,8 @@ class Walk:
             def pass_wall(walker: Walker) -> Walker:
                 direction = normalise(goal - origin)
                 point = origin + direction * hit.distance
-                wall = Step(mi.UInt32(int(Interaction.REFRACTION)), hit.triangle)
+                top = find_top_layer(self.triangles, self.geometry, hit.triangle, point, is_hit)
+                wall = Step(mi.UInt32(int(Interaction.REFRACTION)), top)
                 passed, is_twin = self._meet(walker, point, wall)
                 leeway = self._measure_leeway(walker, point, direction, hit.triangle, is_twin)
                 passed.leeway = dr.minimum(walker.leeway, leeway)
@@ -156,7 +158,7 @@ class Walk:
         )
         way = point - walker.point
         gap = dr.abs(dr.dot(way, walker.normal))
-        offset = compute_ray_offset(walker.point)
+        offset = self._bound_twin_gap(walker.point)
         is_parallel = dr.square(dr.dot(normal, walker.normal)) >= 1 - _PARALLEL_SKINS**2
         # Sionna's ray starts beyond a second skin that close, so the two count as one.
         is_twin = is_wall & is_parallel & (gap < offset)
@@ -179,6 +181,13 @@ class Walk:
         )
         return dr.select(is_twin, walker, met), is_twin
 
+    def _bound_twin_gap(self, point: Vector) -> mi.Float64:
+        """Two parallel walls near `point` that are closer than this [m] are one."""
+        offset = compute_ray_offset(point)
+        if (resolution := self.geometry.resolution) is None:
+            return offset
+        return dr.maximum(offset, dr.opaque(mi.Float64, min(resolution.crack, FLATNESS)))
+
     def _measure_leeway(
         self, walker: Walker, point: Vector, direction: Vector, wall: mi.UInt32, is_twin: mi.Bool
     ) -> mi.Float:
@@ -191,7 +200,7 @@ class Walk:
         gap = dr.abs(dr.dot(point - walker.point, walker.normal))
         # Twins that cross change their order, which matters if they are two objects.
         may_swap = (owner != take(self.geometry.owner, previous.triangle)) & (gap > TIE)
-        to_change = compute_ray_offset(walker.point) - gap
+        to_change = self._bound_twin_gap(walker.point) - gap
         to_change = dr.select(may_swap, dr.minimum(gap, to_change), to_change)
         to_change = dr.select(is_twin, to_change, gap - MIN_SEGMENT_LENGTH)
         rate = dr.norm(dr.cross(normal, walker.normal)) / dr.abs(dr.dot(direction, normal))

@@ -9,7 +9,7 @@ from support import FEW, GROUND, C, equip, mirrored, response, wall, write_scene
 
 import sionna_rm as rm
 from sionna_rm.geometry.box_trees import SceneTree
-from sionna_rm.geometry.meshes import Meshes
+from sionna_rm.geometry.meshes import DrawnMeshes
 from sionna_rm.geometry.mirrors import Mirrors
 from sionna_rm.geometry.routes import Routes
 from sionna_rm.kernels.backend import take, upload_table
@@ -59,13 +59,13 @@ def test_an_edited_scene_gives_the_channel_of_one_built_anew(diffraction, tmp_pa
 
 def test_only_what_moved_is_looked_at_again(tmp_path, monkeypatch):
     scene = drive(tmp_path, lambda _: None)
-    before = Meshes.from_scene(scene)
-    assert before.edges and before.assembly.find_full_edges(0.01)
+    before = DrawnMeshes.from_scene(scene)
+    assert before.edges and before.mirrors
     sizes, group = [], Mirrors.from_corners
     monkeypatch.setattr(Mirrors, "from_corners", lambda x: sizes.append(len(x)) or group(x))
     scene.get("bus").position = [-6, -3, 1]
-    after = Meshes.from_scene(scene)
-    assert after.edges and after.assembly.find_full_edges(0.01)
+    after = DrawnMeshes.from_scene(scene)
+    assert after.edges and after.mirrors
     assert sizes == [12]
     assert len(set(before.assembly.parts) & set(after.assembly.parts)) == 2
 
@@ -90,7 +90,7 @@ def test_an_old_file_s_mirror_that_spans_distant_objects_serves_them_all(tmp_pat
     scene = rm.load_scene(frequency=28e9)
     large, small = wall((0, 5), (20, 5), -9, 9), wall((30, 5.00005), (32, 5.00005), -1, 1)
     scene.edit(add=[make_object(tmp_path, "a", [large]), make_object(tmp_path, "b", [small])])
-    meshes = Meshes.from_scene(scene)
+    meshes = DrawnMeshes.from_scene(scene)
     is_large = meshes.all_corners[:, :, 0].max(axis=1) < 25
     old = Step(Interaction.REFLECTION, is_large.argmax()).code
     stored = Routes(np.zeros(2, int), np.array([[0], [old]], np.uint32))

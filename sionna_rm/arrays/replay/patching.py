@@ -255,7 +255,8 @@ def _name_paths(context: Context, codes: list[mi.UInt32]) -> mi.UInt64:
     if context.velocities is not None:
         _, motions = np.unique(context.velocities, axis=0, return_inverse=True)
         for step in map(Step.unpack, codes):
-            name = mix_hash(name, mi.UInt64(look_up(motions, take(geometry.owner, step.triangle))))
+            owner = take(geometry.owner, geometry.find_triangle(step))
+            name = mix_hash(name, mi.UInt64(look_up(motions, owner)))
     return name
 
 

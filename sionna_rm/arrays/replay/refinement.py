@@ -196,8 +196,11 @@ class _Refinement:
         if context.options.uses_utd and context.options.refraction:
             # Walls can use up the depth that the rays at an edge need, which changes its wave.
             # On Sionna's edges only the ray through the wedge can be lost, and it may be too weak.
-            is_clear = bound_transmittance(context)[meshes.owners[steps.triangle]] > _OPAQUE
-            known &= (steps.is_edge & (is_clear | context.options.is_full)).any(axis=1)
+            may_change = steps.is_edge
+            if not context.options.is_full:
+                owners = meshes.owners[steps.number // 3]
+                may_change = may_change & (bound_transmittance(context)[owners] > _OPAQUE)
+            known &= may_change.any(axis=1)
             options = context.options.replace(refraction=False, specular_reflection=False)
             bare = context.replace(options)
             *_, if_bare = patching.measure_corner_powers(bare, level[known], codes[known])

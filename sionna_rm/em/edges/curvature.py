@@ -13,6 +13,10 @@ from .wedge import compute_facet_share
 MOST_CREEP = 1.5
 # The creep's height, 1/cos − 1 radii, has a pole at a right angle. This [rad] holds it to 1.3.
 _MOST_HALF_ARC = MOST_CREEP * 0.75
+# A body's flanks may lie outside the circle that fits its crest, so the height is that of a longer
+# arc. Heuristic: a larger factor passes over obstacles near the crest, and a smaller one loses
+# waves.
+_ARC_MARGIN = 1.5
 # A body's curvature along a path is at least this share of that across its rib. Heuristic: a larger
 # share bends slanting paths' bodies too much, and a smaller one lets a saddle's radius soar.
 _FLATTEST = 0.1
@@ -104,15 +108,25 @@ def measure_edge_share(passage: Passage, wavelength: mi.Float64) -> mi.Float:
     if wedge.rib is None:
         return mi.Float(1)
     epsilon, _ = measure_turn(passage)
-    point = wedge.locate(find_shared_point(passage))
-    sin_beta = dr.norm(dr.cross(wedge.direction, normalise(point - passage.source)))
+    sin_beta = wedge.measure_cone(passage.source, passage.target).sin_beta
     sin_grazing = dr.sin(epsilon / 2) * sin_beta
     share = compute_facet_share(mi.Float(wedge.rib.roughness / wavelength), mi.Float(sin_grazing))
     return dr.select(wedge.is_rib, share, 1.0)
 
 
 def measure_creep_height(passage: Passage) -> mi.Float64:
-    """How far [m] above the rib the tangents meet on which a creeping wave comes and goes."""
-    epsilon, delta = measure_turn(passage)
-    half_arc = dr.clip(dr.abs(delta) - epsilon / 2, 0, _MOST_HALF_ARC)
-    return measure_radius(passage) * (1 / dr.cos(half_arc) - 1)
+    """How far [m] above the rib a point lies that both ends see past the body.
+
+    An end's tangent touches the circle of radius a at the angle α from the rib, and so passes
+    a·(1/cos α − 1) above it.
+    """
+    wedge = passage.wedge
+    radius = measure_radius(passage)
+    normal = normalise(wedge.first_normal + wedge.second_normal + TINY)
+    centre = wedge.origin - normal * radius
+    arc = mi.Float64(0)
+    for end in (passage.source, passage.target):
+        distance = dr.norm(dr.cross(end - centre, wedge.direction))
+        angle = dr.abs(measure_azimuth(wedge, normal, end - centre))
+        arc = dr.maximum(arc, angle - dr.safe_acos(radius / distance))
+    return radius * (1 / dr.cos(dr.minimum(_ARC_MARGIN * arc, _MOST_HALF_ARC)) - 1)

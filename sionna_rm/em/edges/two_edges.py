@@ -15,7 +15,7 @@ from ...geometry.images import Unfolded
 from ...geometry.wedges import TINY
 from ...kernels.backend import compute_sine, normalise
 from ...scene.context import Context
-from ..jones import IDENTITY, Matrix, combine
+from ..jones import Matrix, combine
 from .fresnel import GeneralisedFresnel
 from .wave import EdgeMatrices, Encounter
 from .wedge import (
@@ -83,7 +83,7 @@ def _scatter(encounter: Encounter) -> EdgeMatrices:
         share_face=share_face,
     )
     splitting = compute_double_terms(edges, encounter.allowance, encounter.fresnel)
-    joining = [IDENTITY.scale(mi.Complex2f(1)), *second.matrices[1:]]
+    joining = [second.matrices[0].scale(mi.Complex2f(1)), *second.matrices[1:]]
     return EdgeMatrices(
         [first.to_jones(matrix, one.point) for matrix in splitting],
         [second.to_jones(matrix, other.point) for matrix in joining],

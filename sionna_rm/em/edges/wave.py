@@ -11,12 +11,13 @@ import numpy as np
 from sionna.rt.utils import complex_relative_permittivity
 
 from ...geometry.images import Unfolded, break_ties, count_steps
+from ...geometry.segments import Vector
 from ...geometry.wedges import Passage
 from ...kernels.backend import look_up, take
 from ...scene.context import Context
 from ..jones import Jones
 from ..materials import PerLaneMaterial
-from ..slab import Slab
+from ..slab import Slab, measure_lift
 from .fresnel import GeneralisedFresnel
 from .wedge import NO_FACET, Allowance, EdgeView, FaceMaterial
 
@@ -85,7 +86,10 @@ class Encounter:
         self.fresnel = GeneralisedFresnel()
         wedges = [passage.wedge for passage in (path.first, path.second) if passage]
         self.materials = [
-            (look_up_face(context, wedge.first_face), look_up_face(context, wedge.second_face))
+            (
+                look_up_face(context, wedge.first_face, wedge.first_normal),
+                look_up_face(context, wedge.second_face, wedge.second_normal),
+            )
             for wedge in wedges
         ]
 
@@ -107,7 +111,7 @@ def pass_without_ties(path: Unfolded) -> Passage:
     return Passage(path.wedge, source, target, path.first.along)
 
 
-def look_up_face(context: Context, triangle: mi.UInt32) -> FaceMaterial:
+def look_up_face(context: Context, triangle: mi.UInt32, outwards: Vector) -> FaceMaterial:
     """The material of each lane's `triangle`, as the face of an edge."""
     materials = context.snapshot.materials
     number = look_up(materials.of_shape, take(context.geometry.owner, triangle))
@@ -116,8 +120,12 @@ def look_up_face(context: Context, triangle: mi.UInt32) -> FaceMaterial:
     eta = complex_relative_permittivity(material._eta_r, material._sigma, scene.angular_frequency)
     slab = Slab(eta, material._d, material._s, scene.wavenumber)
     is_slab = look_up(np.array(materials.slabs), number) != 0
-    if context.geometry.outer_side is None:
-        return FaceMaterial(slab, is_slab, None)
-    is_round = take(context.geometry.outer_side, triangle) != 0
-    roughness = take(context.geometry.facet_roughness, triangle) * scene.wavenumber / dr.two_pi
-    return FaceMaterial(slab, is_slab, dr.select(is_round, roughness, NO_FACET))
+    geometry = context.geometry
+    roughness = lift = None
+    if geometry.outer_side is not None:
+        is_round = take(geometry.outer_side, triangle) != 0
+        roughness = take(geometry.facet_roughness, triangle) * scene.wavenumber / dr.two_pi
+        roughness = dr.select(is_round, roughness, NO_FACET)
+    if geometry.lift is not None:
+        lift = measure_lift(take(geometry.lift, triangle), mi.Array3f(outwards))
+    return FaceMaterial(slab, is_slab, roughness, lift)

@@ -21,7 +21,7 @@ from ...geometry.wedges import TINY, Passage, Wedge
 from ...kernels.backend import normalise
 from ...options import Options
 from ..jones import IDENTITY, Matrix, keep_if, to_sionnas_bases
-from ..slab import Face, Slab, compute_transmission
+from ..slab import Face, Slab, compute_lift_phasor, compute_transmission
 
 # A wave that runs along a face meets it at this angle [rad]. Heuristic: towards zero even a
 # conductor reflects with −1, and a larger angle alters the reflection of more real rays.
@@ -55,6 +55,7 @@ class FaceMaterial:
     is_slab: mi.Bool  # Otherwise it absorbs.
     # In wavelengths, if it is a round body's facet; else NO_FACET. None if the scene has no such.
     roughness: mi.Float | None
+    lift: mi.Float | None = None  # m: see `slab.measure_lift`. None if the scene has none.
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,15 @@ class EdgeView:
                 # A rib's wave is weighed as a whole.
                 share = compute_facet_share(material.roughness, face.cos_theta)
                 reflection = reflection.scale(dr.select(wedge.is_rib, 1.0, share))
+            if material.lift is not None:
+                turn = compute_lift_phasor(
+                    material.slab.wavenumber * material.lift * face.cos_theta
+                )
+                reflection = reflection.scale(turn)
             self.matrices.append(reflection)
+        if wedge.is_joint is not None:
+            is_across = (phi_in < dr.pi) != (phi_out < dr.pi)
+            self.matrices = _keep_joint_terms(self.matrices, wedge.is_joint, is_across)
         self.costs = [0, dr.select(wedge.free, mi.Int32(1), 2), 1, 1]
 
     def to_coefficient(self, terms: Matrix, point: Vector) -> mi.Matrix4f:
@@ -158,6 +167,22 @@ class EdgeView:
         incoming = mi.Vector3f(normalise(point - self.source))
         outgoing = mi.Vector3f(normalise(self.target - point))
         return to_sionnas_bases(matrix, mi.Vector3f(self.wedge.direction), incoming, outgoing)
+
+
+def _keep_joint_terms(
+    matrices: list[Matrix], is_joint: mi.Bool, is_across: mi.Bool
+) -> list[Matrix]:
+    """At a joint of two materials in one plane, each one's rim makes up only for its own jump.
+
+    That is R on the source's side, and T across the plane. The wave that would go round a free rim
+    is stopped by the other material. Without a difference, the two rims' waves cancel.
+    """
+    direct, through, *reflections = matrices
+    return [
+        direct.scale(mi.Complex2f(dr.select(is_joint, 0.0, mi.Float(1)))),
+        keep_if(~is_joint | is_across, through),
+        *(keep_if(~is_joint | ~is_across, reflection) for reflection in reflections),
+    ]
 
 
 def compute_facet_share(roughness: mi.Float, sin_grazing: mi.Float) -> mi.Float:
@@ -216,6 +241,8 @@ def is_outside(wedge: Wedge, ray: Vector, beyond_rims: bool = True) -> mi.Bool:
     """
     height = dr.maximum(dr.dot(ray, wedge.first_normal), dr.dot(ray, wedge.second_normal))
     is_beyond = wedge.free & (dr.dot(ray, dr.cross(wedge.first_normal, wedge.direction)) < 0)
+    if wedge.is_joint is not None:
+        is_beyond &= ~wedge.is_joint
     return (height > EPSILON_FLOAT) | (is_beyond & beyond_rims)
 
 

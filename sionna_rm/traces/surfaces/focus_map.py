@@ -142,7 +142,8 @@ def _make_direct_source(
     context: scenes.Context, survey: Survey, sent: Settings, model: Model
 ) -> _Source:
     """What gives any receivers' signals along the paths of `survey`, for the weights `sent`."""
-    context = context.replace(survey._launch.options.replace(arrays=context.options.arrays))
+    options = survey._launch.options.replace(arrays=context.options.arrays)
+    context = context.with_surfaces_for(options)
     tx = context.snapshot.transmitters
     known = survey._check_routes(context, tx, model)
     sent = flatten_batch(sent)

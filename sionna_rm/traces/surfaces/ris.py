@@ -111,7 +111,7 @@ class SurfaceLegs:
                 own, end, self.launch.options.replace(arrays=None)
             )
             links = Links(devices[numbers], self.launch.transmitters)
-            part = compute_channel(own, model, links, self.launch.routes)
+            part = compute_channel(own, model, links, self.launch.read_routes(own))
             context.adopt_cautions(own.cautions, numbers, np.zeros(1, int))
             terms += [group.renumber(numbers) for group in part._term_groups]
         # Lengths follow from the elements' positions, so this restores the true phases.

@@ -1,0 +1,1 @@
+"""From drawn meshes to the surfaces that a wave meets. `stage.py` lists the steps."""

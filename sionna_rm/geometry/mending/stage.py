@@ -1,0 +1,29 @@
+"""The steps from drawn triangles to the surfaces that a wave meets."""
+
+import numpy as np
+
+from ..mirrors import Corners
+from .layers import lay_flush
+from .mesh import Mesh, Numbers
+from .resolution import Resolution
+from .smoothing import smooth
+from .solids import unite_solids
+from .welding import close_cracks, drop_needless, index_corners, weld_vertices
+
+
+def mend(corners: Corners, materials: Numbers, resolution: Resolution) -> Mesh:
+    """The surfaces of some triangles [m], sorted by their `origin`. The vertices fit float32."""
+    mesh = close_cracks(index_corners(corners, materials), resolution.crack)
+    if len(mesh):
+        mesh = smooth(mesh, resolution)
+        mesh = _weld_all(lay_flush(mesh, resolution.layer), resolution)
+    if len(mesh) and (united := unite_solids(mesh)) is not mesh:
+        mesh = close_cracks(_weld_all(united, resolution), resolution.crack)
+    rounded = Mesh(mesh.vertices.astype(np.float32).astype(float), mesh.triangles, mesh.labels)
+    return drop_needless(rounded[np.argsort(mesh.labels.origin, kind="stable")])
+
+
+def _weld_all(mesh: Mesh, resolution: Resolution) -> Mesh:
+    is_used = np.zeros(len(mesh.vertices), bool)
+    is_used[mesh.triangles] = True
+    return weld_vertices(drop_needless(mesh), np.flatnonzero(is_used), resolution.point)
