@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float64, Int
 
-from ..optics.geometry import dot, norm, outer, unit
+from ..optics.geometry import apply, cross, dot, norm, outer, unit
 from .edges import Wedges
 from .graphs import sum_by_label
 from .mirrors import Corners, cross_sides
@@ -48,6 +48,6 @@ class Facets:
         self, facets: Int[np.ndarray, "2 wedges"], wedges: Wedges
     ) -> Float64[np.ndarray, "2 wedges"]:
         """The width [m] of the rectangle that lies as far from each wedge as its facet does."""
-        across = np.cross(self.normal[facets], wedges.direction)
-        variance = np.einsum("...i,...ij,...j->...", across, self.spread[facets], across)
+        across = cross(self.normal[facets], wedges.direction)
+        variance = dot(across, apply(self.spread.take(facets, axis=0), across))
         return np.sqrt(3 * (variance + dot(self.middle[facets] - wedges.origin, across) ** 2))

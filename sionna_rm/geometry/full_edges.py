@@ -9,16 +9,11 @@ from jaxtyping import Bool, Float64, Int
 
 from ..kernels.backend import jit, upload_table
 from ..optics.batch import Batch
-from ..optics.geometry import dot
 from ..optics.steps import Step
-from .columns import Column, find_columns
 from .edges import EdgeLists, Wedges, upload_wedges
-from .facets import Facets
-from .graphs import expand_ranges, label_components, pick_greatest
-from .mending.resolution import Resolution
-from .mirrors import Corners, Pairs, orient_normals
+from .graphs import expand_ranges
+from .mirrors import Pairs
 from .ribs import Ribs
-from .shells import COARSE_BEND, ShellFinder
 from .wedges import Rib
 
 NO_BODY = -1
@@ -42,6 +37,11 @@ class EdgeTable(Batch):
     is_joint: Bool[np.ndarray, " edges"]
     is_corner: Bool[np.ndarray, "edges 2"]
     ribs: Ribs
+
+    @classmethod
+    def make_empty(cls) -> Self:
+        pairs = np.zeros((0, 2), int)
+        return cls(Wedges.make_zeros(0), pairs, pairs[:, 0] > 0, pairs > 0, Ribs.make_zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class FullEdges:
         A piece's own triangles come first, and then those of others that its edges touch.
         """
         bodies = Bodies.make_none(count)
-        tables = [_make_empty_table()]
+        tables = [EdgeTable.make_empty()]
         borders = [np.zeros((2, 0), int)]
         first_row = first_body = 0
         for piece, numbers in zip(pieces, triangles, strict=True):
@@ -157,69 +157,3 @@ class FullEdges:
         owners = self.bodies.body[self.table.faces[rows, 0]]
         order = np.argsort(owners, kind="stable")
         return owners[order], rows[order]
-
-
-def _make_empty_table() -> EdgeTable:
-    pairs = np.zeros((0, 2), int)
-    return EdgeTable(Wedges.make_zeros(0), pairs, pairs[:, 0] > 0, pairs > 0, Ribs.make_zeros(0))
-
-
-def find_round_bodies(
-    corners: Corners, facet: _Numbers, material: _Numbers, sharp: FullEdges, wavelength: float
-) -> FullEdges:
-    """The `sharp` edges, with ribs for those that a wave of this length [m] takes for round.
-
-    The triangles that have these `corners` [m] come first, and only they can form a body.
-    """
-    table = sharp.table
-    faces = np.where(table.faces.max(axis=1, keepdims=True) < len(corners), table.faces, 0).T
-    facets = Facets.from_labels(corners, facet)
-    all_columns = find_columns(
-        corners, facets, table.wedges, faces, material, Resolution(wavelength).point
-    )
-    columns = [column for column in all_columns if column.is_round(wavelength)]
-    # A coarse ring that is no round column does better as a polygon than as a shell.
-    coarse = [each for each in all_columns if len(each.wedges) * COARSE_BEND < 2 * np.pi]
-    in_column = np.zeros(len(corners), bool)
-    for column in columns + coarse:
-        in_column[column.triangles] = True
-    shells = ShellFinder(facets, table.wedges, faces).find(wavelength, in_column)
-    is_false = shells.is_false
-    if is_false.any():
-        facet = _pair_facets(facet[faces[:, is_false]], table.wedges.bends[is_false], facet)
-        shells = ShellFinder(Facets.from_labels(corners, facet), table.wedges, faces).find(
-            wavelength, in_column
-        )
-        is_false = shells.is_false | (is_false & np.equal(*facet[faces]))
-    first, second = shells.normals
-    wedges = replace(table.wedges, first_normal=first, second_normal=second)
-    normals = orient_normals(corners)
-    bodies = Bodies(shells.body, np.sign(dot(shells.outwards, normals)), shells.roughness)
-
-    first_column = shells.body.max() + 1
-    for number, column in enumerate(columns, start=first_column):
-        own = column.triangles
-        bodies.body[own] = number
-        bodies.outer_side[own] = np.sign(dot(corners[own, 0] - column.centre, normals[own]))
-        bodies.roughness[own] = column.roughness
-    one, other = bodies.body[faces]
-    is_kept = (one < first_column) | (one != other) | (faces[0] == faces[1])
-    is_kept &= ~is_false
-    tables = [replace(table, wedges=wedges, ribs=shells.ribs)[is_kept], *map(_list_ribs, columns)]
-    triangle, row = sharp.borders[:, (is_kept & (shells.ribs.radius == 0))[sharp.borders[1]]]
-    borders = np.stack([triangle, np.cumsum(is_kept)[row] - 1])
-    return FullEdges(EdgeTable.concatenate(tables), bodies, borders)
-
-
-def _pair_facets(pairs: Pairs, bends: Float64[np.ndarray, " n"], facet: _Numbers) -> _Numbers:
-    """Each triangle's `facet`, once two have joined wherever each bends most against the other."""
-    chosen = pick_greatest(pairs.ravel(), np.tile(bends, 2)) % len(bends)
-    is_mutual = np.bincount(chosen, minlength=len(bends)) == 2
-    return label_components(pairs[:, is_mutual], facet.max() + 1)[facet]
-
-
-def _list_ribs(column: Column) -> EdgeTable:
-    count = len(column.wedges)
-    faces = np.column_stack([column.face, column.face])
-    is_corner = np.ones((count, 2), bool)
-    return EdgeTable(column.wedges, faces, np.zeros(count, bool), is_corner, column.ribs)

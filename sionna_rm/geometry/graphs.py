@@ -14,6 +14,17 @@ def label_components(pairs: Int[np.ndarray, "2 links"], count: int) -> _Numbers:
     return connected_components(graph, directed=False)[1].astype(int)
 
 
+def list_distinct(numbers: Int[np.ndarray, "*batch"]) -> _Numbers:
+    """Each once, in order. Sorting is many times faster than the hash table of `np.unique`."""
+    ordered = np.sort(numbers, axis=None)
+    return ordered[find_run_starts(ordered)]
+
+
+def find_run_starts(values: _Numbers) -> _Numbers:
+    """The places at which runs of equal `values` begin."""
+    return np.flatnonzero(np.append(len(values) > 0, values[1:] != values[:-1]))
+
+
 def sum_by_label(
     labels: _Numbers, values: Float[np.ndarray, "items ..."], count: int = 0
 ) -> Float64[np.ndarray, "labels ..."]:
@@ -38,7 +49,7 @@ def find_greatest(
 ) -> Float64[np.ndarray, " labels"]:
     """The greatest of the `values` of each label; −inf for one that has none."""
     greatest = np.full(max(count, labels.max(initial=-1) + 1), -np.inf)
-    np.maximum.at(greatest, labels, values)
+    np.maximum.at(greatest, labels, values.astype(float, copy=False))
     return greatest
 
 

@@ -96,7 +96,7 @@ class Mirrors(Batch):
         np.maximum.at(roughness, leader, np.abs(heights).max(axis=1))
         np.maximum.at(tilt, leader, angles)
         low, high = compute_boxes(corners, mirror, len(corners))
-        longest = norm(np.roll(corners, -1, axis=1) - corners).max(axis=1)
+        longest = reduce(np.maximum, norm(np.roll(corners, -1, axis=1) - corners).T)
         width = 2 * area / np.maximum(longest, 1e-30)
         # The device wants each component on its own, which this order keeps together.
         rest = (np.asfortranarray(x, np.float32) for x in (roughness, tilt, low, high, area, width))
@@ -156,18 +156,19 @@ class FlatPieces(Batch):
         middle -= (dot(middle, self.normal) - self.offset)[:, None] * self.normal
         radius = norm(self.high - self.low) / 2
         # The rounding of its vertices alone can tilt a small triangle this far.
-        noise = FLOAT32_ROUNDING * np.abs(middle).max(axis=1) / np.maximum(radius, 1e-9)
+        noise = FLOAT32_ROUNDING * reduce(np.maximum, np.abs(middle).T) / np.maximum(radius, 1e-9)
         tilt = norm(self.normal - others.normal)
         away = np.abs(dot(middle, others.normal) - others.offset) + tilt * radius
         return np.where(tilt <= MIRROR_TILT + noise, away, np.inf)
 
     def touches(self, others: Self) -> Bool[np.ndarray, " rows"]:
         """Whether each piece's box touches the other's."""
-        return np.maximum(self.low - others.high, others.low - self.high).max(axis=1) < WIDEST_JOINT
+        gaps = np.maximum(self.low - others.high, others.low - self.high)
+        return reduce(np.maximum, gaps.T) < WIDEST_JOINT
 
     def place(self, points: _Vectors) -> Places:
         """Normal and offset, scaled so that pieces which fit among `points` [m] lie 1 apart."""
-        centre = (points.min(axis=0) + points.max(axis=0)) / 2
+        centre = np.array([values.min() + values.max() for values in points.T]) / 2
         reach = norm(points - centre).max()
         offset = (self.offset - self.normal @ centre) / (FLATNESS + MIRROR_TILT * reach)
         return np.column_stack([self.normal / MIRROR_TILT, offset])
@@ -175,10 +176,12 @@ class FlatPieces(Batch):
 
 def pair_up(places: Places, asking: _Numbers, among: _Numbers) -> Iterator[Pairs]:
     """Each of the pieces `asking` with those `among` whose planes are the nearest to its own."""
-    tree = KDTree(places[among])
+    tree = KDTree(places[among], balanced_tree=False, compact_nodes=False)
     for first in range(0, len(asking), _QUERIES_AT_A_TIME):
         rows = asking[first : first + _QUERIES_AT_A_TIME]
-        _, near = tree.query(places[rows], _NEIGHBOURS, distance_upper_bound=_FARTHEST_PLACE)
+        _, near = tree.query(
+            places[rows], _NEIGHBOURS, distance_upper_bound=_FARTHEST_PLACE, workers=-1
+        )
         row, column = np.nonzero(near < len(among))
         yield np.stack([rows[row], among[near[row, column]]])
 

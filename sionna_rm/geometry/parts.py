@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float32, Integer, UInt8
 
 from .edges import Edges
+from .graphs import list_distinct
 from .mirrors import (
     FLATNESS,
     MIRROR_TILT,
@@ -128,4 +129,8 @@ def _list_pairs(pieces: FlatPieces, split: int) -> list[Pairs]:
         rows, columns = np.nonzero(pieces.normal[own] @ pieces.normal[other].T > _NEARLY_PARALLEL)
         return [np.stack([rows, columns + split])] if len(rows) else []
     places = pieces.place(np.vstack([pieces.low, pieces.high]))
-    return [*pair_up(places, own, other), *pair_up(places, other, own)]
+    few, many = sorted([own, other], key=len)
+    found = list(pair_up(places, many, few))
+    # The rest of the many are near none of the few, and need no place in the second tree.
+    many = list_distinct(np.hstack([pairs[0] for pairs in found]))
+    return [*found, *pair_up(places, few, many)] if len(many) else []

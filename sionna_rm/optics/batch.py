@@ -19,7 +19,7 @@ class Batch:
         return len(self.columns()[0])
 
     def __getitem__(self, rows: Indices | Bool[np.ndarray, " rows"] | slice) -> Self:
-        return type(self)(*(None if x is None else x[rows] for x in self.columns()))
+        return type(self)(*(_select_rows(column, rows) for column in self.columns()))
 
     @classmethod
     def concatenate(cls, batches: list[Self]) -> Self:
@@ -30,6 +30,13 @@ class Batch:
     def columns(self) -> list[Column]:
         """Return the fields' values, in the order of their declaration."""
         return [getattr(self, field.name) for field in fields(self)]
+
+
+def _select_rows(column: Column, rows: Indices | Bool[np.ndarray, " rows"] | slice) -> Column:
+    is_listed = isinstance(rows, np.ndarray) and rows.dtype.kind in "iu"
+    if is_listed and isinstance(column, np.ndarray) and column.flags.c_contiguous:
+        return column.take(np.asarray(rows), axis=0)  # Several times as fast as indexing.
+    return None if column is None else column[rows]
 
 
 def _concatenate_columns(parts: tuple[Column, ...]) -> Column:

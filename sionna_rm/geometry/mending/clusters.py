@@ -1,6 +1,7 @@
 """Clusters: the sets of drawn meshes that are mended together. A move leaves all others alone."""
 
 from dataclasses import dataclass
+from functools import cache
 from hashlib import blake2b
 
 import numpy as np
@@ -9,10 +10,11 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from ...optics.batch import Batch
-from ...optics.geometry import norm
-from ..mirrors import GENERIC_DIRECTION, Corners
+from ...optics.geometry import norm, unit
+from ..graphs import list_distinct
+from ..mirrors import GENERIC_DIRECTION, Corners, cross_sides, name_points
 from ..parts import Contact, Part
-from .layers import find_covers, rank_layers
+from .layers import MOST_LAYER_TILT, find_covers, rank_layers
 from .mesh import Mask, Mesh, Numbers, Values
 from .proximity import enclose, find_near_boxes
 from .resolution import Resolution
@@ -117,9 +119,18 @@ class Bonds:
         self._parts = set(materials)
         ends = [(contact.first, contact.second) for contact in self._contacts]
         keys = [(one, other, materials[one] == materials[other]) for one, other in ends]
+        # The known pairs and those with equal vertices are quick, and leave few that matter.
+        names = cache(lambda part: list_distinct(name_points(part.corners)))
         for key in sorted(keys, key=lambda key: key not in before):
-            if key in before or not sets.connected(*key[:2]):
-                self._known[key] = before[key] if key in before else self._are_bound(*key)
+            if key in before:
+                self._known[key] = before[key]
+            elif not sets.connected(*key[:2]) and _have_any_in_common(*map(names, key[:2])):
+                self._known[key] = True
+            if self._known.get(key):
+                sets.merge(*key[:2])
+        for key in keys:
+            if key not in self._known and not sets.connected(*key[:2]):
+                self._known[key] = self._are_bound(*key)
                 if self._known[key]:
                     sets.merge(*key[:2])
         groups: dict[Part, list[Part]] = {}
@@ -132,30 +143,44 @@ class Bonds:
         layer = self._resolution.layer
         if are_alike and (_may_bury(first, second) or _may_bury(second, first)):
             return True
-        own = first.corners[second.is_near(first.boxes[0], first.boxes[1], layer)].astype(float)
-        other = second.corners[first.is_near(second.boxes[0], second.boxes[1], layer)].astype(float)
+        own = first.corners[second.is_near(first.boxes[0], first.boxes[1], layer)]
+        other = second.corners[first.is_near(second.boxes[0], second.boxes[1], layer)]
         if not len(own) or not len(other):
             return False
-        tree = KDTree(other.reshape(-1, 3), balanced_tree=False, compact_nodes=False)
-        if np.isfinite(tree.query(own.reshape(-1, 3), distance_upper_bound=layer)[0]).any():
-            return True
-        low, high = enclose(own)
+        own, other = sorted([own, other], key=len)
+        low, high = enclose(other)
         middle = (low + high) / 2
-        is_near = np.zeros(len(own), bool), np.zeros(len(other), bool)
-        for pairs in find_near_boxes(middle, middle, (high - low) / 2 + layer, *enclose(other)):
+        is_near = np.zeros(len(other), bool), np.zeros(len(own), bool)
+        for pairs in find_near_boxes(middle, middle, (high - low) / 2 + layer, *enclose(own)):
             if are_alike and pairs.size:
                 return True
             is_near[0][pairs[0]] = is_near[1][pairs[1]] = True
-        if not is_near[0].any():
-            return False
-        near = own[is_near[0]], other[is_near[1]]
-        which = np.repeat([0, 1], list(map(len, near)))
-        mesh = drop_needless(index_corners(np.vstack(near), which))
-        if not len(mesh):
-            return False
-        covers, distance = find_covers(mesh, layer)
-        is_apart = distance > mesh.rounding[mesh.triangles[covers]].max(axis=(0, 2))
-        return bool((is_apart & np.not_equal(*mesh.labels.material[covers])).any())
+        other, own = other[is_near[0]].astype(float), own[is_near[1]].astype(float)
+        return bool(len(own)) and (
+            _have_near_vertices(own, other, layer) or _cover(own, other, layer)
+        )
+
+
+def _have_near_vertices(few: Corners, many: Corners, reach: float) -> bool:
+    tree = KDTree(few.reshape(-1, 3), balanced_tree=False, compact_nodes=False)
+    return bool(np.isfinite(tree.query(many.reshape(-1, 3), distance_upper_bound=reach)[0]).any())
+
+
+def _cover(few: Corners, many: Corners, thickest: float) -> bool:
+    """Whether a triangle of one set covers one of the other, with a gap of up to `thickest` [m]."""
+    normals = unit(cross_sides(few))
+    tree = KDTree(np.vstack([normals, -normals]))
+    distance, _ = tree.query(unit(cross_sides(many)), distance_upper_bound=MOST_LAYER_TILT)
+    many = many[np.isfinite(distance)]
+    which = np.repeat([0, 1], [len(few), len(many)])
+    mesh = drop_needless(index_corners(np.vstack([few, many]), which))
+    return bool(find_covers(mesh, mesh.labels.material, mesh.open_sides, thickest).size)
+
+
+def _have_any_in_common(one: Numbers, other: Numbers) -> bool:
+    """Of two sorted arrays."""
+    few, many = sorted([one, other], key=len)
+    return bool((many.take(np.searchsorted(many, few), mode="clip") == few).any())
 
 
 def _may_bury(outer: Part, inner: Part) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Float64
 
 from ...optics.batch import hash_rows
 from ...optics.geometry import apply, dot, outer, unit
-from ..graphs import average_by_label, find_greatest, pick_greatest, sum_by_label
+from ..graphs import average_by_label, find_greatest, list_distinct, pick_greatest, sum_by_label
 from ..mirrors import Pairs
 from .mesh import Mesh, Numbers, Values, Vectors
 
@@ -37,7 +37,7 @@ class _Facets:
         shift = self.middle - middle[group]
         moments = (self.spread + outer(shift, shift)).reshape(-1, 9)
         low, high = np.sort(group[self.pairs], axis=0)
-        distinct = np.unique((low * len(middle) + high)[low != high])
+        distinct = list_distinct((low * len(middle) + high)[low != high])
         return type(self)(
             area=np.bincount(group, self.area),
             across=sum_by_label(group, self.across),
@@ -57,18 +57,14 @@ class _Facets:
         return np.sqrt(np.abs(squares).max(axis=0))
 
 
-def grow_facets(mesh: Mesh, rows: Numbers, roughness: Values) -> Numbers:
-    """The facet of each triangle in `rows`, which are whole patches of this `roughness` [m]."""
+def grow_facets(mesh: Mesh, roughness: Values) -> Numbers:
+    """Each triangle's facet, which keeps within the triangle's `roughness` [m]."""
     seams = mesh.seams
-    number = np.full(len(mesh), -1)
-    number[rows] = np.arange(len(rows))
-    pairs = number[seams.pairs[:, seams.is_gentle]]
-    area = mesh.area[rows]
-    local = mesh.corners[rows] - mesh.middle[rows, None]
-    across = seams.upwards[rows] * area[:, None]
-    pairs = pairs[:, pairs.min(axis=0) >= 0]
-    facet = np.unique(seams.facet[rows], return_inverse=True)[1]
-    facets = _Facets(area, across, mesh.middle[rows], local.mT @ local / 12, roughness, pairs)
+    local = mesh.corners - mesh.middle[:, None]
+    across = seams.upwards * mesh.area[:, None]
+    pairs = seams.pairs[:, seams.is_gentle]
+    facets = _Facets(mesh.area, across, mesh.middle, local.mT @ local / 12, roughness, pairs)
+    facet = seams.facet
     facets = facets.join(facet)
 
     for round_ in range(_MOST_ROUNDS):

@@ -8,54 +8,70 @@ from jaxtyping import Float64
 from ...optics.geometry import cross, dot, norm
 from ..graphs import find_greatest, follow_to_roots, label_components, pick_greatest
 from ..mirrors import GENERIC_DIRECTION, Pairs, compute_boxes
-from .mesh import Mask, Mesh, Numbers, Values
+from .mesh import Mask, Mesh, Numbers, Seams, Vectors
 from .planes import Planes, list_members, settle
 from .proximity import enclose, find_near_boxes, join_pairs
 
 # At this angle [rad], faces that touch are a layer apart within 2.5 wavelengths. Faces that are
 # tilted further make a wedge.
-_PARALLEL = np.cos(0.05)
+MOST_LAYER_TILT = 0.05
 # Where a vertex cannot lie on all its planes, the one that it is moved to counts so much more.
 _MOVED_WEIGHT = 1e3
 
 
-def find_covers(mesh: Mesh, thickest: float) -> tuple[Pairs, Values]:
-    """Pairs of parallel triangles that overlap within `thickest` [m], and how far apart they are.
+def find_covers(mesh: Mesh, patch: Numbers, sides: Numbers, thickest: float) -> Pairs:
+    """Parallel triangles of two patches that overlap, with a gap of up to `thickest` [m].
 
-    A triangle is tested at its middle, and just inside the middle of each of its rims.
+    A triangle is tested at its middle, and just inside the middle of the `sides`, which are rims.
     """
-    sides = mesh.open_sides
     on_rims = mesh.vertices[mesh.side_ends[:, sides]].mean(axis=0)
     inwards = mesh.middle[sides // 3] - on_rims
     on_rims += inwards * np.minimum(thickest / norm(inwards), 1)[:, None]
     points = np.vstack([mesh.middle, on_rims])
     owner = np.append(np.arange(len(mesh)), sides // 3)
     pin = mesh.normal[owner] * thickest
-    patch = mesh.seams.patch
+    rounding = mesh.rounding[mesh.triangles[:, 0]]
 
     def keep_pierced(pairs: Pairs) -> Pairs:
         pairs = pairs[:, patch[owner[pairs[0]]] != patch[pairs[1]]]
+        normal = mesh.normal.take(pairs[1], axis=0)
+        gap = np.abs(
+            dot(mesh.middle.take(pairs[1], axis=0) - points.take(pairs[0], axis=0), normal)
+        )
+        pairs = pairs[:, (gap <= thickest) & (gap > rounding[pairs[1]])]
         cosine = dot(mesh.normal[owner[pairs[0]]], mesh.normal[pairs[1]])
-        probe, other = pairs = pairs[:, np.abs(cosine) > _PARALLEL]
+        probe, other = pairs = pairs[:, np.abs(cosine) > np.cos(MOST_LAYER_TILT)]
         corners = mesh.corners[other] - points[probe, None]
-        normal = mesh.normal[other, None]
-        is_inside = (dot(cross(corners, corners[:, [1, 2, 0]]), normal) >= 0).all(axis=1)
-        return pairs[:, is_inside & (np.abs(dot(corners[:, 0], normal[:, 0])) <= thickest)]
+        turns = dot(cross(corners, corners[:, [1, 2, 0]]), mesh.normal[other, None])
+        return pairs[:, (turns >= 0).all(axis=1)]
 
     near = find_near_boxes(points - pin, points + pin, 0.0, *enclose(mesh.corners))
     probe, other = join_pairs(map(keep_pierced, near))
-    distance = np.abs(dot(mesh.middle[other] - points[probe], mesh.normal[other]))
-    return np.stack([owner[probe], other]), distance
+    return np.stack([owner[probe], other])
 
 
-def lay_flush(mesh: Mesh, thickest: float) -> Mesh:
+def lay_flush(mesh: Mesh, seams: Seams, thickest: float) -> Mesh:
     """Move each facet into the plane of the largest that it covers within `thickest` [m].
 
-    Its `lift` remembers the move, so that it still reflects where it was drawn.
+    Its `lift` remembers the move, so that it still reflects where it was drawn. The `seams` may be
+    from before the mesh was smoothed.
     """
-    covers, _ = find_covers(mesh, thickest)
+    patch = seams.patch
+    covers = find_covers(mesh, patch, np.flatnonzero(seams.count[seams.line] == 1), thickest)
     if not covers.size:
         return mesh
+    # Only these patches and their neighbours take part.
+    is_near = np.zeros(len(mesh.vertices), bool)
+    is_near[mesh.triangles[np.isin(patch, patch[covers], kind="table")]] = True
+    takes_part = np.isin(patch, patch[is_near[mesh.triangles].any(axis=1)], kind="table")
+    covers = (np.cumsum(takes_part) - 1)[covers]
+    lift = mesh.labels.lift.copy()
+    vertices, lift[takes_part] = _move_facets(mesh[takes_part], covers, thickest)
+    return Mesh(vertices, mesh.triangles, replace(mesh.labels, lift=lift))
+
+
+def _move_facets(mesh: Mesh, covers: Pairs, thickest: float) -> tuple[Vectors, Vectors]:
+    """The vertices [m] after `lay_flush`, and each triangle's `lift`."""
     facet = mesh.seams.facet
     planes = Planes.from_normals(mesh, facet)
     area = np.bincount(facet, mesh.area)
@@ -73,7 +89,7 @@ def lay_flush(mesh: Mesh, thickest: float) -> Mesh:
     is_off = find_greatest(group, away - mesh.rounding[vertex], len(area)) > 0
     moves = is_off & (find_greatest(group, away, len(area)) <= thickest)
     if not moves.any():
-        return mesh
+        return mesh.vertices, mesh.labels.lift
     target = np.where(moves, target, np.arange(len(area)))
 
     goal = np.full(len(mesh.vertices), -1)  # The facet in whose plane each vertex is to lie.
@@ -92,7 +108,7 @@ def lay_flush(mesh: Mesh, thickest: float) -> Mesh:
     vertices = settle(mesh.vertices, vertex, planes[facets], weight, 2 * thickest)
     new = planes[target]
     lift = new.normal * new.measure_heights(planes.middle)[:, None]
-    return Mesh(vertices, mesh.triangles, replace(mesh.labels, lift=mesh.labels.lift + lift[facet]))
+    return vertices, lift[facet]
 
 
 def _follow_narrow_sides(mesh: Mesh, narrow: Numbers, goal: Numbers) -> tuple[Numbers, Numbers]:

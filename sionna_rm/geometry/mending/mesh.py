@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float64, Int
 
 from ...optics.batch import Batch
 from ...optics.geometry import cross, dot, norm, unit
-from ..graphs import label_components, pick_greatest
+from ..graphs import find_run_starts, label_components, pick_greatest
 from ..mirrors import FLATNESS, MIRROR_TILT, Corners, Pairs, cross_sides
 from ..ribs import SHARPEST_BEND
 from .resolution import bound_rounding
@@ -59,7 +59,15 @@ class Mesh:
     def __getitem__(self, rows: Numbers | Mask) -> Self:
         if rows.dtype == bool and rows.all():
             return self
-        return replace(self, triangles=self.triangles[rows], labels=self.labels[rows])
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        other = replace(self, triangles=self.triangles.take(rows, axis=0), labels=self.labels[rows])
+        for name in vars(self).keys() & {"corners", "across"}:
+            vars(other)[name] = vars(self)[name].take(rows, axis=0)
+        return other
+
+    def move_to(self, vertices: Vectors) -> Self:
+        """The same triangles on other `vertices` [m]."""
+        return self if np.array_equal(vertices, self.vertices) else replace(self, vertices=vertices)
 
     @cached_property
     def corners(self) -> Corners:
@@ -99,7 +107,7 @@ class Mesh:
         start, end = self.side_ends
         key = np.minimum(start, end) * len(self.vertices) + np.maximum(start, end)
         order = np.argsort(key, kind="stable")
-        return order, np.flatnonzero(np.diff(key[order], prepend=-1))
+        return order, find_run_starts(key[order])
 
     @cached_property
     def open_sides(self) -> Numbers:
@@ -135,20 +143,21 @@ class Seams:
         line = np.repeat(np.arange(len(starts)), count)
         self.line = np.empty_like(line)
         self.line[sides] = line
-        self.ends = mesh.side_ends[:, sides[starts]]
-        start, end = mesh.vertices.take(self.ends, axis=0)
-        self.length = norm(end - start)
-        direction = (end - start) / self.length[:, None]
+        leaders = sides[starts]
+        self.ends = mesh.side_ends.take(leaders, axis=1)
+        span = mesh.vertices.take(self.ends[1], axis=0) - mesh.vertices.take(self.ends[0], axis=0)
+        self.length = norm(span)
 
         # With each triangle wound along its line, its normal turns as the triangle does.
-        is_reversed = mesh.side_ends[0, sides] != self.ends[0, line]
-        others = np.flatnonzero(np.diff(line, prepend=-1) == 0)
-        leader = mesh.normal.take(sides[starts[line[others]]] // 3, axis=0)
+        is_reversed = mesh.side_ends[0][sides] != self.ends[0][line]
+        others = np.flatnonzero(line[1:] == line[:-1]) + 1
+        own = line[others]
+        leader = mesh.normal.take(leaders[own] // 3, axis=0)
         normal = mesh.normal.take(sides[others] // 3, axis=0)
-        sine = dot(cross(leader, normal), direction.take(line[others], axis=0))
+        sine = dot(cross(leader, normal), span.take(own, axis=0)) / self.length[own]
+        turn = np.arctan2(sine, dot(leader, normal)) + np.pi * is_reversed[others]
         azimuth = np.zeros(len(sides))
-        azimuth[others] = np.arctan2(sine, dot(leader, normal)) + np.pi * is_reversed[others]
-        azimuth %= 2 * np.pi
+        azimuth[others] = np.where(turn < 0, turn + 2 * np.pi, turn)
         faces = 2 * (sides // 3) + is_reversed
         busy = np.flatnonzero(count[line] > 2)
         order = busy[np.lexsort((azimuth[busy], line[busy]))]
@@ -158,14 +167,14 @@ class Seams:
         following, gap = measure_gaps(line, azimuth)
         self.gaps = np.stack([faces, faces[following] ^ 1])
         widest = pick_greatest(line, gap)
-        self.widest = self.gaps[:, widest]
+        self.widest = self.gaps.take(widest, axis=1)
         self.bend = gap[widest] - np.pi
-        self.widths = 2 * mesh.area[self.widest // 2] / self.length
+        self.widths = 2 * mesh.area[self.pairs] / self.length
 
-    @property
+    @cached_property
     def pairs(self) -> Pairs:
         """The two triangles of each line's widest gap."""
-        return self.widest // 2
+        return self.widest >> 1
 
     @cached_property
     def is_flat(self) -> Mask:
@@ -179,7 +188,7 @@ class Seams:
     @cached_property
     def facet(self) -> Numbers:
         """Each triangle's."""
-        return label_components(self.pairs[:, self.is_flat], len(self._mesh))
+        return label_components(self.pairs.compress(self.is_flat, axis=1), len(self._mesh))
 
     @cached_property
     def patch(self) -> Numbers:
@@ -211,16 +220,19 @@ class Seams:
     @cached_property
     def _sheets(self) -> Numbers:
         """For each front and back, a number that is equal all over one side of a patch."""
-        joined = self.widest[:, self.is_gentle]
+        joined = self.widest.compress(self.is_gentle, axis=1)
         return label_components(np.hstack([joined, joined ^ 1]), 2 * len(self._mesh))
 
 
 def measure_gaps(line: Numbers, azimuth: Values) -> tuple[Numbers, Values]:
     """For faces sorted by `line` and `azimuth` [rad]: the next one, and the angle to it."""
-    is_last = np.diff(line, append=-1) != 0
+    starts = find_run_starts(line)
+    lasts = np.append(starts, len(line))[1:] - 1
     following = np.arange(1, len(line) + 1)
-    following[is_last] = np.flatnonzero(np.diff(line, prepend=-1))
-    return following, azimuth[following] - azimuth + 2 * np.pi * is_last
+    following[lasts] = starts
+    gap = azimuth[following] - azimuth
+    gap[lasts] += 2 * np.pi
+    return following, gap
 
 
 def is_negligible(angle: Values, widths: Float64[np.ndarray, "2 n"], rounding: Values) -> Mask:

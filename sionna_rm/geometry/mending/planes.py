@@ -7,7 +7,7 @@ import numpy as np
 
 from ...optics.batch import Batch
 from ...optics.geometry import apply, dot, outer, unit
-from ..graphs import average_by_label, sum_by_label
+from ..graphs import average_by_label, list_distinct, sum_by_label
 from .mesh import Mesh, Numbers, Values, Vectors
 
 # Planes that differ by less than about 1e-4 rad, the root of this, do not fix a line.
@@ -42,7 +42,7 @@ class Planes(Batch):
 
 def list_members(mesh: Mesh, rows: Numbers, group: Numbers) -> tuple[Numbers, Numbers]:
     """Each distinct pair of a group and a vertex, among the triangles `rows`."""
-    pairs = np.unique(group[rows, None] * len(mesh.vertices) + mesh.triangles[rows])
+    pairs = list_distinct(group[rows, None] * len(mesh.vertices) + mesh.triangles[rows])
     return np.divmod(pairs, len(mesh.vertices))
 
 

@@ -10,6 +10,7 @@ from ..box_trees import Tree, order_by_morton
 from ..mirrors import Corners, Pairs
 from ..segments import Capsule
 from .mesh import Vectors
+from .resolution import bound_rounding
 
 # Trying so many pairs on the host takes a millisecond, which is less than building a tree.
 _FEW_PAIRS = 2**17
@@ -34,16 +35,17 @@ def find_near_boxes(
         yield np.stack(np.nonzero((above & below).all(axis=0)))
         return
     boxes = order_by_morton((low + high).T)
-    segments = order_by_morton((start + end).T)
-    capsules = Capsule(*(upload_table(jit.Array3f64, x[segments]) for x in (start, end, reach)))
+    # Float32 halves the time. Rounding both the segment and the box errs by less than this margin.
+    reach = reach + 4 * np.maximum(bound_rounding(start), bound_rounding(end))[:, None]
+    capsules = Capsule(*(upload_table(jit.Array3f, column) for column in (start, end, reach)))
 
     def meets(segment: jit.UInt32, low: jit.Array3f64, high: jit.Array3f64) -> jit.Bool:
-        return take(capsules, segment).meets_box(low, high)
+        return take(capsules, segment).meets_box(jit.Array3f(low), jit.Array3f(high))
 
-    tree = Tree.from_boxes(low[boxes], high[boxes])
+    tree = Tree.from_boxes(*(x.astype(np.float32).take(boxes, axis=0) for x in (low, high)))
     for segment, box in tree.search(len(start), meets, _LANES):
         count = len(segment)
-        yield np.stack([segments[download(segment, count)], boxes[download(box, count)]])
+        yield np.stack([download(segment, count).astype(int), boxes[download(box, count)]])
 
 
 def join_pairs(batches: Iterator[Pairs]) -> Pairs:

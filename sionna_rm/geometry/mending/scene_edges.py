@@ -5,20 +5,22 @@ from dataclasses import dataclass, replace
 import mitsuba as mi
 import numpy as np
 
+from ..._progress import track
 from ...kernels.backend import make_slices, upload_table
-from ..full_edges import Bodies, EdgeTable, FullEdges, find_round_bodies
-from ..graphs import label_components
+from ..full_edges import Bodies, EdgeTable, FullEdges
+from ..graphs import label_components, list_distinct
 from ..mirrors import Pairs
 from ..ribs import Ribs
+from ..round_bodies import find_round_bodies
 from ..triangles import Triangles
 from .clusters import Cluster, Lines
 from .contacts import Leaves, Meetings, find_touching
-from .junctions import Faces, find_pieces, join_pieces
+from .junctions import Faces, Pieces, find_pieces, join_pieces
 from .mesh import Mask, Numbers, Values
 from .proximity import enclose
 from .resolution import Resolution, bound_rounding
 
-_LINES_AT_A_TIME = 2**16  # They take about 100 MB in a city.
+_LINES_AT_A_TIME = 2**14  # They take about 25 MB in a city.
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,7 @@ class EdgeFinder:
         }
 
     def _find_edges(self, cluster: Cluster, contacts: Pairs) -> ClusterEdges:
-        others = np.unique(self._cluster[contacts[1]])
+        others = list_distinct(self._cluster[contacts[1]])
         touched = [
             cluster,
             *(self._clusters[k] for k in others if self._clusters[k] is not cluster),
@@ -149,14 +151,14 @@ class EdgeFinder:
         batches = make_slices(len(cluster.lines), _LINES_AT_A_TIME) or [slice(0, 0)]
         found = [
             self._find_pieces(cluster.lines[rows], _select(seams, rows), _select(contacts, rows))
-            for rows in batches
+            for rows in track("finding edges", batches)
         ]
-        pieces = found[0][0].concatenate([each for each, _ in found])
+        pieces = Pieces.concatenate([each for each, _ in found])
         joined, is_corner, edge = join_pieces(pieces, self._faces, self._resolution.point)
         ribs = Ribs.make_zeros(len(joined))
         table = EdgeTable(joined.wedges, renumber(joined.faces), joined.is_joint, is_corner, ribs)
         keys = renumber(pieces.faces) * len(pieces) + edge[:, None]
-        borders = np.stack(np.divmod(np.unique(keys), max(len(pieces), 1)))
+        borders = np.stack(np.divmod(list_distinct(keys), max(len(pieces), 1)))
         sharp = FullEdges(table, Bodies.make_none(len(own)), borders)
 
         flat = renumber(np.hstack([pairs for _, pairs in found]))
@@ -167,7 +169,7 @@ class EdgeFinder:
         edges = find_round_bodies(cluster.corners, facet, material, sharp, wavelength)
         return ClusterEdges(touched, self._compare_materials(touched), edges)
 
-    def _find_pieces(self, lines: Lines, seams: Pairs, contacts: Pairs) -> tuple:
+    def _find_pieces(self, lines: Lines, seams: Pairs, contacts: Pairs) -> tuple[Pieces, Pairs]:
         """`find_pieces`, from each line's own sides and from the triangles that may touch it."""
         line, sides = seams
         own = Leaves.from_sides(lines.ends, line, sides, self._corners[sides // 3].astype(float))

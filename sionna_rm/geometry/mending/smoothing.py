@@ -4,8 +4,6 @@ Noise shows as tiny folds that go both ways. A noisy patch becomes the plane or 
 stands for, or else as few flat facets as its noise allows.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...optics.geometry import dot, norm, outer, unit
@@ -52,10 +50,10 @@ def smooth(mesh: Mesh, resolution: Resolution) -> Mesh:
     facet = facet.copy()
     facet[planar] = len(mesh) + seams.patch[planar]
     vertices, is_on_prism = _straighten_prisms(mesh, noise)
-    straight = replace(mesh, vertices=vertices)
+    straight = mesh.move_to(vertices)
     if len(noisy := np.flatnonzero(noise[seams.patch])):
         facet[noisy] = (
-            facet.max() + 1 + grow_facets(straight, noisy, _FACET_NOISE * noise[seams.patch[noisy]])
+            facet.max() + 1 + grow_facets(straight[noisy], _FACET_NOISE * noise[seams.patch[noisy]])
         )
     is_changed = (is_plane | (noise > 0))[seams.patch]
     # A prism's facets keep their ribs, which lie on the true surface, and flatten what is between.
@@ -143,9 +141,9 @@ def _flatten(mesh: Mesh, facet: Numbers, is_changed: Mask, weight: Values, farth
     group = np.unique(group, return_inverse=True)[1]
     planes = Planes.from_points(mesh.vertices[vertex], group, weight[vertex])
     group, vertex = group[is_free[vertex]], vertex[is_free[vertex]]
-    start, end = mesh.side_ends
+    start, end = mesh.side_ends[:, is_free[mesh.side_ends].any(axis=0)]
     lengths = norm(mesh.vertices[start] - mesh.vertices[end])
     shortest = -find_greatest(np.append(start, end), -np.tile(lengths, 2), len(mesh.vertices))
     slide = np.minimum(_FARTHEST_SLIDE * shortest, farthest)
     vertices = settle(mesh.vertices, vertex, planes[group], np.ones(len(vertex)), slide)
-    return replace(mesh, vertices=vertices)
+    return mesh.move_to(vertices)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from manifold3d import Manifold, ManifoldError, Mesh64, OpType
+from scipy.spatial import KDTree
 
 from ...optics.geometry import dot
 from ..graphs import average_by_label, find_greatest, label_components
@@ -18,6 +19,8 @@ from .proximity import find_near_boxes, join_pairs
 THICKEST_SOLID = 1.0
 # Solids grow by so many times their rounding, so that those which were drawn to touch do overlap.
 _GROWTH = 2
+# A grown vertex moves by up to 4 growths, and the root of a ball's area by 3.5 times its radius.
+_COPY_GROWTHS = 16
 
 
 def unite_solids(mesh: Mesh) -> Mesh:
@@ -59,17 +62,18 @@ def unite_solids(mesh: Mesh) -> Mesh:
 def _find_solids(mesh: Mesh) -> tuple[Numbers, Numbers]:
     """The fronts and backs that face the inside of a solid, and that solid's number."""
     cell = label_components(mesh.seams.gaps, 2 * len(mesh))
-    triangle = np.arange(2 * len(mesh)) // 2
-    inwards = np.tile([1, -1], len(mesh))
+    # A triangle that has one space on both sides is a loose sheet.
+    faces = np.flatnonzero(np.repeat(cell[::2] != cell[1::2], 2))
+    triangle = faces // 2
+    own = cell[faces]
     area = mesh.area[triangle]
     # Gauss's theorem. The space outside of a closed mesh has a negative volume.
-    local = mesh.middle[triangle] - average_by_label(cell, mesh.middle[triangle], area)[cell]
-    volume = np.bincount(cell, -inwards * dot(local, mesh.across[triangle])) / 6
-    is_solid = (volume > 0) & (4 * volume < THICKEST_SOLID * np.bincount(cell, area))
+    local = mesh.middle[triangle] - average_by_label(own, mesh.middle[triangle], area)[own]
+    volume = np.bincount(own, (2 * (faces % 2) - 1) * dot(local, mesh.across[triangle])) / 6
+    is_solid = (volume > 0) & (4 * volume < THICKEST_SOLID * np.bincount(own, area))
     material = mesh.labels.material[triangle]
-    is_solid &= find_greatest(cell, material) == -find_greatest(cell, -material)
-    # A triangle that has one space on both sides is a loose sheet within it.
-    faces = np.flatnonzero(is_solid[cell] & (cell[::2] != cell[1::2])[triangle])
+    is_solid &= find_greatest(own, material) == -find_greatest(own, -material)
+    faces = faces[is_solid[own]]
     return faces, np.unique(cell[faces], return_inverse=True)[1]
 
 
@@ -99,7 +103,7 @@ def _unite(mesh: Mesh, faces: Numbers, cell: Numbers) -> tuple[Mesh, Numbers] | 
             solids.append(Manifold(given))
         except ManifoldError:
             is_used[own] = False  # It touches itself along a line, and stays as it is.
-    union = Manifold.batch_boolean(solids, OpType.Add)
+    union = Manifold.batch_boolean(_drop_copies(solids, _COPY_GROWTHS * growth), OpType.Add)
     buried = sum(solid.surface_area() for solid in solids) - union.surface_area()
     if buried <= growth * np.sqrt(union.surface_area()):
         return None
@@ -108,3 +112,14 @@ def _unite(mesh: Mesh, faces: Numbers, cell: Numbers) -> tuple[Mesh, Numbers] | 
     labels = replace(labels, is_skin=np.ones(len(labels), bool))
     united = Mesh(np.array(found.vert_properties), np.asarray(found.tri_verts).astype(int), labels)
     return united, rows[is_used]
+
+
+def _drop_copies(solids: list[Manifold], reach: float) -> list[Manifold]:
+    """The coarsest of those with one box and one area, to within `reach` [m].
+
+    Uniting them would cut their faces into slivers, where rounding lets them cross.
+    """
+    solids = sorted(solids, key=Manifold.num_tri)
+    keys = np.reshape([[*x.bounding_box(), np.sqrt(x.surface_area())] for x in solids], (-1, 7))
+    _, copies = KDTree(keys).query_pairs(reach, output_type="ndarray").T
+    return [solids[k] for k in np.setdiff1d(np.arange(len(solids)), copies)]

@@ -7,7 +7,14 @@ from scipy.spatial import KDTree
 
 from ...optics.batch import hash_rows
 from ...optics.geometry import dot, norm
-from ..graphs import average_by_label, follow_to_roots, pick_greatest
+from ..graphs import (
+    average_by_label,
+    find_run_starts,
+    follow_to_roots,
+    label_components,
+    list_distinct,
+    pick_greatest,
+)
 from ..mirrors import Corners, Pairs, name_points
 from .layers import rank_layers
 from .mesh import Labels, Mask, Mesh, Numbers, Vectors
@@ -20,9 +27,16 @@ _NEIGHBOURS = 8
 def index_corners(corners: Corners, materials: Numbers) -> Mesh:
     """The drawn triangles, with one vertex for all corners that are equal."""
     points = corners.reshape(-1, 3)
-    names, vertex = np.unique(name_points(points), return_inverse=True)
-    vertices = np.empty((len(names), 3))
-    vertices[vertex] = points
+    names = name_points(points)
+    order = np.argsort(names)
+    starts = find_run_starts(names[order])
+    # Numbering them as they first appear keeps neighbours together in memory.
+    firsts = np.minimum.reduceat(order, starts)
+    is_first = np.zeros(len(points), bool)
+    is_first[firsts] = True
+    vertex = np.empty(len(points), int)
+    vertex[order] = np.repeat(np.cumsum(is_first)[firsts] - 1, np.diff(starts, append=len(order)))
+    vertices = points[is_first].astype(float)
     count = len(corners)
     labels = Labels(np.arange(count), materials, np.zeros((count, 3)), np.zeros(count, bool))
     return Mesh(vertices, vertex.reshape(-1, 3), labels)
@@ -31,8 +45,8 @@ def index_corners(corners: Corners, materials: Numbers) -> Mesh:
 def close_cracks(mesh: Mesh, widest: float) -> Mesh:
     """Join the rims that are at most `widest` [m] apart, at their vertices and at T-junctions."""
     mesh = drop_needless(mesh)
-    mesh = weld_vertices(mesh, np.unique(mesh.side_ends[:, mesh.open_sides]), widest)
-    return _split_at_junctions(mesh, widest)
+    welded = weld_vertices(mesh, list_distinct(mesh.side_ends[:, mesh.open_sides]), widest)
+    return _split_at_junctions(mesh if welded is mesh else drop_needless(welded), widest)
 
 
 def weld_vertices(mesh: Mesh, among: Numbers, reach: float) -> Mesh:
@@ -43,17 +57,21 @@ def weld_vertices(mesh: Mesh, among: Numbers, reach: float) -> Mesh:
     if not is_merged.any():
         return mesh
     means = average_by_label(leader, mesh.vertices, np.ones(len(leader)))
-    return drop_needless(Mesh(means, leader[mesh.triangles], mesh.labels))
+    return Mesh(means, leader[mesh.triangles], mesh.labels)
 
 
 def _choose_leaders(points: Vectors, reach: float) -> Numbers:
     """For each point, a leader within about `reach` [m]. So a fine mesh does not chain up."""
     leader = np.arange(len(points))
-    free = leader.copy()
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    free = np.flatnonzero(
+        np.isfinite(tree.query(points, [2], distance_upper_bound=reach, workers=-1)[0])
+    )
+    # In the order of their hashes, the leaders spread evenly.
+    free = free[np.argsort(name_points(points[free]), kind="stable")]
     while len(free) > 1:
         tree = KDTree(points[free], balanced_tree=False, compact_nodes=False)
         _, near = tree.query(points[free], _NEIGHBOURS, distance_upper_bound=reach)
-        # Vertices are in the order of their hashes, which spreads the leaders evenly.
         leads = np.append(near.min(axis=1) >= np.arange(len(free)), False)
         chosen = np.where(leads[near], near, len(free)).min(axis=1)
         follows = ~leads[:-1] & (chosen < len(free))
@@ -67,10 +85,11 @@ def drop_needless(mesh: Mesh) -> Mesh:
     a, b, c = mesh.corners.swapaxes(0, 1)
     longest = np.maximum(np.maximum(norm(b - a), norm(c - b)), norm(a - c))
     mesh = mesh[2 * mesh.area > longest * mesh.rounding[mesh.triangles[:, 0]]]
-    names = hash_rows(mesh.triangles[..., None]).T
-    _, copy_of = np.unique(names[0] + names[1] + names[2], return_inverse=True)
-    if copy_of.max(initial=-1) + 1 == len(mesh):
+    names = hash_rows(np.arange(len(mesh.vertices))[:, None])[mesh.triangles.T]
+    name = names[0] + names[1] + names[2]
+    if len(list_distinct(name)) == len(mesh):
         return mesh
+    _, copy_of = np.unique(name, return_inverse=True)
     labels = mesh.labels
     # Of one material, the copy that was moved knows how thick the plate is.
     kind = copy_of * (labels.material.max() + 1) + labels.material
@@ -78,7 +97,13 @@ def drop_needless(mesh: Mesh) -> Mesh:
     mesh, copy_of = mesh[kept], copy_of[kept]
     if copy_of.max() + 1 == len(mesh):
         return mesh
-    return mesh[np.sort(pick_greatest(copy_of, rank_layers(_separate_materials(mesh))))]
+    # Materials differ. It is enough to rank the pieces that hold such triangles.
+    separate = _separate_materials(mesh)
+    piece = label_components(separate.side_ends, len(separate.vertices))[separate.triangles[:, 0]]
+    rows = np.isin(piece, piece[np.bincount(copy_of)[copy_of] > 1], kind="table")
+    rank = np.zeros(len(mesh))
+    rank[rows] = rank_layers(separate[rows])
+    return mesh[np.sort(pick_greatest(copy_of, rank))]
 
 
 def _separate_materials(mesh: Mesh) -> Mesh:
@@ -93,7 +118,7 @@ def _separate_materials(mesh: Mesh) -> Mesh:
 def _split_at_junctions(mesh: Mesh, reach: float) -> Mesh:
     """Split each rim at the vertices of other rims that lie on it."""
     sides = mesh.open_sides
-    vertices = np.unique(mesh.side_ends[:, sides])
+    vertices = list_distinct(mesh.side_ends[:, sides])
     points = mesh.vertices[vertices]
     start, end = mesh.vertices[mesh.side_ends[:, sides]]
 
@@ -142,4 +167,5 @@ def _insert_vertices(mesh: Mesh, side: Numbers, vertex: Numbers) -> Mesh:
         side, vertex = np.delete(side, chosen), np.delete(vertex, chosen)
         triangles = np.vstack([triangles, copies])
         parent = np.append(parent, parent[halved])
-    return replace(mesh, triangles=triangles, labels=mesh.labels[parent])
+    order = np.argsort(parent, kind="stable")
+    return replace(mesh, triangles=triangles[order], labels=mesh.labels[parent[order]])
