@@ -12,6 +12,7 @@ from pathlib import Path
 BENCHMARKS = {
     **dict.fromkeys(["accuracy", "tolerance", "weak_links", "self_check"], "accuracy"),
     "full": "diffraction",
+    **dict.fromkeys(["defects", "hills", "first_call"], "meshes"),
     "tradeoff": "tradeoff",
     **dict.fromkeys(["job", "orientation", "large"], "one_link"),
     **dict.fromkeys(["survey", "crowd", "completeness", "shoebox"], "users"),

@@ -45,8 +45,12 @@ class Face:
         phi_out: mi.Float,
         cos_beta: mi.Float,
         least_grazing: float = 0.0,
+        apart: mi.Float | None = None,
     ) -> None:
-        """Off the reflection's boundary, the grazing angle is `least_grazing` [rad] or more."""
+        """Off the reflection's boundary, the grazing angle is `least_grazing` [rad] or more.
+
+        In a hollow corner, a double reflection ends where the azimuths are so far `apart` [rad].
+        """
         self.is_met_first = phi_in < phi_out
         # Past a right angle it is held, or a ray along the face's extension would count as grazing.
         limit = dr.maximum(dr.pi / 2, dr.maximum(phi_in, phi_out) - dr.pi)
@@ -56,6 +60,9 @@ class Face:
         cosine = dr.cos(grazing)
         # This is cos φ' on a boundary, and passes through zero where the two rays change roles.
         mean_cosine = (dr.cos(phi_in) - dr.cos(phi_out)) / 2
+        if apart is not None:
+            share = (phi_out - phi_in) / apart
+            mean_cosine = dr.select(dr.abs(share) > dr.abs(mean_cosine), share, mean_cosine)
         signed_cosine = dr.clip(mean_cosine, -dr.abs(cosine), dr.abs(cosine))
 
         # The plane of incidence is tilted against the edge by an angle α.

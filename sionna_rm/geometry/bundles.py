@@ -165,6 +165,10 @@ class Bundle(Unfolded):
         normals = wedge.first_normal, wedge.second_normal
         to_images = [to_source - normal * (2 * dr.dot(to_source, normal)) for normal in normals]
         is_near = [dr.norm(to_target + back) < spread for back in (to_source, *to_images)]
+        if wedge.is_hollow is not None:
+            for image, normal in zip(to_images, normals[::-1], strict=True):
+                twice = image - normal * (2 * dr.dot(image, normal))
+                is_near.append(wedge.is_hollow & (dr.norm(to_target + twice) < spread))
         low, high = self.keller_range
         is_near.append(wedge.over_corner & (low < self.along_edge) & (self.along_edge < high))
         return self.surfaces.diffracts & dr.any(is_near)

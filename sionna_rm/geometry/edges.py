@@ -50,6 +50,12 @@ class Wedges(Batch):
         return np.arccos(np.clip(dot(self.first_normal, self.second_normal), -1, 1))
 
     @property
+    def is_hollow(self) -> Bool[np.ndarray, " wedges"]:
+        """Whether the open space between its faces is less than a half."""
+        into_first_face = cross(self.first_normal, self.direction)
+        return ~self.free & (dot(self.second_normal, into_first_face) > 0)
+
+    @property
     def ends(self) -> Float[np.ndarray, "wedges 2 3"]:
         """Both ends [m] of each edge."""
         return np.stack([self.origin, self.origin + self.direction * self.length[:, None]], axis=1)

@@ -110,6 +110,8 @@ class FullEdges:
         fields = {"wedge_of_side": upload_table(jit.UInt32, np.arange(len(table))), "most_edges": 2}
         if table.is_joint.any():
             wedges = replace(wedges, is_joint=upload_table(jit.Bool, table.is_joint))
+        if (is_hollow := table.wedges.is_hollow & (table.ribs.radius == 0)).any():
+            wedges = replace(wedges, is_hollow=upload_table(jit.Bool, is_hollow))
         if self.bodies.outer_side.any():
             types = *[jit.Float64] * 4, jit.Bool, jit.Array3f64, jit.Array3f64
             wedges = replace(wedges, rib=Rib(*map(upload_table, types, table.ribs.columns())))

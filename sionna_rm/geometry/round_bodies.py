@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float64, Int
 from ..optics.geometry import dot
 from .columns import Column, find_columns
 from .facets import Facets
-from .full_edges import Bodies, EdgeTable, FullEdges
+from .full_edges import NO_BODY, Bodies, EdgeTable, FullEdges
 from .graphs import label_components, pick_greatest
 from .mending.resolution import Resolution
 from .mirrors import Corners, Pairs, orient_normals
@@ -27,8 +27,9 @@ def find_round_bodies(
     """
     table = sharp.table
     # Only facets with a gentle bend between them can be round, and a city has few.
+    is_hollow = table.wedges.is_hollow
     is_own = table.faces.max(axis=1) < len(corners)
-    is_gentle = is_own & (table.wedges.bends < SHARPEST_BEND)
+    is_gentle = is_own & (table.wedges.bends < SHARPEST_BEND) & ~is_hollow
     if not is_gentle.any():
         return sharp
     rows = np.flatnonzero(np.isin(facet, facet[table.faces[is_gentle]], kind="table"))
@@ -41,7 +42,9 @@ def find_round_bodies(
     bodies = Bodies.make_none(len(corners))
     for whole, part in zip(bodies.columns(), round_.columns(), strict=True):
         whole[rows] = part
-    is_sharp = ~is_gentle
+    # The facets of a round body stand for a smooth surface on their hollow side too.
+    is_round = np.append(bodies.body != NO_BODY, False)[np.minimum(table.faces, len(corners))]
+    is_sharp = ~is_gentle & ~(is_hollow & is_round.any(axis=1))
     is_sharp[is_gentle] = is_kept & (own.ribs.radius == 0)
     ribs = EdgeTable.concatenate([own[is_kept & (own.ribs.radius > 0)], ribs])
     triangle, row = sharp.borders[:, is_sharp[sharp.borders[1]]]

@@ -66,6 +66,7 @@ class Wedge:
     ends_in_corner: jit.Bool = field(default_factory=_never)
     rib: Rib | None = None  # None if the scene has no round bodies.
     is_joint: jit.Bool | None = None  # See `full_edges.EdgeTable`. None if the scene has none.
+    is_hollow: jit.Bool | None = None  # See `edges.Wedges`. Likewise.
     # These two belong to the step, and tell whether the path runs over one of the ends.
     over_start: jit.Bool = field(default_factory=_never)
     over_end: jit.Bool = field(default_factory=_never)

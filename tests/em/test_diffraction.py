@@ -87,6 +87,15 @@ def test_the_exact_wedge(tmp_path, exterior, phi_in, elevation, turn, polarizati
     assert wedge_error(tmp_path, exterior, phi_in, polarization, elevation, turn) < 2e-5
 
 
+@pytest.mark.parametrize("polarization", ["V", "H"])
+@pytest.mark.parametrize(
+    ("exterior", "phi_in", "elevation"), [(85, 30, 0), (100, 62, 25), (135, 20, 0), (170, 100, -40)]
+)
+def test_the_exact_hollow_corner(tmp_path, exterior, phi_in, elevation, polarization):
+    options = {"diffraction": "full", "max_depth": 3}
+    assert wedge_error(tmp_path, exterior, phi_in, polarization, elevation, **options) < 1e-4
+
+
 def test_sionnas_coefficient_is_worse_than_none(tmp_path):
     rays = wedge_error(tmp_path, 270, 135, "V", diffraction=False)
     assert wedge_error(tmp_path, 270, 135, "V", edge_coefficient="sionna") > 2 * rays > 1e-3

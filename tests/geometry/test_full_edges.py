@@ -4,10 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from remeshing import cut_quads, load_parts
 from scipy.spatial.transform import Rotation
 from support import room, turn_about_z, wall
 
+from benchmarks.remeshing import cut_quads, load_parts
 from sionna_rm.geometry.full_edges import NO_BODY
 from sionna_rm.geometry.mending.meshes import MendedMeshes
 from sionna_rm.scene.snapshot import Snapshot

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sionna.rt as rt
-from support import FEW, C, canyon, equip, python, relative_error, response
+from support import FEW, FULL, C, canyon, equip, python, relative_error, response
 
 import sionna_rm as rm
 from sionna_rm.formats import archive
@@ -181,3 +181,16 @@ def test_routes_that_do_not_fit_their_scene_are_refused(tmp_path):
     )
     with pytest.raises(ValueError, match="the routes do not fit"):
         rm.load(tmp_path / "bad.npz")
+
+
+@pytest.mark.parametrize("kind", ["replay", "survey"])
+def test_files_of_version_4_with_full_diffraction(kind, tmp_path):
+    """Their routes name drawn triangles and sides, which mean nothing on mended surfaces."""
+    scene = canyon()
+    scene.get("rx").position = [10, 30, 2]
+    expected = response(rm.PathSolver("replay")(scene, **FULL))
+    loaded = rm.load(FIXTURES / f"full_version_4_{kind}.npz")
+    loaded.save(tmp_path / "again.npz")
+    for each in (loaded, rm.load(tmp_path / "again.npz")):
+        channel = each.channel(scene, [[10, 30, 2]]) if kind == "survey" else each.channel(scene)
+        assert relative_error(response(channel), expected) < 1e-10

@@ -47,6 +47,8 @@ class DoubleEdge:
         arriving = second.source - second.point
         share_face = dr.any(list_segments_along_faces(path)) & ~first.wedge.free
         share_face &= runs_along_face(second.wedge, arriving) & ~second.wedge.free
+        if first.wedge.is_hollow is not None:
+            share_face &= ~(first.wedge.is_hollow | second.wedge.is_hollow)
         are_apart = ~runs_along_face(first.wedge, leaving) & is_outside(first.wedge, leaving)
         are_apart &= ~runs_along_face(second.wedge, arriving) & is_outside(second.wedge, arriving)
         valid = path.surfaces.diffracts_twice & (share_face | are_apart)

@@ -135,8 +135,11 @@ class EdgeView:
         # Seen from the second face, angles and the edge both run the other way.
         from_first = mi.Float(phi_in), mi.Float(phi_out), self.cos_beta
         from_second = mi.Float(exterior - phi_in), mi.Float(exterior - phi_out), -self.cos_beta
-        first = Face(materials[0].slab, *from_first, allowance.least_grazing)
-        second = Face(materials[1].slab, *from_second, allowance.least_grazing)
+        apart = None
+        if wedge.is_hollow is not None:
+            apart = dr.select(wedge.is_hollow, dr.pi * dr.abs(2 * self.n - 1), dr.inf)
+        first = Face(materials[0].slab, *from_first, allowance.least_grazing, apart)
+        second = Face(materials[1].slab, *from_second, allowance.least_grazing, apart)
         transmits = allowance.refracts & materials[0].is_slab & materials[1].is_slab
         through = compute_transmission(wedge.free, first, second).scale(mi.Float(-1))
         self.matrices = [IDENTITY, keep_if(transmits, through)]
@@ -152,6 +155,8 @@ class EdgeView:
                 )
                 reflection = reflection.scale(turn)
             self.matrices.append(reflection)
+        if wedge.is_hollow is not None:
+            self.matrices = _keep_hollow_terms(self.matrices, wedge.is_hollow, first.is_met_first)
         if wedge.is_joint is not None:
             is_across = (phi_in < dr.pi) != (phi_out < dr.pi)
             self.matrices = _keep_joint_terms(self.matrices, wedge.is_joint, is_across)
@@ -169,6 +174,23 @@ class EdgeView:
         return to_sionnas_bases(matrix, mi.Vector3f(self.wedge.direction), incoming, outgoing)
 
 
+def _keep_hollow_terms(
+    matrices: list[Matrix], is_hollow: mi.Bool, is_met_first: mi.Bool
+) -> list[Matrix]:
+    """A hollow corner casts no shadow. Its first two boundaries are those of double reflections.
+
+    So Rₙ·R₀, if the first face `is_met_first`, or else R₀·Rₙ takes the place of 1 − T.
+    """
+    direct, through, first, second = matrices
+    orders = zip(second @ first, first @ second, through, strict=True)
+    twice = (dr.select(is_hollow, dr.select(is_met_first, a, b), t) for a, b, t in orders)
+    return [_drop_if(is_hollow, direct), Matrix(*twice), first, second]
+
+
+def _drop_if(mask: mi.Bool, direct: Matrix) -> Matrix:
+    return direct.scale(mi.Complex2f(dr.select(mask, 0.0, mi.Float(1))))
+
+
 def _keep_joint_terms(
     matrices: list[Matrix], is_joint: mi.Bool, is_across: mi.Bool
 ) -> list[Matrix]:
@@ -179,7 +201,7 @@ def _keep_joint_terms(
     """
     direct, through, *reflections = matrices
     return [
-        direct.scale(mi.Complex2f(dr.select(is_joint, 0.0, mi.Float(1)))),
+        _drop_if(is_joint, direct),
         keep_if(~is_joint | is_across, through),
         *(keep_if(~is_joint | ~is_across, reflection) for reflection in reflections),
     ]
@@ -215,6 +237,9 @@ def measure_angles(
 
     # The second face's normal is a quarter turn short of that face.
     exterior = azimuth(wedge.second_normal) + dr.pi / 2
+    if wedge.is_hollow is not None:
+        is_acute = wedge.is_hollow & (exterior > dr.two_pi)
+        exterior = dr.select(is_acute, exterior - dr.two_pi, exterior)
     return exterior, azimuth(to_source), azimuth(to_target)
 
 
@@ -239,7 +264,10 @@ def is_outside(wedge: Wedge, ray: Vector, beyond_rims: bool = True) -> mi.Bool:
 
     Sionna drops an end in the plane of a sheet, although the field is smooth `beyond_rims`.
     """
-    height = dr.maximum(dr.dot(ray, wedge.first_normal), dr.dot(ray, wedge.second_normal))
+    heights = dr.dot(ray, wedge.first_normal), dr.dot(ray, wedge.second_normal)
+    height = dr.maximum(*heights)
+    if wedge.is_hollow is not None:
+        height = dr.select(wedge.is_hollow, dr.minimum(*heights), height)
     is_beyond = wedge.free & (dr.dot(ray, dr.cross(wedge.first_normal, wedge.direction)) < 0)
     if wedge.is_joint is not None:
         is_beyond &= ~wedge.is_joint

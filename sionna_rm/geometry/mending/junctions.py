@@ -1,9 +1,9 @@
 """The edges that faces really form, whatever vertices they share.
 
-Around each stretch of a line stand the leaves of all faces that touch it. The widest gap between
-them tells what the line is there:
+Around each stretch of a line stand the leaves of all faces that touch it. Each gap between two
+of them is, by its angle:
 
-    all round: a rim      over 180°: a wedge      180°: flat, or a joint      less: hidden or hollow
+    360°: a rim      over 180°: a wedge      180°: flat, or a joint      less: a hollow corner
 
 A joint of two materials is the rims of both. `em.edges.wedge` keeps the terms that matter.
 """
@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float64, Int, Int64
 from ...optics.batch import Batch, hash_rows
 from ...optics.geometry import cross, dot, norm, unit
 from ..edges import Wedges
-from ..graphs import expand_ranges, find_greatest, label_components, pick_greatest
+from ..graphs import expand_ranges, find_greatest, find_run_starts, label_components, pick_greatest
 from ..mirrors import MIRROR_TILT, Pairs, name_points
 from .clusters import differ
 from .contacts import Ends, Leaves
@@ -26,6 +26,9 @@ from .resolution import Resolution, bound_rounding
 # The ends at a point are sorted by their wedges' vectors, in steps of this size. Two that fall on
 # either side of a step keep their corners, whose waves then cancel.
 _SORTING_STEP = 0.05
+# A square hollow corner has no wave. A narrower one has triple reflections, which its wave leaves
+# out, over a range of directions that is a quarter of the corner at this angle [rad].
+_NARROWEST_HOLLOW = np.radians(80)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +50,12 @@ class Pieces(Batch):
         faces: A triangle of each one's first and second face.
         is_joint: Whether it is one of the two rims of a joint.
         names: Hashes of its start and its end.
-        line: The one that it lies on.
     """
 
     wedges: Wedges
     faces: Int[np.ndarray, "edges 2"]
     is_joint: Mask
     names: Int64[np.ndarray, "edges 2"]
-    line: Numbers
 
 
 def find_pieces(
@@ -88,29 +89,28 @@ def find_pieces(
     leaf, stretch, azimuth = leaf[is_left][order], stretch[is_left][order], azimuth[order]
     starts, own = np.unique(stretch, return_inverse=True)
     line = stretches.line[starts]
-    width = leaves.width[leaf]
     triangle = leaves.triangle[leaf]
 
-    def is_parallel(angle: Values, one: Numbers, other: Numbers) -> Mask:
-        return is_negligible(angle, np.stack([width[one], width[other]]), rounding[line[own[one]]])
-
-    def find_top(bound: Numbers) -> Numbers:
-        """Of the leaves that lie on each stretch's leaf `bound`, the one that counts."""
-        angle = (azimuth - azimuth[bound[own]] + np.pi) % (2 * np.pi) - np.pi
-        is_on = is_parallel(angle, np.arange(len(own)), bound[own])
-        return pick_greatest(own, np.where(is_on, faces.layer[triangle], -np.inf))
-
+    # Each gap lies between a leaf and the following one.
     following, gap = measure_gaps(own, azimuth)
-    widest = pick_greatest(own, gap)
-    top = np.stack([find_top(widest), find_top(following[widest])])
+    widths = leaves.width[np.stack([leaf, leaf[following]])]
+    is_shut = is_negligible(gap, widths, rounding[line[own]])
+    doubled = np.stack([np.flatnonzero(is_shut), following[is_shut]])
+    sheaf = label_components(doubled, len(leaf))
+    on_top = pick_greatest(sheaf, faces.layer[triangle])[sheaf]
+    top = np.stack([on_top, on_top[following]])
     pair = triangle[top]
-    is_flat = is_parallel(gap[widest] - np.pi, widest, following[widest]) & (top[0] != top[1])
-    is_joint = is_flat & differ(faces.material[pair], faces.lift[pair], resolution)
-    is_wedge = ~is_flat & (gap[widest] > np.pi)
+    is_flat = is_negligible(gap - np.pi, widths, rounding[line[own]]) & (top[0] != top[1])
+    is_square = np.abs(gap - np.pi / 2) <= MIRROR_TILT
+    is_wedge = ~is_shut & ~is_flat & ~is_square & (gap > _NARROWEST_HOLLOW)
+    # A joint between two sheets has a flat gap on both sides, and counts once.
+    flat = np.flatnonzero(is_flat)
+    flat = flat[find_run_starts(own[flat])]
+    joints = flat[differ(faces.material[pair[:, flat]], faces.lift[pair[:, flat]], resolution)]
 
-    rows = np.concatenate([np.flatnonzero(x) for x in (is_wedge, is_joint, is_joint)])
-    first = np.concatenate([top[0, is_wedge], *top[:, is_joint]])
-    second = np.concatenate([top[1, is_wedge], *top[:, is_joint]])
+    rows = own[np.concatenate([np.flatnonzero(is_wedge), joints, joints])]
+    first = np.concatenate([top[0, is_wedge], *top[:, joints]])
+    second = np.concatenate([top[1, is_wedge], *top[:, joints]])
     along = direction[line[rows]]
     start, stop = stretches.place[starts[rows]], stretches.place[starts[rows] + 1]
     wedges = Wedges(
@@ -123,9 +123,9 @@ def find_pieces(
     )
     names = stretches.name_ends(starts[rows])
     own_faces = np.column_stack([triangle[first], triangle[second]])
-    doubled = np.flatnonzero(is_parallel(gap, np.arange(len(own)), following))
-    flat_pairs = np.hstack([pair[:, is_flat], [triangle[doubled], triangle[following[doubled]]]])
-    return Pieces(wedges, own_faces, is_joint[rows], names, line[rows]), flat_pairs
+    is_joint = np.arange(len(rows)) >= is_wedge.sum()
+    flat_pairs = np.hstack([pair[:, flat], triangle[doubled]])
+    return Pieces(wedges, own_faces, is_joint, names), flat_pairs
 
 
 def _measure_azimuths(direction: Vectors, leaves: Leaves) -> Values:

@@ -5,11 +5,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
-from support import equip, response
 
 import sionna_rm as rm
+from sionna_rm.scene.editing import make_planar_array, place_devices
+
+from .setups import response
 
 WAVELENGTH = 299_792_458.0 / 28e9
+FULL = {"diffraction": "full", "max_depth": 2, "samples_per_src": 20_000}
 
 
 def cut_quads(quads):
@@ -98,15 +101,85 @@ def load_parts(folder, parts, frequency=28e9, thickness=0.1):
     return rm.load_scene(file, frequency=frequency, merge_shapes=False)
 
 
-def solve_line(folder, parts, seed=None, tx=(5, 0.03, 0.02), thickness=0.1, **options):
-    """The field on a line of 1 m at the origin. A `seed` turns and shifts everything at random."""
+def stage_line(folder, parts, seed=None, tx=(5, 0.03, 0.02), thickness=0.1):
+    """A scene with a line of 1 m at the origin. A `seed` turns and shifts everything at random."""
     angles, shift = np.zeros((2, 3))
     if seed is not None:
         angles, shift = np.random.default_rng(seed).uniform(-3, 3, (2, 3))
     turn = Rotation.from_euler("ZYX", angles).as_matrix()
     scene = load_parts(folder, [(kind, x @ turn.T + shift) for kind, x in parts], 28e9, thickness)
-    equip(scene, turn @ tx + shift, shift, (1, 1), 1 / 31, (1, 32))
+    scene.tx_array = make_planar_array(scene)
+    scene.rx_array = make_planar_array(scene, 1, 32, (0, 1 / 31))
+    place_devices(scene, turn @ tx + shift, [shift], False)
     for device in (*scene.transmitters.values(), *scene.receivers.values()):
         device.orientation = angles.tolist()
-    options = {"diffraction": "full", "max_depth": 2, "samples_per_src": 20_000} | options
-    return response(rm.PathSolver("replay")(scene, **options)).ravel()
+    return scene
+
+
+def solve_line(folder, parts, seed=None, thickness=0.1, **options):
+    """The field on that line."""
+    scene = stage_line(folder, parts, seed, thickness=thickness)
+    return response(rm.PathSolver("replay")(scene, **FULL | options)).ravel()
+
+
+NOISE = WAVELENGTH / 100
+
+
+def pillar(z0=-1.2, z1=1.3, y0=-0.15, y1=0.15):
+    return box(2, 2.3, y0, y1, z0, z1)
+
+
+def screen(y0=-0.4, y1=0.1, z0=-0.6, z1=0.5):
+    return sheet(2, y0, y1, z0, z1)
+
+
+OBJECTS = {
+    "screen": ("metal", screen()),
+    "pillar": ("metal", pillar()),
+    "wooden pillar": ("wood", pillar()),
+    "column": ("metal", column(-1.2, 1.3)),
+    "fine column": ("concrete", column(-1.2, 1.3, 128)),
+    "ball": ("metal", ball()),
+}
+
+
+def add_slivers(triangles, random):
+    a, b, _ = triangles[random.random(len(triangles)) < 0.5].swapaxes(0, 1)
+    return [np.vstack([triangles, np.stack([a, a, b], 1), np.stack([a, (a + b) / 2, b], 1)])]
+
+
+WAYS = {
+    "T-junctions": lambda x, random: [subdivide(x, random.random(len(x)) < 0.4)],
+    "unwelded": lambda x, random: [x + random.uniform(-1e-6, 1e-6, x.shape)],
+    "several objects": deal,
+    "doubled faces": lambda x, random: [x, x[random.random(len(x)) < 0.6, ::-1]],
+    "doubled and cut": lambda x, random: [x, subdivide(x)],
+    "no area": add_slivers,
+    "noise": lambda x, random: [shake(x, random, NOISE)],
+    "noise when cut": lambda x, random: [shake(subdivide(x), random, NOISE)],
+    "noisy and unwelded": lambda x, random: [x + random.uniform(-NOISE, NOISE, x.shape)],
+}
+
+
+# An object, and the pieces that it is made of, for a cut at the random place c.
+ASSEMBLIES = {
+    "sheets abut": lambda c: ("screen", [screen(y1=c - 0.1), screen(y0=c - 0.1)]),
+    "sheets overlap": lambda c: ("screen", [screen(y1=c - 0.1), screen(y0=c - 0.2)]),
+    "sheets with a crack": lambda c: ("screen", [screen(z1=c), screen(z0=c + 2 * NOISE)]),
+    "staggered tiles": lambda c: (
+        "screen",
+        [screen(y1=c - 0.1), screen(y0=c - 0.1, z1=c), screen(y0=c - 0.2, z0=c)],
+    ),
+    "a patch on a sheet": lambda c: ("screen", [screen(), screen(c - 0.2, c, -0.1, 0.1)]),
+    "a thin plate": lambda c: ("screen", [box(2 - 0.09 * WAVELENGTH, 2, -0.4, 0.1, -0.6, 0.5)]),
+    **{
+        f"{name} {how}": lambda c, name=name, make=make, extra=extra: (
+            name,
+            [make(-1.2, c + extra), make(c, 1.3)],
+        )
+        for name, make in (("pillar", pillar), ("wooden pillar", pillar), ("column", column))
+        for how, extra in (("stacked", 0), ("overlapping", 0.3))
+    },
+    "pillars side by side": lambda c: ("wooden pillar", [pillar(y1=c + 0.03), pillar(y0=c)]),
+    "a box within": lambda c: ("wooden pillar", [pillar(), box(2.1, 2.2, -0.1, 0.1, c - 0.5, 0.5)]),
+}
