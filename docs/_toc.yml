@@ -25,6 +25,7 @@ subtrees:
       - file: tracing
       - file: diffraction
       - file: edges
+      - file: meshes
       - file: performance
       - file: replication
       - file: contributing

@@ -91,7 +91,8 @@ class Column:
             # A facet that is cut lengthwise is still one.
             is_rib = np.abs(folds) > 4 * rounding
             outline = outline[is_rib]
-            count = len(outline)
+            if (count := len(outline)) < 3:
+                return None
             rib = ((np.cumsum(is_rib) - 1) % count)[rib]
         chords, widths, bends = _measure_outline(outline)
         is_convex = (bends * widths > -4 * rounding).all() and bends.max() < SHARPEST_BEND
@@ -163,7 +164,7 @@ def find_columns(
 def _measure_outline(outline: Complex128[np.ndarray, " ribs"]) -> tuple[np.ndarray, ...]:
     """The chord [m] from each rib anticlockwise to the next, its width, and the bend [rad]."""
     chords = np.roll(outline, -1) - outline
-    return chords, np.abs(chords), np.angle(chords / np.roll(chords, 1))
+    return chords, np.abs(chords), np.angle(chords * np.roll(chords, 1).conj())
 
 
 def _measure_radii(

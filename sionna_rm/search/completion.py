@@ -14,9 +14,9 @@ from jaxtyping import Int
 
 from .._progress import track
 from ..channel.pruning import select_weakest
+from ..geometry.graphs import expand_ranges
 from ..geometry.routes import Routes
 from ..kernels.backend import make_slices
-from ..optics.batch import rank_within_groups
 from ..optics.steps import NO_STEP, Step
 from ..scene.context import Context
 from .culling import Candidates
@@ -72,7 +72,9 @@ class _Completion:
         of_edges = launched[(launched.edge_count == 1) & (launched.power > 0)]
 
         added = self._add_edges(self._list_for_links(simple), of_edges)
-        chosen = Routes.concatenate([of_mirrors, self._drop_weakest(of_edges), added])
+        facets = [self.prober.measure(each)[0] for each in self.search.find_facets()]
+        facets = [each[self.search.is_strong(each)] for each in facets]
+        chosen = Routes.concatenate([of_mirrors, self._drop_weakest(of_edges), added, *facets])
         chosen = chosen.keep_distinct()
         # Lanes that do the same are neighbours.
         chosen = chosen[np.lexsort((*chosen.steps.T[::-1], chosen.edge_count))]
@@ -133,10 +135,9 @@ class _Completion:
         """For each link, those `routes` that are its transmitter's."""
         transmitter = self.batch.members % len(self.batch.links.tx)
         routes = routes[np.argsort(routes.owner, kind="stable")]
-        first = np.searchsorted(routes.owner, transmitter)
-        counts = np.searchsorted(routes.owner, transmitter, side="right") - first
-        member = np.repeat(np.arange(len(transmitter)), counts)
-        route = first[member] + rank_within_groups(member)
+        member, route = expand_ranges(
+            *np.searchsorted(routes.owner, [transmitter, transmitter + 1])
+        )
         return Routes(member, routes.steps[route], np.zeros(len(route)))
 
     def _find_relatives(self, singles: Routes, strong: Routes) -> Routes:

@@ -17,6 +17,7 @@ from ..em.edges.wedge import SMOOTH
 from ..em.gains import compute_gains
 from ..geometry.bundles import SLACK, Bundle
 from ..geometry.full_edges import NO_BODY
+from ..geometry.graphs import expand_ranges
 from ..geometry.images import Unfolded
 from ..geometry.routes import Routes
 from ..geometry.wedges import Passage
@@ -67,6 +68,7 @@ class EdgeSearch:
         self.link_power = np.zeros(len(prober.batch.members))
         self.is_cut_short = np.zeros(len(prober.batch.members), bool)
         self.batch_size = max(1, self.context.options.lanes // _LANES_PER_PROPOSAL)
+        self._over_bodies = Routes.make_direct(0, self.context.options.depth)
         self._tried: Counter[Search] = Counter()
 
     def is_strong(self, proposals: Routes, share: float = _FLOOR) -> Mask:
@@ -130,7 +132,30 @@ class EdgeSearch:
                 is_rib = self.is_rib(found)
                 over_bodies.append(self.keep_one_per_family(found[is_rib]))
                 yield from found[~is_rib].split(self.batch_size)
-        yield from self._list_ribs(self.keep_one_per_family(Routes.concatenate(over_bodies)))
+        self._over_bodies = self.keep_one_per_family(Routes.concatenate(over_bodies))
+        yield from self._list_ribs(self._over_bodies)
+
+    def find_facets(self) -> Iterator[Routes]:
+        """For each route over a body that `find_edges` found, those off its facets in its place.
+
+        Hollows reflect facet by facet, and rays that graze a hill meet only some of them.
+        """
+        options = self.context.options
+        families = self._over_bodies
+        has_room = (families.steps != NO_STEP).sum(axis=1) <= options.max_depth
+        families = families[has_room & options.specular_reflection]
+        bodies = self.edges.find_body(Step.unpack(families.edge_code))
+        leaders = self.context.snapshot.meshes.mirrors.leaders
+        owners = self.edges.bodies.body[leaders]
+        order = np.argsort(owners, kind="stable")
+        first, stop = np.searchsorted(owners[order], [bodies, bodies + 1])
+        batches = np.cumsum(stop - first) // self.batch_size
+        for batch in (batches == number for number in np.unique(batches)):
+            family, place = expand_ranges(first[batch], stop[batch])
+            facets = _replace_edge(
+                families[batch][family], Interaction.REFLECTION, leaders[order[place]]
+            )
+            yield from map(self.cull, facets.split(self.batch_size))
 
     def number_families(self, singles: Routes) -> Int[np.ndarray, " paths"]:
         """Equal for the parts of one wave: an edge and its corners, or all ribs of a body."""
@@ -198,10 +223,8 @@ class EdgeSearch:
         for number in track("trying ribs", np.unique(batches).tolist()):
             batch = batches == number
             family, rib = self.edges.list_ribs(bodies[batch])
-            ribs = families[batch][family]
-            codes = Step(Interaction.DIFFRACTION, rib).code[:, None]
-            steps = np.where(Step.unpack(ribs.steps).is_edge, codes, ribs.steps).astype(np.uint32)
-            parts = replace(ribs, steps=steps).split(self.batch_size)
+            ribs = _replace_edge(families[batch][family], Interaction.DIFFRACTION, rib)
+            parts = ribs.split(self.batch_size)
             yield Routes.concatenate([ribs[:0], *map(self._keep_carriers, parts)])
 
     def _keep_carriers(self, ribs: Routes) -> Routes:
@@ -295,3 +318,11 @@ class EdgeSearch:
         ]
         dr.make_opaque(halves)
         return halves
+
+
+def _replace_edge(singles: Routes, kind: Interaction, number: Int[np.ndarray, " routes"]) -> Routes:
+    """With a step of this `kind` and `number` in the place of each one's edge."""
+    steps = np.where(
+        Step.unpack(singles.steps).is_edge, Step(kind, number).code[:, None], singles.steps
+    )
+    return replace(singles, steps=steps.astype(np.uint32))
