@@ -7,7 +7,7 @@ import pytest
 from support import FEW, C, equip, relative_error, response, wall, write_scene
 
 import sionna_rm as rm
-from sionna_rm.geometry.meshes import Meshes
+from sionna_rm.geometry.meshes import DrawnMeshes
 
 MODELS = ["rm-rt", "rm-dp", "replay", "exhaustive"]
 
@@ -34,7 +34,7 @@ def distance(a, b):
 def test_reflector(model):
     scene = equip(rm.load_scene("simple_reflector", frequency=140e9), [-1, 0, 2], [1, 0, 2], (2, 1))
     channel, rx, tx = solve(scene, model)
-    height = float(Meshes.from_scene(scene).all_corners[0, 0, 2])
+    height = float(DrawnMeshes.from_scene(scene).all_corners[0, 0, 2])
     image = tx * [1, 1, -1] + [0, 0, 2 * height]
     assert_lengths(channel, [distance(rx, tx), distance(rx, image)])
 
@@ -43,7 +43,7 @@ def test_reflector(model):
 def test_wedge(model):
     scene = equip(rm.load_scene("simple_wedge", frequency=140e9), [9, 3, -2], [-3, -11, 3])
     channel, rx, tx = solve(scene, model, diffraction=True, refraction=False)
-    corners = Meshes.from_scene(scene).all_corners.reshape(-1, 3).astype(float)
+    corners = DrawnMeshes.from_scene(scene).all_corners.reshape(-1, 3).astype(float)
     edge = corners[np.hypot(*corners.T[:2]).argmin(), :2]
     around = distance(rx[..., :2], edge) + distance(tx[..., :2], edge)
     assert_lengths(channel, [np.hypot(around, rx[..., 2] - tx[..., 2])])
@@ -53,7 +53,7 @@ def test_wedge(model):
 def test_box_to_third_order(model):
     scene = equip(rm.load_scene("box", frequency=140e9), [-2.9, 1.1, 1.8], [2.3, -0.7, 3.1])
     channel, rx, tx = solve(scene, model, refraction=False, samples_per_src=300_000)
-    corners = Meshes.from_scene(scene).all_corners.reshape(-1, 3).astype(float)
+    corners = DrawnMeshes.from_scene(scene).all_corners.reshape(-1, 3).astype(float)
     low, size = corners.min(axis=0), np.ptp(corners, axis=0)
     cells = np.array([cell for cell in product(range(-3, 4), repeat=3) if np.abs(cell).sum() <= 3])
     images = [low + cell * size + np.where(cell % 2, low + size - tx, tx - low) for cell in cells]
