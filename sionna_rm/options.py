@@ -9,6 +9,7 @@ from jaxtyping import Float64
 from numpy.typing import ArrayLike
 
 from .optics import checks
+from .optics.air import AirLoss, check_air_loss
 from .optics.displaced import Estimator, check_displacements
 from .optics.foliage import Foliage
 
@@ -20,6 +21,7 @@ Arrays = Mapping[str, "AntennaArray"]
 UNSAVED: Any = ...
 RegionOption = float | Mapping[str, ArrayLike] | None
 Diffraction = bool | Literal["full"]
+Walls = Literal["physical", "sionna"] | None
 EDGE_COEFFICIENTS = ("utd", "sionna")
 
 # [pairs, (tx, rx), 3] in m: 1 and 2 cm as in the paper, in directions that no wall lines up with.
@@ -57,7 +59,14 @@ class Options:
         foliage: A list of `Foliage`.
         edge_coefficient: "utd" is the textbook diffraction coefficient. "sionna" is Sionna's,
             which is wrong at reflection boundaries, and serves to reproduce its numbers.
-        self_check: rm-rt and rm-dp. Whether to estimate each link's NMSE, and warn above 0.1.
+        walls: "physical" gives a wall's depth back as air, and takes a wall that is drawn with both
+            faces for one slab. "sionna" is Sionna's sheet at each face. None is "physical" under
+            diffraction="full", and else "sionna".
+        bandwidth: The band [Hz] around the carrier over which gains are to be right. With None,
+            they are the carrier's at all frequencies.
+        air_loss: The air's attenuation [dB/km], or a function that gives it for a frequency [Hz].
+        self_check: Whether to estimate errors, and warn of large ones: those of rm-rt and rm-dp,
+            of gains without `bandwidth`, and of what diffraction="full" leaves out.
         tolerance: replay. The NMSE allowed against solving every pair, per link.
         anchors: replay. The most points of a device that launch rays, its centre included.
         region: replay. What to cover beyond the arrays as they stand: half the side [m] of a cube
@@ -99,6 +108,9 @@ class Options:
     self_check: bool = True
     edge_coefficient: str = "utd"
     arrays: Arrays | None = None
+    walls: Walls = None
+    bandwidth: float | None = None
+    air_loss: AirLoss = 0.0
 
     def __post_init__(self) -> None:
         """Check every option, and store it in its plain Python or NumPy form."""
@@ -123,6 +135,13 @@ class Options:
             raise ValueError(
                 "diffraction='full' needs edge_coefficient='utd' and diffraction_lit_region=True"
             )
+        if self.walls is None:
+            values["walls"] = "physical" if self.is_full else "sionna"
+        if not isinstance(self.walls, str) or self.walls not in ("physical", "sionna"):
+            raise ValueError(f"walls must be 'physical', 'sionna' or None, not {self.walls!r}")
+        if self.bandwidth is not None:
+            values["bandwidth"] = _as_bandwidth(self.bandwidth)
+        values["air_loss"] = check_air_loss(self.air_loss)
         if not isinstance(self.arrays, Mapping | None):
             raise TypeError("arrays must be a dict from devices' names to Sionna's antenna arrays")
         values["arrays"] = dict(self.arrays or {})
@@ -179,6 +198,10 @@ class Options:
         return self.diffraction == "full"
 
     @property
+    def has_physical_walls(self) -> bool:
+        return self.walls == "physical"
+
+    @property
     def geometry_seed(self) -> int:
         """The seed for finding routes. Under "full" they follow from the geometry alone."""
         return 0 if self.is_full else self.seed
@@ -207,6 +230,14 @@ class Options:
     def depth(self) -> int:
         """The length of a route's interaction axis, which is never zero."""
         return self.max_depth + _MOST_EDGES if self.is_full else max(1, self.max_depth)
+
+
+def _as_bandwidth(value: object) -> float:
+    bandwidth = checks.as_positive("bandwidth", value)
+    # A smaller number was most likely meant in MHz or GHz.
+    if bandwidth < 1e3:
+        raise ValueError(f"bandwidth is in Hz: {bandwidth:g} is under 1 kHz")
+    return bandwidth
 
 
 def _as_diffraction(value: object) -> Diffraction:

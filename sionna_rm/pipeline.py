@@ -12,6 +12,7 @@ from jaxtyping import Bool
 from . import arrays, search
 from . import scene as scenes
 from .arrays.traced import TracedPaths
+from .channel.band import Band
 from .channel.channel import Channel
 from .channel.terminals import Links
 from .channel.terms import Terms
@@ -34,7 +35,11 @@ def compute_channel(
     terms = []
     for part in scenes.split_by_array(context, links):
         own = model.narrow(part)
-        terms += part.renumber(_solve(part.context, own, part.links, part.select_routes(routes)))
+        solved = _solve(part.context, own, part.links, part.select_routes(routes))
+        if context.options.is_full and context.options.self_check:
+            _check_omissions(part.context, part.links, solved)
+        # With the option `bandwidth`, each path gets the copies that follow its gain across it.
+        terms += part.renumber(arrays.spread_over_band(part.context, part.links, solved))
 
     # The reference's pairs share no paths, so those to show are solved between the centres.
     traced = model.traced
@@ -50,7 +55,17 @@ def compute_channel(
         context.options.depth,
         traced.outline if traced else None,
         _slots_by_pair=model.is_reference,
+        _band=describe_band(context, links, terms),
     )
+
+
+def describe_band(context: scenes.Context, links: Links, terms: list[Terms]) -> Band:
+    """The band of a channel with these `terms`, and the check of its gains if it has none."""
+    options = context.options
+    if options.bandwidth is not None or not options.self_check:
+        return Band(options.bandwidth)
+    scene_width = float(context.snapshot.scene.bandwidth[0])
+    return Band(None, scene_width, arrays.FrozenGains(context, links, terms))
 
 
 def _solve(context: scenes.Context, model: Model, links: Links, routes: Routes) -> list[Terms]:
@@ -76,6 +91,16 @@ def _solve(context: scenes.Context, model: Model, links: Links, routes: Routes) 
     if model.is_reference:
         return terms  # Sionna's solver has added its own diffuse paths, and capped their number.
     return arrays.add_diffuse(context, links, terms, solution.diffuse)
+
+
+def _check_omissions(context: scenes.Context, links: Links, terms: list[Terms]) -> None:
+    """Caution of the links at which diffraction="full" leaves out much."""
+    omissions = arrays.Omissions(context, links, terms)
+    omissions.check_blocks()
+    omissions.check_third_edges()
+    deeper = omissions.deeper_context
+    routes = search.launch(deeper, list(links.tx.positions[:, None]))
+    omissions.check_depth(search.cull(deeper, routes, links, (0.0, 0.0)))
 
 
 def replay_links(

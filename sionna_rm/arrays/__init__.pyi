@@ -1,9 +1,12 @@
 from . import centres as centres
 from . import placement as placement
+from .band.frozen import FrozenGains as FrozenGains
+from .band.spreading import spread_over_band as spread_over_band
 from .centres import has_same_transfer as has_same_transfer
 from .diffuse.centres import download_diffuse_paths as download_diffuse_paths
 from .diffuse.solving import add_diffuse as add_diffuse
 from .diffuse.solving import solve_diffuse_centres as solve_diffuse_centres
 from .diffuse.solving import solve_diffuse_elements as solve_diffuse_elements
+from .omissions.check import Omissions as Omissions
 from .replay.refinement import replay_batches as replay_batches
 from .self_check import SelfCheck as SelfCheck

@@ -9,6 +9,7 @@ from jaxtyping import Float64, Int
 from ..channel.terminals import Links
 from ..channel.terms import Blocks, Terms
 from ..kernels.backend import look_up, take
+from ..optics.cautions import WORST_SILENT
 from ..optics.steps import NO_STEP
 from ..scene.context import Context
 from ..search.culling import Candidates
@@ -17,9 +18,6 @@ from .diffuse.solving import solve_diffuse_elements
 from .placement import Placement
 from .replay.sampling import Responses, respond, sample_elements, solve_sample
 
-# At −10 dB a model's error is a third of the channel's amplitude, and a beam that is matched to the
-# model loses up to 0.46 dB. It decides only a caution, never a result.
-_WORST_SILENT = 0.1  # A higher NMSE than this is a caution.
 # All links together are solved at about so many pairs, within these limits for one link. They never
 # change a channel: more pairs cost time, and fewer make the estimated NMSE noisier.
 _TOTAL_PAIRS = 2**14
@@ -75,7 +73,7 @@ class SelfCheck:
             error += _average_power(self._extend(self._diffuse, sample, members) - own)
         with np.errstate(divide="ignore"):
             nmse = error / (_average_power(exact) + (error == 0))
-        if (worst := float(nmse.max())) <= _WORST_SILENT:
+        if (worst := float(nmse.max())) <= WORST_SILENT:
             return
         size = f"an estimated NMSE of {worst:.2g}"
         context.note_caution(
@@ -85,7 +83,7 @@ class SelfCheck:
             "patterns differ across the arrays, or from where they were traced. Use "
             "model='replay', or self_check=False to skip this estimate.",
             severity=worst,
-            links=self._links.split(members[nmse > _WORST_SILENT]),
+            links=self._links.split(members[nmse > WORST_SILENT]),
             estimate=worst,
         )
 

@@ -7,7 +7,7 @@ values of single paths, and `terms` says how paths are stored.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import Self
@@ -25,6 +25,7 @@ from ..optics import checks
 from ..optics.steps import Step
 from ..optics.wavefronts import End
 from . import members
+from .band import Band, give_copies_slots, list_copies
 from .columns import Taps, Tones
 from .exporting import Exported, check_out_type, export_complex, export_real
 from .kernel import LinkLengths, Request, scale_to_power, synthesise
@@ -51,6 +52,9 @@ class Channel:
     carry different `arrays`, the axis is as long as the largest. A smaller array fills its first
     entries, which `rx_antennas` and `tx_antennas` count, and the rest have no paths.
 
+    Under the option `bandwidth`, the responses hold across that band, and the properties such as
+    `a` remain those at the carrier.
+
     Attributes:
         model: The name of the model that gave the paths, such as "rm-rt".
         frequency: The carrier [Hz].
@@ -65,6 +69,7 @@ class Channel:
     # The channel that this is a block or a pruned copy of. It sets zero delay, and `paths`.
     _parent: Channel | None = None
     _slots_by_pair: bool = False  # Otherwise a slot is one route for all pairs of a link.
+    _band: Band = field(default_factory=Band)
 
     def __repr__(self) -> str:
         num_rx, rx_antennas, num_tx, tx_antennas, paths = self.shape
@@ -185,6 +190,9 @@ class Channel:
 
         At the time t, the gain is a·exp(−j2π·frequency·τ)·exp(j2π·doppler·t).
 
+        Under the option `bandwidth`, a path is listed as several whose sum follows its gain across
+        the band. So there are more paths than in `shape`, and a normalised delay can be negative.
+
         Args:
             sampling_frequency: The rate [Hz] of the time steps, over which Doppler shifts act.
                 It is ignored if there is only one.
@@ -205,11 +213,14 @@ class Channel:
         """
         check_out_type(out_type)
         rate, steps = checks.as_time_steps(sampling_frequency, num_time_steps, self._has_paths)
-        self._require_room("cir", 2 * steps + 1, 4)
+        listed = self._with_listed_copies
+        if self._band.width is None:
+            self._band.admit_width(self._band.scene_width)
+        listed._require_room("cir", 2 * steps + 1, 4)
         origins = self._find_delay_origins(normalize_delays)
-        gains = self._compute_baseband(origins, steps, 1 / rate, reverse_direction)
-        delays = self._compute_delays(normalize_delays, reverse_direction)
-        shape = (*self._get_antenna_axes(reverse_direction), self.shape[4])
+        gains = listed._compute_baseband(origins, steps, 1 / rate, reverse_direction)
+        delays = listed._compute_delays(normalize_delays, reverse_direction)
+        shape = (*self._get_antenna_axes(reverse_direction), listed.shape[4])
         a = export_complex(gains, (*shape, steps), out_type)
         return a, export_real(delays, shape, out_type)
 
@@ -246,6 +257,7 @@ class Channel:
             MemoryError: If the result cannot fit.
         """
         tones = Tones(checks.as_offsets(frequencies, self.frequency))
+        self._band.admit(tones.offsets)
         check_out_type(out_type)
         rate, steps = checks.as_time_steps(sampling_frequency, num_time_steps, self._has_paths)
         request = Request(self.frequency, tones, rate, steps, reverse_direction)
@@ -290,6 +302,7 @@ class Channel:
         first = checks.as_integer("l_min", l_min, least=None)
         lags = range(first, checks.as_integer("l_max", l_max, least=first) + 1)
         bandwidth = checks.as_bandwidth(bandwidth, self._has_paths)
+        self._band.admit_width(bandwidth)
         check_out_type(out_type)
         rate = bandwidth if sampling_frequency is None else sampling_frequency
         rate, steps = checks.as_time_steps(rate, num_time_steps, self._has_paths)
@@ -326,6 +339,7 @@ class Channel:
             MemoryError: If the result cannot fit.
         """
         tones = Tones(checks.as_offsets(frequencies, self.frequency))
+        self._band.admit(tones.offsets)
         check_end("by", by)
         check_out_type(out_type)
         request = Request(self.frequency, tones, 1.0, 1, reverse=False, by=by)
@@ -389,7 +403,16 @@ class Channel:
         groups = [terms.renumber(numbers) for terms in self._term_groups]
         groups = [terms for terms in groups if len(terms)]
         links = self._links.select(rx, tx)
-        return type(self)(self.model, self.frequency, links, groups, self._depth)
+        band = self._band.without_check()
+        return type(self)(self.model, self.frequency, links, groups, self._depth, _band=band)
+
+    @property
+    def _with_listed_copies(self) -> Channel:
+        """The channel whose paths are the copies of this one's, if it has any."""
+        if self._band.width is None:
+            return self
+        groups = give_copies_slots(self._term_groups)
+        return replace(self, _term_groups=groups, _parent=self._parent or self)
 
     @cached_property
     def _at_centres(self) -> Channel:
@@ -425,7 +448,7 @@ class Channel:
         way_out = f"{_IN_BLOCKS}, or through fewer receivers at a time."
         require_room(f"A response of shape {list(shape)}", prod(shape), 8, way_out)
         origins = self._find_delay_origins(normalize_delays)
-        response = synthesise(self._term_groups, self._links, request, origins)
+        response = synthesise(list_copies(self._term_groups), self._links, request, origins)
         if mean_power is not None:
             powers = mean_power * self._links.filled_shares
             response = scale_to_power(response, shape, powers.T if request.reverse else powers)
@@ -500,7 +523,7 @@ class Channel:
             beyond = pairs.length - take(origins, pairs.link)
             # The first path has exactly zero delay, however its length was rounded.
             # A nanometre is far above float64's rounding, and far below any wavelength.
-            return [dr.select(beyond < 1e-9, 0.0, beyond / speed_of_light)]
+            return [dr.select(dr.abs(beyond) < 1e-9, 0.0, beyond / speed_of_light)]
 
         return self._tabulate("tau", -1.0, compute_delay, reverse=reverse)
 

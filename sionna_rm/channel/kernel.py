@@ -89,7 +89,8 @@ def synthesise(
     written = np.zeros(len(links), bool)
     for batch in split_into_batches(groups, links):
         touched = batch.terms.patches.link
-        _Kernel(batch, request, origins).run(response, accumulate=written[touched].any())
+        kernel = _Kernel(batch, request, origins - batch.terms.added_length)
+        kernel.run(response, accumulate=written[touched].any())
         written[touched] = True
     return response
 
@@ -208,7 +209,9 @@ class _Kernel:
     def _read_wavenumbers(self, first: jit.UInt32, width: int) -> list[jit.Float]:
         """2π(f₀ + f)/c [rad/m] of each lane's columns. Steering acts at the carrier alone."""
         assert isinstance(self.request.columns, Tones)
-        offsets = self.request.columns.offsets * (self.batch.terms.steering_wavelength is None)
+        terms = self.batch.terms
+        follows_band = terms.steering_wavelength is None or terms.has_plane_copy
+        offsets = self.request.columns.offsets * follows_band
         wavenumbers = 2 * np.pi * (self.request.carrier + offsets) / speed_of_light
         table = upload_table(jit.Float, np.pad(wavenumbers, (0, width)))
         return [take(table, first + k) for k in range(width)]
@@ -241,7 +244,10 @@ class _Kernel:
                 rate_x, rate_y, rate_z, shift = motion
                 doppler = (x * rate_x + y * rate_y + z * rate_z) * spreading + shift
                 cycles = dr.fma(doppler, time, cycles)
-            term = _Term(amplitudes[i][j] * to_float32(spreading), cycles, length)
+            scale = spreading
+            if terms.has_plane_copy:
+                scale = 1 / take(self.batch.wavefronts.length, patch)
+            term = _Term(amplitudes[i][j] * to_float32(scale), cycles, length)
             if self.request.by:
                 rates = (at_rx if self.request.by == "rx" else at_tx)[_SHARES:]
                 along = (rates[k] * x + rates[k + 1] * y + rates[k + 2] * z for k in (0, 3, 6))

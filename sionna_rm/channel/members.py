@@ -56,6 +56,8 @@ class PairTerms:
     def length(self) -> jit.Float64:
         """The path's length [m] between the two elements."""
         length = dr.norm(self._unfolded)
+        if self.terms.delay is not None:
+            length += dr.opaque(jit.Float64, self.terms.added_length)
         if self.terms.detours is None:
             return length
         row = self.batch.look_up("row", self.patch)
@@ -68,7 +70,10 @@ class PairTerms:
 
     def compute_gain(self, polarisation: int, cycles: jit.Float64 | None = None) -> list[jit.Float]:
         """The real and imaginary parts of amplitude / length, turned by `cycles` if given."""
-        gain = self._amplitudes[polarisation] / to_float32(dr.norm(self._unfolded))
+        length = dr.norm(self._unfolded)
+        if self.terms.has_plane_copy:
+            length = take(self.batch.wavefronts.length, self.patch)
+        gain = self._amplitudes[polarisation] / to_float32(length)
         if cycles is None and self.terms.steering_wavelength is None:
             return list(gain)
         _, steering = self._offset_sums

@@ -11,6 +11,9 @@ Wide arrays have too many terms to store, but neighbouring elements share their 
 The centre models need one block at each end, and so one patch for each path. "replay" cuts smaller
 blocks where a path is shadowed or its gain varies, and "exhaustive" has blocks of one element.
 
+Under the option `bandwidth`, a patch has *copies* (`Copy`) with delays and gains of their own,
+whose sum follows its gain across the band: see `band`.
+
 A *slot* is an index along the path axis of `Channel.a` and `Channel.tau`. Gains follow Sionna and
 carry no propagation phase.
 """
@@ -26,6 +29,7 @@ from typing import Self
 import drjit as dr
 import numpy as np
 from jaxtyping import Bool, Int, Integer
+from scipy.constants import speed_of_light
 
 from .._progress import track
 from ..kernels import backend
@@ -80,11 +84,13 @@ class Blocks:
     def restrict(self, chosen: slice) -> Self:
         """The same blocks with only the `chosen` elements, numbered from the slice's start."""
         inside = (self.elements >= chosen.start) & (self.elements < chosen.stop)
+        step = chosen.step or 1
+        inside &= (self.elements - chosen.start) % step == 0
         inside &= np.arange(self.size) < self.counts[:, None]
         counts = inside.sum(axis=1)
         order = np.argsort(~inside, axis=1, kind="stable")[:, : counts.max()]
         order = np.where(np.arange(counts.max()) < counts[:, None], order, order[:, :1])
-        elements = np.take_along_axis(self.elements, order, axis=1) - chosen.start
+        elements = (np.take_along_axis(self.elements, order, axis=1) - chosen.start) // step
         return type(self)(elements, counts, np.take_along_axis(self.places, order, axis=1))
 
     def get_member(self, block: jit.UInt32, position: jit.UInt32) -> BlockElement:
@@ -142,15 +148,26 @@ class Gains:
     values: jit.Float  # Flat [rows, polarisations, rx, tx, (real, imaginary)].
     rx: int = 1
     tx: int = 1
+    entries: jit.UInt32 | None = None  # Where each entry is, if the table holds only some.
 
     def read(self, entry: jit.UInt32, rx: Places, tx: Places) -> Amplitudes:
         """The values at the places `rx` and `tx`. `entry` is row × polarisations + polarisation."""
+        if self.entries is not None:
+            entry = take(self.entries, entry)
         first = multiply_index(entry, self.rx * self.tx)
         rows = [first + multiply_index(place, self.tx) for place in rx] if self.rx > 1 else [first]
         columns = tx if self.tx > 1 else [0]
         stored = [[dr.gather(jit.Array2f, self.values, row + at) for at in columns] for row in rows]
         # A value that an end's elements share is gathered once, and repeated.
         return [row * (len(tx) // len(columns)) for row in stored] * (len(rx) // len(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Copy:
+    """The same patches once more, `delay` [s] later and with other gains."""
+
+    delay: float
+    gains: Sequence[Gains]
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +224,9 @@ class Terms:
             per path, and their offsets only turn the gain's phase at this wavelength [m].
         shadows: The pairs whose gains are zero, whatever the tables say.
         weights: Factors on the gains of diffuse paths.
+        copies: What stands for these terms across a band. `gains` are those at the carrier.
+        delay: If these are one of the copies, its delay [s]. Its plane waves are not steered at
+            one wavelength, and keep only their gain the same at all elements.
     """
 
     patches: Patches
@@ -219,6 +239,8 @@ class Terms:
     steering_wavelength: float | None = None
     shadows: Shadows | None = None
     weights: TransmitWeights | None = None
+    copies: Sequence[Copy] = ()
+    delay: float | None = None
 
     @classmethod
     def make_shared(
@@ -245,6 +267,21 @@ class Terms:
     def pairs(self) -> int:
         """The number of element pairs in a patch, padding included."""
         return self.rx.size * self.tx.size
+
+    @property
+    def added_length(self) -> float:
+        """What the `delay` adds to every path [m]."""
+        return (self.delay or 0.0) * speed_of_light
+
+    @property
+    def has_plane_copy(self) -> bool:
+        """Whether the lengths differ between the elements, though the gains must not."""
+        return self.steering_wavelength is not None and self.delay is not None
+
+    def list_copies(self) -> list[Self]:
+        """The `copies` as terms of their own, or else these terms."""
+        own = [replace(self, gains=x.gains, delay=x.delay, copies=()) for x in self.copies]
+        return own or [self]
 
     def keep(self, patches: Bool[np.ndarray, " patches"] | Int[np.ndarray, " n"] | slice) -> Self:
         """Only the chosen `patches`."""
@@ -359,7 +396,8 @@ class ElementOffsets:
         self.position = terminals.locate_element(device, member.element)
         self.velocity = terminals.get_pose(device).velocity
         self.wavefronts = take(batch.wavefronts, self.patch)
-        self.steering_wavelength = batch.terms.steering_wavelength
+        terms = batch.terms
+        self.steering_wavelength = None if terms.has_plane_copy else terms.steering_wavelength
 
     def compute_offset(self) -> tuple[jit.Array3f64, jit.Float64]:
         """The offset [m] and the steering phase [cycles]. A receiver's includes the path itself."""

@@ -103,6 +103,9 @@ class NearFieldPaths(rt.Paths):
         element pair's own, but ν and the delays returned are the centres'. A sum over these paths
         is then exact only at the carrier and the first time step; for more, use `cfr` or `taps`.
 
+        Under the option `bandwidth`, the sum holds across that band in either shape. A path is then
+        listed as several, so there are more than in `a`, and a normalised delay can be negative.
+
         Args:
             sampling_frequency: The rate [Hz] of the time steps. It is ignored if there is only one.
             num_time_steps: How many time steps to give, from t = 0.
@@ -125,7 +128,9 @@ class NearFieldPaths(rt.Paths):
         self._tensors.channel._require_room("cir", 4 * steps + 4, 4)
         paths: rt.Paths = self
         if not self._is_edited:
-            paths = self._tensors.make_baseband_paths(normalize_delays, self._synthetic_array)
+            paths = self._tensors.make_cir_paths(normalize_delays)
+        else:
+            self._warn_of_lost_band()
         a, tau = rt.Paths.cir(
             paths,
             sampling_frequency=rate,
@@ -272,6 +277,7 @@ class NearFieldPaths(rt.Paths):
             return self._discount_padding(h, options) if options["normalize"] else h
 
         if self._is_edited:
+            self._warn_of_lost_band()
             return _export_parts(sionnas(self, *band, normalize_delays=normalize_delays), out_type)
         tensors = self._tensors
         ours = getattr(tensors.normalised if normalize_delays else tensors.channel, method)
@@ -290,6 +296,14 @@ class NearFieldPaths(rt.Paths):
         shares = links.filled_shares.T if options["reverse_direction"] else links.filled_shares
         scale = mi.TensorXf(np.sqrt(shares)[:, None, :, None, None, None].astype(np.float32))
         return h[0] * scale, h[1] * scale
+
+    def _warn_of_lost_band(self) -> None:
+        if self._tensors.channel._band.width is not None:
+            warn_inaccurate(
+                "frozen gains",
+                "These paths were edited or concatenated. Their tensors hold the gains at the "
+                "carrier, so the option bandwidth no longer acts.",
+            )
 
     def _warn_of_dropped_polarisation(self) -> None:
         links = self._tensors.channel._links

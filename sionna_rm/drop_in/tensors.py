@@ -8,11 +8,14 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
+from scipy.constants import speed_of_light
 from sionna.rt.utils import cpx_mul, r_hat
 
 from .._progress import watched
 from ..channel.channel import Channel
 from ..channel.exporting import export_complex, export_real
+from ..channel.kernel import LinkLengths
+from ..channel.shared_delays import CentreLengths, SharedDelays, may_squint, warn_of_squint
 from ..kernels.backend import upload, upload_indices
 from ..scene.context import Context
 from .gradients import attach_gradient, differentiate, keep_gradient_only
@@ -81,6 +84,46 @@ class Tensors:
             tensor = self._get(name)
             return type(tensor)(tensor)
 
+    def make_cir_paths(self, normalize_delays: bool) -> rt.Paths:
+        """`make_baseband_paths` for `cir`, with the copies that any `bandwidth` needs."""
+        channel = self.channel
+        band = channel._band
+        if band.width is None or not channel._has_paths:
+            if band.width is None:
+                band.admit_width(band.scene_width)
+            if self.synthetic and may_squint(channel._links, band.scene_width):
+                lengths = self._centre_lengths
+                warn_of_squint(channel._term_groups, channel._links, band.scene_width, lengths)
+            return self.make_baseband_paths(normalize_delays, self.synthetic)
+        origins = self.normalised._find_delay_origins(normalize_delays)
+        if self.synthetic:
+            return self._list_shared_delays(origins)
+        copies = channel._with_listed_copies
+        a = export_complex(copies._compute_baseband(origins, 1, 1.0, False), copies.shape, "drjit")
+        tau = export_real(copies._compute_delays(normalize_delays), copies.shape, "drjit")
+        return _make_plain_paths(a, tau, copies.doppler)
+
+    @property
+    def _centre_lengths(self) -> CentreLengths:
+        return self.listed.lengths.reshape(len(self.channel._links), self.channel.shape[4])
+
+    def _list_shared_delays(self, origins: LinkLengths) -> rt.Paths:
+        channel = self.channel
+        lengths = self._centre_lengths
+        shared = SharedDelays.plan(
+            channel._term_groups, channel._links, channel.frequency, channel._band.spacing, lengths
+        )
+        slot, later = shared.list_slots()
+        shape = *channel.shape[:4], slot.shape[1]
+        tau = (np.take_along_axis(lengths, slot, 1) - origins[:, None]) / speed_of_light + later
+        doppler = np.take_along_axis(self.listed.doppler.numpy().reshape(lengths.shape), slot, 1)
+        tau, doppler = (
+            mi.TensorXf(np.where(slot < 0, absent, x).astype(np.float32).reshape(shape[::2]))
+            for x, absent in ((tau, -1), (doppler, 0))
+        )
+        a = export_complex(shared.compute_gains(origins), shape, "drjit")
+        return _make_plain_paths(a, tau, doppler)
+
     def make_baseband_paths(self, normalize_delays: bool, as_listed: bool) -> rt.Paths:
         """Make plain `Paths` at a carrier of zero, whose gains hold the exact carrier phase.
 
@@ -109,10 +152,7 @@ class Tensors:
         if self.derivatives:
             delay = attach_gradient(channel.tau, self.derivatives["_tau"])
             a = self._attach_gain_gradients(a, delay - first)
-        paths = object.__new__(rt.Paths)
-        vars(paths).update(_a_real=a[0], _a_imag=a[1], _tau=tau, _doppler=doppler)
-        vars(paths).update(_frequency=mi.Float(0), _synthetic_array=tau.ndim == 3)
-        return paths
+        return _make_plain_paths(a, tau, doppler)
 
     def _get(self, name: str) -> dr.ArrayBase:
         if name not in self.computed:
@@ -193,3 +233,11 @@ class Tensors:
         for key, flat in arrays.items():
             tensor = export_real(flat, shape, "drjit")
             self.computed[key] = attach_gradient(tensor, self.listed_derivatives.get(key))
+
+
+def _make_plain_paths(a: ComplexTensor, tau: mi.TensorXf, doppler: mi.TensorXf) -> rt.Paths:
+    """Sionna's own `Paths` at a carrier of zero."""
+    paths = object.__new__(rt.Paths)
+    vars(paths).update(_a_real=a[0], _a_imag=a[1], _tau=tau, _doppler=doppler)
+    vars(paths).update(_frequency=mi.Float(0), _synthetic_array=tau.ndim == 3)
+    return paths

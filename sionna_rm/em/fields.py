@@ -7,14 +7,17 @@ import mitsuba as mi
 import numpy as np
 from sionna.rt.utils import implicit_basis_vector
 
-from ..geometry.images import Unfolded
+from ..geometry.images import Unfolded, measure_lengths
 from ..kernels.backend import download, take, upload
+from ..optics.air import compute_attenuation_rate
 from ..optics.foliage import compute_attenuation
 from ..scene.context import Context
+from ..scene.spectrum import Spectrum
+from .edges.narrow_faces import weigh_narrow_faces
 from .edges.round_body import weigh_round_facets
 from .edges.waves import compute_spreading
 from .interactions import interact
-from .jones import Jones
+from .jones import Jones, multiply_fields
 from .slab import compute_lift_phasor, measure_lift
 
 
@@ -85,8 +88,8 @@ def compute_transfer(context: Context, path: Unfolded) -> Transfer:
 def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field]:
     """Compute what arrives of each of the fields `sent`, times the path's length d [m].
 
-    That is λ/4π × the Jones matrices of the steps × the transmission of any foliage. Past an edge
-    it is also × `compute_spreading`.
+    That is λ/4π × the Jones matrices of the steps × the transmission of any foliage and of the air.
+    Past an edge it is also × `compute_spreading`.
     """
     snapshot = context.snapshot
     basis = _make_basis(mi.Vector3f(path.directions[0]))
@@ -96,21 +99,32 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
     ]
     if snapshot.meshes.shapes and (context.options.max_depth or context.geometry.most_edges):
         jones = interact(context, path, jones)
+    spectrum = context.spectrum or Spectrum(np.array([snapshot.frequency]), dr.opaque(mi.UInt32, 0))
     wavelength = dr.opaque(mi.Float, snapshot.wavelength)
-    if dr.grad_enabled(snapshot.scene.wavelength):
+    if context.spectrum is not None:
+        wavelength = context.spectrum.wavelength
+    elif dr.grad_enabled(snapshot.scene.wavelength):
         wavelength = snapshot.scene.wavelength
     if context.geometry.lift is not None:
         jones = _advance_by_lifts(context, path, jones, dr.two_pi / wavelength)
     scale = wavelength / (4 * np.pi)
     if path.surfaces.wedge is not None:
         scale *= compute_spreading(path)
+    if context.geometry.most_edges > 1:
+        scale *= weigh_narrow_faces(context, path, wavelength)
     if context.geometry.outer_side is not None:
         scale *= weigh_round_facets(context, path)
     if context.options.foliage:
         points = [mi.Point3f(dr.detach(p)) for p in (path.source, *path.vertices, path.target)]
         lines = np.nan_to_num(download(points, dr.width(points)).mT)
-        attenuation = compute_attenuation(context.options.foliage, lines, snapshot.frequency)
-        scale *= upload(mi.Float, attenuation)
+        frequency = spectrum.frequencies[download(spectrum.index, len(lines))]
+        scale *= upload(mi.Float, compute_attenuation(context.options.foliage, lines, frequency))
+    if context.options.air_loss:
+        rate = spectrum.pick(
+            compute_attenuation_rate(context.options.air_loss, spectrum.frequencies)
+        )
+        length = measure_lengths(path)[0] if path.has_spots else path.length
+        scale *= dr.exp(-rate * mi.Float(length))
     up, side = (axis * scale for axis in _make_basis(mi.Vector3f(path.directions[-1])))
     arrived = [Field(up * e[0] + side * e[1], up * e[2] + side * e[3]) for e in jones]
     # Like Sionna, drop a path whose geometry is degenerate.
@@ -128,8 +142,7 @@ def _advance_by_lifts(
         # The lift is along the normal, so its part against the ray is h·cos θ.
         own = measure_lift(take(context.geometry.lift, step.triangle), -mi.Array3f(direction))
         saved += dr.select(step.is_reflection, own, 0.0)
-    turn = compute_lift_phasor(wavenumber * saved)
-    return [x * turn.real + mi.Vector4f(-x.z, -x.w, x.x, x.y) * turn.imag for x in fields]
+    return multiply_fields(fields, compute_lift_phasor(wavenumber * saved))
 
 
 def _make_basis(direction: mi.Vector3f) -> tuple[mi.Vector3f, mi.Vector3f]:

@@ -23,9 +23,10 @@ from .edges.one_edge import compute_keller_coefficient
 from .edges.wave import pass_without_ties
 from .edges.waves import compute_edge_matrices
 from .edges.wedge import Allowance, FaceMaterial
-from .jones import Jones
+from .jones import Jones, multiply_fields
 from .materials import PerLaneMaterial
-from .slab import Slab
+from .slab import Slab, compute_air_phasor
+from .walls import Layer, list_layers
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Incidence:
     normal: mi.Normal3f  # At an edge, that of its first face.
     incoming: mi.Vector3f  # Both are directions of travel.
     outgoing: mi.Vector3f
+    layer: Layer | None = None  # None for Sionna's walls.
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
             allowance = Allowance.from_options(context.options, count - 1)
             edge = OwnEdge(pass_without_ties(path), allowance, *map(mi.Float, path.legs))
 
+    layers = list_layers(context, path) if context.options.has_physical_walls else None
     incidences = []
     for k, step in enumerate(path.steps):
         normal = mi.Normal3f(step.normal)
@@ -82,7 +85,8 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
         point = mi.Point3f(path.vertices[k])
         incoming, outgoing = map(mi.Vector3f, path.directions[k : k + 2])
         kind = step.interaction
-        incidences.append(Incidence(kind, step.triangle, point, normal, incoming, outgoing))
+        layer = layers[k] if layers else None
+        incidences.append(Incidence(kind, step.triangle, point, normal, incoming, outgoing, layer))
     are_first = [before == 0 for before in path.surfaces.edges_before]
     scatters = path.has_spots and context.options.diffuse_reflection
 
@@ -134,6 +138,8 @@ def apply_interaction(
         hit.dp_du.y = edge.before
     material = look_up(materials.of_shape, take(context.geometry.owner, incidence.triangle))
     stock = PerLaneMaterial(context, material, at_edge, scatters)
+    if incidence.layer is not None:
+        vars(stock)["_d"] = incidence.layer.thickness
     hit.t = 1.0  # The solid angle of the ray's tube, by which the caller scales.
 
     def evaluate(material: mi.BSDF, field: mi.Vector4f, *active: mi.Bool) -> mi.Matrix4f:
@@ -159,13 +165,23 @@ def apply_interaction(
             and context.options.uses_utd
             and inherits(custom, "_diffraction_matrix")
         ):
-            custom = _substitute_utd(custom, edge)
+            custom = _substitute_utd(custom, edge, context.options.has_physical_walls)
         active = material == number
         is_offered = _is_offered(custom, request, hit, active)
         for k, field in enumerate(fields):
             scattered = dr.select(is_offered, evaluate(custom, field, active) @ field, 0.0)
             leaving[k] = dr.select(active, scattered, leaving[k])
     leaving = [mi.Vector4f(field) for field in leaving]
+    if (layer := incidence.layer) is not None:
+        is_wall = incidence.kind == int(Interaction.REFRACTION)
+        is_slab = look_up(np.array(materials.slabs), material) != 0
+        cos_theta = dr.abs(dr.dot(incidence.incoming, incidence.normal))
+        phase = stock.scene.wavenumber * layer.thickness * cos_theta
+        leaving = multiply_fields(
+            leaving, compute_air_phasor(dr.select(is_wall & is_slab, phase, 0))
+        )
+        leaving = dr.select(layer.is_spent, fields, leaving)
+        leaving = [dr.select(layer.is_echo, 0.0, field) for field in leaving]
     if diffracted is None:
         return leaving
     if edge is not None:
@@ -188,7 +204,7 @@ def _is_offered(
     return is_offered
 
 
-def _substitute_utd(material: mi.BSDF, edge: OwnEdge) -> mi.BSDF:
+def _substitute_utd(material: mi.BSDF, edge: OwnEdge, displaces_air: bool) -> mi.BSDF:
     """Make a stand-in for a user's material, whose methods find our edge coefficient.
 
     The material stays untouched, since Sionna's own solver may be using it.
@@ -209,7 +225,7 @@ def _substitute_utd(material: mi.BSDF, edge: OwnEdge) -> mi.BSDF:
 
         def _diffraction_matrix(self, *arguments: dr.ArrayBase) -> mi.Matrix4f:
             *_, permittivity, wavenumber = arguments
-            slab = Slab(permittivity, material._d, material._s, wavenumber)
+            slab = Slab(permittivity, material._d, material._s, wavenumber, displaces_air)
             face = FaceMaterial(slab, mi.Bool(True), None)
             return compute_keller_coefficient(edge.passage, face, edge.allowance)
 

@@ -37,6 +37,10 @@ class Matrix(NamedTuple):
 IDENTITY = Matrix(1.0, 0.0, 0.0, 1.0)
 
 
+def multiply_fields(fields: Jones, factor: mi.Complex2f) -> Jones:
+    return [x * factor.real + mi.Vector4f(-x.z, -x.w, x.x, x.y) * factor.imag for x in fields]
+
+
 def keep_if(mask: mi.Bool, matrix: Matrix) -> Matrix:
     return Matrix(*(dr.select(mask, entry, 0.0) for entry in matrix))
 

@@ -11,6 +11,7 @@ import sionna.rt as rt
 from jaxtyping import Float64
 from scipy.constants import epsilon_0
 
+from ..kernels.backend import multiply_index, take, upload_table
 from ..scene.context import Context
 from ..scene.material_table import PARAMETERS
 from .slab import bound_slab_transmittance
@@ -37,9 +38,14 @@ class PerLaneMaterial:
             setattr(self, name, self._materials.look_up(name, material))
         self.scene = SimpleNamespace()
         for name in ("angular_frequency", "wavelength", "wavenumber"):
-            value = getattr(context.snapshot.scene, name)
-            value = value if dr.grad_enabled(value) else dr.opaque(mi.Float, value[0])
-            setattr(self.scene, name, value)
+            value = getattr(context.spectrum or context.snapshot.scene, name)
+            is_plain = context.spectrum is None and not dr.grad_enabled(value)
+            setattr(self.scene, name, dr.opaque(mi.Float, value[0]) if is_plain else value)
+        if (spectrum := context.spectrum) is not None:
+            entry = multiply_index(spectrum.index, len(self._materials.objects)) + material
+            laws = self._materials.follow_laws(context.snapshot.frequency, spectrum.frequencies)
+            for name, table in laws.items():
+                setattr(self, name, take(upload_table(mi.Float, table.ravel()), entry))
         self._context = context
         self._at_edge = at_edge
 
@@ -75,6 +81,8 @@ def bound_transmittance(context: Context) -> Float64[np.ndarray, " shapes"]:
     """Bound the share of the power that passes through each shape. It is 1 for users' materials."""
     snapshot = context.snapshot
     materials = snapshot.materials
+    if context.geometry.backing is not None:
+        return np.ones(len(materials.of_shape))  # A face may leave all the loss to its partner.
     values = materials.parameters
     eta = values["_eta_r"] - 1j * values["_sigma"] / (2 * np.pi * snapshot.frequency * epsilon_0)
     bound = bound_slab_transmittance(eta, values["_d"] / snapshot.wavelength)

@@ -5,6 +5,8 @@ With Fresnel's coefficient r and e = exp(−j2π·d/λ·√(η − sin² θ)) fo
     R = r·(1 − e²) / (1 − r²·e²),    T = (1 − r²)·e / (1 − r²·e²).
 
 Sionna's `itu_coefficients_single_layer_slab` evaluates these, for walls and for the faces of edges.
+Its T has the phase of the way through the material, and the path's length counts that way again, as
+air. Physical walls give it back: T·exp(jkd·cos θ).
 """
 
 from dataclasses import dataclass
@@ -29,6 +31,7 @@ class Slab:
     thickness: mi.Float  # m
     scattering: mi.Float  # Sionna's scattering coefficient S
     wavenumber: mi.Float  # rad/m
+    displaces_air: bool = False  # As under walls="physical".
 
 
 class Face:
@@ -75,6 +78,10 @@ class Face:
         self._r_te, self._r_tm, self._t_te, self._t_tm = itu_coefficients_single_layer_slab(
             self.cos_theta, slab.permittivity, slab.thickness, dr.two_pi / slab.wavenumber
         )
+        if slab.displaces_air:
+            turn = compute_air_phasor(slab.wavenumber * slab.thickness * self.cos_theta)
+            self._t_te *= turn
+            self._t_tm *= turn
         self._specular_share = dr.sqrt(1 - dr.square(slab.scattering))
 
     @property
@@ -106,6 +113,20 @@ def compute_transmission(free: mi.Bool, first: Face, second: Face) -> Matrix:
     return Matrix(*entries)
 
 
+def compute_air_phasor(phase: mi.Float) -> mi.Complex2f:
+    """exp(j·`phase`), with the phase k·d·cos θ of the air that a slab of thickness d displaces."""
+    sine, cosine = dr.sincos(phase)
+    return mi.Complex2f(cosine, sine)
+
+
+def rank_face(depth: mi.Float, cos_theta: mi.Float) -> mi.Float:
+    """Of two faces of one solid that a ray passes, that of the lesser rank gives it its T.
+
+    It has less `depth` [m] behind it. Within a hundredth, it is the one that is met more squarely.
+    """
+    return depth * (1 - 0.01 * cos_theta)
+
+
 def measure_lift(lift: mi.Array3f, outwards: mi.Array3f) -> mi.Float:
     """How far [m] a face was drawn in front of its mended plane, on the side `outwards`.
 
@@ -116,8 +137,7 @@ def measure_lift(lift: mi.Array3f, outwards: mi.Array3f) -> mi.Float:
 
 def compute_lift_phasor(phase: mi.Float) -> mi.Complex2f:
     """exp(2j·`phase`), with the phase k·h·cos θ. A mirror that is h further out saves 2h·cos θ."""
-    sine, cosine = dr.sincos(2 * phase)
-    return mi.Complex2f(cosine, sine)
+    return compute_air_phasor(2 * phase)
 
 
 def bound_slab_transmittance(

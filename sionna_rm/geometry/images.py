@@ -84,6 +84,15 @@ class Surfaces:
         return value
 
 
+@dataclass(frozen=True)
+class Backing:
+    """What lies behind a face, as `thick_walls.ThickWalls` describes it."""
+
+    depth: jit.Float  # m
+    inward: jit.Float
+    kind: jit.UInt32  # A number that is equal for materials that act alike.
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """A scene's tables by triangle, as `geometry.mirrors` describes them.
@@ -106,10 +115,12 @@ class Geometry:
     outer_side: jit.Float | None = None  # See `geometry.full_edges.Bodies`.
     facet_roughness: jit.Float | None = None  # Its `roughness`.
     most_edges: int = 0  # On one path.
+    backing: Backing | None = None  # None unless walls are "physical", and some have two faces.
     # These are for mended surfaces. A table is None if no triangle needs it.
     resolution: Resolution | None = None
     lift: jit.Array3f | None = None  # m: see `mending.mesh.Labels`
     layer: jit.Float64 | None = None  # See `mending.layers.rank_layers`; NaN if none can cover it.
+    strip: jit.Array3f | None = None  # m: see `Part.strips`
 
     def look_up(self, codes: list[jit.UInt32]) -> Surfaces:
         """The planes and the edges of the steps `codes`, one array for each depth."""

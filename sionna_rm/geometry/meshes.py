@@ -20,10 +20,11 @@ from ..optics.batch import group_rows
 from ..optics.geometry import norm
 from .assembly import Assembly
 from .edges import Edges
-from .images import Geometry
+from .images import Backing, Geometry
 from .mirrors import Mirrors, Pairs
 from .parts import Part
 from .segments import Vector
+from .thick_walls import ThickWalls
 from .triangles import Triangles
 from .wedges import TINY
 
@@ -55,6 +56,7 @@ class Meshes(ABC):
         self._first = np.cumsum([0, *(len(parts.get(k, ())) for k in range(len(shapes)))])
         listed = list(parts.values()) or [Part(np.zeros((1, 3, 3), np.float32))]
         self.assembly: Assembly = (before or Assembly([], [])).rearrange(listed)
+        self._backing: tuple[bytes, Backing | None] | None = None  # With the materials' key.
 
     def _register(self, shapes: dict[int, mi.Mesh]) -> None:
         """Note which of Mitsuba's shapes its rays meet in each place."""
@@ -74,6 +76,12 @@ class Meshes(ABC):
     @abstractmethod
     def read_gradients(self) -> Motion | None:
         """How points follow the user's vertices; None if none of those has a gradient."""
+
+    @abstractmethod
+    def find_thick_walls(
+        self, scene: mi.Scene, kinds: _Numbers, thickness: Float64[np.ndarray, " shapes"]
+    ) -> ThickWalls:
+        """Those of the drawn `scene`, whose shapes have these materials and `thickness` [m]."""
 
     @cached_property
     def all_corners(self) -> Float32[np.ndarray, "triangles 3 3"]:
@@ -123,6 +131,16 @@ class Meshes(ABC):
         """How far [m] float32 can put a ray that starts in free space from its true line."""
         centre, radius = self.sphere
         return 2 * float(np.finfo(np.float32).eps) * (float(np.abs(centre).max()) + radius + 1)
+
+    def read_backing(
+        self, scene: mi.Scene, kinds: _Numbers, thickness: Float64[np.ndarray, " shapes"]
+    ) -> Backing | None:
+        """`find_thick_walls` on the device. It is kept for as long as the materials stay."""
+        key = kinds.tobytes() + thickness.tobytes()
+        if self.parts and (self._backing is None or self._backing[0] != key):
+            walls = self.find_thick_walls(scene, kinds, thickness)
+            self._backing = key, walls.upload(kinds[self.owners])
+        return self._backing[1] if self._backing else None
 
     def number_hit(self, hit: mi.PreliminaryIntersection3f) -> mi.UInt32:
         """The triangle of a Mitsuba intersection; 0 for a miss."""
@@ -199,6 +217,12 @@ class DrawnMeshes(Meshes):
                 part.edges = Edges.from_corners(part.corners.astype(float), opposite)
             pieces.append(part.edges)
         return Edges.concatenate(pieces)
+
+    def find_thick_walls(
+        self, scene: mi.Scene, kinds: _Numbers, thickness: Float64[np.ndarray, " shapes"]
+    ) -> ThickWalls:
+        _, face = np.unique(self.mirrors.plane + self.owners, return_inverse=True)
+        return ThickWalls.measure(self, scene, kinds, thickness, face)
 
     def read_gradients(self) -> Motion | None:
         moves = dr.zeros(mi.Point3f, 3 * int(self._first[-1]))

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float32, Integer, UInt8
 
+from ..optics.geometry import dot, unit
 from .edges import Edges
 from .graphs import list_distinct
 from .mirrors import (
@@ -51,6 +52,23 @@ class Part:
     def rims(self) -> UInt8[np.ndarray, " triangles"]:
         """For each triangle, a bit for each side at which its plane ends."""
         return find_rims(self.corners.astype(float), self.mirrors.plane, self.mirrors.normal)
+
+    @cached_property
+    def strips(self) -> Float32[np.ndarray, "triangles 3"]:
+        """The direction in which each triangle's face is longest, times its width [m] across that.
+
+        The direction is the main axis of the face's rims. A strip has two rims along it, so its
+        width is twice its area over their length.
+        """
+        _, face = np.unique(self.mirrors.plane, return_inverse=True)
+        triangle, side = np.nonzero((self.rims[:, None] >> np.arange(3)) & 1)
+        rim = (self.corners[triangle, (side + 1) % 3] - self.corners[triangle, side]).astype(float)
+        moments = np.zeros((face.max() + 1, 3, 3))
+        np.add.at(moments, face[triangle], rim[:, :, None] * unit(rim)[:, None])
+        along = np.linalg.eigh(moments)[1][..., -1]
+        length = np.bincount(face[triangle], np.abs(dot(rim, along[face[triangle]])), len(along))
+        width = 2 * np.bincount(face, self.mirrors.area) / np.where(length > 0, length, np.inf)
+        return (along * width[:, None]).astype(np.float32)[face]
 
     @cached_property
     def boxes(self) -> Float32[np.ndarray, "2 3 triangles"]:

@@ -8,6 +8,9 @@ from dataclasses import dataclass, replace
 # Our package, and those through which our code gets called or calls itself.
 _LIBRARIES = {"sionna_rm", "functools", "contextlib", "dataclasses"}
 _LIBRARIES |= {"drjit", "sionna", "deepmimo"}
+# An estimated NMSE above this is a warning. At −10 dB the error is a third of the channel's
+# amplitude, and a beam that is matched to the result loses up to 0.46 dB. It decides no result.
+WORST_SILENT = 0.1
 
 
 class AccuracyWarning(UserWarning):

@@ -44,7 +44,7 @@ class Foliage:
         vars(self).update(yaw=checks.as_number("yaw", self.yaw), extrapolate=bool(self.extrapolate))
 
 
-def compute_weissberger_loss(depth: Scalars, frequency: float) -> Scalars:
+def compute_weissberger_loss(depth: Scalars, frequency: float | Scalars) -> Scalars:
     """Return the loss [dB] of `depth` [m] of foliage at `frequency` [Hz].
 
     With f in GHz, it is 0.45·f^0.284·depth up to 14 m, and 1.33·f^0.284·depth^0.588 beyond.
@@ -66,10 +66,13 @@ def check_range(volumes: Sequence[Foliage], frequency: float, depth: float = 0.0
         )
 
 
-def compute_attenuation(volumes: Sequence[Foliage], lines: Lines, frequency: float) -> PathScalars:
+def compute_attenuation(
+    volumes: Sequence[Foliage], lines: Lines, frequency: float | PathScalars
+) -> PathScalars:
     """Return the factor by which the foliage scales each path's amplitude at `frequency` [Hz]."""
     depth = measure_depth(volumes, lines)
-    check_range(volumes, frequency, depth.max(initial=0.0))
+    for each in np.unique(frequency).tolist():
+        check_range(volumes, each, depth.max(initial=0.0))
     return 10 ** (-compute_weissberger_loss(depth, frequency) / 20)
 
 

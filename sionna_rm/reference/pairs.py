@@ -7,6 +7,7 @@ import mitsuba as mi
 import numpy as np
 from jaxtyping import Int
 
+from ..arrays.band.tables import change_options
 from ..channel.solved import SolvedPaths
 from ..channel.terminals import Links
 from ..channel.terms import Blocks, Gains, Patches, Terms
@@ -55,7 +56,13 @@ def trace_pairs(
     patches = replace(patches, slot=rank_within_groups(np.cumsum(patches.begins)))
     rx_blocks, tx_blocks = (Blocks.from_order(np.arange(count), 1) for count in links.size)
     gains = Gains(upload_table(mi.Float, amplitude.ravel().view(np.float32)))
-    return [Terms(patches, table.upload(context), rx_blocks, tx_blocks, [gains])]
+    traced = Terms(patches, table.upload(context), rx_blocks, tx_blocks, [gains])
+    options = context.options
+    if not options.has_physical_walls and not options.air_loss:
+        return [traced]
+    # Sionna has neither, so the difference that they make to its paths is ours.
+    sionnas = context.replace(options.replace(walls="sionna", air_loss=0.0))
+    return [replace(traced, gains=change_options(sionnas, context, links, traced))]
 
 
 class _WavefrontTable:

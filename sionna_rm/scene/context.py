@@ -29,6 +29,7 @@ from .gradients import list_gradients
 from .materials import require_defined
 from .patterns import Pattern, make_isotropic_patterns
 from .snapshot import Snapshot
+from .spectrum import Spectrum
 
 
 class Context:
@@ -43,6 +44,7 @@ class Context:
         cautions: What has been noted so far.
         is_differentiable: Whether the result has to carry gradients that the scene has enabled.
         is_differentiating: Whether paths are being evaluated for those gradients right now.
+        spectrum: Each lane's frequency, if paths are being evaluated at others than the carrier.
     """
 
     def __init__(self, scene: rt.Scene, options: Options, differentiable: bool = False) -> None:
@@ -53,9 +55,21 @@ class Context:
         check_range(options.foliage, self.snapshot.frequency)
         self.cautions: list[Caution] = []
         self.is_differentiating = False
+        self.spectrum: Spectrum | None = None
+        if options.bandwidth and options.bandwidth >= 2 * self.snapshot.frequency:
+            raise ValueError(
+                f"A bandwidth of {options.bandwidth:g} Hz reaches below 0 Hz from the carrier of "
+                f"{self.snapshot.frequency:g} Hz"
+            )
         gradients = list_gradients(scene, self.snapshot.arrays)
-        self.is_differentiable = differentiable and bool(gradients)
-        if gradients and not differentiable:
+        self.is_differentiable = differentiable and bool(gradients) and not options.bandwidth
+        if gradients and differentiable and options.bandwidth:
+            self.note_caution(
+                "gradients",
+                f"Gradients are enabled for {', '.join(gradients[:3])}, but do not flow under the "
+                "option bandwidth. Solve at each frequency instead.",
+            )
+        elif gradients and not differentiable:
             self.note_caution(
                 "gradients",
                 f"Gradients are enabled for {', '.join(gradients[:3])}, but cannot flow "
@@ -109,6 +123,22 @@ class Context:
         other.is_differentiating = True
         return other
 
+    def with_spectrum(self, spectrum: Spectrum) -> Self:
+        """Copy the context, to evaluate each lane's path at its own frequency."""
+        other = copy(self)
+        other.spectrum = spectrum
+        wavelength = mi.Float64(spectrum.wavelength)
+        other.geometry = dataclasses.replace(self.geometry, wavelength=wavelength)
+        return other
+
+    def without_scene(self) -> Self:
+        """Copy all that `with_spectrum` needs, for a result that must not keep its scene alive."""
+        geometry = self.geometry
+        other = copy(self)
+        other.geometry = geometry
+        other.snapshot = self.snapshot.without_scene()
+        return other
+
     def release_spare_memory(self) -> None:
         """Call this between stages, so that their peaks do not add up."""
         self._spare_memory.limit()
@@ -156,6 +186,8 @@ class Context:
     def geometry(self) -> Geometry:
         """The scene's planes and `edges` on the device."""
         planes = self.snapshot.meshes.planes
+        if self.options.has_physical_walls:
+            planes = dataclasses.replace(planes, backing=self.snapshot.backing)
         edges = self.edges
         if edges is None or not len(edges.wedges):
             return planes

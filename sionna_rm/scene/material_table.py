@@ -12,7 +12,7 @@ from jaxtyping import Float64, Int
 
 from ..kernels.backend import take, upload_table
 from .fingerprint import has_parameters, is_stock
-from .materials import list_materials
+from .materials import list_materials, read_law
 
 # What `RadioMaterial.eval` reads: permittivity, conductivity, thickness, and the coefficients of
 # scattering and of its cross-polarisation.
@@ -58,6 +58,22 @@ class MaterialTable:
         """The names of those with formulas of their own, other than Sionna's absorber."""
         own = compress(self.objects, np.logical_not(self.stock))
         return [each.name for each in own if type(each) is not rt.AbsorberRadioMaterial]
+
+    def follow_laws(
+        self, carrier: float, frequencies: Float64[np.ndarray, " frequencies"]
+    ) -> dict[str, Float64[np.ndarray, "frequencies materials"]]:
+        """The permittivity and conductivity at other `frequencies` [Hz] than the `carrier`.
+
+        They change by the factors that the materials' callbacks give, as ITU materials have one.
+        """
+        names = "_eta_r", "_sigma"
+        values = np.tile([self.parameters[name] for name in names], (len(frequencies), 1, 1))
+        for number in np.flatnonzero(self.slabs).tolist():
+            if (law := read_law(self.objects[number])) is not None:
+                at_carrier, *others = map(law, [carrier, *frequencies.tolist()])
+                changed = values[..., number] * others / np.where(at_carrier, at_carrier, 1)
+                values[..., number] = np.where(at_carrier, changed, values[..., number] + others)
+        return dict(zip(names, values.swapaxes(0, 1), strict=True))
 
     def look_up(self, name: str, material: mi.UInt32) -> mi.Float:
         """Look up one parameter of each lane's `material`, with any gradient that it has."""

@@ -1,10 +1,11 @@
 """Radio materials at frequencies that Sionna's ITU table does not cover."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from inspect import isfunction
+from itertools import product
 from typing import TypeGuard
 
 import drjit as dr
@@ -38,8 +39,11 @@ class _ItuLaw:
         try:
             return itu_material(self.itu_type, frequency)
         except ValueError:
-            a, b, c, d = ITU_MATERIALS_PROPERTIES[self.itu_type][self._find_range(gigahertz)]
-            return max(1.0, a * gigahertz**b), c * gigahertz**d
+            return self.evaluate(gigahertz)
+
+    def evaluate(self, gigahertz: float) -> tuple[float, float]:
+        a, b, c, d = ITU_MATERIALS_PROPERTIES[self.itu_type][self._find_range(gigahertz)]
+        return max(1.0, a * gigahertz**b), c * gigahertz**d
 
     def require_defined(self, gigahertz: float) -> None:
         low, high = self._find_range(gigahertz)
@@ -183,6 +187,25 @@ def _follows_itu(material: object) -> TypeGuard[rt.ITURadioMaterial]:
     # Sionna defines its own law within the constructor.
     is_sionnas = isfunction(law) and law.__code__ in rt.ITURadioMaterial.__init__.__code__.co_consts
     return isinstance(law, _ItuLaw) or is_sionnas
+
+
+def read_law(material: rt.RadioMaterial) -> Callable[[float], np.ndarray] | None:
+    """The function from a frequency [Hz] to the permittivity and conductivity [S/m], if it has one.
+
+    An ITU material follows its nearest range: see `require_band`.
+    """
+    if _follows_itu(material):
+        itu = _make_law(material, set())
+        return lambda frequency: np.array(itu.evaluate(frequency / 1e9))
+    if (callback := getattr(material, "frequency_update_callback", None)) is None:
+        return None
+    return lambda frequency: np.array([mi.Float(x)[0] for x in callback(mi.Float(frequency))])
+
+
+def require_band(materials: Iterable[mi.BSDF], ends: Iterable[float]) -> None:
+    """Raise if an ITU material is undefined at one of a band's `ends` [Hz]."""
+    for material, frequency in product(filter(_follows_itu, materials), ends):
+        _make_law(material, _ALWAYS_EXTENDED).require_defined(frequency / 1e9)
 
 
 def list_materials(shapes: list[mi.Shape]) -> list[mi.BSDF]:

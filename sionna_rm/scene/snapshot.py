@@ -15,6 +15,7 @@ from scipy.constants import speed_of_light
 from .._llvm import require_float64
 from .._sionna import require_fitting_sionna
 from ..channel.terminals import Links, Terminals
+from ..geometry.images import Backing
 from ..geometry.mending.meshes import MendedMeshes
 from ..geometry.meshes import NO_TRIANGLE, DrawnMeshes, Meshes, get_name, read_velocity
 from ..kernels.backend import download, get_array_types, make_lanes, take, upload, upload_table
@@ -76,6 +77,13 @@ class Snapshot:
     def surfaces(self) -> str | None:
         """The digest of the mended `meshes`, or None if they are as drawn."""
         return self.mended.digest if self.mends else None
+
+    @property
+    def backing(self) -> Backing | None:
+        """The walls of `meshes` that have two faces. Users' own materials have none."""
+        materials = self.materials
+        thickness = np.where(materials.stock, materials.parameters["_d"], 0)[materials.of_shape]
+        return self.meshes.read_backing(self.scene.mi_scene, materials.kinds, thickness)
 
     @cached_property
     def transmitters(self) -> Terminals:
@@ -156,6 +164,13 @@ class Snapshot:
         """A view in which `patterns` stand in for those of the scene's arrays."""
         other = copy(self)
         other._patterns = self._patterns | patterns
+        return other
+
+    def without_scene(self) -> Self:
+        """A view that has the meshes, materials and patterns, and nothing else."""
+        kept = {"materials": self.materials, **({"mended": self.mended} if self.mends else {})}
+        other = self.with_patterns({"rx": self.patterns("rx"), "tx": self.patterns("tx")})
+        vars(other).update(kept, scene=None)
         return other
 
     def cast(

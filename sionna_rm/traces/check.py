@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Float64, Int
 
-from .. import drop_in, reference
+from .. import arrays, drop_in, reference
 from .. import scene as scenes
 from ..channel.channel import Channel
 from ..channel.pairs import draw_pairs, list_all_pairs
@@ -98,7 +98,7 @@ def _compare_pair(
 ) -> list[float]:
     """One pair's squared error, its true power, and the power that the reference lacks."""
     terms = reference.trace_pairs(context, ours._links, 0, list_all_pairs((1, 1)))
-    traced = replace(ours, _term_groups=terms)
+    traced = replace(ours, _term_groups=arrays.spread_over_band(context, ours._links, terms))
     added = replace(ours, _term_groups=[])
     if known is not None:
         added = _find_lacking(context, obstacles, ours, traced, known)
@@ -121,7 +121,8 @@ def _find_lacking(
     wanted = is_among(paths, modelled) & ~is_among(paths, traced)
     if wanted.any():
         wanted[wanted] = _confirm(context, obstacles, proposed, np.flatnonzero(wanted))
-    return replace(ours, _term_groups=[terms.keep(wanted[terms.patches.slot]) for terms in parts])
+    lacking = [terms.keep(wanted[terms.patches.slot]) for terms in parts]
+    return replace(ours, _term_groups=arrays.spread_over_band(context, ours._links, lacking))
 
 
 def _confirm(

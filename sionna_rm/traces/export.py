@@ -54,6 +54,7 @@ def export(
         raise ValueError(f"Cannot tell the format of {file}: end its name in .mat, .npz or .h5")
     channel = get_channel(result)
     offsets = checks.as_offsets(frequencies, channel.frequency)
+    channel._band.admit(offsets)
     rate, steps = checks.as_time_steps(sampling_frequency, num_time_steps, channel._has_paths)
     small: dict[str, ArrayLike] = {
         "axis_names": AXES,

@@ -31,6 +31,7 @@ class Launch:
         regions: The space that was covered around the devices at each end, if any was.
         surfaces: Under diffraction="full", the digest of the mended surfaces that the routes name.
         old_columns: What else an older file says of its routes.
+        carrier: The scene's [Hz]. It is None once the launch has been in a file.
     """
 
     options: Options
@@ -40,6 +41,7 @@ class Launch:
     regions: dict[End, Regions]
     surfaces: str | None = None
     old_columns: Columns = field(default_factory=dict)
+    carrier: float | None = None
 
     @classmethod
     def from_anchors(cls, context: scenes.Context, transmitters: Terminals) -> Self:
@@ -50,9 +52,10 @@ class Launch:
         routes = search.launch(context, covered.list_anchors())
         options = context.options.replace(region=None).keep_arrays_of(snapshot.transmitters.names)
         fingerprint = {"geometry": snapshot.drawn.digest}
-        return cls(
-            options, fingerprint, transmitters, routes, {"tx": covered.regions}, snapshot.surfaces
-        )
+        regions: dict[End, Regions] = {"tx": covered.regions}
+        surfaces = snapshot.surfaces
+        carrier = snapshot.frequency
+        return cls(options, fingerprint, transmitters, routes, regions, surfaces, carrier=carrier)
 
     def read_routes(self, context: scenes.Context) -> Routes:
         """The routes, if the scene has the geometry that they were found in.

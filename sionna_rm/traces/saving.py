@@ -13,6 +13,7 @@ from ..formats.archive import make_damage_error, read_archive, write_archive
 from ..formats.atomic import Destination
 from ..geometry.routes import Routes
 from ..models import Model, make_model
+from ..optics.air import TabulatedLoss
 from ..optics.batch import Batch
 from ..optics.foliage import Foliage
 from ..optics.steps import Interaction, Step
@@ -54,6 +55,8 @@ def read_record(path: Destination) -> TraceRecord | Launch:
             header["options"] = {**header["options"], "edge_coefficient": "sionna"}
             if "routes/steps" in arrays:
                 arrays["routes/is_pooled"] = np.ones(len(arrays["routes/steps"]), bool)
+        # Files from before that option have Sionna's walls, under "full" too.
+        header["options"] = {"walls": "sionna", **header["options"]}
         return _parse_record(header, arrays)
     except KeyError as error:
         raise make_damage_error(path, f"it lacks {error}") from None
@@ -69,6 +72,12 @@ def _write(path: Destination, launch: Launch, header: Header, groups: dict[str, 
     groups["tx"] = launch.transmitters
     groups |= {f"regions/{end}": regions for end, regions in launch.regions.items()}
     plain = {"displacements": options.displacements.tolist(), "arrays": [*(options.arrays or ())]}
+    if callable(options.air_loss):
+        assert launch.carrier is not None or isinstance(options.air_loss, TabulatedLoss)
+        table = TabulatedLoss.from_function(
+            options.air_loss, launch.carrier or 0, options.bandwidth
+        )
+        options = options.replace(air_loss=table)
     header["options"] = asdict(options.replace(arrays=None)) | plain
     arrays: Arrays = {f"routes/{name}": column for name, column in launch.old_columns.items()}
     if (routes := launch.routes) is not None:
@@ -93,6 +102,8 @@ def _parse_record(header: Header, arrays: Arrays) -> TraceRecord | Launch:
     given = dict(header["options"])
     given["foliage"] = [Foliage(**box) for box in given["foliage"]]
     given["arrays"] = dict.fromkeys(given.get("arrays", ()), UNSAVED)
+    if isinstance(given.get("air_loss"), dict):
+        given["air_loss"] = TabulatedLoss(**given["air_loss"])
     options = Options(**given)
     tx = _parse_terminals(header, arrays, "tx")
     old = {name: arrays[f"routes/{name}"] for name in OLD_COLUMNS if f"routes/{name}" in arrays}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Generic, Literal, cast
 
 from numpy.typing import ArrayLike
@@ -47,6 +47,9 @@ def trace(
     arrays: Arrays | None = None,
     foliage: Sequence[Foliage] = (),
     edge_coefficient: Literal["utd", "sionna"] = "utd",
+    walls: Literal["physical", "sionna"] | None = None,
+    bandwidth: float | None = None,
+    air_loss: float | Callable[[float], float] = 0.0,
     self_check: bool = True,
     tolerance: float = 1e-6,
     anchors: int | None = None,
@@ -92,6 +95,9 @@ def survey(
     arrays: Arrays | None = None,
     foliage: Sequence[Foliage] = (),
     edge_coefficient: Literal["utd", "sionna"] = "utd",
+    walls: Literal["physical", "sionna"] | None = None,
+    bandwidth: float | None = None,
+    air_loss: float | Callable[[float], float] = 0.0,
     self_check: bool = True,
     tolerance: float = 1e-6,
     anchors: int | None = None,
@@ -158,6 +164,9 @@ class _Solver(Generic[Result]):
         arrays: Arrays | None = None,
         foliage: Sequence[Foliage] = (),
         edge_coefficient: Literal["utd", "sionna"] = "utd",
+        walls: Literal["physical", "sionna"] | None = None,
+        bandwidth: float | None = None,
+        air_loss: float | Callable[[float], float] = 0.0,
         self_check: bool = True,
         tolerance: float = 1e-6,
         anchors: int | None = None,
@@ -215,6 +224,9 @@ class PathSolver(_Solver[Channel]):
         arrays: Arrays | None = None,
         foliage: Sequence[Foliage] = (),
         edge_coefficient: Literal["utd", "sionna"] = "utd",
+        walls: Literal["physical", "sionna"] | None = None,
+        bandwidth: float | None = None,
+        air_loss: float | Callable[[float], float] = 0.0,
         self_check: bool = True,
         tolerance: float = 1e-6,
         anchors: int | None = None,
@@ -265,6 +277,9 @@ class NearFieldSolver(_Solver["Paths"]):
         arrays: Arrays | None = None,
         foliage: Sequence[Foliage] = (),
         edge_coefficient: Literal["utd", "sionna"] = "utd",
+        walls: Literal["physical", "sionna"] | None = None,
+        bandwidth: float | None = None,
+        air_loss: float | Callable[[float], float] = 0.0,
         self_check: bool = True,
         tolerance: float = 1e-6,
         anchors: int | None = None,

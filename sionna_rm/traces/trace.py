@@ -78,6 +78,11 @@ class Trace:
         if scene is None:
             if arrays is not None:
                 raise TypeError("Other arrays need the scene: trace.channel(scene, arrays=...)")
+            if self._options.bandwidth:
+                raise ValueError(
+                    "A trace holds the gains at its carrier. Those over its bandwidth need the "
+                    "scene: trace.channel(scene)"
+                )
             terms = self._model.solve_without_scene(self.frequency)
             depth = self._options.depth
             return Channel(self.model, self.frequency, self._traced.links, terms, depth, self.paths)
@@ -217,5 +222,7 @@ def make_trace(context: scenes.Context, model: Model) -> Trace:
     # The kept regions say what that option asked for.
     options = context.options.replace(region=None)
     fingerprint = snapshot.record(with_edges=options.has_edges)
-    launch = Launch(options, fingerprint, links.tx, kept, regions, snapshot.surfaces)
+    launch = Launch(
+        options, fingerprint, links.tx, kept, regions, snapshot.surfaces, carrier=snapshot.frequency
+    )
     return Trace(model, snapshot.frequency, launch, traced)

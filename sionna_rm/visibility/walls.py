@@ -9,6 +9,7 @@ from sionna.rt.constants import EPSILON_FLOAT, MIN_SEGMENT_LENGTH
 from ..geometry.images import count_steps
 from ..geometry.mirrors import FLATNESS
 from ..geometry.segments import Vector
+from ..geometry.thick_walls import PARALLEL_SKINS
 from ..geometry.triangle_tree import Beam, Box, Span
 from ..kernels.backend import normalise, take
 from ..kernels.control import pick, run_if, run_loop
@@ -18,9 +19,6 @@ from .polylines import Polylines, Vertex, get_margin
 from .reflections import CONTACT, TIE, Choice, find_top_layer
 from .shortlists import Shortlists, get_mirror
 
-# Two skins of a wall count as parallel up to this sine of the angle between them. Heuristic: a
-# larger one merges walls that meet at a sharp angle, and a smaller one counts a warped wall twice.
-_PARALLEL_SKINS = 0.01
 # A path follows its true line up to this far [m] from an edge, and then keeps its clearance. That
 # is 20 times EDGE_CLEARANCE, so at a sharp edge the last piece turns by only 0.05 rad.
 _NEAR_EDGE = 0.02
@@ -159,7 +157,7 @@ class Walk:
         way = point - walker.point
         gap = dr.abs(dr.dot(way, walker.normal))
         offset = self._bound_twin_gap(walker.point)
-        is_parallel = dr.square(dr.dot(normal, walker.normal)) >= 1 - _PARALLEL_SKINS**2
+        is_parallel = dr.square(dr.dot(normal, walker.normal)) >= 1 - PARALLEL_SKINS**2
         # Sionna's ray starts beyond a second skin that close, so the two count as one.
         is_twin = is_wall & is_parallel & (gap < offset)
 
@@ -171,6 +169,9 @@ class Walk:
         elif self.context.options.uses_utd:
             # The coefficient counts on the path through a corner, however close to its edge.
             is_short &= is_parallel | ~is_wall | ~previous.is_refraction
+        if self.context.options.has_physical_walls:
+            # These are the two faces of a thin pane.
+            is_short &= ~(is_parallel & is_wall & previous.is_refraction)
         met = Walker(
             valid=walker.valid & ~is_short & (~is_wall | (walker.spare_steps > 0)),
             steps=dr.select(step.exists, [step.code, *walker.steps[:-1]], walker.steps),

@@ -1,7 +1,7 @@
 """What a kind of wave is given, and what it has to say. `waves.py` lists the kinds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Protocol, Self, TypeVar
 
@@ -18,6 +18,7 @@ from ...scene.context import Context
 from ..jones import Jones
 from ..materials import PerLaneMaterial
 from ..slab import Slab, measure_lift
+from ..walls import look_up_thickness
 from .fresnel import GeneralisedFresnel
 from .wedge import NO_FACET, Allowance, EdgeView, FaceMaterial
 
@@ -118,7 +119,8 @@ def look_up_face(context: Context, triangle: mi.UInt32, outwards: Vector) -> Fac
     material = PerLaneMaterial(context, number)
     scene = material.scene
     eta = complex_relative_permittivity(material._eta_r, material._sigma, scene.angular_frequency)
-    slab = Slab(eta, material._d, material._s, scene.wavenumber)
+    thickness = look_up_thickness(context, triangle, material._d)
+    slab = Slab(eta, thickness, material._s, scene.wavenumber, context.options.has_physical_walls)
     is_slab = look_up(np.array(materials.slabs), number) != 0
     geometry = context.geometry
     roughness = lift = None
@@ -128,4 +130,7 @@ def look_up_face(context: Context, triangle: mi.UInt32, outwards: Vector) -> Fac
         roughness = dr.select(is_round, roughness, NO_FACET)
     if geometry.lift is not None:
         lift = measure_lift(take(geometry.lift, triangle), mi.Array3f(outwards))
-    return FaceMaterial(slab, is_slab, roughness, lift)
+    if backing := take(geometry.backing, triangle):
+        is_behind = backing.inward * mi.Float(dr.dot(take(geometry.normal, triangle), outwards)) < 0
+        backing = replace(backing, depth=dr.select(is_behind, backing.depth, dr.inf))
+    return FaceMaterial(slab, is_slab, roughness, lift, backing)

@@ -16,12 +16,13 @@ import drjit as dr
 import mitsuba as mi
 from sionna.rt.constants import EPSILON_FLOAT
 
+from ...geometry.images import Backing
 from ...geometry.segments import Vector
 from ...geometry.wedges import TINY, Passage, Wedge
 from ...kernels.backend import normalise
 from ...options import Options
 from ..jones import IDENTITY, Matrix, keep_if, to_sionnas_bases
-from ..slab import Face, Slab, compute_lift_phasor, compute_transmission
+from ..slab import Face, Slab, compute_lift_phasor, compute_transmission, rank_face
 
 # A wave that runs along a face meets it at this angle [rad]. Heuristic: towards zero even a
 # conductor reflects with −1, and a larger angle alters the reflection of more real rays.
@@ -56,6 +57,8 @@ class FaceMaterial:
     # In wavelengths, if it is a round body's facet; else NO_FACET. None if the scene has no such.
     roughness: mi.Float | None
     lift: mi.Float | None = None  # m: see `slab.measure_lift`. None if the scene has none.
+    # With the depth inf unless the wall lies behind the face. None if the scene has no such walls.
+    backing: Backing | None = None
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,8 @@ class EdgeView:
         first = Face(materials[0].slab, *from_first, allowance.least_grazing, apart)
         second = Face(materials[1].slab, *from_second, allowance.least_grazing, apart)
         transmits = allowance.refracts & materials[0].is_slab & materials[1].is_slab
-        through = compute_transmission(wedge.free, first, second).scale(mi.Float(-1))
+        through = compute_transmission(wedge.free, first, second)
+        through = _pass_thick_wall(through, wedge, (first, second), materials).scale(mi.Float(-1))
         self.matrices = [IDENTITY, keep_if(transmits, through)]
         for face, material in zip((first, second), materials, strict=True):
             reflection = keep_if(allowance.reflects & material.is_slab, face.reflection)
@@ -172,6 +176,24 @@ class EdgeView:
         incoming = mi.Vector3f(normalise(point - self.source))
         outgoing = mi.Vector3f(normalise(self.target - point))
         return to_sionnas_bases(matrix, mi.Vector3f(self.wedge.direction), incoming, outgoing)
+
+
+def _pass_thick_wall(
+    through: Matrix,
+    wedge: Wedge,
+    faces: tuple[Face, Face],
+    materials: tuple[FaceMaterial, FaceMaterial],
+) -> Matrix:
+    """T of a corner. At a wall's end it is the wall's own, as for its rays: see `em.walls`."""
+    one, other = (material.backing for material in materials)
+    if one is None or other is None:
+        return through
+    ranks = rank_face(one.depth, faces[0].cos_theta), rank_face(other.depth, faces[1].cos_theta)
+    is_wall = ~wedge.free & (one.kind == other.kind) & dr.isfinite(dr.minimum(*ranks))
+    entries = zip(faces[0].transmission, faces[1].transmission, through, strict=True)
+    return Matrix(
+        *(dr.select(is_wall, dr.select(ranks[0] <= ranks[1], a, b), t) for a, b, t in entries)
+    )
 
 
 def _keep_hollow_terms(

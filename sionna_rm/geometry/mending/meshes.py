@@ -9,17 +9,18 @@ from hashlib import blake2b
 import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
-from jaxtyping import Int
+from jaxtyping import Float64, Int
 
 from ..._progress import track
 from ...kernels.backend import download, look_up, upload_rows, upload_table
 from ...optics.geometry import unit
 from ..box_trees import SceneTree
-from ..full_edges import FullEdges
+from ..full_edges import NO_BODY, FullEdges
 from ..images import Geometry
 from ..meshes import NO_TRIANGLE, DrawnMeshes, Meshes, Motion
 from ..mirrors import GENERIC_DIRECTION, cross_sides
 from ..parts import Part
+from ..thick_walls import ThickWalls
 from .clusters import Bonds, Cluster
 from .junctions import Faces
 from .mesh import Mask, Numbers, Vectors
@@ -135,7 +136,10 @@ class MendedMeshes(Meshes):
         is_lifted = lift.any(axis=1)
         is_layered = self.triangles.mixed.copy()
         is_layered[self.mirrors.mirror[is_lifted]] = True
-        planes = replace(super().planes, resolution=self.resolution)
+        strips = np.concatenate([part.strips for part in self.assembly.parts])
+        strips[self.edges.bodies.body != NO_BODY] = 0
+        strip = upload_table(mi.Array3f, strips)
+        planes = replace(super().planes, resolution=self.resolution, strip=strip)
         if is_lifted.any():
             planes = replace(planes, lift=upload_table(mi.Array3f, lift))
         if is_layered.any():
@@ -180,6 +184,22 @@ class MendedMeshes(Meshes):
         shapes = {f"surface-{k}": mesh for k, mesh in enumerate(self._copies.values())}
         self._mi_scene = mi.load_dict({"type": "scene", **shapes}, optimize=False)
         self._register(dict(zip(keys, self._copies.values(), strict=True)))
+
+    def find_thick_walls(
+        self, scene: mi.Scene, kinds: Numbers, thickness: Float64[np.ndarray, " shapes"]
+    ) -> ThickWalls:
+        is_lifted = self._faces.lift.any(axis=1)
+        _, face = np.unique(2 * (self.mirrors.plane + self.owners) + is_lifted, return_inverse=True)
+        walls = ThickWalls.measure(self, self.mi_scene, kinds, thickness, face)
+        # A round body's facets stand for a smooth surface, and face each other only by chance.
+        is_round = self.edges.bodies.body != NO_BODY
+        walls.depth[is_round] = walls.inward[is_round] = 0
+        if is_lifted.any():
+            # A thin plate has been laid flat. It is a sheet with the depth that it was drawn with.
+            drawn = self.drawn.find_thick_walls(scene, kinds, thickness)[self.origin]
+            is_plate = is_lifted & drawn.is_mutual & (walls.depth == 0)
+            walls.depth[is_plate] = drawn.depth[is_plate]
+        return walls
 
     def are_within_skins(self, points: Vectors) -> Mask:
         """Whether each of `points` [m] sees a triangle that `is_skin` from behind."""

@@ -95,6 +95,8 @@ def trace_receivers(site: Site, study: DatasetStudy, first: int, users: Users) -
             # The receivers are no devices of the scene, so their arrays join after its check.
             for_all = context.replace(context.options.replace(arrays=arrays))
             channel = compute_channel(for_all, model, Links(links.rx[placed], links.tx), launched)
+            context.cautions += channel._band.list_cautions(np.asarray(study.offsets))
+            channel = replace(channel, _band=channel._band.without_check())
             # The study gives one warning for all its jobs.
             cautions = [json.dumps(asdict(replace(each, links=()))) for each in context.cautions]
             context.cautions.clear()

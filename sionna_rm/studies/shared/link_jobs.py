@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from jaxtyping import Complex, Int
 
-from ... import reference, studies
+from ... import arrays, reference, studies
 from ... import scene as scenes
 from ...analysis.scenery import select_scenery
 from ...channel.channel import Channel
@@ -133,6 +133,7 @@ def trace_reference(setup: LinkSetup, pairs: Pairs, azimuth: float, per_launch: 
             whole = context.snapshot.links
             links = Links(whole.rx.with_elements(rx_used), whole.tx.with_elements(tx_used))
             terms = reference.trace_pairs(context, links, 0, renumbered)
+            terms = arrays.spread_over_band(context, links, terms)
         h = setup.respond(Channel(model.name, context.snapshot.frequency, links, terms))
         return pick_pairs(h, links.size, renumbered)
 

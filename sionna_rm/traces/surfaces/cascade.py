@@ -243,7 +243,10 @@ class Cascade:
         if legs is None or last_key != key:
             outgoing = sample_leg(self._outgoing, offsets, rate, steps)
             incoming = sample_leg(self._incoming, offsets, rate, steps)
-            legs = SampledLegs(outgoing, incoming * self._surface.coupling)
+            # The legs' λ follows the frequency only under the option `bandwidth`, and so must this.
+            ratio = 1 + offsets / self.frequency * (self._incoming._band.width is not None)
+            coupling = np.tile(self._surface.coupling * ratio**2, steps).astype(np.complex64)
+            legs = SampledLegs(outgoing, incoming * coupling[:, None, None, None])
             self._sampled[purpose] = key, legs
         return legs, (*self._outgoing.shape[:2], *self._incoming.shape[:2], steps, len(offsets))
 

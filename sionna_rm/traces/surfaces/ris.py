@@ -14,7 +14,7 @@ from ...kernels.budget import require_room
 from ...models import Model, make_model
 from ...optics import checks
 from ...optics.wavefronts import End
-from ...pipeline import compute_channel
+from ...pipeline import compute_channel, describe_band
 from ..launch import Launch
 
 # A leg holds two complex gains for each cell and path. Few links have fewer paths than this.
@@ -115,4 +115,7 @@ class SurfaceLegs:
             context.adopt_cautions(own.cautions, numbers, np.zeros(1, int))
             terms += [group.renumber(numbers) for group in part._term_groups]
         # Lengths follow from the elements' positions, so this restores the true phases.
-        return replace(part, _links=Links(devices, self.cells), _term_groups=terms)
+        links = Links(devices, self.cells)
+        return replace(
+            part, _links=links, _term_groups=terms, _band=describe_band(own, links, terms)
+        )

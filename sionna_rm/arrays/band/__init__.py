@@ -1,0 +1,1 @@
+"""Gains at other frequencies than the carrier."""

@@ -1,0 +1,161 @@
+"""Giving each patch the copies that make it right across the band: see `channel.band`.
+
+The change of a gain from the carrier is sampled at Chebyshev's nodes, and the copies' gains are
+fitted to it by least squares. A patch gets the fewest copies that keep its link within its budget,
+so most weak ones keep their one gain.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Complex128, Float64, Int
+
+from ..._progress import track
+from ...channel.band import ALLOWED_NMSE, Offsets, compute_spacing
+from ...channel.powers import Powers
+from ...channel.pruning import select_weakest
+from ...channel.terminals import Links
+from ...channel.terms import Copy, Terms
+from ...kernels.budget import require_room
+from ...scene.context import Context
+from ...scene.materials import require_band
+from ...scene.spectrum import Spectrum
+from .probes import Probes, measure_powers
+from .tables import TableEntries
+
+# The numbers of copies to try. The last reaches 128 / bandwidth to each side: 9 ns for 14 GHz.
+_COUNTS = (1, 3, 5, 9, 17, 33, 65, 129, 257, 513)
+_PROMISED_NMSE = 1e-3
+
+
+def spread_over_band(context: Context, links: Links, groups: Sequence[Terms]) -> list[Terms]:
+    """`groups` with their copies, if the option `bandwidth` is set."""
+    groups = [terms for terms in groups if len(terms)]
+    if (width := context.options.bandwidth) is None:
+        return groups
+    carrier = context.snapshot.frequency
+    materials = context.snapshot.materials
+    require_band(materials.objects, (carrier - width / 2, carrier + width / 2))
+    if own := materials.unusual:
+        context.note_caution(
+            "frozen materials",
+            f"The material {own[0]!r} has its own code, which is run at the carrier alone. Its "
+            "coefficients stay the same across the band.",
+            count=len(own),
+            things="materials",
+        )
+    if not groups:
+        return groups
+    counts = _choose_counts(context, links, groups, width)
+    ends = np.cumsum([len(terms) for terms in groups])
+    return [
+        _add_copies(context, links, terms.keep(own == count), count, width)
+        for terms, own in zip(track("band", groups), np.split(counts, ends[:-1]), strict=True)
+        for count in np.unique(own).tolist()
+    ]
+
+
+def _choose_counts(
+    context: Context, links: Links, groups: Sequence[Terms], width: float
+) -> Int[np.ndarray, " patches"]:
+    """How many copies each patch needs. Each count's fit is tested at the next one's nodes."""
+    powers = Powers.from_tables(groups, links)
+    coherence = powers.measure_coherence(groups, context.snapshot.frequency)
+    probes = Probes.from_patches(context, groups, np.ones(len(powers.link), bool))
+    counts = np.zeros(len(probes), int)
+    rows = np.arange(len(probes))
+    across_band = None  # Each link's power at the band's bottom, middle and top.
+    for count in _COUNTS:
+        nodes = _list_nodes(max(3, 2 * count - 1), width)
+        link, power = powers.link[rows], powers.of_patches[rows, None]
+        at_carrier, sampled = probes[rows].sample(context, nodes)
+        if across_band is None:
+            across_band = np.zeros((len(links), 3))
+            np.add.at(across_band, link, power * measure_powers(sampled) * coherence[link, None])
+        error = sampled - at_carrier
+        if count > 1:
+            error -= _list_phasors(count, nodes, width) @ _make_fit(count, width) @ error[:, ::2]
+        level = _interpolate_powers(across_band, nodes / width)[link]
+        nmse = (power * measure_powers(error) / level).max(axis=1)
+        counts[rows] = count
+        is_met = select_weakest(link, nmse, np.full(len(links), ALLOWED_NMSE), nmse)
+        if is_met.all():
+            return counts
+        rows = rows[~is_met]
+    _warn_of_misfit(context, links, np.bincount(link, nmse, len(links)))
+    return counts
+
+
+def _interpolate_powers(
+    powers: Float64[np.ndarray, "links 3"], shares: Offsets
+) -> Float64[np.ndarray, "links frequencies"]:
+    """Linearly in dB, from the band's bottom, middle and top to `shares` of its width."""
+    weights = np.maximum(1 - np.abs(2 * shares - np.array([[-1], [0], [1]])), 0)
+    return np.exp(np.log(np.maximum(powers, np.finfo(float).tiny)) @ weights)
+
+
+def _warn_of_misfit(context: Context, links: Links, nmse: Float64[np.ndarray, " links"]) -> None:
+    if (worst := float(nmse.max())) > _PROMISED_NMSE:
+        context.note_caution(
+            "band too wide",
+            f"The gains from {links.label(int(nmse.argmax()))} change too fast to follow across "
+            f"the band, and have an estimated NMSE of {worst:.2g}. The echoes within a thick wall "
+            "of low loss do that, or a loss that changes by some 70 dB. Solve narrower bands.",
+            severity=worst,
+            links=links.split(np.flatnonzero(nmse > _PROMISED_NMSE)),
+            estimate=worst,
+        )
+
+
+def _add_copies(context: Context, links: Links, terms: Terms, count: int, width: float) -> Terms:
+    if count == 1:
+        return replace(terms, copies=[Copy(0.0, terms.gains)])
+    places = sum(gains.rx * gains.tx for gains in terms.gains)
+    advice = "Raise the tolerance, solve fewer links or a narrower band, or use model='rm-rt'."
+    values = len(terms) * links.polarisations * places * count
+    require_room("The gains across the band", values, 32, advice)
+
+    carrier = context.snapshot.frequency
+    frequencies = carrier + _list_nodes(count, width)
+    delays = _list_delays(count, width)
+    middle = count // 2
+    # Like all gains, a copy's leaves out the carrier's phase over its delay.
+    fit = np.exp(2j * np.pi * carrier * delays)[:, None] * _make_fit(count, width)
+    tables = []
+    for number in range(len(terms.gains)):
+        entries = TableEntries(terms, links, number)
+        sampled = entries.evaluate(
+            lambda case: context.with_spectrum(Spectrum(frequencies, case)),
+            count,
+            context.options.lanes // 2,
+        )
+        gains = entries.scale_changes(sampled[..., middle], sampled) @ fit.T.astype(np.complex64)
+        gains[..., middle] += entries.read()
+        tables.append([entries.upload(gains[..., k]) for k in range(count)])
+    copies = map(Copy, delays.tolist(), zip(*tables, strict=True))
+    return replace(terms, copies=list(copies))
+
+
+def _list_nodes(count: int, width: float) -> Offsets:
+    """Chebyshev's extrema over the band. An odd `count` has the carrier in its middle."""
+    return width / 2 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, count))
+
+
+def _list_delays(count: int, width: float) -> Float64[np.ndarray, " copies"]:
+    """[s]"""
+    return (np.arange(count) - count // 2) * compute_spacing(width)
+
+
+def _list_phasors(
+    count: int, offsets: Offsets, width: float
+) -> Complex128[np.ndarray, "frequencies copies"]:
+    return np.exp(-2j * np.pi * np.outer(offsets, _list_delays(count, width)))
+
+
+def _make_fit(count: int, width: float) -> Complex128[np.ndarray, "copies nodes"]:
+    """The matrix from a gain's values at the `count` nodes to those of as many copies."""
+    phasors = _list_phasors(count, _list_nodes(count, width), width)
+    # The cutoff bounds the fit's error and, by its inverse, how far the copies' gains can exceed
+    # their sum. A gain that spans many dB needs a low one, and many copies then stay small anyway.
+    return np.linalg.pinv(phasors, rtol=np.clip(0.1 / count**2, 1e-6, 1e-3))

@@ -1,0 +1,1 @@
+"""Estimates of what diffraction="full" leaves out. They decide warnings, never results."""
