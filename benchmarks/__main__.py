@@ -12,6 +12,7 @@ from pathlib import Path
 BENCHMARKS = {
     **dict.fromkeys(["accuracy", "tolerance", "weak_links", "self_check"], "accuracy"),
     "full": "diffraction",
+    **dict.fromkeys(["band", "omissions"], "bands"),
     **dict.fromkeys(["defects", "hills", "first_call"], "meshes"),
     "tradeoff": "tradeoff",
     **dict.fromkeys(["job", "orientation", "large"], "one_link"),

@@ -14,6 +14,7 @@ subtrees:
       - file: scenes
       - file: traces
       - file: arrays
+      - file: bands
       - file: exporting
       - file: surfaces
       - file: datasets
@@ -25,6 +26,7 @@ subtrees:
       - file: tracing
       - file: diffraction
       - file: edges
+      - file: walls
       - file: meshes
       - file: performance
       - file: replication

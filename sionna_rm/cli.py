@@ -198,7 +198,7 @@ def waves(
     plate: Annotated[Path | None, Option(help="A folder with a plate's measured echoes.")] = None,
     out: Annotated[Path, Option(help="Folder for the results.")] = Path("results/waves"),
 ) -> None:
-    """Compare Sionna's rays and ours with exact fields at screens, pillars, columns and plates."""
+    """Compare Sionna's rays and ours with exact fields at objects, a wall and in a room."""
     studies.run_waves(locals())
 
 

@@ -1,8 +1,24 @@
+import ctypes
 import os
+from pathlib import Path
+
+# The tests' kernels are compiled in haste (see below), so they stay out of the user's own cache.
+os.environ.setdefault("DRJIT_CACHE_DIR", str(Path(__file__).parents[1] / "build" / "test-kernels"))
+Path(os.environ["DRJIT_CACHE_DIR"]).mkdir(parents=True, exist_ok=True)
 
 import sionna_rm  # noqa: F401  It has to choose LLVM before any test imports Sionna.
 
 os.environ["SIONNA_RM_SMALL"] = "1"
+
+# The tests compile thousands of kernels, and run each on little. Without these of LLVM's passes,
+# compiling takes under half as long. An LLVM that lacks one ignores it.
+_HASTE = ["-optimize-regalloc=false", "-combiner-disabled"]
+_HASTE += [f"-disable-{name}" for name in ("cgp", "peephole", "copyprop")]
+_HASTE += [f"-disable-machine-{name}" for name in ("sink", "cse", "licm")]
+if llvm := os.environ.get("DRJIT_LIBLLVM_PATH"):
+    words = [word.encode() for word in ("pytest", *_HASTE)]
+    arguments = (ctypes.c_char_p * len(words))(*words)
+    ctypes.CDLL(llvm).LLVMParseCommandLineOptions(len(words), arguments, b"")
 
 # The workers share the cores. Threads on top of them would only wait for each other.
 if "PYTEST_XDIST_WORKER" in os.environ:

@@ -97,6 +97,15 @@ def check_arrays(blocks):
     assert got.gradient[0].numpy() == pytest.approx(slope, rel=1e-3)
 
 
+def check_bands(blocks):
+    got = next(blocks)
+    assert relative_error(next(blocks).summed, got.h[0, :, 0, :, 0]) < 1e-4
+    rm.set_frequency(got.scene, 6.5e9)
+    spacing = {"horizontal_spacing": 0.5 * 6.5 / 7, "pattern": "iso", "polarization": "V"}
+    got.scene.tx_array = got.scene.rx_array = got.rt.PlanarArray(num_rows=1, num_cols=4, **spacing)
+    assert relative_error(got.h[..., :1], response(rm.NearFieldSolver()(got.scene))) < 1e-3
+
+
 def check_exporting(blocks):
     got = next(blocks)
     h = loadmat("h.mat")["h"]
@@ -161,13 +170,14 @@ CHECKS = {
     "scenes.md": check_scenes,
     "traces.md": check_traces,
     "arrays.md": check_arrays,
+    "bands.md": check_bands,
     "exporting.md": check_exporting,
     "drop_in.md": check_drop_in,
     "surfaces.md": check_surfaces,
     "deepmimo.md": check_deepmimo,
 }
-# The next test, and models/test_models.py.
-CHECKED_ELSEWHERE = {"diffraction.md", "contributing.md"}
+# The next tests, and models/test_models.py.
+CHECKED_ELSEWHERE = {"diffraction.md", "walls.md", "contributing.md"}
 
 
 @pytest.mark.parametrize(
@@ -195,6 +205,14 @@ def test_the_script_for_a_bug_report_prints_what_the_page_says(capsys):
         exec(script.replace("rt.PathSolver", solver), {"rm": rm})
         printed = capsys.readouterr().out.strip("[]\n").split()
         assert list(map(float, printed)) == pytest.approx(expected, abs=0.011)
+
+
+def test_the_script_of_a_wall_of_air_prints_what_the_page_says(capsys):
+    script = read_code(ROOT / "docs" / "walls.md")
+    assert "sionna_rm" not in script
+    exec(script, {})
+    exec(script.replace("rt.PathSolver()", "rm.NearFieldSolver(walls='physical')"), {"rm": rm})
+    assert capsys.readouterr().out.split() == ["-1.0", "1.0"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -151,6 +151,7 @@ def sample_patterns(context: Context, links: Links) -> Complex[np.ndarray, "patt
 
 def download_fields(fields: list[Field], count: int) -> Complex[np.ndarray, "count fields 3"]:
     """Bring `count` lanes of some fields to the host."""
+    dr.eval(fields)
     values = [download(field.real, count) + 1j * download(field.imag, count) for field in fields]
     return np.stack(values, axis=1)
 

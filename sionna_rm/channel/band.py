@@ -40,6 +40,10 @@ class Band:
     scene_width: float = 0.0
     check_frozen: Callable[[Offsets], list[Caution]] | None = None
 
+    def __reduce__(self) -> tuple[type, tuple[float | None, float]]:
+        """The check needs the scene's meshes, which cannot go to another process."""
+        return Band, (self.width, self.scene_width)
+
     @property
     def spacing(self) -> float:
         """δ [s]"""

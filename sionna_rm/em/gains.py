@@ -7,6 +7,7 @@ import mitsuba as mi
 
 from ..channel.routed import PathBatch
 from ..channel.terminals import Links
+from ..kernels.backend import concatenate, take
 from ..scene.context import Context
 from ..scene.patterns import are_smooth
 from .antennas import couple_antennas, require_finite
@@ -37,12 +38,20 @@ class PathGains:
 
 def compute_gains(context: Context, links: Links, paths: PathBatch) -> PathGains:
     """Compute the gains of paths that are taken to be unobstructed."""
+    if context.geometry.most_edges > 1 and dr.width(paths) == 1:
+        # A single lane compiles a kernel of its own, which with all kinds of wave takes seconds.
+        twice = [paths, paths]
+        return take(compute_gains(context, links, concatenate(twice)), dr.opaque(mi.UInt32, 0))
     dr.make_opaque(paths)
     unfolded = paths.unfold(context.geometry)
     transfer = compute_transfer(context, unfolded)
+    length = unfolded.length
+    if context.geometry.most_edges:
+        # For the same reason, the edges' kernel ends here, and so serves all antennas.
+        dr.eval(transfer, length)
     amplitudes, antenna_power = couple_antennas(context, links, paths.link, transfer)
-    has_power = carries_power(transfer.power, unfolded.length)
-    gains = PathGains(unfolded.length, amplitudes, transfer.power * antenna_power, has_power)
+    has_power = carries_power(transfer.power, length)
+    gains = PathGains(length, amplitudes, transfer.power * antenna_power, has_power)
     dr.schedule(gains)
     require_finite(amplitudes)
     return gains

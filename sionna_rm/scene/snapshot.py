@@ -167,9 +167,9 @@ class Snapshot:
         return other
 
     def without_scene(self) -> Self:
-        """A view that has the meshes, materials and patterns, and nothing else."""
+        """A view that has the meshes and the materials, and nothing else."""
         kept = {"materials": self.materials, **({"mended": self.mended} if self.mends else {})}
-        other = self.with_patterns({"rx": self.patterns("rx"), "tx": self.patterns("tx")})
+        other = self.with_patterns({})
         vars(other).update(kept, scene=None)
         return other
 

@@ -223,7 +223,7 @@ def test_frozen_gains_warn_of_about_their_error(tmp_path):
     errors = [relative_error(h, right) for h, right in zip(frozen, truth, strict=True)]
     [warning] = [each.message for each in said]
     assert warning.kind == "frozen gains"
-    assert warning.links == tuple((k, 0) for k in range(2) if errors[k] > 0.15) == ((1, 0),)
+    assert warning.links == tuple((k, 0) for k in range(2) if errors[k] > 0.1) == ((1, 0),)
     assert warning.estimate == pytest.approx(errors[1], rel=0.5)
     response(solver(scene, self_check=False), offsets)
 

@@ -188,7 +188,7 @@ def test_files_of_version_4_with_full_diffraction(kind, tmp_path):
     """Their routes name drawn triangles and sides, which mean nothing on mended surfaces."""
     scene = canyon()
     scene.get("rx").position = [10, 30, 2]
-    expected = response(rm.PathSolver("replay")(scene, **FULL))
+    expected = response(rm.PathSolver("replay")(scene, **FULL, walls="sionna"))
     loaded = rm.load(FIXTURES / f"full_version_4_{kind}.npz")
     loaded.save(tmp_path / "again.npz")
     for each in (loaded, rm.load(tmp_path / "again.npz")):

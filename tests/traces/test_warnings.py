@@ -60,4 +60,4 @@ def test_the_manual_lists_every_kind():
                 if isinstance(kind, ast.Constant) and ast.unparse(name).endswith(WARNERS):
                     raised.add(kind.value)
     table = (ROOT / "docs" / "limits.md").read_text().partition("| `kind` | Cause |")[2]
-    assert raised == set(re.findall(r'`"([a-z ]+)"`', table))
+    assert raised == set(re.findall(r'`"([a-z_ ]+)"`', table))

@@ -50,7 +50,7 @@ class Omissions:
         is_through = find_patches_through_blocks(self._context, self._groups)
         through = np.bincount(powers.link, powers.of_patches * is_through, len(self._links))
         # These paths cancel in part as the others do, so both count by their own powers.
-        self._note(
+        self._note_caution(
             "solid block",
             _divide(through, powers.of_links),
             "passes through a solid block, which would bend its rays. They go straight, as through "
@@ -61,7 +61,7 @@ class Omissions:
     def check_third_edges(self) -> None:
         """A path has two edges at most."""
         missing = estimate_chain_powers(self._context, self._links, _WORST_SHARE * self._link_power)
-        self._note(
+        self._note_caution(
             "third edge",
             _divide(missing, missing + self._link_power),
             "passes three or more edges in a row, and diffraction='full' follows two. Draw a row "
@@ -92,14 +92,14 @@ class Omissions:
                 power = dr.select(is_cut, gains.power / dr.square(gains.length), 0.0)
                 count = dr.width(paths.link)
                 np.add.at(missing, download(paths.link, count), download(power, count))
-        self._note(
+        self._note_caution(
             "max_depth",
             _divide(missing, missing + self._link_power),
             f"is in paths with more steps than max_depth={depth}, and is left out. Each face of a "
             f"wall is a step. Raise max_depth, to {depth + _FURTHER_STEPS} at first.",
         )
 
-    def _note(self, kind: str, shares: PerLink, fault: str) -> None:
+    def _note_caution(self, kind: str, shares: PerLink, fault: str) -> None:
         if (worst := float(shares.max())) > _WORST_SHARE:
             links = self._links
             self._context.note_caution(

@@ -44,7 +44,7 @@ def estimate_chain_powers(context: Context, links: Links, least: _Values) -> _Va
     pairs = int(np.prod(sample.size))
     link, rx, tx = make_lanes(len(links), *sample.size)
     count = len(links) * pairs
-    steps = [dr.full(mi.UInt32, NO_STEP, count)] * context.options.depth
+    steps = [dr.full(mi.UInt32, NO_STEP, count) for _ in range(context.options.depth)]
     lines = PathBatch.from_elements(sample, steps, link, rx, tx)
     gains = compute_gains(context, sample, lines)
     direct = np.nan_to_num(download(gains.power / dr.square(gains.length), count), posinf=0)

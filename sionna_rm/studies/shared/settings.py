@@ -99,7 +99,7 @@ class Section(pydantic.BaseModel):
 
 
 class Solver(Section):
-    """Options of Sionna's solver, and two of ours. Those left out keep their defaults."""
+    """Options of Sionna's solver, and some of ours. Those left out keep their defaults."""
 
     max_depth: Whole | None = None
     samples_per_src: Count | None = None
@@ -112,6 +112,9 @@ class Solver(Section):
     edge_diffraction: bool | None = None
     diffraction_lit_region: bool | None = None
     edge_coefficient: Literal["utd", "sionna"] | None = None
+    walls: Literal["physical", "sionna"] | None = None
+    bandwidth: units.Bandwidth | None = None
+    air_loss: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None  # dB/km
     seed: Whole | None = None
     tolerance: Annotated[float, Field(ge=0, lt=1)] | None = None
 

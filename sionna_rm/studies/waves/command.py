@@ -11,7 +11,7 @@ from ...analysis.metrics import nmse
 from ...formats.atomic import write_csv
 from .. import waves
 from ..shared.command import Flags, Sheet, console, save_figure, say, split_flag
-from .scenes import LINE, SCENES, WAVENUMBER
+from .scenes import LINE, SCENES
 from .solvers import Field, compute_free_field
 
 _TRUTH = "Waves"
@@ -72,11 +72,11 @@ def _draw_fields(fields: dict[str, dict[str, Field]]) -> Figure:
     figure = Figure(figsize=(max(3.6 * columns, 7.5), 2.4 * rows + 0.6), layout="constrained")
     for number, (name, curves) in enumerate(fields.items(), start=1):
         ax = figure.add_subplot(rows, columns, number)
-        free = compute_free_field(SCENES[name].tx, LINE, WAVENUMBER)
+        free = compute_free_field(SCENES[name].tx, LINE, SCENES[name].wavenumber)
         # An echo is shown against that of an endless mirror.
         if not SCENES[name].los:
             image = 2 * SCENES[name].faces[0][0, 0] - SCENES[name].tx.conjugate()
-            free = compute_free_field(image, LINE, WAVENUMBER)
+            free = compute_free_field(image, LINE, SCENES[name].wavenumber)
         for label, style in _STYLES.items():
             level = 20 * np.log10(np.abs(curves[label] / free) + 1e-9)
             ax.plot(LINE.imag, np.clip(level, _LEVELS_DB[0] + 0.5, None), label=label, **style)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Float64
+from matplotlib.path import Path as Polygon
 from scipy.constants import epsilon_0, speed_of_light
 from scipy.spatial import ConvexHull
 
@@ -17,8 +18,8 @@ WAVENUMBER = 2 * np.pi * FREQUENCY / speed_of_light
 LINE = 1j * np.linspace(-0.5, 0.5, 128)  # m, as x + jy
 _ANTENNA = 5 + 0j
 _HALF_HEIGHT = 25.0  # m. The ends of a prism are then too far away to matter.
-# ITU-R P.2040, table 3.
-_CONCRETE = 5.24 - 0.0462j * (FREQUENCY / 1e9) ** 0.7822 / (2 * np.pi * FREQUENCY * epsilon_0)
+# ITU-R P.2040, table 3: the permittivity, and c and d of the conductivity c·(f/GHz)^d [S/m].
+_MATERIALS = {"concrete": (5.24, 0.0462, 0.7822), "plasterboard": (2.73, 0.0085, 0.9395)}
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,21 @@ class WaveScene:
     material: str = "metal"
     polarization: str = "V"
     los: bool = True
+    frequency: float = FREQUENCY  # Hz
+    thickness: float | None = None  # m, of the material. Only then do rays pass through it.
+    max_depth: int = 3
+
+    @property
+    def wavenumber(self) -> float:
+        """[rad/m]"""
+        return 2 * np.pi * self.frequency / speed_of_light
+
+
+def compute_permittivity(material: str, frequency: float) -> complex:
+    """The complex relative permittivity at `frequency` [Hz]."""
+    real, factor, exponent = _MATERIALS[material]
+    conductivity = factor * (frequency / 1e9) ** exponent
+    return real - 1j * conductivity / (2 * np.pi * frequency * epsilon_0)
 
 
 def make_polygon(centre: complex, radius: float, sides: int, angle: float = 0.0) -> Points:
@@ -59,7 +75,7 @@ def make_column(
     centre: complex, radius: float, facets: int, material: str = "metal", polarization: str = "V"
 ) -> WaveScene:
     """The truth is the smooth column that the facets stand for."""
-    permittivity = {"metal": None, "concrete": _CONCRETE}[material]
+    permittivity = None if material == "metal" else compute_permittivity(material, FREQUENCY)
     ends = _ANTENNA - centre, LINE - centre
     solve = partial(solvers.solve_column, radius, *ends, WAVENUMBER, polarization, permittivity)
     faces = _raise_walls(make_polygon(centre, radius, facets))
@@ -99,6 +115,45 @@ def make_plate(x: float, outline: Points, reflects: bool) -> WaveScene:
     return WaveScene([face], solve, tx, los=not reflects)
 
 
+def make_wall(
+    material: str, depth: float, angle: float, frequency: float = FREQUENCY, faces: int = 2
+) -> WaveScene:
+    """An endless wall halfway to the antenna, turned by `angle` [rad], with one or both `faces`."""
+    normal = np.exp(1j * angle)
+    along = np.array([-100j, 100j])
+    lines = [_ANTENNA / 2 + normal * (k * depth + along) for k in range(faces)]
+    permittivity = compute_permittivity(material, frequency)
+    wavenumber = 2 * np.pi * frequency / speed_of_light
+    solve = partial(solvers.solve_slab, permittivity, depth, normal, _ANTENNA, LINE, wavenumber)
+    return WaveScene(
+        _raise_walls(*lines), solve, material=material, frequency=frequency, thickness=depth
+    )
+
+
+def make_room(depth: float = 0.0125, layers: int = 3, frequency: float = 3.5e9) -> WaveScene:
+    """A room of plasterboard around the line, 1.5 by 1.3 m, with the antenna outside its doorway.
+
+    Its walls are drawn with all their faces. The truth cuts their `depth` [m] into `layers`.
+    """
+    inner = np.array([1.2 + 0.45j, 1.2 + 0.65j, -0.3 + 0.65j, -0.3 - 0.65j, 1.2 - 0.65j, 1.2])
+    outer = inner + depth * np.array([1, 1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j, 1])
+    outline = np.concatenate([inner, outer[::-1], inner[:1]])
+    tx = 3 - 0.2j
+
+    def solve() -> Field:
+        side = depth / layers
+        steps = (np.arange(-1 / side, 2 / side) + 0.5) * side
+        grid = (steps[:, None] + 1j * steps).ravel()
+        polygon = Polygon(np.column_stack([outline.real, outline.imag]))
+        cells = grid[polygon.contains_points(np.column_stack([grid.real, grid.imag]))]
+        permittivity = compute_permittivity("plasterboard", frequency)
+        wavenumber = 2 * np.pi * frequency / speed_of_light
+        return solvers.solve_dielectric(cells, side, permittivity, tx, LINE, wavenumber)
+
+    walls = {"material": "plasterboard", "frequency": frequency, "thickness": depth}
+    return WaveScene(_raise_walls(outline), solve, tx, max_depth=5, **walls)  # type: ignore[arg-type]
+
+
 SCENES = {
     "screen": make_prisms(np.array([1.8 + 0.04j, 1.8 + 0.9j])),
     "pillar": make_prisms(make_square(2.2 - 0.07j, 0.25)),
@@ -114,4 +169,6 @@ SCENES = {
     "behind-sphere": make_sphere(3.8 + 0.01j, 0.15, 1500),
     "small-mirror": make_plate(2.8, make_square(0.03 + 0.02j, 0.07), reflects=True),
     "disc": make_plate(2.1, make_polygon(0.015 + 0.005j, 0.14, 72), reflects=False),
+    "wall": make_wall("plasterboard", 0.1, 0.5),
+    "room": make_room(),
 }

@@ -77,6 +77,59 @@ def solve_prisms(outlines: Sequence[Points], tx: complex, rx: Points, wavenumber
     return compute_free_field(tx, rx, wavenumber) + _sum_line_sources(scatter, wavenumber, length)
 
 
+def solve_slab(
+    permittivity: complex, depth: float, normal: complex, tx: complex, rx: Points, wavenumber: float
+) -> Field:
+    """The field behind an endless wall of `depth` [m], for "V", by its spectrum of plane waves.
+
+    A line source is H₀(κρ) = (1/π)·∫ exp(−jκρ·cos(α − θ)) dα. Each of these waves crosses the wall
+    by the layer's transfer matrix. On the path cos(α − θ) = 1 − js², they decay as exp(−κρ·s²).
+    """
+    way = (tx - rx)[:, None] / normal
+    step = 0.5 / np.sqrt(wavenumber * np.abs(way))
+    s = np.arange(-10, 11) * step
+    turn = np.exp(0.25j * np.pi)
+    angle = np.angle(way) + 2 * np.arcsin(turn * s / np.sqrt(2))
+    weights = np.sqrt(2) * turn / np.sqrt(1 - 0.5j * s**2) * step / np.pi
+
+    def transmit(kappa: complex) -> Field:
+        outside = kappa * np.cos(angle) * np.sign(way.real)
+        inside = np.sqrt(outside**2 + wavenumber**2 * (permittivity - 1))
+        mismatch = (outside / inside + inside / outside) / 2
+        layer = np.cos(inside * depth) + 1j * mismatch * np.sin(inside * depth)
+        waves = np.exp(-1j * kappa * np.abs(way) * (1 - 1j * s**2) + 1j * outside * depth)
+        return (weights * waves / layer).sum(axis=1)
+
+    return _sum_line_sources(transmit, wavenumber, np.abs(way).mean())
+
+
+def solve_dielectric(
+    cells: Points, side: float, permittivity: complex, tx: complex, rx: Points, wavenumber: float
+) -> Field:
+    """The field around a tall dielectric, for "V", by moments over its volume (Richmond, 1965).
+
+    Its cross-section is made of squares of `side` [m] around the points `cells`. Each radiates
+    k²·(ε − 1) times its field, and counts as a disc of the same area.
+    """
+    radius = side / np.sqrt(np.pi)
+    contrast = wavenumber**2 * (permittivity - 1)
+    gaps = np.abs(cells[:, None] - cells)
+    np.fill_diagonal(gaps, radius)
+
+    def scatter(kappa: complex) -> Field:
+        scale = -0.5j * np.pi * radius / kappa * contrast
+        mutual = scale * special.jv(1, kappa * radius)
+        system = -mutual * _evaluate_hankel(kappa, gaps)
+        own = scale * special.hankel2(1, kappa * radius) - contrast / kappa**2
+        np.fill_diagonal(system, 1 - own)
+        incident = _evaluate_hankel(kappa, np.abs(cells - tx))
+        inner = linalg.solve(system, incident, overwrite_a=True)
+        return mutual * _evaluate_hankel(kappa, np.abs(rx[:, None] - cells)) @ inner
+
+    length = np.abs(tx - rx).mean()
+    return compute_free_field(tx, rx, wavenumber) + _sum_line_sources(scatter, wavenumber, length)
+
+
 def solve_column(
     radius: float,
     tx: complex,

@@ -13,7 +13,7 @@ from ...analysis.metrics import nmse
 from ...formats.cross_sections import CrossSections, read_cross_sections
 from ...scene.editing import load_faces, make_planar_array, place_devices
 from ...traces.solvers import NearFieldSolver
-from .scenes import FREQUENCY, LINE, WAVENUMBER, WaveScene
+from .scenes import LINE, WaveScene
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
@@ -34,10 +34,11 @@ class Tracer:
     is_sionna: bool
     options: dict[str, Any]  # For either solver's signature.
 
-    def trace(self, scene: "Scene", los: bool, rays: int = _RAYS) -> Complex[np.ndarray, " rx"]:
+    def trace(self, scene: "Scene", **given: Any) -> Complex[np.ndarray, " rx"]:
         """The channel to each receive element at the carrier, with absolute delays."""
         solver = reference.make_sionna_solver() if self.is_sionna else NearFieldSolver()
-        paths = solver(scene, los=los, refraction=False, samples_per_src=rays, **self.options)
+        options: dict[str, Any] = {"refraction": False, "samples_per_src": _RAYS}
+        paths = solver(scene, **options | given | self.options)
         return paths.cfr([0.0], normalize_delays=False, out_type="numpy").ravel()
 
 
@@ -52,7 +53,7 @@ TRACERS = {
 
 def load_wave_scene(case: WaveScene) -> "Scene":
     """Sionna's scene of `case`, with the antenna as the transmitter and `LINE` as the receiver."""
-    scene = load_faces(case.faces, case.material, FREQUENCY)
+    scene = load_faces(case.faces, case.material, case.frequency, case.thickness or 0.1)
     spacing = float(abs(LINE[1] - LINE[0]))
     scene.tx_array = make_planar_array(scene, polarization=case.polarization)
     scene.rx_array = make_planar_array(scene, 1, len(LINE), (0, spacing), "iso", case.polarization)
@@ -64,7 +65,8 @@ def trace_field(case: WaveScene, tracer: Tracer) -> Complex[np.ndarray, " rx"]:
     """The field along `LINE`, in the scale of `solvers`."""
     # Horizontal antennas that face each other point opposite ways.
     sign = 1 if case.polarization == "V" else -1
-    return tracer.trace(load_wave_scene(case), case.los) * 2 * WAVENUMBER * sign
+    given = {"los": case.los, "refraction": bool(case.thickness), "max_depth": case.max_depth}
+    return tracer.trace(load_wave_scene(case), **given) * 2 * case.wavenumber * sign
 
 
 def read_plate(folder: Path) -> list[CrossSections]:
@@ -85,7 +87,8 @@ def judge_plate(measured: CrossSections, tracer: Tracer) -> float:
         y = _RANGE * np.sin(azimuth)
         place_devices(scene, (x, y, 0.01), [(x, y, -0.01)], facing=False)
         # Sionna sends its rays to all sides, and needs many to hit the plate.
-        h = tracer.trace(scene, los=False, rays=4_000_000 if tracer.is_sionna else _RAYS)
+        rays = 4_000_000 if tracer.is_sionna else _RAYS
+        h = tracer.trace(scene, los=False, samples_per_src=rays)
         # The radar equation: |h|² = λ²·σ / ((4π)³·R⁴).
         amplitudes.append(
             abs(h[0]) * (4 * np.pi) ** 1.5 * _RANGE**2 * measured.frequency / speed_of_light
