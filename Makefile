@@ -24,7 +24,7 @@ QUICK_TESTS := tests/models tests/optics tests/channel/test_channel.py tests/ref
 	tests/traces/test_signatures.py tests/traces/test_warnings.py tests/studies/test_settings.py \
 	tests/analysis/test_metrics.py tests/test_imports.py tests/test_released_interface.py
 
-.PHONY: run check test test-main test-phy test-deepmimo test-lowest lint bench docs notebooks
+.PHONY: run check test test-main test-slow test-phy test-deepmimo test-lowest lint bench docs notebooks
 
 run: $(MAIN)/.with-tf
 	$(MAIN)/bin/sionna-rm compare
@@ -36,7 +36,11 @@ test: test-main
 	$(MAKE) --jobs 2 test-phy test-deepmimo
 
 test-main: $(MAIN)/.with-tf,dask,test $(MAIN)/.with-docs,browser
-	$(TWO_WORKERS) --ignore tests/phy --ignore tests/deepmimo
+	$(TWO_WORKERS) --ignore tests/phy --ignore tests/deepmimo -m "not slow"
+
+# Not part of `test`, which has 20 minutes on a fresh machine. Run it before a release.
+test-slow: $(MAIN)/.with-tf,dask,test
+	$(TWO_WORKERS) --ignore tests/phy --ignore tests/deepmimo -m slow
 
 test-phy: $(PHY)/.ready
 	$(PHY)/bin/python -m pytest tests/phy

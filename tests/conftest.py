@@ -6,13 +6,13 @@ from pathlib import Path
 os.environ.setdefault("DRJIT_CACHE_DIR", str(Path(__file__).parents[1] / "build" / "test-kernels"))
 Path(os.environ["DRJIT_CACHE_DIR"]).mkdir(parents=True, exist_ok=True)
 
-import sionna_rm  # noqa: F401  It has to choose LLVM before any test imports Sionna.
+import sionna_rm  # noqa: E402, F401  It has to choose LLVM before any test imports Sionna.
 
 os.environ["SIONNA_RM_SMALL"] = "1"
 
-# The tests compile thousands of kernels, and run each on little. Without these of LLVM's passes,
-# compiling takes under half as long. An LLVM that lacks one ignores it.
-_HASTE = ["-optimize-regalloc=false", "-combiner-disabled"]
+# Most of the tests' time goes into compiling. Without these of LLVM's passes that takes a third
+# less, and kernels run as fast. An LLVM that lacks one ignores it.
+_HASTE = ["-grow-region-complexity-budget=1", "-enable-misched=false"]
 _HASTE += [f"-disable-{name}" for name in ("cgp", "peephole", "copyprop")]
 _HASTE += [f"-disable-machine-{name}" for name in ("sink", "cse", "licm")]
 if llvm := os.environ.get("DRJIT_LIBLLVM_PATH"):

@@ -4,6 +4,7 @@ import pytest
 from support import ROOT, C, run_notebook
 
 
+@pytest.mark.slow
 def test_a_drive_through_munich(tmp_path):
     pytest.importorskip("tensorflow")
     printed = run_notebook(ROOT / "examples" / "5_a_drive_through_munich.ipynb", tmp_path)

@@ -30,10 +30,12 @@ def test_one_line(tmp_path):
     assert curved > 4 * plane
 
 
+@pytest.mark.slow
 def test_your_own_scene(tmp_path):
     assert "Use replay" in run_notebook(ROOT / "examples" / "2_your_own_scene.ipynb", tmp_path)
 
 
+@pytest.mark.slow
 def test_optimise_in_tensorflow(tmp_path):
     pytest.importorskip("tensorflow")
     printed = run_notebook(ROOT / "examples" / "3_optimise_in_tensorflow.ipynb", tmp_path)
@@ -43,6 +45,7 @@ def test_optimise_in_tensorflow(tmp_path):
     assert confirmed == pytest.approx(predicted, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_person_walks_past(tmp_path):
     printed = run_notebook(ROOT / "examples" / "8_a_person_walks_past.ipynb", tmp_path)
     rays, full = numbers(r"(\S+) dB in the middle", printed)
@@ -53,6 +56,7 @@ def test_a_person_walks_past(tmp_path):
     assert full == pytest.approx(20 * np.log10(6 * abs(endless.item())), abs=1)
 
 
+@pytest.mark.slow
 def test_traffic_passes_a_link(tmp_path):
     printed = run_notebook(ROOT / "examples" / "9_traffic_passes_a_link.ipynb", tmp_path)
     in_sight, behind_a_car = numbers(r"(\S+) dB over free space", printed)
@@ -60,6 +64,7 @@ def test_traffic_passes_a_link(tmp_path):
     assert behind_a_car < in_sight - 10
 
 
+@pytest.mark.slow
 def test_recover_a_permittivity(tmp_path):
     printed = run_notebook(ROOT / "examples" / "7_recover_a_permittivity.ipynb", tmp_path)
     curved, plane = numbers(r"permittivity (\S+),", printed)
@@ -75,6 +80,7 @@ def test_the_position_error_bound_matches_its_closed_form(tmp_path):
     assert with_reflections < direct / 10
 
 
+@pytest.mark.slow
 def test_movable_antennas(tmp_path):
     pytest.importorskip("tensorflow")
     printed = run_notebook(ROOT / "examples" / "11_movable_antennas.ipynb", tmp_path)

@@ -74,6 +74,7 @@ def test_one_solve_holds_across_half_the_carrier(tmp_path, model, options):
     assert worst_error(response(solver(scene), offsets), truth) > 0.1
 
 
+@pytest.mark.slow
 def test_wide_arrays_whose_gains_are_interpolated(tmp_path):
     def place_wide(scene):
         return equip(scene, [-14, 0, 1.5], [13, -2, 1.2], (24, 24), 0.02, polarization="VH")

@@ -44,7 +44,7 @@ def test_scenes_that_are_right_are_silent(name):
 )
 def test_a_solid_block_and_not_a_shell(case):
     wooden = replace(case, material="wood", frequency=3.5e9)
-    solid = load_wave_scene(replace(wooden, thickness=0.4))
+    solid = load_wave_scene(replace(wooden, thickness=0.2))
     assert solve(solid, max_depth=4)[1]["solid block"] == ((0, 0),)
     shell = load_wave_scene(replace(wooden, thickness=0.01))
     assert "solid block" not in solve(shell, max_depth=4)[1]

@@ -303,6 +303,7 @@ def test_sionnas_viewers_take_the_paths(synthetic, monkeypatch):
     assert len(drawn[0]) == len(drawn[1])
 
 
+@pytest.mark.slow
 def test_members_that_cannot_fit_are_refused_and_cfr_does_not_need_them():
     scene = equip(rm.load_scene(frequency=28e9), [0, 0, 0], [99, 0, 0], (512, 512), 0.005)
     paths = rm.NearFieldSolver()(scene, synthetic_array=False)

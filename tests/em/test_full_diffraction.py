@@ -205,6 +205,7 @@ def test_the_field_is_reciprocal(tmp_path, seed):
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+@pytest.mark.slow
 def test_the_tolerance_holds(tmp_path, tolerance):
     scene, tx, rx = furnish(tmp_path, 1)
     equip(scene, tx, rx, (8, 12), 0.03)
@@ -254,6 +255,7 @@ def test_doppler_is_that_of_the_moving_blocker(name):
 
 
 @pytest.mark.parametrize("name", ["behind-pillar", "column", "disc"])
+@pytest.mark.slow
 def test_a_blockers_position_has_a_gradient(name):
     def solve_shifted(x):
         scene = load_wave_scene(SCENES[name])

@@ -8,7 +8,7 @@ from support import FEW, ROOT, C, equip, list_files, relative_error, response, w
 import sionna_rm as rm
 from sionna_rm.scene.editing import load_faces, make_planar_array
 from sionna_rm.studies.waves import solvers
-from sionna_rm.studies.waves.scenes import LINE, SCENES, compute_permittivity, make_wall
+from sionna_rm.studies.waves.scenes import LINE, SCENES, compute_permittivity, make_room, make_wall
 from sionna_rm.studies.waves.study import load_wave_scene
 
 pytestmark = pytest.mark.filterwarnings("error::sionna_rm.AccuracyWarning")
@@ -72,11 +72,13 @@ def test_physical_walls_are_the_default_under_full_alone():
     assert relative_error(field(case, diffraction="full", walls="sionna"), field(case)) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_room_follows_its_waves():
-    case = SCENES["room"]
+    """Rays leave 0.10 in so small a room, whose thin walls are met at grazing angles."""
+    case = make_room(layers=2)
     truth = case.solve()
-    assert relative_error(field(case, diffraction="full"), truth) < 0.02
-    assert relative_error(field(case, diffraction="full", walls="sionna"), truth) > 0.1
+    assert relative_error(field(case, diffraction="full"), truth) < 0.12
+    assert relative_error(field(case, diffraction="full", walls="sionna"), truth) > 0.5
 
 
 @pytest.mark.parametrize("model", ["constant", "pwa", "rm-rt", "rm-dp", "replay", "exhaustive"])

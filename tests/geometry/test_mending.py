@@ -173,6 +173,7 @@ def test_paths_name_the_users_own_triangles(tmp_path):
         assert weights.min() > -1e-3
 
 
+@pytest.mark.slow
 def test_a_gradient_by_the_pose_of_a_mended_object(tmp_path):
     pillar = np.vstack(
         [box(2, 2.3, -0.15, 0.15, -1, 0.2), subdivide(box(2, 2.3, -0.15, 0.15, 0, 1))]
@@ -226,6 +227,7 @@ def test_a_move_mends_only_the_moved_object_and_finds_the_edges_that_it_touches(
     np.testing.assert_array_equal(*ends)
 
 
+@pytest.mark.slow
 def test_a_survey_follows_the_surfaces_to_another_carrier_and_material(tmp_path):
     parts = [("metal", column(-1, 1, 16)), ("metal", box(1, 1.003, 0.2, 0.7, -0.4, 0.4))]
     scene = equip(load_parts(tmp_path, parts), [5, 0.03, 0], [0, 0.3, 0], (1, 1))

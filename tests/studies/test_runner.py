@@ -71,6 +71,7 @@ def test_a_stopped_run_goes_on_to_the_same_numbers(plain, tmp_path, stop):
     assert table(tmp_path / "capacity.csv") == table(folder / "out" / "capacity.csv")
 
 
+@pytest.mark.slow
 def test_a_dask_run_that_loses_a_worker_gives_the_same_numbers(plain, tmp_path):
     pytest.importorskip("distributed")
     command, folder, _ = plain

@@ -66,6 +66,7 @@ def test_a_bad_measurement_is_named(text, cause, tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_measured_plate():
     from sionna_rm.studies.waves import study
 

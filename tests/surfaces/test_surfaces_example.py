@@ -3,6 +3,7 @@ import re
 from support import ROOT, run_notebook
 
 
+@pytest.mark.slow
 def test_focusing_and_surfaces(tmp_path):
     printed = run_notebook(ROOT / "examples" / "6_focusing_and_surfaces.ipynb", tmp_path)
     near, far, without, one_bit, two_bits, any_phase = map(float, re.findall(r"(\S+) dB", printed))

@@ -104,6 +104,7 @@ def test_anchors_follow_the_array():
 
 
 @pytest.mark.parametrize("diffraction", [False, True])
+@pytest.mark.slow
 def test_munich(diffraction):
     scene = equip(
         rm.load_scene("munich", frequency=140e9), [8.5, 21, 27], [45, 90, 1.5], (4, 4), 0.98 / 3
