@@ -17,41 +17,54 @@ SHARES = (0.07, 0.5)
 STEPS = np.array([-0.5, -0.23, 0.11, 0.37, 0.5])  # Of the bandwidth.
 
 
-def solve(case, offsets, **options):
+def measure_errors(case, share):
+    """The worst frequency's NMSE without the option and with it, for 4×4 arrays."""
+    offsets = STEPS * share * CARRIER
+    options = {"diffraction": case.diffraction, "self_check": False, "samples_per_src": 100_000}
+    columns = []
+    rm.set_frequency(case.scene, CARRIER)
+    case.equip(4)
+    # Both launch the same rays, and a trace of replay takes any carrier.
+    plain, banded = (
+        rm.trace(case.scene, "replay", bandwidth=x, **options) for x in (None, share * CARRIER)
+    )
+    found = [response(each.channel(case.scene), offsets) for each in (plain, banded)]
+    for offset in offsets:
+        rm.set_frequency(case.scene, CARRIER + offset)
+        case.equip(4)
+        columns.append(response(plain.channel(case.scene))[..., 0])
+    return [max(rm.nmse(h[..., k], truth) for k, truth in enumerate(columns)) for h in found]
+
+
+def measure_time(case):
+    """A call and `cfr` with the narrower band over those without, for 8×8 arrays."""
+    rm.set_frequency(case.scene, CARRIER)
+    case.equip(8)
+    width = SHARES[0] * CARRIER
     solver = rm.NearFieldSolver(diffraction=case.diffraction, self_check=False)
-    return response(solver(case.scene, **options), offsets)
+
+    def solve(bandwidth):
+        response(solver(case.scene, bandwidth=bandwidth), np.linspace(-0.5, 0.5, 64) * width)
+
+    without, banded = medians([partial(solve, None), partial(solve, width)], rounds=1)
+    return banded / without
 
 
 def band():
+    what = [f"{share:.0%}, {how}" for share in SHARES for how in ("without", "with")]
+    header = [*what, f"Time at {SHARES[0]:.0%} over that without"]
+    print(f"\n### NMSE against a solve at each frequency\n\nLink: {'; '.join(header)}\n")
     found = []
     for case in cases():
-        row = [case.indoors]
-        for share in SHARES:
-            offsets = STEPS * share * CARRIER
-            columns = []
-            for offset in [*offsets, 0]:
-                rm.set_frequency(case.scene, CARRIER + offset)
-                case.equip(8)
-                columns.append(solve(case, [0]))
-            truth = np.concatenate(columns[:-1], axis=-1)
-            for h in (solve(case, offsets), solve(case, offsets, bandwidth=share * CARRIER)):
-                row.append(max(rm.nmse(h[..., k], truth[..., k]) for k in range(len(STEPS))))
-            grid = np.linspace(-0.5, 0.5, 64) * share * CARRIER
-            works = [partial(solve, case, grid, bandwidth=x) for x in (None, share * CARRIER)]
-            without, banded = medians(works, rounds=1)
-            row.append(banded / without)
-        found.append(row)
+        row = [*(x for share in SHARES for x in measure_errors(case, share)), measure_time(case)]
+        print(f"- {case.name}: {'; '.join(f'{x:.2g}' for x in row)}", flush=True)
+        found.append([case.indoors, *row])
     indoors, *columns = np.transpose(found)
-    rows = [
-        [
-            "Indoors" if inside else "Among buildings",
-            *(spread(x[indoors == inside]) for x in columns),
-        ]
-        for inside in np.unique(indoors)
-    ]
-    what = ("NMSE without", "NMSE with", "time over that without")
-    header = ["", *(f"{share:.0%}: {each}" for share in SHARES for each in what)]
-    table("Against a solve at each frequency: the median, and the worst", header, rows)
+    rows = []
+    for inside in np.unique(indoors):
+        place = "Indoors" if inside else "Among buildings"
+        rows.append([place, *(spread(values[indoors == inside]) for values in columns)])
+    table("The median, and the worst", ["", *header], rows)
 
 
 def omissions():

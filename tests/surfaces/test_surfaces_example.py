@@ -1,5 +1,6 @@
 import re
 
+import pytest
 from support import ROOT, run_notebook
 
 
