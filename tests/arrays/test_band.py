@@ -245,3 +245,18 @@ def test_what_the_band_cannot_reach_is_a_warning(tmp_path):
         warnings.simplefilter("always")
         rm.PathSolver(**QUICK)(scene, bandwidth=1e9)
     assert [each.message.kind for each in said] == ["frozen materials"]
+
+
+def test_echoes_whose_period_fits_the_nodes(tmp_path):
+    """Marble's echoes repeat every 0.6 GHz, and each angle shifts them against the band's nodes."""
+    scene = make_scene(tmp_path, SIDES[1:2], "marble")
+    users = np.column_stack([np.linspace(-4, 11, 150), np.zeros(150), np.full(150, 1.5)])
+
+    def place_row(scene):
+        return equip(scene, [-4, 0.5, 1.5], users, (1, 1))
+
+    offsets = span(CARRIER / 2, 6)
+    solver = rm.PathSolver(**QUICK, los=False)
+    truth = solve_at_each(scene, offsets, lambda x: response(solver(x)), place=place_row)
+    h = response(solver(scene, bandwidth=CARRIER / 2), offsets)
+    assert max(relative_error(*pair) for pair in zip(h, truth, strict=True)) < 1e-3

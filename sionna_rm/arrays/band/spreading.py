@@ -26,6 +26,9 @@ from .tables import TableEntries
 
 # The numbers of copies to try. The last reaches 128 / bandwidth to each side: 9 ns for 14 GHz.
 _COUNTS = (1, 3, 5, 9, 17, 33, 65, 129, 257, 513)
+# A wall's echoes are periodic in frequency, and can look flat at all of a few nodes. So each fit is
+# also tested at these shares of the band, which share no period with the nodes or with each other.
+_OFF_NODES = np.array([-0.3 * np.sqrt(2), -np.pi / 23, 0.05 * np.sqrt(3), 0.1 * np.e])
 _PROMISED_NMSE = 1e-3
 
 
@@ -68,15 +71,18 @@ def _choose_counts(
     across_band = None  # Each link's power at the band's bottom, middle and top.
     for count in _COUNTS:
         nodes = _list_nodes(max(3, 2 * count - 1), width)
+        tested = np.append(nodes, _OFF_NODES * width)
         link, power = powers.link[rows], powers.of_patches[rows, None]
-        at_carrier, sampled = probes[rows].sample(context, nodes)
+        at_carrier, sampled = probes[rows].sample(context, tested)
         if across_band is None:
             across_band = np.zeros((len(links), 3))
-            np.add.at(across_band, link, power * measure_powers(sampled) * coherence[link, None])
+            own = power * measure_powers(sampled[:, :3]) * coherence[link, None]
+            np.add.at(across_band, link, own)
         error = sampled - at_carrier
         if count > 1:
-            error -= _list_phasors(count, nodes, width) @ _make_fit(count, width) @ error[:, ::2]
-        level = _interpolate_powers(across_band, nodes / width)[link]
+            fitted = _make_fit(count, width) @ error[:, : len(nodes) : 2]
+            error -= _list_phasors(count, tested, width) @ fitted
+        level = _interpolate_powers(across_band, tested / width)[link]
         nmse = (power * measure_powers(error) / level).max(axis=1)
         counts[rows] = count
         is_met = select_weakest(link, nmse, np.full(len(links), ALLOWED_NMSE), nmse)
