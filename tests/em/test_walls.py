@@ -78,7 +78,8 @@ def test_a_room_follows_its_waves():
     case = make_room(layers=2)
     truth = case.solve()
     assert relative_error(field(case, diffraction="full"), truth) < 0.12
-    assert relative_error(field(case, diffraction="full", walls="sionna"), truth) > 0.5
+    sionnas = field(case, diffraction="full", walls="sionna", self_check=False)
+    assert relative_error(sionnas, truth) > 0.5
 
 
 @pytest.mark.parametrize("model", ["constant", "pwa", "rm-rt", "rm-dp", "replay", "exhaustive"])
