@@ -73,6 +73,7 @@ def test_recover_a_permittivity(tmp_path):
     assert numbers(r"NMSE (\S+)", printed)[0] == pytest.approx(1e-3, rel=0.2), "the noise"
 
 
+@pytest.mark.slow
 def test_the_position_error_bound_matches_its_closed_form(tmp_path):
     printed = run_notebook(ROOT / "examples" / "10_position_error_bound.ipynb", tmp_path)
     computed, closed_form, direct, with_reflections = numbers(r"(\S+) mm", printed)

@@ -33,6 +33,7 @@ def assert_within(tolerance, channel, truth):
 
 
 @pytest.mark.parametrize("elements", [1, BEAM - 1, BEAM, 33, CELL, CELL + 1])
+@pytest.mark.slow
 def test_a_crowd_on_both_sides_of_each_size(munich, elements, monkeypatch):
     equip(munich, TX, [0, 0, 0], (1, elements), 1 / elements, (1, 1))
     truth = solve_every_route(munich, users=USERS, **OPTIONS)

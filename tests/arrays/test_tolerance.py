@@ -58,6 +58,7 @@ def scene_of(folder, *quads, material="mat-itu_metal"):
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4, 1e-6])
 @pytest.mark.parametrize("diffraction", [False, True])
+@pytest.mark.slow
 def test_a_street(tolerance, diffraction):
     scene = canyon(size=(12, 12), spacing=0.08, facing=True, pattern="tr38901")
     _, error, share, _ = compared(scene, tolerance, diffraction=diffraction)

@@ -272,6 +272,7 @@ def test_a_gradient_that_cannot_flow_is_named(call):
         call(scene)
 
 
+@pytest.mark.slow
 def test_python_exits_cleanly_after_any_solver_has_met_a_gradient():
     code = """
 import warnings, sionna_rm as rm, sionna.rt as rt, drjit as dr, mitsuba as mi

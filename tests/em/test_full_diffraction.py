@@ -160,6 +160,7 @@ def test_a_transmitted_path_is_shaded_too():
     assert relative_error(field, through * case.solve()[:, None]) < 2e-3
 
 
+@pytest.mark.slow
 def test_each_wave_has_its_own_delay():
     """2 GHz away, the gains are still those of the carrier, and yet the fringes have moved."""
     scene = load_wave_scene(make_prisms(POLE))

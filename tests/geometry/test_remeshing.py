@@ -25,6 +25,7 @@ def test_any_mesh_of_an_object_gives_its_shadow(name, way, tmp_path):
 
 @pytest.mark.parametrize("is_one_object", [False, True])
 @pytest.mark.parametrize("assembly", ASSEMBLIES)
+@pytest.mark.slow
 def test_pieces_give_the_shadow_of_the_whole(assembly, is_one_object, tmp_path):
     seed = 2 * list(ASSEMBLIES).index(assembly) + is_one_object
     name, parts = ASSEMBLIES[assembly](np.random.default_rng(seed).uniform(-0.05, 0.05))

@@ -168,6 +168,7 @@ print(peak_above_now(solve))
 @pytest.mark.parametrize(
     ("side", "diffraction", "depth"), [(8, False, 3), (4, True, 2), (1, "full", 1)]
 )
+@pytest.mark.slow
 def test_a_room_with_finely_meshed_things_keeps_to_the_budget(tmp_path, side, diffraction, depth):
     heights = np.linspace(0.1, np.pi - 0.1, 30)
     ball = 0.12 * np.array(turn_about_z(np.sin(heights), np.cos(heights), 60))

@@ -58,6 +58,7 @@ def await_line(process, words):
 
 
 @pytest.mark.parametrize("stop", ["ctrl-c", "ctrl-c in a Dr.Jit loop", "kill"])
+@pytest.mark.slow
 def test_a_stopped_run_goes_on_to_the_same_numbers(plain, tmp_path, stop):
     command, folder, _ = plain
     process = start(command, tmp_path)

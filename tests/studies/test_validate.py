@@ -16,6 +16,7 @@ def test_validate_on_a_scene(tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_validate_on_the_authors_data(tmp_path):
     run("validate", "--data", DATA, "--out", tmp_path / "out")
     cases = saved(tmp_path, "validate")["cases"]
