@@ -33,6 +33,7 @@ class Band:
     Attributes:
         width: The option `bandwidth` [Hz]. Without it, the gains are frozen at the carrier.
         scene_width: The scene's own `bandwidth` [Hz], over which `cir` is likely to be summed.
+            It is 0 if nothing is to be checked, as under the option.
         check_frozen: What tells if frozen gains are far off at some offsets.
     """
 

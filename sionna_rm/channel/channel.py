@@ -214,8 +214,7 @@ class Channel:
         check_out_type(out_type)
         rate, steps = checks.as_time_steps(sampling_frequency, num_time_steps, self._has_paths)
         listed = self._with_listed_copies
-        if self._band.width is None:
-            self._band.admit_width(self._band.scene_width)
+        self._band.admit_width(self._band.scene_width)
         listed._require_room("cir", 2 * steps + 1, 4)
         origins = self._find_delay_origins(normalize_delays)
         gains = listed._compute_baseband(origins, steps, 1 / rate, reverse_direction)

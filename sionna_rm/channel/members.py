@@ -79,6 +79,12 @@ class PairTerms:
         _, steering = self._offset_sums
         return list(shift_phase(gain, steering if cycles is None else steering + cycles))
 
+    def compute_power(self) -> jit.Float64:
+        """Σ|gain|² over the polarisations; zero where the pair lacks the path."""
+        polarisations = range(self.batch.arrays.polarisations)
+        parts = (part for k in polarisations for part in self.compute_gain(k))
+        return dr.select(self.present, sum(dr.square(jit.Float64(part)) for part in parts), 0.0)
+
     def compute_doppler(self, frequency: float) -> jit.Float64:
         """The Doppler shift [Hz] at the carrier f: −(f/c)·ḋ, plus the path's own shift."""
         rate = sum(self._broadcast(end, self._elements[end].compute_rate()) for end in ENDS)
@@ -180,10 +186,7 @@ def sum_patch_powers(groups: Sequence[Terms], links: Links) -> PerPatch:
     """Each patch's Σ|gain|² over its element pairs and polarisations, one group after another."""
     powers = [np.zeros(0)]
     for pairs in iterate_terms(groups, links):
-        polarisations = range(pairs.batch.arrays.polarisations)
-        parts = (part for k in polarisations for part in pairs.compute_gain(k))
-        power = dr.select(pairs.present, sum(dr.square(jit.Float64(part)) for part in parts), 0.0)
-        powers.append(pairs.reduce(dr.ReduceOp.Add, power))
+        powers.append(pairs.reduce(dr.ReduceOp.Add, pairs.compute_power()))
     return np.concatenate(powers)
 
 

@@ -47,7 +47,7 @@ def prune(groups: Sequence[Terms], links: Links, share: float, by_pair: bool) ->
     slots[kept] = rank_within_groups(np.unique(paths[kept, :-1], axis=0, return_inverse=True)[1])
     return [
         replace(terms, patches=replace(terms.patches, slot=slot)[slot >= 0])
-        for terms, slot in _split_by_group(groups, slots[path])
+        for terms, slot in split_by_group(groups, slots[path])
     ]
 
 
@@ -67,7 +67,7 @@ def merge_patches(groups: Sequence[Terms], links: Links) -> list[Terms]:
     amplitudes[order[strongest]] = np.sqrt(np.bincount(slot, (powers / pairs)[order]))
     single = Blocks.make_whole(1)
     merged = []
-    for terms, amplitude in _split_by_group(groups, amplitudes):
+    for terms, amplitude in split_by_group(groups, amplitudes):
         kept = np.flatnonzero(amplitude >= 0)
         gains = Gains(upload_table(jit.Float, np.outer(amplitude[kept], [1, 0])))
         rows = np.arange(len(kept))
@@ -76,7 +76,7 @@ def merge_patches(groups: Sequence[Terms], links: Links) -> list[Terms]:
     return merged
 
 
-def _split_by_group(groups: Sequence[Terms], values: PerItem) -> Iterator[tuple[Terms, PerItem]]:
+def split_by_group(groups: Sequence[Terms], values: PerItem) -> Iterator[tuple[Terms, PerItem]]:
     """Each group with its part of `values`, which has an entry for every patch of them all."""
     ends = np.cumsum([len(terms) for terms in groups])
     return zip(groups, np.split(values, ends[:-1]), strict=True)

@@ -17,8 +17,9 @@ import numpy as np
 from jaxtyping import Float64
 from scipy.constants import speed_of_light
 
-from ..kernels.backend import jit, look_up, multiply_index, take, upload_table
+from ..kernels.backend import compute_sine, jit, look_up, multiply_index, take, upload_table
 from ..kernels.budget import require_room
+from ..optics.batch import rank_within_groups
 from ..optics.cautions import WORST_SILENT, Caution, warn
 from .band import ALLOWED_NMSE, SlotRuns
 from .kernel import LinkLengths
@@ -71,7 +72,7 @@ class SharedDelays:
         """For each new slot, its path's old one or −1, and its delay [s] after that path."""
         runs = self.runs
         path = np.repeat(np.arange(len(runs.link)), 2 * runs.reach + 1)
-        step = np.arange(len(path)) - np.searchsorted(path, path) - runs.reach[path]
+        step = rank_within_groups(path) - runs.reach[path]
         places = runs.link[path], runs.middle[path] + step
         old = np.full((len(self.links), runs.slots), -1)
         old[places] = runs.slot[path]
@@ -130,9 +131,7 @@ def warn_of_squint(
     per_metre = dr.opaque(jit.Float64, width / speed_of_light)
     power, error = np.zeros((2, len(links)))
     for pairs in iterate_terms(groups, links):
-        polarisations = range(pairs.batch.arrays.polarisations)
-        parts = (part for k in polarisations for part in pairs.compute_gain(k))
-        own = dr.select(pairs.present, sum(dr.square(jit.Float64(part)) for part in parts), 0.0)
+        own = pairs.compute_power()
         kept = _sinc(jit.Float(_measure_lag(pairs, table, lengths.shape[1]) * per_metre))
         link = pairs.terms.patches.link
         np.add.at(power, link, pairs.reduce(dr.ReduceOp.Add, own))
@@ -174,7 +173,7 @@ def _measure_lag(pairs: PairTerms, lengths: jit.Float64, slots: int) -> jit.Floa
 
 
 def _sinc(x: jit.Float) -> jit.Float:
-    return dr.select(x == 0, 1.0, dr.sin(np.pi * x) / (np.pi * x))
+    return dr.select(x == 0, 1.0, compute_sine(np.pi * x) / (np.pi * x))
 
 
 def _filter(x: jit.Float) -> jit.Float:

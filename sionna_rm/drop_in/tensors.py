@@ -88,9 +88,8 @@ class Tensors:
         """`make_baseband_paths` for `cir`, with the copies that any `bandwidth` needs."""
         channel = self.channel
         band = channel._band
+        band.admit_width(band.scene_width)
         if band.width is None or not channel._has_paths:
-            if band.width is None:
-                band.admit_width(band.scene_width)
             if self.synthetic and may_squint(channel._links, band.scene_width):
                 lengths = self._centre_lengths
                 warn_of_squint(channel._term_groups, channel._links, band.scene_width, lengths)

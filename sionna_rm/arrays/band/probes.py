@@ -10,6 +10,7 @@ from jaxtyping import Bool, Complex64, Float32, Float64, UInt32
 
 from ...channel.band import Offsets
 from ...channel.fronts import PathTable
+from ...channel.pruning import split_by_group
 from ...channel.terms import Terms
 from ...em.fields import compute_transfer
 from ...geometry.images import Unfolded
@@ -45,9 +46,8 @@ class Probes(Batch):
         cls, context: Context, groups: Sequence[Terms], chosen: Bool[np.ndarray, " patches"]
     ) -> Self:
         """Those of the `chosen` patches, of which there is at least one."""
-        ends = np.cumsum([len(terms) for terms in groups])
         parts = []
-        for terms, own in zip(groups, np.split(chosen, ends[:-1]), strict=True):
+        for terms, own in split_by_group(groups, chosen):
             rows = terms.patches.path[own]
             for batch in make_slices(len(rows), context.options.lanes):
                 parts.append(cls._download(context, terms.paths, rows[batch]))

@@ -14,7 +14,7 @@ from jaxtyping import Complex128, Float64, Int
 from ..._progress import track
 from ...channel.band import ALLOWED_NMSE, Offsets, compute_spacing
 from ...channel.powers import Powers
-from ...channel.pruning import select_weakest
+from ...channel.pruning import select_weakest, split_by_group
 from ...channel.terminals import Links
 from ...channel.terms import Copy, Terms
 from ...kernels.budget import require_room
@@ -51,10 +51,9 @@ def spread_over_band(context: Context, links: Links, groups: Sequence[Terms]) ->
     if not groups:
         return groups
     counts = _choose_counts(context, links, groups, width)
-    ends = np.cumsum([len(terms) for terms in groups])
     return [
         _add_copies(context, links, terms.keep(own == count), count, width)
-        for terms, own in zip(track("band", groups), np.split(counts, ends[:-1]), strict=True)
+        for terms, own in track("band", list(split_by_group(groups, counts)))
         for count in np.unique(own).tolist()
     ]
 
