@@ -75,9 +75,8 @@ def _solve(context: scenes.Context, model: Model, links: Links, routes: Routes) 
 
     # Cull: arithmetic drops the routes that cannot reach a receiver.
     radii = model.choose_radii(context, links)
-    candidates = search.cull(context, routes, links, radii)
-    # With diffraction="full", the edges near each link's paths join them.
-    candidates = search.complete_routes(context, candidates, radii)
+    # With diffraction="full", further routes over edges join them.
+    candidates = search.find_candidates(context, routes, links, radii)
 
     # Solve: the model turns the rest into paths between the arrays' elements.
     solution = model.solve(context, links, candidates, scatterers)
@@ -108,8 +107,7 @@ def replay_links(
 ) -> list[Terms]:
     """The paths along `routes` at every element pair of the links `wanted`."""
     receivers = np.flatnonzero(wanted.reshape(len(links.rx), -1).any(axis=1))
-    candidates = search.cull(context, routes, links, links.radii, receivers)
-    candidates = search.complete_routes(context, candidates, links.radii)
+    candidates = search.find_candidates(context, routes, links, links.radii, receivers)
     return arrays.replay_batches(context, links, (batch.keep_links(wanted) for batch in candidates))
 
 
@@ -122,9 +120,11 @@ def trace_centres(
         own = part.context
         scatterers = search.launch_scatterers(own, list(part.links.tx.positions[:, None]))
         radii = model.choose_moves(own)
-        candidates = search.cull(own, part.select_routes(routes), part.links, radii)
         # The present antennas must not decide which edges' waves are weak.
-        candidates = search.complete_routes(own.with_isotropic_antennas(), candidates, radii)
+        isotropic = own.with_isotropic_antennas()
+        candidates = search.find_candidates(
+            isotropic, part.select_routes(routes), part.links, radii
+        )
         paths = model.narrow(part).keep(own, part.links, candidates, scatterers)
         kept.append((part.rx, part.tx, paths))
     return TracedPaths.join(links, kept)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Real
 
 from ..kernels.backend import jit, upload_table
-from ..optics.batch import group_rows, rank_within_groups
+from ..optics.batch import group_rows, rank_within_groups, sort_within_groups
 from .members import sum_patch_powers
 from .terminals import Links
 from .terms import Blocks, Gains, Patches, Terms
@@ -19,12 +19,12 @@ def select_weakest(
     link: PerItem, cost: PerItem, allowed: Float[np.ndarray, " links"], key: PerItem
 ) -> Bool[np.ndarray, " items"]:
     """The items of least `key` whose `cost` adds up to no more than their link is `allowed`."""
-    order = np.lexsort((key, link))
+    order = sort_within_groups(link, key)
     # As shares, so that one link's sum does not swallow the next one's in rounding.
     limit = allowed[link[order]]
     share = np.where(cost[order] <= limit, cost[order] / np.where(limit > 0, limit, 1.0), 2.0)
     total = np.cumsum(share)
-    first = np.searchsorted(link[order], link[order])
+    first = np.arange(len(order)) - rank_within_groups(link[order])
     chosen = np.empty(len(link), bool)
     chosen[order] = total - (total - share)[first] <= 1
     return chosen

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import drjit as dr
@@ -11,7 +11,7 @@ from jaxtyping import Float64
 
 from ..geometry.images import Geometry, Surfaces, Unfolded, measure_lengths
 from ..kernels.backend import divmod_indices, jit, normalise, take, upload_table
-from ..optics.wavefronts import Shape
+from ..optics.wavefronts import End, Shape
 from .fronts import JitWavefronts, PathEnd
 from .terminals import Links
 
@@ -37,6 +37,10 @@ class PathBatch:
         receiver, transmitter = divmod_indices(link, len(links.tx))
         source = links.tx.locate_element(transmitter, tx)
         return cls(steps, link, source, links.rx.locate_element(receiver, rx))
+
+    def with_end(self, end: End, point: jit.Array3f64) -> Self:
+        """The same steps, with that `end` at `point` [m]."""
+        return replace(self, target=point) if end == "rx" else replace(self, source=point)
 
     def unfold(self, geometry: Geometry) -> Unfolded:
         """Apply the image method, which gives each lane's vertices, directions and length."""

@@ -192,8 +192,11 @@ class Terminals:
 
     def locate_element(self, device: jit.UInt32, element: jit.UInt32) -> jit.Array3f64:
         """The position [m] in the scene of each lane's `element` of its `device`."""
-        row = self.row(device, element, self.elements)
-        return self.get_pose(device).to_scene(take(self._layouts, row))
+        return self.get_pose(device).to_scene(self.get_element(device, element))
+
+    def get_element(self, device: jit.UInt32, element: jit.UInt32) -> jit.Array3f64:
+        """The same in the device's own frame."""
+        return take(self._layouts, self.row(device, element, self.elements))
 
     def row(self, device: jit.UInt32, entry: jit.UInt32, entries: int) -> jit.UInt32:
         """The index into a table that has so many `entries` for each of the `layouts`."""

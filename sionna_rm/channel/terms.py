@@ -45,6 +45,7 @@ Amplitudes = list[list["jit.Array2f"]]  # [rx places][tx places], gain × length
 # the second the time of its kernel.
 _ELEMENTS_PER_BATCH = 2**20
 _TERMS_PER_BATCH = 2**30
+WORD = 32  # bits
 
 
 @dataclass(frozen=True)
@@ -174,15 +175,23 @@ class Copy:
 class Shadows:
     """Which element pairs of each patch have the path, as one bit for each."""
 
-    words: jit.UInt32  # Flat [rows, polarisations, rx]. Bit k is set if the tx place k is lit.
+    # Flat [rows, polarisations, rx, words]. Bit k of word w is set if the tx place 32w + k is lit.
+    words: jit.UInt32
     rx: int  # The number of receive places.
+    words_per_row: int = 1
 
     def cast(self, values: Amplitudes, entry: jit.UInt32, rx: Places, tx: Places) -> Amplitudes:
         """The `values` of `Gains.read`, with zeros in the shadows."""
-        words = [take(self.words, multiply_index(entry, self.rx) + place) for place in rx]
+
+        def is_lit(row: jit.UInt32, place: jit.UInt32) -> jit.Bool:
+            if self.words_per_row > 1:
+                row = multiply_index(row, self.words_per_row) + place // WORD
+            return (take(self.words, row) >> (place % WORD)) & 1 != 0
+
+        rows = [multiply_index(entry, self.rx) + place for place in rx]
         return [
-            [dr.select((word >> place) & 1 != 0, x, 0.0) for x, place in zip(row, tx, strict=True)]
-            for row, word in zip(values, words, strict=True)
+            [dr.select(is_lit(row, place), x, 0.0) for x, place in zip(own, tx, strict=True)]
+            for own, row in zip(values, rows, strict=True)
         ]
 
 

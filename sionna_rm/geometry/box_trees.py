@@ -137,6 +137,13 @@ class SceneTree:
         self._tree = Tree.from_boxes(low.T, high.T)
         self._order = upload_table(jit.UInt32, np.maximum(order, 0))
 
+    @classmethod
+    def from_some(cls, boxes: Boxes, chosen: Int[np.ndarray, " chosen"]) -> Self:
+        """The tree of the `chosen` boxes alone, which keep their numbers."""
+        tree = cls(boxes[:, :, chosen], np.zeros(0, int))
+        tree._order = upload_table(jit.UInt32, chosen[tree.order])
+        return tree
+
     def search(
         self, count: int, meets: Meets, lanes: int
     ) -> Iterator[tuple[jit.UInt32, jit.UInt32]]:

@@ -73,6 +73,7 @@ class Bundle(Unfolded):
         target: Vector,
         radii: Sequence[mi.Float64],
     ) -> None:
+        self._geometry = geometry
         surfaces = replace(geometry.look_up(codes), second_wedge=None)
         length = Unfolded(surfaces, source, target).length
         slack = SLACK + bound_unevenness(geometry, surfaces.steps, length)
@@ -111,16 +112,8 @@ class Bundle(Unfolded):
 
     @cached_property
     def keller_range(self) -> Interval:
-        """The stretch [m] of the edge's line in which Keller's points lie.
-
-        Keller's point is z = z_t + s·(z_r − z_t) with s = ρ_t / (ρ_t + ρ_r), and each z and ρ can
-        vary by its end's radius.
-        """
-        (z_t, rho_t), (z_r, rho_r) = self.edge_coordinates
-        shares = _bound_share(rho_t, rho_r, *self.radii)
-        balls = [(dr.lerp(z_t, z_r, share), dr.lerp(*self.radii, share)) for share in shares]
-        low = dr.minimum(*(z - radius for z, radius in balls))
-        return low, dr.maximum(*(z + radius for z, radius in balls))
+        """The stretch [m] of the edge's line in which Keller's points lie."""
+        return bound_keller_points(self.edge_coordinates, self.radii)
 
     @cached_property
     def along_edge(self) -> mi.Float64:
@@ -173,6 +166,14 @@ class Bundle(Unfolded):
         is_near.append(wedge.over_corner & (low < self.along_edge) & (self.along_edge < high))
         return self.surfaces.diffracts & dr.any(is_near)
 
+    def may_meet_mirrors(self) -> mi.Bool:
+        """False only if no path meets every mirror within its bounding box."""
+        possible = self.possible
+        for step, vertex in zip(self.steps, self.vertex_bounds, strict=False):
+            low, high = take([self._geometry.low, self._geometry.high], step.triangle)
+            possible &= vertex.meets_box(Vector(low), Vector(high)) | ~step.is_reflection
+        return possible
+
     def may_run_along(self, source_axis: Vector, target_axis: Vector) -> mi.Bool:
         """False only if no path leaves parallel to `source_axis` or arrives so to `target_axis`."""
         source_radius, target_radius = self.radii
@@ -185,22 +186,45 @@ class Bundle(Unfolded):
     def _bound_crossing(self, k: int, near: mi.Float64, far: mi.Float64) -> Interval:
         """The shares between which step `k` lies, if its line's ends vary by `near` and `far` [m].
 
-        A line whose ends have the heights h₀ and h₁ crosses the plane at h₀ / (h₀ − h₁). This also
-        updates `possible` and `regular`.
+        This also updates `possible` and `regular`.
         """
         step = self.steps[k]
         above = step.measure_height(self.starts[k])
         below = step.measure_height(self.ends[k])
-        may_descend = (above > -near) & (below < far)
-        may_ascend = (above < near) & (below > -far)
-        sign = dr.select(may_descend, 1.0, -1.0)
-        low, high = _bound_share(above * sign, -below * sign, near, far)
+        may_cross, (low, high) = bound_crossing(above, below, near, far)
         no_plane = self.pivots[k] | ~step.exists
-        self.possible &= may_descend | may_ascend | no_plane
+        self.possible &= may_cross | no_plane
         self.regular &= ((dr.abs(above) > near) & (dr.abs(below) > far)) | no_plane
-        anywhere = may_descend & may_ascend
-        low = dr.select(no_plane, 1.0, dr.select(anywhere, 0.0, low))
-        return low, dr.select(no_plane | anywhere, 1.0, high)
+        return dr.select(no_plane, 1.0, low), dr.select(no_plane, 1.0, high)
+
+
+def bound_keller_points(ends: Sequence[Interval], radii: Sequence[mi.Float64]) -> Interval:
+    """The stretch [m] of an edge's line that holds Keller's points between two balls.
+
+    Their `ends` are (z, ρ), along the edge and from it. Keller's point is z = z₀ + s·(z₁ − z₀) with
+    s = ρ₀ / (ρ₀ + ρ₁), and each z and ρ can vary by its ball's radius.
+    """
+    (z_0, rho_0), (z_1, rho_1) = ends
+    shares = _bound_share(rho_0, rho_1, *radii)
+    balls = [(dr.lerp(z_0, z_1, share), dr.lerp(*radii, share)) for share in shares]
+    low = dr.minimum(*(z - radius for z, radius in balls))
+    return low, dr.maximum(*(z + radius for z, radius in balls))
+
+
+def bound_crossing(
+    above: mi.Float64, below: mi.Float64, near: mi.Float64, far: mi.Float64
+) -> tuple[mi.Bool, Interval]:
+    """Whether a line may cross a plane, and between which shares of its length.
+
+    Its ends have the heights h₀ = `above` ± `near` and h₁ = `below` ± `far`, in m. It crosses at
+    h₀ / (h₀ − h₁).
+    """
+    may_descend = (above > -near) & (below < far)
+    may_ascend = (above < near) & (below > -far)
+    sign = dr.select(may_descend, 1.0, -1.0)
+    low, high = _bound_share(above * sign, -below * sign, near, far)
+    anywhere = may_descend & may_ascend
+    return may_descend | may_ascend, (dr.select(anywhere, 0.0, low), dr.select(anywhere, 1.0, high))
 
 
 def _bound_share(p: mi.Float64, q: mi.Float64, dp: mi.Float64, dq: mi.Float64) -> Interval:

@@ -56,6 +56,11 @@ class Wedges(Batch):
         return ~self.free & (dot(self.second_normal, into_first_face) > 0)
 
     @property
+    def exteriors(self) -> Float[np.ndarray, " wedges"]:
+        """The angle nπ [rad] of the open space between each one's faces."""
+        return np.pi + np.where(self.is_hollow, -1, 1) * self.bends
+
+    @property
     def ends(self) -> Float[np.ndarray, "wedges 2 3"]:
         """Both ends [m] of each edge."""
         return np.stack([self.origin, self.origin + self.direction * self.length[:, None]], axis=1)

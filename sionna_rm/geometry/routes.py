@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float64, Int, UInt32
 
 from ..kernels.backend import make_slices
-from ..optics.batch import Batch, Indices, group_rows
+from ..optics.batch import Batch, Indices, find_first_of_each, group_rows, hash_rows
 from ..optics.steps import NO_STEP, Step
 
 
@@ -64,6 +64,11 @@ class Routes(Batch):
         place = Step.unpack(self.steps).is_edge.argmax(axis=1)
         return self.steps[np.arange(len(self)), place]
 
+    def cut_after_edge(self) -> Self:
+        """Each route up to and with its first edge."""
+        is_edge = Step.unpack(self.steps).is_edge
+        return replace(self, steps=self.steps * (np.cumsum(is_edge, axis=1) - is_edge == 0))
+
     def find_distinct(self) -> Int[np.ndarray, " distinct"]:
         """One row for each route, the strongest; by owner, and then by number of steps."""
         lengths = (self.steps != NO_STEP).sum(axis=1)
@@ -72,6 +77,10 @@ class Routes(Batch):
             return group_rows(keys)[0]
         order = np.argsort(-self.power, kind="stable")
         return order[group_rows(keys[order])[0]]
+
+    def number_distinct(self) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " routes"]]:
+        """The first row of each route, and each row's route. It goes by hashes, which is quick."""
+        return find_first_of_each(hash_rows(np.array([self.owner, *self.steps.T]).T))
 
     def keep_distinct(self) -> Self:
         return self[self.find_distinct()]

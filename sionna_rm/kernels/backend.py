@@ -29,7 +29,7 @@ import numpy as np
 from jaxtyping import Int64, Integer, Shaped
 
 from .._llvm import require_working_llvm
-from ..optics.batch import HASH_MULTIPLIER
+from ..optics.batch import HASH_MULTIPLIER, find_first_of_each
 
 Arrays = Any  # One of Dr.Jit's arrays, which are untyped, or a list or dataclass of them.
 # A multiple of the size of any SIMD packet.
@@ -231,7 +231,7 @@ def find_distinct(keys: dr.ArrayBase) -> tuple[Int64[np.ndarray, " distinct"], j
     dr.eval(begins)
     starts = dr.compress(begins)
     run_keys = download(take(keys, starts), dr.width(starts))
-    _, first, numbers = np.unique(run_keys, return_index=True, return_inverse=True)
+    first, numbers = find_first_of_each(run_keys)
     run = dr.prefix_reduce(dr.ReduceOp.Add, jit.UInt32(begins), exclusive=False) - 1
     return starts.numpy()[first].astype(np.int64), look_up(numbers, run)
 

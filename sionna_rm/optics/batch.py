@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Int, Int64, Integer
+from jaxtyping import Bool, Int, Int64, Integer, Real
 
 Column = Any  # A field of a subclass: an array, a `Batch` of its own, or None if unused.
 Indices = Integer[np.ndarray, "*batch"]
@@ -71,6 +71,30 @@ def hash_rows(rows: Integer[np.ndarray, "*batch columns"]) -> Int64[np.ndarray, 
     return state.view(np.int64)
 
 
+def find_distinct_rows(columns: list[Integer[np.ndarray, " rows"]]) -> Indices:
+    """The first of all equal rows, in their order. It goes by hashes, which is quick."""
+    return np.sort(find_first_of_each(hash_rows(np.array(columns).T))[0])
+
+
+def find_first_of_each(names: Integer[np.ndarray, " n"]) -> tuple[Indices, Indices]:
+    """`np.unique`'s index and inverse, without its stable sort, which is several times as slow."""
+    order = np.argsort(names)
+    is_first = np.append(True, np.diff(names[order]) != 0)[: len(names)]
+    inverse = np.empty(len(names), np.int64)
+    inverse[order] = np.cumsum(is_first) - 1
+    return np.minimum.reduceat(order, np.flatnonzero(is_first)), inverse
+
+
 def rank_within_groups(groups: Integer[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     """Each entry's place among its equals in a sorted array: [4, 4, 7, 7] gives [0, 1, 0, 1]."""
-    return np.arange(len(groups)) - np.searchsorted(groups, groups)
+    places = np.arange(len(groups))
+    begins = np.append(True, groups[1:] != groups[:-1])[: len(groups)]
+    return places - np.maximum.accumulate(places * begins)
+
+
+def sort_within_groups(groups: Integer[np.ndarray, " n"], key: Real[np.ndarray, " n"]) -> Indices:
+    """The order by `groups`, and then by `key`. It is several times as fast as `np.lexsort`."""
+    by_key = np.argsort(key)
+    rank = np.empty(len(key), np.int64)
+    rank[by_key] = np.arange(len(key))
+    return by_key[np.sort(groups.astype(np.int64) << 32 | rank) & 0xFFFFFFFF]

@@ -1,4 +1,4 @@
-from .completion import complete_routes as complete_routes
+from .completion import find_candidates as find_candidates
 from .culling import Candidates as Candidates
 from .culling import cull as cull
 from .culling import cull_routes as cull_routes

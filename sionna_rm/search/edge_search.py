@@ -1,6 +1,9 @@
-"""Proposing from the geometry those routes over edges that could matter."""
+"""Proposing from the geometry all routes over edges near a link's paths that could matter.
 
-from collections import Counter
+It misses nothing near those paths, but among buildings it has millions of routes to try for a link
+in shadow. Such a link is left to `joining.py`.
+"""
+
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
@@ -14,29 +17,26 @@ from .._progress import track
 from ..channel.routed import PathBatch
 from ..em.edges.curvature import MOST_CREEP, measure_facet_tilts, measure_turn
 from ..em.edges.wedge import SMOOTH
-from ..em.gains import compute_gains
 from ..geometry.bundles import SLACK, Bundle
 from ..geometry.full_edges import NO_BODY
 from ..geometry.graphs import expand_ranges
 from ..geometry.images import Unfolded
 from ..geometry.routes import Routes
-from ..geometry.wedges import Passage
-from ..kernels.backend import download, take, upload_indices, upload_rows
+from ..kernels.backend import download, make_slices, take, upload_indices, upload_rows
 from ..optics.batch import group_rows
 from ..optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step, close_gaps
-from ..visibility.clearance import EDGE_CLEARANCE, compute_edge_clearance
-from .culling import may_meet_mirrors
+from ..visibility.clearance import EDGE_CLEARANCE, locate_beside
 from .nearby import Values, bound_detour, estimate_share, find_nearby_edges
 from .prober import Mask, Prober, upload_steps
+from .reach import Reach
 
-# A wave with less than this share of its link's power is not looked for. Each costs an NMSE of at
-# most as much, and the search's reach in detour grows as its inverse.
-_FLOOR = 2e-5
-# Nor is an edge that lengthens a path by more wavelengths, however weak the link is. It diffracts
-# under λ/(8π²Δ) = 3e-4 of that path's unblocked power.
-_LONGEST_DETOUR = 40
-# A search tries about so many routes for each link. A street in a city needs up to a million.
-_MOST_PROPOSALS = 2**21
+# No edge is looked for that lengthens a path by more wavelengths, however weak the link is. It
+# diffracts under λ/(8π²Δ) = 3e-4 of that path's unblocked power.
+LONGEST_DETOUR = 40
+# No other search finds ribs, so this one goes on to so many for each link.
+_MOST_NEARBY_RIBS = 2**21
+# Heuristic: fewer paths cost more launches, and more go on longer for a link that is cut short.
+_PARENTS_AT_A_TIME = 2**13
 # Each facet of a body has all its ribs nearby, so the search grows with the square of their number.
 _MOST_RIBS = 256
 # A route brings two corners, and a segment for each of its steps, on the host and on the device.
@@ -48,39 +48,53 @@ _REACH_MARGIN = 1.1
 # pass obstacles beside it on the wrong side.
 _HALF_CLEARANCES = 3
 
-Search = Literal["first edge", "edge after", "edge before"]
+Search = Literal["rib", "first edge", "edge after", "edge before"]
 
 
 class EdgeSearch:
-    """The searches for the `prober`'s links.
+    """The searches for the `prober`'s links, which have `spent` so many of their proposals.
 
     Attributes:
         link_power: The least power that each link is known to have.
-        is_cut_short: Whether a link has too many edges near its paths to try them all.
         batch_size: How many routes to give a search at once.
     """
 
-    def __init__(self, prober: Prober) -> None:
+    def __init__(self, prober: Prober, reach: Reach, spent: Int[np.ndarray, " links"]) -> None:
         self.prober = prober
+        self.reach = reach
         self.context = prober.context
         self.edges = self.context.full_edges
         self.wavelength = self.context.snapshot.wavelength
-        self.link_power = np.zeros(len(prober.batch.members))
-        self.is_cut_short = np.zeros(len(prober.batch.members), bool)
+        links = len(prober.batch.members)
+        self.link_power = np.zeros(links)
         self.batch_size = max(1, self.context.options.lanes // _LANES_PER_PROPOSAL)
         self._over_bodies = Routes.make_direct(0, self.context.options.depth)
-        self._tried: Counter[Search] = Counter()
+        # How many more routes each link may try. They are negative once it has had too many.
+        self._edges_left = reach.proposals - spent
+        self._ribs_left = np.full(links, _MOST_NEARBY_RIBS)
 
-    def is_strong(self, proposals: Routes, share: float = _FLOOR) -> Mask:
-        return proposals.power > share * self.link_power[proposals.owner]
+    @property
+    def is_cut_short(self) -> Mask:
+        """Whether each link has too many sharp edges near its paths to try them all."""
+        return self._edges_left < 0
+
+    @property
+    def lacks_ribs(self) -> Mask:
+        """The same for ribs."""
+        return self._ribs_left < 0
+
+    def is_strong(self, proposals: Routes, share: float | None = None) -> Mask:
+        """Whether each has more than `share` of its link's power; by default, than the floor."""
+        return proposals.power > (share or self.reach.floor) * self.link_power[proposals.owner]
 
     def is_rib(self, proposals: Routes) -> Mask:
         return self.edges.is_rib(Step.unpack(proposals.edge_code))
 
     def _bound_detours(self, proposals: Routes) -> Values:
         """The longest detour [m] with which an edge near each path could matter."""
-        share = _FLOOR * self.link_power[proposals.owner] / np.maximum(proposals.power, 1e-300)
-        return np.minimum(bound_detour(share, self.wavelength), _LONGEST_DETOUR * self.wavelength)
+        least = self.reach.floor * self.link_power[proposals.owner]
+        share = least / np.maximum(proposals.power, 1e-300)
+        return np.minimum(bound_detour(share, self.wavelength), LONGEST_DETOUR * self.wavelength)
 
     def cull(self, proposals: Routes, detours: Values | float = 0.0) -> Routes:
         """Those that may meet their mirrors, or pass them with at most the `detours` [m]."""
@@ -94,16 +108,7 @@ class EdgeSearch:
         margin = dr.sqrt(detour * (2 * length + detour)) / 2
         radii = tuple(margin + dr.opaque(mi.Float64, x) for x in self.prober.radii[::-1])
         bundle = Bundle(self.context.geometry, batch.steps, batch.source, batch.target, radii)
-        return proposals[download(may_meet_mirrors(self.context, bundle), len(proposals))]
-
-    def _estimate_free_power(self, proposals: Routes) -> Routes:
-        """With each route's power between the centres, as if nothing were in its way."""
-        if not len(proposals):
-            return proposals
-        batch = self.prober.join_centres(proposals)
-        gains = compute_gains(self.context, self.prober.batch.links, batch)
-        power = download(gains.matched_power / dr.square(gains.length), len(proposals))
-        return replace(proposals, power=np.nan_to_num(power, posinf=0))
+        return proposals[download(bundle.may_meet_mirrors(), len(proposals))]
 
     def estimate_from_direct(self, proposals: Routes) -> Routes:
         """With the knife edge's share of the power that the direct path would have."""
@@ -117,23 +122,33 @@ class EdgeSearch:
         return replace(proposals, power=free * estimate_share(detour, self.wavelength))
 
     def find_edges(self, of_mirrors: Routes) -> Iterator[Routes]:
-        """The routes with one sharp edge near those of mirrors alone, and then those with a rib."""
+        """The routes with one sharp edge near those of mirrors alone."""
+        for near in self._keep_near_mirrors(of_mirrors):
+            for found in self._add_to_whole("first edge", near):
+                yield from found.split(self.batch_size)
+
+    def find_ribs(self, of_mirrors: Routes) -> Iterator[Routes]:
+        """The routes with a rib of a round body that those of mirrors alone pass or meet."""
         over_bodies = [of_mirrors[:0]]
-        for batch in of_mirrors.split(self.context.options.lanes):
-            parents = self.cull(batch, _LONGEST_DETOUR * self.wavelength)
-            over_bodies.append(self._replace_round_facets(parents))
-            parents = self._estimate_free_power(parents[~self._meets_smooth_facet(parents)])
-            parents = parents[(self._bound_detours(parents) >= 0) & (parents.power > 0)]
-            parents = self.cull(parents, self._bound_detours(parents))
-            if not len(parents):
-                continue
-            paths = self.prober.join_centres(parents)
-            for _, found in self._add_nearby("first edge", parents, paths, np.arange(len(parents))):
-                is_rib = self.is_rib(found)
-                over_bodies.append(self.keep_one_per_family(found[is_rib]))
-                yield from found[~is_rib].split(self.batch_size)
+        for near in self._keep_near_mirrors(of_mirrors):
+            over_bodies.append(self._replace_round_facets(near))
+            over_bodies += map(self.keep_one_per_family, self._add_to_whole("rib", near))
         self._over_bodies = self.keep_one_per_family(Routes.concatenate(over_bodies))
         yield from self._list_ribs(self._over_bodies)
+
+    def _keep_near_mirrors(self, of_mirrors: Routes) -> Iterator[Routes]:
+        for batch in of_mirrors.split(self.context.options.lanes):
+            yield self.cull(batch, LONGEST_DETOUR * self.wavelength)
+
+    def _add_to_whole(self, search: Search, parents: Routes) -> Iterator[Routes]:
+        """`_add_nearby`, for those routes of mirrors near which an edge could matter."""
+        parents = self.prober.estimate_free_power(parents[~self._meets_smooth_facet(parents)])
+        parents = parents[(self._bound_detours(parents) >= 0) & (parents.power > 0)]
+        parents = self.cull(parents, self._bound_detours(parents))
+        if len(parents):
+            paths = self.prober.join_centres(parents)
+            for _, found in self._add_nearby(search, parents, paths, np.arange(len(parents))):
+                yield found
 
     def find_facets(self) -> Iterator[Routes]:
         """For each route over a body that `find_edges` found, those off its facets in its place.
@@ -174,25 +189,31 @@ class EdgeSearch:
     ) -> Iterator[tuple[Int[np.ndarray, " rows"], Routes]]:
         """The `parents`, whose paths are those `lanes`, with each edge near them; and their rows.
 
-        The strongest parents come first, and each `search` stops when it has found too many.
+        The search stops for a link that has had too many.
         """
+        left = self._ribs_left if search == "rib" else self._edges_left
         share = parents.power / np.maximum(self.link_power[parents.owner], 1e-30)
-        order = np.argsort(-share, kind="stable")
-        allowed = _MOST_PROPOSALS * (1 + len(self.link_power))
-        detours = self._bound_detours(parents)
+        strongest_first = np.argsort(-share, kind="stable")
         rx, tx = self.prober.radii
         # An edge is one end of half a route, and does not move.
         radii = tx * (search != "edge after"), rx * (search != "edge before")
-        paths = take(paths, upload_indices(lanes[order]))
-        found = find_nearby_edges(self.context, paths, radii, detours[order], self.batch_size)
-        for path, steps, detour in found:
-            if self._tried[search] > allowed:
-                self.is_cut_short[parents.owner[order[path[0] :]]] = True
-                return
-            self._tried[search] += len(path)
-            rows = order[path]
-            power = parents.power[rows] * estimate_share(detour, self.wavelength)
-            yield rows, Routes(parents.owner[rows], steps, power)
+        for batch in make_slices(len(parents), min(_PARENTS_AT_A_TIME, self.batch_size)):
+            order = strongest_first[batch]
+            if not len(order := order[left[parents.owner[order]] >= 0]):
+                continue
+            own = take(paths, upload_indices(lanes[order]))
+            detours = self._bound_detours(parents[order])
+            nearby = find_nearby_edges(self.context, own, radii, detours, search == "rib")
+            for path, steps, detour in nearby:
+                rows = order[path]
+                power = parents.power[rows] * estimate_share(detour, self.wavelength)
+                found = Routes(parents.owner[rows], steps, power)
+                is_wanted = self.is_rib(found) == (search == "rib")
+                left -= np.bincount(found.owner[is_wanted], minlength=len(left))
+                if (left[parents.owner[order]] < 0).all():
+                    break
+                is_wanted &= left[found.owner] >= 0
+                yield rows[is_wanted], found[is_wanted]
 
     def _meets_smooth_facet(self, of_mirrors: Routes) -> Mask:
         """Whether each reflects off a facet that is smooth at any angle, or is one of very many."""
@@ -278,7 +299,7 @@ class EdgeSearch:
         return Routes.concatenate([singles[:0], *map(self.prober.drop_hidden, batches)])
 
     def _list_doubles(self, singles: Routes) -> Iterator[Routes]:
-        singles = singles[self._bound_detours(singles) >= 0]
+        singles = singles[(self._bound_detours(singles) >= 0) & ~self.is_cut_short[singles.owner]]
         if not len(singles):
             return
         halves = self._cut_at_edge(singles)
@@ -294,7 +315,7 @@ class EdgeSearch:
                 steps = close_gaps(np.hstack(parts if is_after else parts[::-1]))
                 found = replace(added, steps=steps[:, : self.context.options.depth])
                 is_itself = (added.edge_code == first_edge) & (added.steps[:, 1] == NO_STEP)
-                yield found[~is_itself & ~self.is_rib(added)]
+                yield found[~is_itself]
 
     def _cut_at_edge(self, singles: Routes) -> list[PathBatch]:
         """Each route's part up to where rays pass its edge, and its part from there on."""
@@ -303,10 +324,7 @@ class EdgeSearch:
         wedge = path.first.wedge
         inset = dr.minimum(wedge.length / 2, 2 * SLACK)
         along = dr.clip(path.keller_point, inset, wedge.length - inset)
-        passage = Passage(wedge, path.before_edge, path.after_edge, along)
-        beyond_rim = dr.cross(wedge.direction, wedge.first_normal) * EDGE_CLEARANCE
-        clearance = dr.select(wedge.free, beyond_rim, compute_edge_clearance(passage))
-        point = passage.point + clearance * _HALF_CLEARANCES
+        point = locate_beside(wedge, along, EDGE_CLEARANCE * _HALF_CLEARANCES)
 
         is_edge = Step.unpack(singles.steps).is_edge
         edges_passed = np.cumsum(is_edge, axis=1)

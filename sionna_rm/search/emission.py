@@ -49,7 +49,7 @@ _START_RADII = 1.1
 _FEWEST_RAYS_AT_SCENE = 100
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def order_lattice(samples: int) -> tuple[UInt32[np.ndarray, " rays"], Lattice]:
     """Sionna's rays, ordered so that neighbours point the same way: twice as fast to trace.
 
@@ -119,7 +119,7 @@ def list_volleys(context: Context, anchors: list[Points]) -> list[Volley]:
     return volleys
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _upload_lattices(samples: int, outer_samples: int, variant: str) -> mi.Point2f:
     lattices = [order_lattice(count)[1] for count in (samples, outer_samples)]
     return upload_table(mi.Point2f, np.vstack(lattices))

@@ -6,7 +6,6 @@ law far from the shadow's boundary. So the edges that matter lie in an ellipsoid
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import drjit as dr
 import mitsuba as mi
@@ -17,7 +16,7 @@ from ..channel.routed import PathBatch
 from ..geometry.full_edges import NO_BODY
 from ..geometry.segments import Capsule, Vector, find_closest_points
 from ..geometry.wedges import TINY
-from ..kernels.backend import download, make_slices, number_lanes, take, upload_table
+from ..kernels.backend import download, take, upload_table
 from ..kernels.control import select_lanes
 from ..optics.steps import NO_STEP, Interaction, Step
 from ..scene.context import Context
@@ -26,17 +25,17 @@ Codes = UInt32[np.ndarray, "paths depth"]
 Values = Float64[np.ndarray, " paths"]
 Radii = tuple[float, float]  # m, around the source and around the target
 
-_ON_THE_BOUNDARY = 0.25  # The share of the power that an edge diffracts there.
+ON_THE_BOUNDARY = 0.25  # The share of the power that an edge diffracts there.
 
 
 def estimate_share(detour: Values, wavelength: float) -> Values:
     """About the share of a path's power that an edge diffracts, from its `detour` Δ [m]."""
-    return np.minimum(wavelength / (8 * np.pi**2 * (detour + TINY)), _ON_THE_BOUNDARY)
+    return np.minimum(wavelength / (8 * np.pi**2 * (detour + TINY)), ON_THE_BOUNDARY)
 
 
 def bound_detour(share: Values, wavelength: float) -> Values:
     """The longest detour [m] with which an edge diffracts this `share`; negative if none does."""
-    return np.where(share <= _ON_THE_BOUNDARY, wavelength / (8 * np.pi**2 * (share + TINY)), -1.0)
+    return np.where(share <= ON_THE_BOUNDARY, wavelength / (8 * np.pi**2 * (share + TINY)), -1.0)
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,11 @@ class _Segment:
 
 
 def find_nearby_edges(
-    context: Context, paths: PathBatch, radii: Radii, detours: Values, at_a_time: int
+    context: Context,
+    paths: PathBatch,
+    radii: Radii,
+    detours: Values,
+    ribs_only: bool = False,
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Codes, Values]]:
     """All edges that lengthen each of `paths` by at most its `detours` [m], in their order.
 
@@ -77,25 +80,23 @@ def find_nearby_edges(
     Yields:
         For each such edge: the path, its steps with that edge added, and the detour [m].
     """
-    tree = context.snapshot.mended.edge_tree
+    tree = context.full_edges.rib_tree if ribs_only else context.snapshot.mended.edge_tree
 
-    def meets(segments: _Segment, row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
+    steps = download(paths.steps, len(detours))
+    path, place = np.nonzero(np.pad(steps != NO_STEP, [(0, 0), (1, 0)], constant_values=True))
+    segments = _make_segments(context, paths, radii, detours, path, place)
+
+    def meets(row: mi.UInt32, low: Vector, high: Vector) -> mi.Bool:
         return take(segments, row).capsule.meets_box(low, high)
 
-    for batch in make_slices(len(detours), at_a_time):
-        own = take(paths, number_lanes(batch))
-        steps = download(own.steps, batch.stop - batch.start)
-        path, place = np.nonzero(np.pad(steps != NO_STEP, [(0, 0), (1, 0)], constant_values=True))
-        segments = _make_segments(context, own, radii, detours[batch], path, place)
-        for row, edge in tree.search(len(path), partial(meets, segments), context.options.lanes):
-            wedge = take(context.geometry.wedges, edge)
-            segment = take(segments, row)
-            detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))
-            if near := select_lanes([row, edge, detour], detour <= segment.detour):
-                dr.eval(near)
-                row, edge, detour = (download(column, dr.width(near[0])) for column in near)
-                added = _add_edge(context, steps[path[row]], place[row], edge)
-                yield path[row] + batch.start, added, detour
+    for row, edge in tree.search(len(path), meets, context.options.lanes):
+        wedge = take(context.geometry.wedges, edge)
+        segment = take(segments, row)
+        detour = segment.measure_detour(wedge.origin, wedge.locate(wedge.length))
+        if near := select_lanes([row, edge, detour], detour <= segment.detour):
+            dr.eval(near)
+            row, edge, detour = (download(column, dr.width(near[0])) for column in near)
+            yield path[row], _add_edge(context, steps[path[row]], place[row], edge), detour
 
 
 def _make_segments(

@@ -1,6 +1,7 @@
 """Trying routes at a few element pairs of their links. A route's owner is its link in the batch."""
 
 from dataclasses import replace
+from typing import Literal
 
 import drjit as dr
 import mitsuba as mi
@@ -10,17 +11,16 @@ from jaxtyping import Bool, Int
 from ..channel.pairs import draw_pairs, list_all_pairs
 from ..channel.routed import PathBatch
 from ..channel.terminals import Links
+from ..em.gains import compute_gains
+from ..geometry.box_trees import Points
 from ..geometry.routes import Routes
 from ..kernels.backend import (
     divmod_indices,
     download,
     look_up,
     take,
-    upload_indices,
     upload_rows,
-    upload_table,
 )
-from ..optics.batch import group_rows
 from ..optics.wavefronts import End
 from ..scene.anchors import cover
 from ..scene.context import Context
@@ -30,6 +30,7 @@ from .nearby import Codes, Values
 from .probes import find_seen, look_at_pairs, measure_path_powers
 
 Mask = Bool[np.ndarray, " paths"]
+Probes = Literal["all", "anchors", "centres", "rims"]  # The last are the anchors but the centres.
 
 # Beside the pairs of anchors, routes are tried at so many element pairs. Both counts are
 # heuristics: more pairs miss fewer routes, and every proposal pays for each.
@@ -49,22 +50,17 @@ class Prober:
         rx, tx = (cover(end, anchors=most) for end in (links.rx, links.tx))
         self._probes = Links(rx.probes, tx.probes)
         self.anchors = anchors = rx.anchors, tx.anchors
-        self._pairs = list_all_pairs(anchors)
+        every = list_all_pairs(anchors)
         if any(radii):
-            self._pairs = np.vstack([self._pairs, draw_pairs(links.size, _DRAWN, 0) + anchors])
-
-    def list_candidates(self) -> Routes:
-        """The batch's own, on the host."""
-        batch = self.batch
-        member, route = (download(x, len(batch)) for x in (batch.member, batch.route))
-        return Routes(member.astype(np.int64), batch.routes.steps[route], np.zeros(len(batch)))
-
-    def to_candidates(self, proposals: Routes) -> Candidates:
-        """The same rows on the device, in the same order."""
-        transmitter = self._find_transmitters(proposals)
-        first, route = group_rows(np.column_stack([transmitter, proposals.steps]))
-        routes = Routes(transmitter[first], proposals.steps[first])
-        return self._upload_routes(self.batch.links, proposals, routes, route)
+            every = np.vstack([every, draw_pairs(links.size, _DRAWN, 0) + anchors])
+        # Each anchor stands against just one of the other end.
+        in_turn = np.arange(max(anchors))[:, None] % anchors
+        self._pairs = {
+            "all": every,
+            "anchors": in_turn,
+            "centres": in_turn[:1],
+            "rims": in_turn[1:],
+        }
 
     def join_centres(self, proposals: Routes) -> PathBatch:
         """The routes between the devices' centres, on the device."""
@@ -77,10 +73,10 @@ class Prober:
         return paths
 
     def drop_hidden(self, proposals: Routes) -> Routes:
-        """Those that some anchor sees, with each anchor tried against just one of the other end."""
+        """Those that some anchor sees."""
         if not len(proposals):
             return proposals
-        pairs = np.arange(max(self.anchors))[:, None] % self.anchors
+        pairs = self._pairs["anchors"]
         look = look_at_pairs(self.context, self._to_probes(proposals), pairs)
         return proposals[find_seen(self.context, len(proposals), len(pairs), look)[0]]
 
@@ -94,32 +90,39 @@ class Prober:
 
         def look(row: mi.UInt32, anchor: mi.UInt32) -> Visibility:
             point = getattr(self._probes, end).locate_element(look_up(devices, row), anchor)
-            paths = replace(take(halves, row), **{"target" if end == "rx" else "source": point})
+            paths = take(halves, row).with_end(end, point)
             return trace_visibility(context, paths, self.anchors[side])
 
         return find_seen(context, len(proposals), self.anchors[side], look)[0]
 
-    def measure(self, proposals: Routes) -> tuple[Routes, Values]:
-        """The rows with their greatest power at any probe, and their mean power over the probes."""
-        if not len(proposals):
-            return proposals, np.zeros(0)
-        peak, mean = measure_path_powers(self.context, self._to_probes(proposals), self._pairs)
+    def measure(self, proposals: Routes, probes: Probes = "all") -> tuple[Routes, Values]:
+        """The rows with their greatest power at any of the `probes`, and their mean power."""
+        pairs = self._pairs[probes]
+        if not len(proposals) or not len(pairs):
+            return replace(proposals, power=np.zeros(len(proposals))), np.zeros(len(proposals))
+        peak, mean = measure_path_powers(self.context, self._to_probes(proposals), pairs)
         return replace(proposals, power=peak), mean
+
+    def estimate_free_power(self, proposals: Routes) -> Routes:
+        """With each route's power between the centres, as if nothing were in its way."""
+        if not len(proposals):
+            return proposals
+        gains = compute_gains(self.context, self.batch.links, self.join_centres(proposals))
+        power = download(gains.matched_power / dr.square(gains.length), len(proposals))
+        return replace(proposals, power=np.nan_to_num(power, posinf=0))
+
+    def list_anchors(self, end: End, devices: Int[np.ndarray, " devices"]) -> list[Points]:
+        """The anchors [m] of those `devices`, each one's centre first."""
+        count = self.anchors[("rx", "tx").index(end)]
+        return list(getattr(self._probes, end)[devices].with_elements(slice(count)).points)
 
     def _to_probes(self, proposals: Routes) -> Candidates:
         """The rows on the device, for the probes. Each has a route of its own, to spare a sort."""
-        routes = Routes(self._find_transmitters(proposals), proposals.steps)
-        return self._upload_routes(self._probes, proposals, routes, np.arange(len(routes)))
-
-    def _find_transmitters(self, proposals: Routes) -> Int[np.ndarray, " paths"]:
-        return self.batch.members[proposals.owner] % len(self.batch.links.tx)
-
-    def _upload_routes(
-        self, links: Links, proposals: Routes, routes: Routes, route: Int[np.ndarray, " paths"]
-    ) -> Candidates:
-        codes = [upload_table(mi.UInt32, column) for column in routes.steps.T]
-        lanes = upload_indices(proposals.owner), upload_indices(route)
-        return Candidates(links, routes, codes, self.batch.members, *lanes)
+        members = self.batch.members
+        routes = Routes(members[proposals.owner] % len(self._probes.tx), proposals.steps)
+        return Candidates.upload(
+            self._probes, routes, members, proposals.owner, np.arange(len(routes))
+        )
 
 
 def upload_steps(steps: Codes) -> list[mi.UInt32]:

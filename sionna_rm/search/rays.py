@@ -12,6 +12,7 @@ from ..geometry.routes import Routes
 from ..geometry.segments import Vector
 from ..kernels.backend import download, make_lanes, make_slices, mix_hash, take
 from ..kernels.control import find_lanes
+from ..optics.batch import find_first_of_each
 from ..optics.steps import close_gaps
 
 _FEW_ROUTES = 2**18  # They take 8 MB.
@@ -39,6 +40,7 @@ class Rays:
     history: mi.UInt32  # The bits of `Interaction` for the reflections and passages that it had.
     serial: mi.UInt32  # Seeds its random choices, which so depend on no other transmitter.
     rank: mi.UInt64  # The lane that it would have if its whole volley were traced at once.
+    weight: mi.Float | None = None  # About the share of its power that is left, where that counts.
 
 
 class RouteList:
@@ -60,16 +62,17 @@ class RouteList:
         self, keys: UInt64[np.ndarray, " routes"], rows: UInt32[np.ndarray, "routes depth+1"]
     ) -> None:
         """Add routes by their keys, each with its transmitter and then its steps, latest first."""
-        keys, first = np.unique(keys, return_index=True)
-        self._keys.append(keys)
+        first, _ = find_first_of_each(keys)
+        self._keys.append(keys[first])
         self._rows.append(rows[first])
         # Most are repeats, which must not pile up.
         if sum(map(len, self._keys)) > 2 * len(self._keys[0]) + _FEW_ROUTES:
             self._drop_repeats()
 
     def _drop_repeats(self) -> None:
-        keys, first = np.unique(np.concatenate(self._keys), return_index=True)
-        self._keys = [keys]
+        keys = np.concatenate(self._keys)
+        first, _ = find_first_of_each(keys)
+        self._keys = [keys[first]]
         self._rows = [np.concatenate(self._rows)[first]]
 
     def to_routes(self) -> Routes:

@@ -39,26 +39,19 @@ class CertainWalls:
         return self.spare_steps >= 0
 
 
-def find_certain_walls(
-    context: Context, bundle: Bundle, active: mi.Bool, last_only: bool = False
-) -> CertainWalls:
-    """Those on all segments of the `active` lanes, or only on the one that reaches the target."""
+def find_certain_walls(context: Context, bundle: Bundle, active: mi.Bool) -> CertainWalls:
+    """Those on all segments of the `active` lanes."""
     walls = CertainWalls(mi.Int32(count_spare_steps(context.options, bundle.steps)), mi.Float(1))
     if not context.snapshot.meshes.shapes:
         return walls
     lines = list(zip(bundle.starts, bundle.ends, bundle.cores, strict=True))
     exists = [active, *(active & step.exists for step in bundle.steps)]
-    if last_only:
-        last = lines[0]
-        for line, step in zip(lines[1:], bundle.steps, strict=True):
-            last = dr.select(step.exists, line, last)
-        return _pass_walls(context, *last, active, walls)
     for line, is_used in zip(lines[::-1], exists[::-1], strict=True):
-        walls = _pass_walls(context, *line, is_used, walls)
+        walls = pass_certain_walls(context, *line, is_used, walls)
     return walls
 
 
-def _pass_walls(
+def pass_certain_walls(
     context: Context, start: Vector, end: Vector, core: Core, active: mi.Bool, walls: CertainWalls
 ) -> CertainWalls:
     """Add to `walls` those in the `core` of the line from `start` to `end`, going backwards."""
@@ -79,7 +72,7 @@ def _pass_walls(
     def cast(active: mi.Bool, travelled: mi.Float, walls: CertainWalls) -> tuple:
         ray = mi.Ray3f(first + direction * travelled, direction)
         ray.maxt = reach - travelled
-        hit = snapshot.mi_scene.ray_intersect_preliminary(ray, coherent=True, active=active)
+        hit = snapshot.mi_scene.ray_intersect_preliminary(ray, coherent=False, active=active)
         triangle = snapshot.meshes.number_hit(hit)
         normal, width, mirror = take([geometry.normal, geometry.width, geometry.mirror], triangle)
         cosine = dr.abs(dr.dot(direction, mi.Vector3f(normal))) - sway

@@ -6,7 +6,7 @@ import mitsuba as mi
 from ..em.edges.curvature import measure_creep_height
 from ..geometry.images import Unfolded
 from ..geometry.segments import Vector
-from ..geometry.wedges import Passage
+from ..geometry.wedges import Passage, Wedge
 from ..kernels.backend import normalise
 
 # Sionna's rays pass an edge this far [m] outside its wedge.
@@ -21,6 +21,13 @@ def compute_clearances(path: Unfolded) -> list[Vector]:
     first = compute_edge_clearance(path.first)
     second = first if path.second is None else compute_edge_clearance(path.second)
     return [dr.select(before == 0, first, second) for before in path.surfaces.edges_before[:-1]]
+
+
+def locate_beside(wedge: Wedge, along: mi.Float64, distance: float) -> Vector:
+    """The point [m] in the open at `distance` from an edge, so far `along` it [m]."""
+    beyond_rim = dr.cross(wedge.direction, wedge.first_normal)
+    outward = dr.select(wedge.free, beyond_rim, normalise(wedge.first_normal + wedge.second_normal))
+    return wedge.locate(along) + outward * distance
 
 
 def compute_edge_clearance(passage: Passage) -> Vector:

@@ -67,7 +67,7 @@ def _list_nodes(context: Context, lines: PathBatch, detours: _Values) -> _Chains
     count = len(detours)
     source, target = (download(end, count) for end in (lines.source, lines.target))
     found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-    for line, steps, detour in find_nearby_edges(context, lines, (0.0, 0.0), detours, count):
+    for line, steps, detour in find_nearby_edges(context, lines, (0.0, 0.0), detours):
         found.append((line, Step.unpack(steps[:, 0]).number, detour))
     line, edge, detour = map(np.concatenate, zip(*found, strict=True))
     points, is_usable = _locate(context, edge, source[line], target[line])

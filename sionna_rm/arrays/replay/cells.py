@@ -27,6 +27,7 @@ CellSteps = UInt32[np.ndarray, "cells depth"]  # Codes of `Step`.
 # fewer levels, but more cells on each. Smaller blocks follow a shadow closer, but save fewer pairs.
 _MOST_CHILDREN = 8
 SMALLEST_BLOCK = 16  # elements
+_SMALLEST_CELL = 64  # pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +54,14 @@ class Partition:
         return Blocks.from_order(self.order, self.size)
 
     @cached_property
+    def has_extent(self) -> Bool[np.ndarray, "3"]:
+        """Along which of its own axes the array has any."""
+        return np.ptp(self.devices.layouts, axis=1).any(axis=0)
+
+    @cached_property
     def corner_signs(self) -> Float64[np.ndarray, "corners 3"]:
         """A box's middle and then its distinct corners, in units of its half sides."""
-        has_extent = np.ptp(self.devices.layouts, axis=1).any(axis=0)
-        corners = product(*([-1.0, 1.0] if extends else [0.0] for extends in has_extent))
+        corners = product(*([-1.0, 1.0] if extends else [0.0] for extends in self.has_extent))
         return np.array([(0.0, 0.0, 0.0), *corners])
 
     @cached_property
@@ -89,13 +94,20 @@ class Block:
         """The point [m] of the box that a row of `corner_signs` names; its middle for None."""
         if corner is None:
             return self.get_pose.to_scene(self.middle)
-        signs = take(upload_table(Vector, self.partition.corner_signs), corner)
-        return self.get_pose.to_scene(self.middle + self.half_sides * signs)
+        return self.locate(take(upload_table(Vector, self.partition.corner_signs), corner))
+
+    def locate(self, shares: Vector) -> Vector:
+        """The point [m] that lies these `shares` of the half sides from the box's middle."""
+        return self.get_pose.to_scene(self.middle + self.half_sides * shares)
+
+    def get_element(self, position: mi.UInt32) -> Vector:
+        """The element at `position` within the block, in the array's frame [m]."""
+        element = self.partition.blocks.get_member(self.number, position).element
+        return self.partition.devices.get_element(self.device, element)
 
     def locate_element(self, position: mi.UInt32) -> Vector:
-        """The point [m] of the element at `position` within the block."""
-        element = self.partition.blocks.get_member(self.number, position).element
-        return self.partition.devices.locate_element(self.device, element)
+        """Its point [m] in the scene."""
+        return self.get_pose.to_scene(self.get_element(position))
 
 
 @dataclass(frozen=True)
@@ -157,7 +169,8 @@ class CellLevel:
 
     @property
     def is_finest(self) -> bool:
-        return self.rx.finer is self.rx and self.tx.finer is self.tx
+        has_smallest_blocks = self.rx.finer is self.rx and self.tx.finer is self.tx
+        return has_smallest_blocks or self.size <= _SMALLEST_CELL
 
     @property
     def branching(self) -> tuple[int, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int64, UInt32, UInt64
 
 from ...channel.routed import PathBatch, RoutedPaths
-from ...channel.terms import Gains, Patches, Shadows, Terms
+from ...channel.terms import WORD, Gains, Patches, Shadows, Terms
 from ...em.fields import carries_power
 from ...em.gains import compute_gains
 from ...geometry.images import count_steps
@@ -35,8 +35,8 @@ from ...visibility.paths import keep_visible, trace_visibility
 from .cells import CellLevel, CellSteps, CellValues
 
 # For each path and receive element, a bit for each transmit element with which it has that path.
-# There are no columns if all pairs have it.
-PairBits = UInt32[np.ndarray, "paths rx_elements"]
+# There are none if all pairs have it.
+PairBits = UInt32[np.ndarray, "paths rx_elements words"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +98,7 @@ def find_visible_paths(
 ) -> list[tuple[Routes, PairBits]]:
     """The paths at all pairs of the cells `batch`, which own them; an empty list without any.
 
-    Pairs have the same path if they meet exactly the same faces. A block may have at most 32
-    transmit elements, which is one word of bits.
+    Pairs have the same path if they meet exactly the same faces.
     """
     rows = level.rx.size
     cell, rx, tx = make_lanes(batch.stop - batch.start, rows, level.tx.size)
@@ -111,13 +110,15 @@ def find_visible_paths(
     cell, rx, tx = unravel(lane, rows, level.tx.size)
     faces = _hash_paths(take(steps, lane), context.snapshot.meshes.triangles.face)
     first, path = find_distinct(mix_hash(faces, mi.UInt64(cell)))
-    bits = dr.zeros(mi.UInt32, len(first) * rows)
-    dr.scatter_reduce(dr.ReduceOp.Or, bits, mi.UInt32(1) << tx, multiply_index(path, rows) + rx)
+    words = -(-level.tx.size // WORD)
+    bits = dr.zeros(mi.UInt32, len(first) * rows * words)
+    word = multiply_index(multiply_index(path, rows) + rx, words) + tx // WORD
+    dr.scatter_reduce(dr.ReduceOp.Or, bits, mi.UInt32(1) << (tx % WORD), word)
     leader = take(lane, upload_indices(first))
     leader_cell, _ = unravel(leader, level.size)
     table = download([leader_cell, *take(steps, leader)], len(first))
     cells = table[:, 0].astype(np.int64) + batch.start
-    return [(Routes(cells, table[:, 1:]), bits.numpy().reshape(-1, rows))]
+    return [(Routes(cells, table[:, 1:]), bits.numpy().reshape(-1, rows, words))]
 
 
 def interpolate_gains(
@@ -157,12 +158,20 @@ def interpolate_gains(
 
     rx_gains = Gains(tabulate(0, rows, subtract_middle=False), rx=rows)
     tx_gains = Gains(tabulate(rows, columns, subtract_middle=True), tx=columns)
-    middles = level.look_up(dr.arange(mi.UInt32, count), steps).join_corners()
-    named = _make_patches(context, level, middles, [rx_gains, tx_gains])
+    return make_shaded_patches(context, level, steps, pair_bits, [rx_gains, tx_gains])
+
+
+def make_shaded_patches(
+    context: Context, level: CellLevel, steps: CellSteps, pair_bits: PairBits, gains: list[Gains]
+) -> NamedTerms:
+    """One patch for each cell, whose path `steps` has these `gains` at the pairs that have it."""
+    middles = level.look_up(dr.arange(mi.UInt32, len(level)), steps).join_corners()
+    named = _make_patches(context, level, middles, gains)
     if not pair_bits.size:
         return named
-    bits = upload_table(mi.UInt32, np.repeat(pair_bits, polarisations, axis=0))
-    return replace(named, terms=replace(named.terms, has_gaps=True, shadows=Shadows(bits, rows)))
+    bits = upload_table(mi.UInt32, np.repeat(pair_bits, level.links.polarisations, axis=0))
+    shadows = Shadows(bits, *pair_bits.shape[1:])
+    return replace(named, terms=replace(named.terms, has_gaps=True, shadows=shadows))
 
 
 def measure_corner_powers(context: Context, level: CellLevel, steps: CellSteps) -> list[CellValues]:

@@ -1,0 +1,316 @@
+"""The waves that fall on the edges from one transmitter. They serve all its receivers.
+
+    transmitter ──rays──▶ first edges ──rays, most along the shadows' boundaries──▶ second edges
+
+Rays only propose. Each route is then solved to a few points of its last edge, as if a receiver
+stood there.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from jaxtyping import Bool, Float32, Int, UInt32
+
+from ..channel.routed import PathBatch
+from ..channel.terminals import Links
+from ..em.edges.wedge import measure_angles
+from ..em.gains import compute_gains
+from ..geometry.box_trees import Points, order_by_morton
+from ..geometry.graphs import expand_ranges, find_greatest, list_distinct
+from ..geometry.routes import Routes
+from ..geometry.segments import Vector
+from ..geometry.wedges import Wedge
+from ..kernels.backend import (
+    download,
+    look_up,
+    mix_hash,
+    number_lanes,
+    take,
+    upload_indices,
+    upload_rows,
+    upload_table,
+)
+from ..optics.batch import Batch, rank_within_groups, sort_within_groups
+from ..optics.steps import NO_STEP, Interaction, Step, close_gaps
+from ..scene.context import Context
+from ..visibility.clearance import locate_beside
+from ..visibility.paths import keep_visible
+from .emission import Volley, list_volleys
+from .lit_edges import LitStretches
+from .rays import Rays, RouteSoFar, seed_random
+from .sightings import Sightings, list_edges_beside, sight_edges, sight_triangles
+
+# All are heuristics, which trade the time of the set-up against the waves that it overlooks.
+_SHARE_OF_RAYS = 0.25  # Of `samples_per_src`, to the first edges.
+_OUTWARD_RAYS = 2  # For each of those, from there on.
+_SPACING = 3.0  # m, between the points of an edge, within these limits on their intervals:
+_INTERVALS = 2, 8
+_CLEARANCE = 0.01  # m, of those points from the edge and from its ends
+_WAVES_PER_POINT = 32  # Over another edge.
+_IMPORTANCE = 0.6  # Rays leave a point in proportion to this power of its wave's power.
+_AT_BOUNDARIES = 0.7  # The share of them that leave near one,
+_SPREAD = 0.03  # and how near [rad].
+_NEIGHBOURS = 12  # The edges of the same face to try, on either side in a spatial order.
+_GRAZING = 0.05  # rad. A way that seems to lie so far inside a wedge runs along its face.
+
+
+@dataclass(frozen=True, eq=False)
+class Waves(Batch):
+    """Each falls on one point of an edge, and stands for a stretch around it.
+
+    Attributes:
+        steps: Its route, which ends with that edge.
+        edge: The edge's row.
+        along: The point's distance from the edge's start [m].
+        spacing: That to the next point [m].
+        source: Where it seems to come from: z [m], ρ [m] and φ′ [rad] of `locate_by_edge`.
+        power: What an isotropic antenna would receive there from another.
+        used: Its mirrors and walls, which count against max_depth.
+        departure: Its direction at the transmitter.
+    """
+
+    steps: UInt32[np.ndarray, "waves depth"]
+    edge: Int[np.ndarray, " waves"]
+    along: Float32[np.ndarray, " waves"]
+    spacing: Float32[np.ndarray, " waves"]
+    source: Float32[np.ndarray, "waves 3"]
+    power: Float32[np.ndarray, " waves"]
+    used: Int[np.ndarray, " waves"]
+    departure: Float32[np.ndarray, "waves 3"]
+
+    @classmethod
+    def make_empty(cls, depth: int) -> Self:
+        whole, real = np.zeros(0, np.int32), np.zeros(0, np.float32)
+        vectors = np.zeros((0, 3), np.float32)
+        return cls(
+            np.zeros((0, depth), np.uint32), whole, real, real, vectors, real, whole, vectors
+        )
+
+    def keep_strongest(self, most: int) -> Self:
+        """So many at each point."""
+        point = self.edge * (_INTERVALS[1] + 1) + np.rint(self.along / self.spacing).astype(int)
+        order = sort_within_groups(point, -self.power)
+        return self[order[rank_within_groups(point[order]) < most]]
+
+
+def locate_by_edge(wedge: Wedge, point: Vector) -> tuple[mi.Vector3f, mi.Float, mi.Bool]:
+    """A point's (z, ρ, φ) by an edge, the wedge's exterior angle nπ, and whether it is outside."""
+    exterior, phi, _ = map(mi.Float, measure_angles(wedge, *[point - wedge.origin] * 2))
+    phi = dr.select(phi > dr.maximum(exterior, dr.two_pi - _GRAZING), 0.0, phi)
+    z, rho = map(mi.Float, wedge.project(point))
+    return mi.Vector3f(z, rho, dr.minimum(phi, exterior)), exterior, phi < exterior + _GRAZING
+
+
+class Illumination:
+    """The waves from a transmitter's `anchors` [m]. Second edges are solved when first asked for.
+
+    It keeps no scene, so each method is given the call's context and any of its `links`.
+
+    Attributes:
+        routes: Those with one edge along which the strongest waves go on. Their owner is 0.
+        stretches: Of their edges, as far as the points tell.
+    """
+
+    def __init__(self, context: Context, links: Links, anchors: Points) -> None:
+        self._anchors = anchors
+        options = context.options
+        count = max(1, round(options.samples_per_src * _SHARE_OF_RAYS))
+        volleys = list_volleys(context.replace(options.replace(samples_per_src=count)), [anchors])
+        seen = _add_close_edges(context, sight_edges(context, volleys))
+        direct = Routes.make_direct(1, options.depth)
+        self._waves = singles = self._solve(context, links, _extend(direct, seen))
+
+        first, route = Routes(0 * singles.edge, singles.steps).number_distinct()
+        lit = Routes(singles.edge[first], singles.steps[first])
+        used = -find_greatest(route, -singles.used).astype(int)
+        volleys = [_leave_edges(context, singles, route, _OUTWARD_RAYS * count)] if len(lit) else []
+        hits = sight_triangles(context, volleys)
+        hits = hits[used[hits.owner] + hits.steps <= options.max_depth]
+
+        seen = _add_close_edges(context, list_edges_beside(context, hits))
+        seen = Sightings.concatenate(
+            [_list_edges_of_faces(context, lit.owner), seen]
+        ).keep_distinct()
+        seen = seen[(seen.edge != lit.owner[seen.owner]) | (seen.mirrors[:, 0] != NO_STEP)]
+        self._unsolved = _extend(lit, seen)
+
+        hits = hits[used[hits.owner] + hits.steps < options.max_depth]
+        mirrors = replace(
+            hits, edge=context.snapshot.meshes.mirrors.mirror[hits.edge]
+        ).keep_distinct()
+        onward = _extend(lit, mirrors, Interaction.REFLECTION)
+        steps = np.vstack([lit.steps, onward.steps])
+        order = np.lexsort(steps.T[::-1])
+        self.routes = Routes(np.zeros(len(steps), int), steps[order])
+        ends = (
+            find_greatest(route, sign * singles.along + singles.spacing) * sign for sign in (-1, 1)
+        )
+        walls = used - Step.unpack(lit.steps).is_reflection.sum(axis=1)
+        ends = np.clip(
+            np.column_stack(list(ends)), 0, context.full_edges.wedges.length[lit.owner, None]
+        )
+        self.stretches = LitStretches(ends, walls)[
+            np.append(np.arange(len(lit)), mirrors.owner)[order]
+        ]
+
+    def list_waves(
+        self, context: Context, links: Links, wanted: Bool[np.ndarray, " edges"]
+    ) -> Waves:
+        """Those on the `wanted` edges."""
+        is_due = wanted[self._unsolved.owner]
+        if is_due.any():
+            doubles = self._solve(context, links, self._unsolved[is_due])
+            self._waves = Waves.concatenate([self._waves, doubles.keep_strongest(_WAVES_PER_POINT)])
+            self._unsolved = self._unsolved[~is_due]
+        return self._waves[wanted[self._waves.edge]]
+
+    def _solve(self, context: Context, links: Links, routes: Routes) -> Waves:
+        """The waves of `routes`, which their last edges own, at the points of those edges."""
+        context = context.replace(context.options.replace(los=True)).with_isotropic_antennas()
+        lengths = context.full_edges.wedges.length[routes.owner]
+        intervals = np.clip(np.ceil(lengths / _SPACING), *_INTERVALS).astype(int)
+        parts = [Waves.make_empty(context.options.depth)]
+        batches = np.cumsum(intervals + 1) // context.options.lanes
+        for rows in np.split(np.arange(len(routes)), np.flatnonzero(np.diff(batches)) + 1):
+            row, point = expand_ranges(0 * rows, intervals[rows] + 1)
+            spacing = (lengths / intervals)[rows[row]]
+            if len(row):
+                # The anchors take turns, so a wave that only a part of the array sends is found.
+                sources = self._anchors[point % len(self._anchors)]
+                parts += _solve_points(context, links, routes[rows[row]], sources, point, spacing)
+        return Waves.concatenate(parts)
+
+
+def _extend(
+    routes: Routes,
+    sightings: Sightings,
+    kind: Interaction = Interaction.DIFFRACTION,
+) -> Routes:
+    """Each of `routes`, on to what it has sighted. That owns the result."""
+    last = Step(kind, sightings.edge).code.astype(np.uint32)
+    steps = close_gaps(
+        np.column_stack([routes.steps[sightings.owner], sightings.mirrors[:, ::-1], last])
+    )
+    return Routes(sightings.edge, steps[:, : routes.steps.shape[1]])
+
+
+def _add_close_edges(context: Context, seen: Sightings) -> Sightings:
+    """No ray meets the narrow facets of a rounded corner where it casts its shadow."""
+    close = context.full_edges.close_edges[seen.edge]
+    row, column = np.nonzero(close >= 0)
+    return replace(seen[row], edge=close[row, column]).keep_distinct()
+
+
+def _solve_points(
+    context: Context,
+    links: Links,
+    routes: Routes,
+    sources: Points,
+    point: Int[np.ndarray, " routes"],
+    spacing: Float32[np.ndarray, " routes"],
+) -> list[Waves]:
+    """The waves that reach each route's `point`, of those `spacing` [m] apart on its last edge."""
+    count = (routes.steps != NO_STEP).sum(axis=1, keepdims=True)
+    before = routes.steps * (np.arange(context.options.depth) < count - 1)
+    edge = upload_rows(mi.UInt32, routes.owner)
+    wedge = take(context.geometry.wedges, edge)
+    inset = dr.minimum(_CLEARANCE, wedge.length / 4)
+    along = dr.clip(upload_rows(mi.Float64, point * spacing), inset, wedge.length - inset)
+    codes = [upload_rows(mi.UInt32, column) for column in before.T]
+    ends = upload_rows(Vector, sources), locate_beside(wedge, along, _CLEARANCE)
+    if not (visible := keep_visible(context, PathBatch(codes, edge * 0, *ends))):
+        return []
+    lane, paths = visible
+    gains = compute_gains(context, links, paths)
+    # The matched power counts both polarisations three times: of the path, and at either end.
+    power = mi.Float(gains.matched_power / dr.square(gains.length) / 8)
+
+    wedge = take(context.geometry.wedges, take(edge, lane))
+    path = paths.unfold(context.geometry)
+    first_edge = path.wedge.direction
+    for step, edges_before in zip(path.steps, path.surfaces.edges_before, strict=False):
+        first_edge = dr.select(edges_before > 0, step.mirror_vector(first_edge), first_edge)
+    # Across an earlier edge the wave spreads from that edge, and along it from the transmitter.
+    parallel = dr.select(path.surfaces.diffracts, dr.square(dr.dot(first_edge, wedge.direction)), 1)
+    distance = path.legs[1] + path.legs[0] * parallel
+    source, _, is_outside = locate_by_edge(wedge, paths.target - path.directions[-1] * distance)
+    used = sum(mi.Int32(step.exists & ~step.is_edge) for step in path.steps)
+
+    columns = [source, power, used, mi.Vector3f(path.directions[0])]
+    is_wave = is_outside & (power > 0)
+    dr.eval(columns, is_wave)
+    rows = lane.numpy()
+    places = (x[rows].astype(np.float32) for x in (point * spacing, spacing))
+    found = (download(column, len(rows)) for column in columns)
+    waves = Waves(routes.steps[rows], routes.owner[rows].astype(np.int32), *places, *found)
+    return [waves[download(is_wave, len(rows))]]
+
+
+def _list_edges_of_faces(context: Context, edges: Int[np.ndarray, " owners"]) -> Sightings:
+    """For each of the `edges`, others of its two faces. No ray along a face meets anything."""
+    table = context.full_edges.table
+    mirror = context.snapshot.meshes.mirrors.mirror[table.faces]
+    sharp = np.flatnonzero(context.full_edges.diffracts)
+    place = np.zeros(len(table), np.int64)
+    if len(sharp):
+        place[sharp[order_by_morton(table.wedges.ends[sharp].mean(axis=1).T)]] = np.arange(
+            len(sharp)
+        )
+    keys = mirror.astype(np.int64) << 32 | place[:, None]  # [edges, 2 faces]
+    listed = list_distinct(keys[sharp])
+    own = np.searchsorted(listed, keys[edges].ravel())
+    face, other = expand_ranges(
+        np.maximum(own - _NEIGHBOURS, 0), np.minimum(own + _NEIGHBOURS + 1, len(listed))
+    )
+    is_same = listed[other] >> 32 == mirror[edges].ravel()[face]
+    by_place = sharp[np.argsort(place[sharp])]
+    owner, edge = face[is_same] // 2, by_place[listed[other[is_same]] & 0xFFFFFFFF]
+    mirrors = np.zeros((len(edge), max(1, context.options.max_depth)), np.uint32)
+    return Sightings(owner, edge, mirrors, 0 * edge, np.ones(len(edge), np.float32))
+
+
+def _leave_edges(
+    context: Context, waves: Waves, owner: Int[np.ndarray, " waves"], count: int
+) -> Volley:
+    """`count` rays along the Keller cones of `waves`, for each one's `owner`."""
+    importance = np.cumsum(waves.power.astype(float) ** _IMPORTANCE * waves.spacing)
+    chosen = np.searchsorted(importance, (np.arange(count) + 0.5) * importance[-1] / count)
+
+    def emit(rays: slice) -> Rays:
+        serial = number_lanes(rays)
+        wave = upload_indices(chosen[rays])
+        random = seed_random(1, serial + 0x9E3779B1)
+        wedge = take(context.geometry.wedges, look_up(waves.edge, wave))
+        along, spacing = (
+            take(upload_table(mi.Float, x), wave) for x in (waves.along, waves.spacing)
+        )
+        along = dr.clip(along + spacing * (random.next_float32() - 0.5), 0, mi.Float(wedge.length))
+        z, rho, phi_in = take(upload_table(mi.Vector3f, waves.source), wave)
+        _, exterior, _ = locate_by_edge(wedge, wedge.origin)
+        sin_beta, cos_beta = dr.normalize(mi.Vector2f(rho, along - z))
+        sine, cosine = dr.sincos(_draw_azimuth(random, phi_in, exterior))
+        across = dr.cross(wedge.first_normal, wedge.direction) * cosine + wedge.first_normal * sine
+        direction = mi.Vector3f(across * sin_beta + wedge.direction * cos_beta)
+        origin = mi.Point3f(locate_beside(wedge, mi.Float64(along), _CLEARANCE))
+        number = look_up(owner, wave)
+        steps = [mi.UInt32(NO_STEP)] * context.options.depth
+        route = RouteSoFar(number, steps, mix_hash(mi.UInt64(0), mi.UInt64(number)))
+        return Rays(origin, direction, mi.Float(0), route, serial * 0, serial, mi.UInt64(0))
+
+    return Volley(count, emit)
+
+
+def _draw_azimuth(random: mi.PCG32, phi_in: mi.Float, exterior: mi.Float) -> mi.Float:
+    """A direction φ [rad] outside the wedge, most often near a boundary, where the power goes."""
+    is_low = phi_in < dr.pi
+    shadow = phi_in + dr.select(is_low, dr.pi, -dr.pi)
+    reflection = dr.select(is_low, dr.pi, 2 * exterior - dr.pi) - phi_in
+    has_shadow = shadow < exterior
+    boundary = dr.select(has_shadow & (random.next_float32() < 2 / 3), shadow, reflection)
+    # Cauchy's distribution falls off as the power of an edge's wave does.
+    near = boundary + _SPREAD * dr.tan(dr.pi * (random.next_float32() - 0.5))
+    is_near = (random.next_float32() < _AT_BOUNDARIES) & (near > 0) & (near < exterior)
+    return dr.select(is_near, near, exterior * random.next_float32())
