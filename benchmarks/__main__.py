@@ -17,6 +17,8 @@ BENCHMARKS = {
     "tradeoff": "tradeoff",
     **dict.fromkeys(["job", "orientation", "large"], "one_link"),
     **dict.fromkeys(["survey", "crowd", "completeness", "shoebox"], "users"),
+    **dict.fromkeys(["city", "city_launches", "city_tolerance"], "city"),
+    **dict.fromkeys(["shadowed_links", "transmitters", "losses"], "city"),
     **dict.fromkeys(["loops", "launches", "growth"], "loops"),
     **dict.fromkeys(["surfaces", "maps"], "surfaces"),
     **dict.fromkeys(["synthesis", "wideband", "wall", "scaling"], "synthesis"),

@@ -22,6 +22,7 @@ from .measuring import duration, each_in_a_new_process, medians, resident, table
 from .setups import BAND, RX, TX, response
 
 warnings.simplefilter("ignore", rm.AccuracyWarning)
+LAUNCH_COLUMNS = "Compiled kernels", "Compressions and sums", "Scalars set", "Time on the host"
 SOLVERS = {"Sionna": rt.PathSolver, "Ours": rm.NearFieldSolver}
 FEW_RAYS = {"samples_per_src": 20_000}
 
@@ -110,18 +111,20 @@ def launches():
         "The Munich link": lambda: response(rm.NearFieldSolver()(link), BAND),
         "10,000 users": lambda: response(rm.survey(crowd).channel(crowd, users), BAND),
     }
-    rows = []
-    for name, job in jobs.items():
-        job()
-        with dr.scoped_set_flag(dr.JitFlag.KernelHistory, True):
-            seconds = timed(job)
-        history = dr.kernel_history()
-        kinds = Counter(entry["type"].name for entry in history)
-        on_host = 1 - sum(entry["execution_time"] for entry in history) / 1e3 / seconds
-        built_in = kinds["Compress"] + kinds["BlockReduce"] + kinds["BlockPrefixReduce"]
-        rows.append([name, kinds["JIT"], built_in, kinds["Memset"], f"{on_host:.0%}"])
-    header = ["", "Compiled kernels", "Compressions and sums", "Scalars set", "Time on the host"]
-    table("Launches", header, rows)
+    rows = [[name, *count_launches(job)] for name, job in jobs.items()]
+    table("Launches", ["", *LAUNCH_COLUMNS], rows)
+
+
+def count_launches(job):
+    """The `LAUNCH_COLUMNS` of a warm call."""
+    job()
+    with dr.scoped_set_flag(dr.JitFlag.KernelHistory, True):
+        seconds = timed(job)
+    history = dr.kernel_history()
+    kinds = Counter(entry["type"].name for entry in history)
+    on_host = 1 - sum(entry["execution_time"] for entry in history) / 1e3 / seconds
+    built_in = kinds["Compress"] + kinds["BlockReduce"] + kinds["BlockPrefixReduce"]
+    return kinds["JIT"], built_in, kinds["Memset"], f"{on_host:.0%}"
 
 
 def write_city(folder, copies):

@@ -27,7 +27,7 @@ from .measuring import (
 from .setups import BAND, TX, response
 
 warnings.simplefilter("ignore", rm.AccuracyWarning)
-USERS, WARM_UP, FULL_USERS = 10_000, 5_000, 16
+USERS, WARM_UP = 10_000, 5_000
 SIONNAS_BATCHES = (16, 64, 128)  # 256 do not fit into 24 GiB.
 
 
@@ -37,54 +37,36 @@ def site(count):
 
 
 def survey():
-    for diffraction in (False, True):
-        _survey(diffraction)
-
-
-def _survey(diffraction):
     scene, users = site(USERS)
 
-    def ours(model, count=USERS, **options):
-        def work():
-            found = rm.survey(scene, diffraction=diffraction, **options)
-            response(found.channel(scene, users[:count], model=model), BAND)
-
-        return work
+    def ours(model, **options):
+        return lambda: response(rm.survey(scene, **options).channel(scene, users, model=model), BAND)
 
     def theirs(batch):
         own = setups.munich(8, 1, pattern="iso")
         place_devices(own, TX, users[:batch])
         solver = rt.PathSolver(deterministic=True)
-        return lambda: response(solver(own, diffraction=diffraction), BAND)
+        return lambda: response(solver(own), BAND)
 
-    work = {"`rm-rt`": ours("rm-rt"), "`rm-rt`, no self-check": ours("rm-rt", self_check=False)}
-    tenth = {"`replay` (scaled from a tenth)": 10} if diffraction else {}
-    work[next(iter(tenth), "`replay`")] = ours("replay", USERS // 10 if tenth else USERS)
+    work = {
+        "`rm-rt`": ours("rm-rt"),
+        "`rm-rt`, no self-check": ours("rm-rt", self_check=False),
+        "`replay`": ours("replay"),
+    }
     plane = {f"Sionna's plane waves (scaled from one call of {n})": n for n in SIONNAS_BATCHES}
-    scales = tenth | {name: USERS / batch for name, batch in plane.items()}
     times = race(
-        f"{USERS:,} users, launch included, {'with' if diffraction else 'without'} diffraction",
+        f"{USERS:,} users, launch included",
         work | {name: theirs(batch) for name, batch in plane.items()},
-        rounds=1 if diffraction else 3,
-        scales=scales,
+        rounds=3,
+        scales={name: USERS / batch for name, batch in plane.items()},
     )
     for name in work:
         figure(f"Sionna at its best / {name}", min(map(times.get, plane)) / times[name])
-    if diffraction:
-        full = rm.survey(scene, diffraction="full")
-        full.channel(scene, users[0])  # Compiles.
-        seconds = timed(lambda: response(full.channel(scene, users[:FULL_USERS]), BAND))
-        best = min(map(times.get, plane)) / USERS
-        figure(
-            f'`replay` with "full", seconds for each of {FULL_USERS} users', seconds / FULL_USERS
-        )
-        figure('Sionna at its best / "full"', best * FULL_USERS / seconds)
-    else:
-        channel = rm.survey(scene).channel(scene, users, model="rm-rt")
-        cir, cfr = medians(
-            [lambda: channel.cir(out_type="numpy"), lambda: channel.cfr(BAND, out_type="numpy")]
-        )
-        figure(f"`cir` with {channel.shape[-1]} slots / `cfr`", cir / cfr)
+    channel = rm.survey(scene).channel(scene, users, model="rm-rt")
+    cir, cfr = medians(
+        [lambda: channel.cir(out_type="numpy"), lambda: channel.cfr(BAND, out_type="numpy")]
+    )
+    figure(f"`cir` with {channel.shape[-1]} slots / `cfr`", cir / cfr)
 
 
 def served(count, model):

@@ -6,24 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float64, Int
-from scipy.spatial import KDTree
 
 from ..kernels.backend import jit, upload_table
 from ..optics.batch import Batch
-from ..optics.geometry import dot
 from ..optics.steps import Step
 from .box_trees import SceneTree
 from .edges import EdgeLists, Wedges, upload_wedges
-from .graphs import expand_ranges, list_distinct
+from .graphs import expand_ranges
 from .mirrors import Pairs
 from .ribs import Ribs
 from .wedges import Rib
 
 NO_BODY = -1
-# Heuristics for the edges that a ray's hit stands for: more cost time, and fewer are overlooked.
-_FEW_EDGES = 12
-_CLOSE = 1.5  # m
-_SQUARE = 0.05  # rad from a right angle. Its coefficient is then a tenth of a convex one's.
 _Numbers = Int[np.ndarray, " n"]
 
 
@@ -135,44 +129,6 @@ class FullEdges:
         rows = np.arange(len(self.table))
         triangle, row = self.borders[:, np.lexsort(self.borders[::-1])]
         return EdgeLists.from_pairs(triangle, row, len(self.bodies), rows, rows)
-
-    @cached_property
-    def diffracts(self) -> Bool[np.ndarray, " edges"]:
-        """Whether each is sharp, and no joint or hollow right angle, whose terms nearly cancel."""
-        wedges = self.wedges
-        is_square = np.abs(dot(wedges.first_normal, wedges.second_normal)) < _SQUARE
-        return (
-            (self.table.ribs.radius == 0) & ~self.table.is_joint & ~(wedges.is_hollow & is_square)
-        )
-
-    def list_edges_beside(self, triangles: _Numbers, mirror: _Numbers) -> tuple[_Numbers, _Numbers]:
-        """The edges that `diffracts` near each of the `triangles`: an index into those, and it.
-
-        They are those of its whole `mirror`, or if that has many, those along the triangle.
-        """
-        if "beside" not in vars(self):
-            triangle, rows = self.borders[:, self.diffracts[self.borders[1]]]
-            of_mirrors = list_distinct(mirror[triangle].astype(np.int64) << 32 | rows)
-            is_large = np.bincount(of_mirrors >> 32, minlength=len(mirror)) > _FEW_EDGES
-            key = np.where(is_large[mirror], np.arange(len(mirror)), mirror).astype(np.int64)
-            listed = list_distinct(key[triangle] << 32 | rows)
-            vars(self)["beside"] = (
-                np.searchsorted(listed >> 32, [key, key + 1]),
-                listed & 0xFFFFFFFF,
-            )
-        bounds, rows = vars(self)["beside"]
-        index, place = expand_ranges(*bounds[:, triangles])
-        return index, rows[place]
-
-    @cached_property
-    def close_edges(self) -> Int[np.ndarray, "edges 6"]:
-        """For each edge that `diffracts`, itself and those whose middles are close; else −1."""
-        rows = np.flatnonzero(self.diffracts)
-        middles = self.wedges.ends[rows].mean(axis=1)
-        _, found = KDTree(middles).query(middles, 5, distance_upper_bound=_CLOSE)
-        close = np.full((len(self.table), 6), -1)
-        close[rows] = np.column_stack([rows, np.append(rows, -1)[found]])
-        return close
 
     @cached_property
     def rib_tree(self) -> SceneTree:

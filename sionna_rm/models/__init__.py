@@ -33,11 +33,14 @@ def make_model(name: str) -> Model:
 def make_options(model: Model, /, **given: object) -> Options:
     """Validated options, refusing any that `model` would ignore."""
     known = [field.name for field in fields(Options)]
+    mode = given.get("diffraction")
     for option in given:
         if option not in known:
             raise TypeError(f"Unknown option {option!r}. The options are {', '.join(known)}.")
         owners = [name for name, kind in MODELS.items() if option in kind.own_options]
-        if owners and option not in model.own_options:
+        # It also sets how far diffraction="full" searches.
+        is_reach = option == "tolerance" and isinstance(mode, str) and mode == "full"
+        if owners and option not in model.own_options and not is_reach:
             raise TypeError(f"{option} is an option of model={owners[0]!r}, not {model.name!r}")
     options = Options(**given)  # type: ignore[arg-type]
     if model.is_reference:

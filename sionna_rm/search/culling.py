@@ -39,7 +39,7 @@ from ..kernels.control import find_lanes, run_loop, select_lanes
 from ..optics.batch import group_rows, sort_within_groups
 from ..optics.steps import NO_STEP
 from ..scene.context import Context
-from ..visibility.certain_walls import find_certain_walls
+from ..visibility.certain_walls import may_have_paths
 from .lit_edges import LitStretches, find_lit_stretches
 from .sieve import Fans
 
@@ -138,9 +138,7 @@ class Candidates:
     def keep_possible(self, context: Context, radii: tuple[float, float]) -> Self:
         """Without those that miss a mirror or meet too many walls. The direct route stays."""
         bundle = self._to_bundle(context, radii)
-        possible = bundle.may_meet_mirrors()
-        walls = find_certain_walls(context, bundle, possible & bundle.steps[0].exists)
-        return self.keep(possible & walls.let_through)
+        return self.keep(may_have_paths(context, bundle) | ~bundle.steps[0].exists)
 
     def _to_bundle(self, context: Context, radii: tuple[float, float]) -> Bundle:
         """All paths of each candidate that end within `radii` [m] of the (rx, tx)."""

@@ -18,8 +18,9 @@ from ..channel.routed import PathBatch
 from ..channel.terminals import Links
 from ..em.edges.wedge import measure_angles
 from ..em.gains import compute_gains
-from ..geometry.box_trees import Points, order_by_morton
-from ..geometry.graphs import expand_ranges, find_greatest, list_distinct
+from ..geometry.box_trees import Points
+from ..geometry.bundles import Bundle
+from ..geometry.graphs import expand_ranges, find_greatest
 from ..geometry.routes import Routes
 from ..geometry.segments import Vector
 from ..geometry.wedges import Wedge
@@ -33,15 +34,17 @@ from ..kernels.backend import (
     upload_rows,
     upload_table,
 )
+from ..kernels.control import find_lanes
 from ..optics.batch import Batch, rank_within_groups, sort_within_groups
 from ..optics.steps import NO_STEP, Interaction, Step, close_gaps
 from ..scene.context import Context
+from ..visibility.certain_walls import may_have_paths
 from ..visibility.clearance import locate_beside
 from ..visibility.paths import keep_visible
 from .emission import Volley, list_volleys
 from .lit_edges import LitStretches
 from .rays import Rays, RouteSoFar, seed_random
-from .sightings import Sightings, list_edges_beside, sight_edges, sight_triangles
+from .sightings import Sightings, sight_triangles
 
 # All are heuristics, which trade the time of the set-up against the waves that it overlooks.
 _SHARE_OF_RAYS = 0.25  # Of `samples_per_src`, to the first edges.
@@ -53,7 +56,6 @@ _WAVES_PER_POINT = 32  # Over another edge.
 _IMPORTANCE = 0.6  # Rays leave a point in proportion to this power of its wave's power.
 _AT_BOUNDARIES = 0.7  # The share of them that leave near one,
 _SPREAD = 0.03  # and how near [rad].
-_NEIGHBOURS = 12  # The edges of the same face to try, on either side in a spatial order.
 _GRAZING = 0.05  # rad. A way that seems to lie so far inside a wedge runs along its face.
 
 
@@ -119,7 +121,7 @@ class Illumination:
         options = context.options
         count = max(1, round(options.samples_per_src * _SHARE_OF_RAYS))
         volleys = list_volleys(context.replace(options.replace(samples_per_src=count)), [anchors])
-        seen = _add_close_edges(context, sight_edges(context, volleys))
+        seen = _list_edges_around(context, sight_triangles(context, volleys))
         direct = Routes.make_direct(1, options.depth)
         self._waves = singles = self._solve(context, links, _extend(direct, seen))
 
@@ -130,7 +132,7 @@ class Illumination:
         hits = sight_triangles(context, volleys)
         hits = hits[used[hits.owner] + hits.steps <= options.max_depth]
 
-        seen = _add_close_edges(context, list_edges_beside(context, hits))
+        seen = _list_edges_around(context, hits)
         seen = Sightings.concatenate(
             [_list_edges_of_faces(context, lit.owner), seen]
         ).keep_distinct()
@@ -170,6 +172,7 @@ class Illumination:
     def _solve(self, context: Context, links: Links, routes: Routes) -> Waves:
         """The waves of `routes`, which their last edges own, at the points of those edges."""
         context = context.replace(context.options.replace(los=True)).with_isotropic_antennas()
+        routes = routes[sort_within_groups(routes.owner, routes.steps[:, 0])]  # Neighbours agree.
         lengths = context.full_edges.wedges.length[routes.owner]
         intervals = np.clip(np.ceil(lengths / _SPACING), *_INTERVALS).astype(int)
         parts = [Waves.make_empty(context.options.depth)]
@@ -197,11 +200,11 @@ def _extend(
     return Routes(sightings.edge, steps[:, : routes.steps.shape[1]])
 
 
-def _add_close_edges(context: Context, seen: Sightings) -> Sightings:
-    """No ray meets the narrow facets of a rounded corner where it casts its shadow."""
-    close = context.full_edges.close_edges[seen.edge]
-    row, column = np.nonzero(close >= 0)
-    return replace(seen[row], edge=close[row, column]).keep_distinct()
+def _list_edges_around(context: Context, hits: Sightings) -> Sightings:
+    """With those close by, since no ray meets the narrow facets where a rounded corner ends."""
+    beside = hits.to_edges(context).keep_distinct()
+    close = context.snapshot.mended.edge_neighbours.list_close(beside.edge)
+    return beside.branch(*close).keep_distinct()
 
 
 def _solve_points(
@@ -221,9 +224,13 @@ def _solve_points(
     along = dr.clip(upload_rows(mi.Float64, point * spacing), inset, wedge.length - inset)
     codes = [upload_rows(mi.UInt32, column) for column in before.T]
     ends = upload_rows(Vector, sources), locate_beside(wedge, along, _CLEARANCE)
-    if not (visible := keep_visible(context, PathBatch(codes, edge * 0, *ends))):
+    # Nine in ten are hidden, which Mitsuba's rays show sooner.
+    may_be_path = may_have_paths(context, Bundle(context.geometry, codes, *ends, (0.0, 0.0)))
+    if not dr.width(tried := find_lanes(may_be_path)):
         return []
-    lane, paths = visible
+    if not (visible := keep_visible(context, take(PathBatch(codes, edge * 0, *ends), tried))):
+        return []
+    lane, paths = take(tried, visible[0]), visible[1]
     gains = compute_gains(context, links, paths)
     # The matched power counts both polarisations three times: of the path, and at either end.
     power = mi.Float(gains.matched_power / dr.square(gains.length) / 8)
@@ -251,23 +258,7 @@ def _solve_points(
 
 def _list_edges_of_faces(context: Context, edges: Int[np.ndarray, " owners"]) -> Sightings:
     """For each of the `edges`, others of its two faces. No ray along a face meets anything."""
-    table = context.full_edges.table
-    mirror = context.snapshot.meshes.mirrors.mirror[table.faces]
-    sharp = np.flatnonzero(context.full_edges.diffracts)
-    place = np.zeros(len(table), np.int64)
-    if len(sharp):
-        place[sharp[order_by_morton(table.wedges.ends[sharp].mean(axis=1).T)]] = np.arange(
-            len(sharp)
-        )
-    keys = mirror.astype(np.int64) << 32 | place[:, None]  # [edges, 2 faces]
-    listed = list_distinct(keys[sharp])
-    own = np.searchsorted(listed, keys[edges].ravel())
-    face, other = expand_ranges(
-        np.maximum(own - _NEIGHBOURS, 0), np.minimum(own + _NEIGHBOURS + 1, len(listed))
-    )
-    is_same = listed[other] >> 32 == mirror[edges].ravel()[face]
-    by_place = sharp[np.argsort(place[sharp])]
-    owner, edge = face[is_same] // 2, by_place[listed[other[is_same]] & 0xFFFFFFFF]
+    owner, edge = context.snapshot.mended.edge_neighbours.list_on_faces(edges)
     mirrors = np.zeros((len(edge), max(1, context.options.max_depth)), np.uint32)
     return Sightings(owner, edge, mirrors, 0 * edge, np.ones(len(edge), np.float32))
 

@@ -40,14 +40,14 @@ from .nearby import ON_THE_BOUNDARY, Values
 from .prober import Prober
 from .rays import Rays
 from .reach import Reach
-from .sightings import REFLECTANCE, Sightings, sight_edges
+from .sightings import REFLECTANCE, Sightings, sight_triangles
 
 _FLATNESS = 0.125  # Heuristic: the rays are denser by its inverse at the horizon.
 _OCTAVES = 128  # Of the power, from 1 down to the least float32.
 # A wave counts for this share of its points' spacing to either side, since its source is a guess.
 _OVERLAP = 0.75
-# So many routes of a join are found for each that is distinct. It only sizes a table.
-_REPEATS = 1.5
+# A route is found about so often, by neighbouring points and by both faces of its edge.
+_REPEATS = 3
 
 # For the routes of each launch, its transmitters' illuminations and what each depends on. A survey
 # or a trace so pays for them once.
@@ -74,24 +74,23 @@ class Join:
         """
         context = self.context
         known = Sightings.from_routes(singles, context.options.max_depth)
-        known = known[context.full_edges.diffracts[known.edge]]
+        known = known[context.snapshot.mended.edge_neighbours.diffracts[known.edge]]
         rx, tx = np.divmod(self.prober.batch.members, len(self.links.tx))
         receivers = np.unique(rx[wanted])
         anchors = self.prober.list_anchors("rx", receivers)
         sighting = context.replace(context.options.replace(samples_per_src=self.reach.rays))
         found = [replace(singles[:0], power=np.zeros(0))]
         for batch in make_slices(len(receivers), context.options.lanes // self.reach.rays):
-            sighted = sight_edges(context, map(_flatten, list_volleys(sighting, anchors[batch])))
+            hits = sight_triangles(context, map(_flatten, list_volleys(sighting, anchors[batch])))
+            hits = hits[np.argsort(hits.edge)]  # Neighbouring lanes then read the same waves.
             for transmitter in np.unique(tx[wanted]).tolist():
                 is_own = wanted & (tx == transmitter) & np.isin(rx, receivers[batch])
                 member = np.full(len(self.links.rx), -1)  # Of each receiver.
                 member[rx[is_own]] = np.flatnonzero(is_own)
-                own = replace(sighted, owner=member[receivers[batch][sighted.owner]])
-                views = [own[own.owner >= 0], known[is_own[known.owner]]]
+                own = replace(hits, owner=member[receivers[batch][hits.owner]])
+                views = [own[own.owner >= 0].to_edges(context), known[is_own[known.owner]]]
                 views += self._list_lit_views(transmitter, member)
-                found += self._join(
-                    transmitter, Sightings.concatenate(views).keep_distinct(), least
-                )
+                found += self._join(transmitter, Sightings.concatenate(views), least)
         return Routes.concatenate(found)
 
     def _illuminate(self, transmitter: int) -> Illumination:
@@ -112,7 +111,7 @@ class Join:
         for batch in cull(self.context, routes, self.links, radii, receivers, light.stretches):
             rows = batch.to_routes()
             rows = replace(rows, owner=member[batch.members[rows.owner] // len(self.links.tx)])
-            yield Sightings.from_routes(rows, self.context.options.max_depth)
+            yield Sightings.from_routes(rows, self.context.options.max_depth).keep_distinct()
 
     def _join(self, transmitter: int, views: Sightings, least: Values) -> list[Routes]:
         """The strongest routes of each link that owns some of the `views`."""
@@ -126,11 +125,6 @@ class Join:
             return []
         gain = _measure_antenna_power(prober, "tx", transmitter, waves.departure)
         table = _WaveTable(context, replace(waves, power=waves.power * gain))
-        views = views[table.first[views.edge] < table.first[views.edge + 1]]
-        if not len(views):
-            return []
-        # Neighbouring lanes then read the same waves, for about as long.
-        views = views[sort_within_groups(views.edge, views.owner)]
         lanes = _Views.from_sightings(prober, views)
 
         # A first pass only counts, to learn how strong each link's strongest are.

@@ -15,6 +15,7 @@ from ..geometry.routes import Routes
 from ..kernels.backend import (
     download,
     find_distinct,
+    look_up,
     make_slices,
     mix_hash,
     take,
@@ -58,30 +59,30 @@ class Sightings(Batch):
         steps = Step.unpack(routes.steps)
         is_after = steps.is_reflection & (np.cumsum(steps.is_edge, axis=1) > 0)
         mirrors = close_gaps(routes.steps * is_after)[:, : max(1, max_depth)]
-        count = is_after.sum(axis=1)
+        count = is_after.sum(axis=1, dtype=np.int32)
         edge = Step.unpack(routes.edge_code).number
-        return cls(routes.owner, edge, mirrors, count, np.float32(REFLECTANCE) ** count)
+        return cls(
+            routes.owner, edge, mirrors, count, np.float32(REFLECTANCE) ** count.astype(np.float32)
+        )
+
+    def to_edges(self, context: Context) -> Self:
+        """From the hits of `sight_triangles`, the edges beside them. Some come more than once."""
+        return self.branch(*context.snapshot.mended.edge_neighbours.list_beside(self.edge))
+
+    def branch(self, rows: Int[np.ndarray, " n"], edges: Int[np.ndarray, " n"]) -> Self:
+        """The ways of those `rows`, to other `edges`."""
+        return replace(self[rows], edge=edges)
 
     def keep_distinct(self) -> Self:
         """The first of each owner's equal ways."""
         return self[find_distinct_rows([self.owner, self.edge, *self.mirrors.T])]
 
 
-def sight_edges(context: Context, volleys: Iterable[Volley]) -> Sightings:
-    """The sharp edges beside all that the rays hit. A ray's `route.transmitter` owns them."""
-    return list_edges_beside(context, sight_triangles(context, volleys))
-
-
-def list_edges_beside(context: Context, hits: Sightings) -> Sightings:
-    """From the `hits` of `sight_triangles`."""
-    hit, edge = context.full_edges.list_edges_beside(
-        hits.edge, context.snapshot.meshes.mirrors.mirror
-    )
-    return replace(hits[hit], edge=edge).keep_distinct()
-
-
 def sight_triangles(context: Context, volleys: Iterable[Volley]) -> Sightings:
-    """All that the rays hit, with the triangles in the place of edges."""
+    """All that the rays hit, with an `EdgeNeighbours.leader` in the place of each edge.
+
+    A ray's `route.transmitter` owns its hits.
+    """
     by_steps: list[list[Sightings]] = [[] for _ in range(context.options.max_depth + 1)]
     for volley in volleys:
         for batch in make_slices(volley.count, context.options.lanes):
@@ -105,12 +106,14 @@ def _follow(context: Context, rays: Rays | None) -> Iterator[Sightings]:
         dr.eval(triangle, is_hit, hit.t)
         if not (lanes := select_lanes([rays, triangle, hit.t], is_hit)):
             return
-        yield _download_hits(context, *lanes[:2], steps)
-        rays = _go_on(context, *lanes, steps)
+        rays, triangle, distance = lanes
+        yield _download_hits(context, rays, triangle, steps)
+        rays = _go_on(context, rays, triangle, distance, steps)
 
 
 def _download_hits(context: Context, rays: Rays, triangle: mi.UInt32, steps: int) -> Sightings:
     route = rays.route
+    triangle = look_up(context.snapshot.mended.edge_neighbours.leader, triangle)
     first, _ = find_distinct(mix_hash(route.key, mi.UInt64(triangle)))
     mirrors = route.steps[: max(1, context.options.max_depth)]
     columns = take([route.transmitter, triangle, mirrors, rays.weight], upload_indices(first))

@@ -68,7 +68,7 @@ class Survey:
         chosen = make_survey_model(model)
         changes = {"tolerance": tolerance, "self_check": self_check}
         changes = {name: value for name, value in changes.items() if value is not None}
-        make_options(chosen, **changes)
+        make_options(chosen, diffraction=self._launch.options.diffraction, **changes)
         options = self._launch.options.with_arrays(arrays).replace(**changes)
         with scenes.Context(scene, options) as context:
             receivers = context.make_receivers(positions, orientations, velocities)

@@ -51,6 +51,12 @@ def find_certain_walls(context: Context, bundle: Bundle, active: mi.Bool) -> Cer
     return walls
 
 
+def may_have_paths(context: Context, bundle: Bundle) -> mi.Bool:
+    """False only if all paths of `bundle` miss a mirror or meet too many walls."""
+    possible = bundle.may_meet_mirrors()
+    return possible & find_certain_walls(context, bundle, possible).let_through
+
+
 def pass_certain_walls(
     context: Context, start: Vector, end: Vector, core: Core, active: mi.Bool, walls: CertainWalls
 ) -> CertainWalls:

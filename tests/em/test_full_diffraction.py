@@ -235,18 +235,18 @@ def test_the_members_describe_each_path(tmp_path):
 
 @pytest.mark.parametrize("name", ["behind-pillar", "behind-column", "disc", "two-screens"])
 def test_doppler_is_that_of_the_moving_blocker(name):
-    velocity = np.array([0.5, 1, 0.2])
+    velocity, time = np.array([0.5, 1, 0.25]), 2**-13  # float32 holds that move exactly.
     case = SCENES[name]
     scene = load_wave_scene(case)
     [thing] = scene.objects.values()
     thing.velocity = velocity.tolist()
-    moved = replace(case, faces=[face + velocity * 1e-4 for face in case.faces])
+    moved = replace(case, faces=[face + velocity * time for face in case.faces])
     now, later = (
         rm.PathSolver("replay")(each, **FULL, refraction=False, tolerance=0)
         for each in (scene, load_wave_scene(moved))
     )
     # Each path is the nearest in length of the later ones that the same element has.
-    expected = now.lengths - now.doppler.numpy() * 1e-4 * C / FREQUENCY
+    expected = now.lengths - now.doppler.numpy() * time * C / FREQUENCY
     misses = np.abs(expected[..., None] - later.lengths[..., None, :]).min(axis=-1)
     # At the far ends of the tall bodies, float32 cannot hold so small a move.
     valid = now.valid.numpy() & (now.lengths < 10)
@@ -286,13 +286,16 @@ def test_a_smooth_surface_that_is_not_convex_is_a_warning():
     assert (caught[0].message.kind, caught[0].message.links) == ("curved surface", ((0, 0),))
 
 
-def test_a_search_that_is_cut_short_is_a_warning(tmp_path, monkeypatch):
+def test_the_memory_budget_changes_nothing(tmp_path):
     scene, tx, rx = furnish(tmp_path, 0)
     whole = solve(equip(scene, tx, rx, (1, 2), 0.1))
     assert relative_error(solve(scene, memory_budget=1e6), whole) < 1e-13
-    monkeypatch.setattr(edge_search, "_MOST_PROPOSALS", 50)
+
+
+def test_a_search_for_ribs_that_is_cut_short_is_a_warning(monkeypatch):
+    monkeypatch.setattr(edge_search, "_MOST_NEARBY_RIBS", 5)
     with pytest.warns(rm.AccuracyWarning) as caught:
-        solve(scene, memory_budget=1e6)
+        solve(load_wave_scene(SCENES["column"]))
     assert (caught[0].message.kind, caught[0].message.links) == ("edges dropped", ((0, 0),))
 
 

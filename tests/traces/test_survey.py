@@ -91,8 +91,9 @@ def test_culling_drops_no_path(diffraction, monkeypatch):
     users = np.random.default_rng(0).uniform([-60, -40, 1.5], [80, 120, 1.5], (40, 3))
     survey = rm.survey(scene, diffraction=diffraction, **FEW)
     culled = survey.channel(scene, users).lengths
-    monkeypatch.setattr(cull, "may_meet_mirrors", lambda _, bundle: bundle.possible | True)
-    np.testing.assert_array_equal(survey.channel(scene, users).lengths, culled)
+    monkeypatch.setattr(cull.Fans, "may_reach", lambda *arguments: dr.isfinite(arguments[2].x))
+    monkeypatch.setattr(cull.Candidates, "keep_possible", lambda self, *_: self)
+    np.testing.assert_allclose(survey.channel(scene, users).lengths, culled, rtol=1e-14)
     assert (culled > 0).sum() > 500
 
 

@@ -15,6 +15,7 @@ from ..._progress import track
 from ...kernels.backend import download, look_up, upload_rows, upload_table
 from ...optics.geometry import unit
 from ..box_trees import SceneTree
+from ..edge_neighbours import EdgeNeighbours
 from ..full_edges import NO_BODY, FullEdges
 from ..images import Geometry
 from ..meshes import NO_TRIANGLE, DrawnMeshes, Meshes, Motion
@@ -146,6 +147,10 @@ class MendedMeshes(Meshes):
             layer = np.where(is_layered[self.mirrors.mirror], self._faces.layer, np.nan)
             planes = replace(planes, layer=upload_table(mi.Float64, layer))
         return planes
+
+    @cached_property
+    def edge_neighbours(self) -> EdgeNeighbours:
+        return EdgeNeighbours(self.edges, self.mirrors.mirror)
 
     @cached_property
     def edge_tree(self) -> SceneTree:
