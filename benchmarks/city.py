@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from itertools import islice, product
+from itertools import islice
 from time import process_time
 from unittest.mock import patch
 
@@ -12,6 +12,7 @@ import sionna.rt as rt
 import sionna_rm as rm
 from sionna_rm.optics.matching import is_among
 from sionna_rm.scene.editing import place_devices
+from sionna_rm.search.edge_search import EdgeSearch
 from sionna_rm.search.reach import Reach
 from sionna_rm.studies.sites import draw_links
 from sionna_rm.traces.check import list_lengths_and_powers
@@ -105,7 +106,11 @@ def shadowed_links():
     direct = rm.survey(scene, max_depth=0).channel(scene, users, model="pwa")
     shadowed = users[~response(direct).reshape(len(users), -1).any(axis=1)][:6]
     solver = rm.NearFieldSolver()
-    settings = {"diffraction": True}, {"diffraction": "full"}, SETTINGS['`"full"`, `tolerance=1e-3`']
+    settings = (
+        {"diffraction": True},
+        {"diffraction": "full"},
+        SETTINGS['`"full"`, `tolerance=1e-3`'],
+    )
     works = [lambda own=own: response(solver(scene, **own), BAND) for own in settings]
     rows = []
     for user in shadowed:
@@ -169,7 +174,9 @@ def measure_losses(scene, users, tolerances):
     """Each user's path gain, and the share of it that each tolerance loses, [users, 1 + n]."""
     survey = rm.survey(scene, diffraction="full", self_check=False)
     tried = [find_paths(survey, scene, users, tolerance) for tolerance in tolerances]
-    near = find_paths(survey, scene, users, 0, proposals=2**62, floor=2e-5)
+    # The first search keeps all that it finds among the two million routes that it tries first.
+    with patch.object(EdgeSearch, "is_cut_short", property(lambda own: own.link_power < 0)):
+        near = find_paths(survey, scene, users, 0, proposals=2**21, floor=2e-5)
     joined = find_paths(survey, scene, users, 0, proposals=0)
     rows = []
     for *own, first, second in zip(*tried, near, joined, strict=True):

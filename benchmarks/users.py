@@ -40,7 +40,9 @@ def survey():
     scene, users = site(USERS)
 
     def ours(model, **options):
-        return lambda: response(rm.survey(scene, **options).channel(scene, users, model=model), BAND)
+        return lambda: response(
+            rm.survey(scene, **options).channel(scene, users, model=model), BAND
+        )
 
     def theirs(batch):
         own = setups.munich(8, 1, pattern="iso")
