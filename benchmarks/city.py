@@ -204,7 +204,6 @@ def losses(count=20):
         place_devices(scene, tx, users[:1], facing=False)
         label = f"{name}, {scene.frequency[0] / 1e9:g} GHz"
         found[label] = measure_losses(scene, users, (1e-3, 1e-6))
-        print(label, found[label].tolist(), flush=True)
     found["All"] = np.vstack(list(found.values()))
     for is_weak, title in ((False, "above"), (True, "below")):
         rows = [
