@@ -67,7 +67,8 @@ class Options:
         air_loss: The air's attenuation [dB/km], or a function that gives it for a frequency [Hz].
         self_check: Whether to estimate errors, and warn of large ones: those of rm-rt and rm-dp,
             of gains without `bandwidth`, and of what diffraction="full" leaves out.
-        tolerance: replay. The NMSE allowed against solving every pair, per link.
+        tolerance: replay. The NMSE allowed against solving every pair, per link. Under
+            diffraction="full" it also sets how far any model searches for edges.
         anchors: replay. The most points of a device that launch rays, its centre included.
         region: replay. What to cover beyond the arrays as they stand: half the side [m] of a cube
             around every device, or a dict from device names to such a number or to points

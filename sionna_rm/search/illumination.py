@@ -98,12 +98,18 @@ class Waves(Batch):
         return self[order[rank_within_groups(point[order]) < most]]
 
 
-def locate_by_edge(wedge: Wedge, point: Vector) -> tuple[mi.Vector3f, mi.Float, mi.Bool]:
-    """A point's (z, ρ, φ) by an edge, the wedge's exterior angle nπ, and whether it is outside."""
+def locate_by_edge(
+    wedge: Wedge, point: Vector, radius: mi.Float | float = 0.0
+) -> tuple[mi.Vector3f, mi.Float, mi.Bool]:
+    """A point's (z, ρ, φ) by an edge, and the wedge's exterior angle nπ.
+
+    Last comes whether anything within `radius` [m] of it is outside. φ is then the nearest face's.
+    """
     exterior, phi, _ = map(mi.Float, measure_angles(wedge, *[point - wedge.origin] * 2))
-    phi = dr.select(phi > dr.maximum(exterior, dr.two_pi - _GRAZING), 0.0, phi)
     z, rho = map(mi.Float, wedge.project(point))
-    return mi.Vector3f(z, rho, dr.minimum(phi, exterior)), exterior, phi < exterior + _GRAZING
+    inside = dr.minimum(phi - exterior, dr.two_pi - phi)  # rad
+    phi = dr.select(phi > dr.pi + exterior / 2, 0.0, dr.minimum(phi, exterior))
+    return mi.Vector3f(z, rho, phi), exterior, inside < _GRAZING + dr.safe_asin(radius / rho)
 
 
 class Illumination:

@@ -80,7 +80,7 @@ class Join:
         anchors = self.prober.list_anchors("rx", receivers)
         sighting = context.replace(context.options.replace(samples_per_src=self.reach.rays))
         found = [replace(singles[:0], power=np.zeros(0))]
-        for batch in make_slices(len(receivers), context.options.lanes // self.reach.rays):
+        for batch in make_slices(len(receivers), context.options.lanes // 2 // self.reach.rays):
             hits = sight_triangles(context, map(_flatten, list_volleys(sighting, anchors[batch])))
             hits = hits[np.argsort(hits.edge)]  # Neighbouring lanes then read the same waves.
             for transmitter in np.unique(tx[wanted]).tolist():
@@ -191,7 +191,8 @@ class _Views:
         image = pose.position
         for mirror in reversed(mirrors):
             image = mirror.mirror_point(image)
-        (z, rho, phi), exterior, is_outside = locate_by_edge(wedge, image)
+        radius = dr.opaque(mi.Float, prober.radii[0])
+        (z, rho, phi), exterior, is_outside = locate_by_edge(wedge, image, radius)
 
         towards: Vector = wedge.locate(wedge.length / 2) - image
         for mirror in mirrors:

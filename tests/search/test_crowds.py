@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sionna.rt as rt
-from support import canyon, equip, response
+from support import canyon, equip, relative_error, response
 
 import sionna_rm as rm
 from sionna_rm import scene as scenes
@@ -49,3 +49,15 @@ def test_certain_walls_rule_out_most_routes_and_no_path(town, monkeypatch):
     assert few < many / 2
     assert (screened > 0).sum() > 2000
     np.testing.assert_array_equal(screened, unscreened)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+def test_the_tolerance_holds_for_every_user_of_a_crowd(town, tolerance):
+    """So many cells are bounded, proven lit and fitted with parabolas, and not solved outright."""
+    scene, survey, users = town
+    equip(scene, [8.5, 21, 27], [0, 0, 0], (8, 8), 0.14, (1, 1))
+    users = np.vstack([users + step for step in np.eye(3)])
+    fitted, truth = (response(survey.channel(scene, users, tolerance=x)) for x in (tolerance, 0))
+    errors = [relative_error(h, own) for h, own in zip(fitted, truth, strict=True) if own.any()]
+    assert len(errors) > 100
+    assert 1e-12 < max(errors) < tolerance
