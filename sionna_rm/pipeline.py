@@ -6,6 +6,8 @@ reference, which runs Sionna's own solver.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -35,11 +37,16 @@ def compute_channel(
     terms = []
     for part in scenes.split_by_array(context, links):
         own = model.narrow(part)
-        solved = _solve(part.context, own, part.links, part.select_routes(routes))
+        solved, by_pair = _solve(part.context, own, part.links, part.select_routes(routes))
+        # With the option `bandwidth`, each path gets the copies that follow its gain across it.
+        solved = arrays.spread_over_band(part.context, part.links, solved)
+        # Under diffraction="full", whole bodies shade those paths, and add their echoes.
+        solved = arrays.add_bodies(part.context, part.links, solved, by_pair, by_pair=True)
+        if not own.traced:
+            solved = arrays.add_bodies(part.context, part.links, solved, ~by_pair, False, own.shape)
         if context.options.is_full and context.options.self_check:
             _check_omissions(part.context, part.links, solved)
-        # With the option `bandwidth`, each path gets the copies that follow its gain across it.
-        terms += part.renumber(arrays.spread_over_band(part.context, part.links, solved))
+        terms += part.renumber(solved)
 
     # The reference's pairs share no paths, so those to show are solved between the centres.
     traced = model.traced
@@ -68,8 +75,13 @@ def describe_band(context: scenes.Context, links: Links, terms: list[Terms]) -> 
     return Band(None, scene_width, arrays.FrozenGains(context, links, terms))
 
 
-def _solve(context: scenes.Context, model: Model, links: Links, routes: Routes) -> list[Terms]:
-    """The paths of `links`, whose receivers share one array and whose transmitters another."""
+def _solve(
+    context: scenes.Context, model: Model, links: Links, routes: Routes
+) -> tuple[list[Terms], Bool[np.ndarray, " links"]]:
+    """The paths of `links`, and which links were solved pair by pair.
+
+    Their receivers share one array, and their transmitters another.
+    """
     # Diffuse paths have a launch of their own, which finds scattering points.
     scatterers = search.launch_scatterers(context, model.choose_diffuse_sources(context, links))
 
@@ -83,13 +95,16 @@ def _solve(context: scenes.Context, model: Model, links: Links, routes: Routes) 
     terms = solution.specular
 
     # Links that the model cannot serve, such as an array through a wall, are left to replay.
+    by_pair = np.full(len(links), model.solves_each_pair)
     if solution.unserved is not None and solution.unserved.any():
+        by_pair |= solution.unserved
         if solution.lacks_routes:
             routes = search.launch(context, cover(links.tx).list_anchors())
         terms += replay_links(context, routes, links, solution.unserved)
     if model.is_reference:
-        return terms  # Sionna's solver has added its own diffuse paths, and capped their number.
-    return arrays.add_diffuse(context, links, terms, solution.diffuse)
+        # Sionna's solver has added its own diffuse paths, and capped their number.
+        return terms, by_pair
+    return arrays.add_diffuse(context, links, terms, solution.diffuse), by_pair
 
 
 def _check_omissions(context: scenes.Context, links: Links, terms: list[Terms]) -> None:
@@ -126,5 +141,6 @@ def trace_centres(
             isotropic, part.select_routes(routes), part.links, radii
         )
         paths = model.narrow(part).keep(own, part.links, candidates, scatterers)
+        paths = replace(paths, paths=arrays.add_bodies_to_paths(own, part.links, paths.paths))
         kept.append((part.rx, part.tx, paths))
     return TracedPaths.join(links, kept)

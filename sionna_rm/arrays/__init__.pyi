@@ -2,6 +2,8 @@ from . import centres as centres
 from . import placement as placement
 from .band.frozen import FrozenGains as FrozenGains
 from .band.spreading import spread_over_band as spread_over_band
+from .bodies.stage import add_bodies as add_bodies
+from .bodies.stage import add_bodies_to_paths as add_bodies_to_paths
 from .centres import has_same_transfer as has_same_transfer
 from .diffuse.centres import download_diffuse_paths as download_diffuse_paths
 from .diffuse.solving import add_diffuse as add_diffuse

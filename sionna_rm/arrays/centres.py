@@ -128,7 +128,7 @@ def compute_amplitudes(context: Context, links: Links, paths: SolvedPaths) -> mi
 def has_same_transfer(context: Context, paths: SolvedPaths) -> bool:
     """Whether the scene's materials give the stored reflected and transmitted `paths` again."""
     steps = Step.unpack(paths.steps)
-    paths = paths[~(steps.is_diffuse | steps.is_edge).any(axis=1)]
+    paths = paths[~steps.is_pivot.any(axis=1)]
     if not len(paths):
         return True
     fronts = paths.wavefronts

@@ -72,6 +72,8 @@ def list_triangles(
     It is NO_TRIANGLE after a path's last, and at an edge that of the face which the wave meets.
     """
 
+    mended_count = dr.opaque(mi.UInt32, len(meshes.owners))  # See `MendedMeshes.locate`.
+
     def find_all(pairs: PairTerms, _: int) -> list[mi.Int32]:
         path = _unfold(meshes, geometry, channel, pairs)
         triangles = []
@@ -83,6 +85,7 @@ def list_triangles(
                 # A mended edge runs along several triangles.
                 point = path.vertices[k]
                 triangle = find_nearest(meshes.triangles, geometry, triangle, point, step.is_edge)
+                triangle = dr.select(step.is_on_body, step.number + mended_count, triangle)
             triangles.append(dr.select(step.exists, mi.Int32(triangle), NO_TRIANGLE))
         return triangles
 

@@ -28,6 +28,32 @@ class Field:
     real: mi.Vector3f
     imag: mi.Vector3f
 
+    @classmethod
+    def along(cls, axis: mi.Vector3f, value: mi.Complex2f) -> "Field":
+        return cls(axis * value.real, axis * value.imag)
+
+    def __add__(self, other: "Field") -> "Field":
+        return Field(self.real + other.real, self.imag + other.imag)
+
+    def scale(self, factor: mi.Complex2f) -> "Field":
+        real, imag = factor.real, factor.imag
+        return Field(self.real * real - self.imag * imag, self.real * imag + self.imag * real)
+
+    def resolve(self, axis: mi.Vector3f) -> mi.Complex2f:
+        """The component along a unit vector."""
+        return mi.Complex2f(dr.dot(self.real, axis), dr.dot(self.imag, axis))
+
+    def remove_along(self, axis: mi.Vector3f) -> "Field":
+        """What is across a unit vector."""
+        return self + Field.along(-axis, self.resolve(axis))
+
+    def conjugate(self) -> "Field":
+        return Field(self.real, -self.imag)
+
+    def multiply(self, other: "Field") -> mi.Complex2f:
+        """Compute other · self, with neither conjugated."""
+        return mi.Complex2f(*self.project_onto(other.conjugate()))
+
     def project_onto(self, other: "Field") -> mi.Array2f:
         """Compute conj(other) · self, as (real, imaginary)."""
         real = dr.dot(other.real, self.real) + dr.dot(other.imag, self.imag)
@@ -100,10 +126,8 @@ def propagate(context: Context, path: Unfolded, sent: list[Field]) -> list[Field
     if snapshot.meshes.shapes and (context.options.max_depth or context.geometry.most_edges):
         jones = interact(context, path, jones)
     spectrum = context.spectrum or Spectrum(np.array([snapshot.frequency]), dr.opaque(mi.UInt32, 0))
-    wavelength = dr.opaque(mi.Float, snapshot.wavelength)
-    if context.spectrum is not None:
-        wavelength = context.spectrum.wavelength
-    elif dr.grad_enabled(snapshot.scene.wavelength):
+    wavelength = context.wavelength
+    if context.spectrum is None and dr.grad_enabled(snapshot.scene.wavelength):
         wavelength = snapshot.scene.wavelength
     if context.geometry.lift is not None:
         jones = _advance_by_lifts(context, path, jones, dr.two_pi / wavelength)

@@ -84,7 +84,7 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
             normal = dr.select(step.is_edge, mi.Normal3f(path.wedge.first_normal), normal)
         point = mi.Point3f(path.vertices[k])
         incoming, outgoing = map(mi.Vector3f, path.directions[k : k + 2])
-        kind = step.interaction
+        kind = dr.select(step.is_on_body, int(Interaction.NONE), step.interaction)
         layer = layers[k] if layers else None
         incidences.append(Incidence(kind, step.triangle, point, normal, incoming, outgoing, layer))
     are_first = [before == 0 for before in path.surfaces.edges_before]
@@ -92,7 +92,9 @@ def interact(context: Context, path: Unfolded, fields: Jones) -> Jones:
 
     def take_step(incidence: Incidence, is_first: mi.Bool, fields: Jones) -> Jones:
         diffracted = None if matrices is None else matrices.apply(fields, is_first)
-        return apply_interaction(context, incidence, fields, diffracted, edge, scatters)
+        leaving = apply_interaction(context, incidence, fields, diffracted, edge, scatters)
+        # What a body does is no part of this: see `em.bodies`.
+        return dr.select(incidence.kind == int(Interaction.NONE), fields, leaving)
 
     if context.is_differentiating:
         # Gradients cannot flow backwards through a loop inside a kernel.

@@ -172,7 +172,7 @@ class Unfolded:
 
     Segment k comes before step k, and its line runs from `starts[k]` to `ends[k]`. A pivot is the
     target of the segments before it, and the source of those after it. An edge is one, and so is
-    a diffuse vertex, which is taken from `spots`: one point for each step.
+    a diffuse vertex or a body, which is taken from `spots`: one point for each step.
 
     If the scene has edges, `first` and `second` tell how the path passes them. `before_edge` and
     `after_edge` are the source and the target of `first`.
@@ -189,7 +189,7 @@ class Unfolded:
         self.steps = surfaces.steps
         self.source = source
         self.target = target
-        self.pivots = [step.is_edge | step.is_diffuse for step in self.steps]
+        self.pivots = [step.is_pivot for step in self.steps]
         self.has_spots = spots is not None
         self.second: Passage | None = None
         if surfaces.wedge is not None:

@@ -271,6 +271,19 @@ class DrawnMeshes(Meshes):
         return self.edges.side[self.edges.row[sides]] if len(sides) else sides
 
 
+def make_mesh(corners: Float32[np.ndarray, "n 3 3"], material: mi.BSDF | None = None) -> mi.Mesh:
+    """Triangles [m] for Mitsuba's rays."""
+    properties = mi.Properties()
+    if material is not None:
+        properties["bsdf"] = material
+    mesh = mi.Mesh("surface", 3 * len(corners), len(corners), properties)
+    parameters = mi.traverse(mesh)
+    parameters["vertex_positions"] = mi.Float(corners.ravel())
+    parameters["faces"] = mi.UInt32(np.arange(3 * len(corners), dtype=np.uint32))
+    parameters.update()
+    return mesh
+
+
 def get_name(shape: mi.Mesh) -> str:
     """The name under which the scene lists the object of `shape`."""
     return rt.SceneObject.shape_id_to_name(shape.id())

@@ -16,6 +16,8 @@ _KINDS = 16  # A kind takes four bits.
 # A step at an edge adds one of these to its kind if the path runs over that end of the edge.
 OVER_START = 1
 OVER_END = 2
+# The kind of a step at which a whole body scatters. Its number is that of a drawn triangle.
+ON_BODY = 3
 
 
 class Interaction(IntEnum):
@@ -48,8 +50,12 @@ class Step:
 
     @property
     def triangle(self) -> Integers:
-        """The one that is met; 0 at an edge, whose faces `Geometry.find_triangle` knows."""
-        return self.number * (1 - self.kind // int(Interaction.DIFFRACTION))
+        """The one that is met; 0 on a body, and at an edge: see `Geometry.find_triangle`."""
+        return self.number * (1 - self.kind // int(Interaction.DIFFRACTION) - self._one_on_body)
+
+    @property
+    def _one_on_body(self) -> Integers:
+        return (self.kind % (ON_BODY + 1) + 1) // (ON_BODY + 1)
 
     @property
     def corner(self) -> Integers:
@@ -60,8 +66,8 @@ class Step:
 
     @property
     def interaction(self) -> Integers:
-        """Sionna's code, by which a corner diffracts as its edge does."""
-        return self.kind - self.corner
+        """Sionna's code, by which a corner and a body diffract as an edge does."""
+        return self.kind - self.corner + self._one_on_body * (Interaction.DIFFRACTION - ON_BODY)
 
     @property
     def exists(self) -> Mask:
@@ -74,6 +80,15 @@ class Step:
     @property
     def is_diffuse(self) -> Mask:
         return self.kind == int(Interaction.DIFFUSE)
+
+    @property
+    def is_on_body(self) -> Mask:
+        return self.kind == ON_BODY
+
+    @property
+    def is_pivot(self) -> Mask:
+        """Whether a new wave starts here, in another direction than a mirror would give it."""
+        return self.is_edge | self.is_diffuse | self.is_on_body
 
     @property
     def is_refraction(self) -> Mask:

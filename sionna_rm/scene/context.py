@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from .._progress import watch_call
 from ..channel.terminals import Links, Numbers, Terminals
+from ..geometry.bodies.whole import WholeBodies
 from ..geometry.edges import Edges
 from ..geometry.full_edges import FullEdges
 from ..geometry.images import Geometry
@@ -181,6 +182,32 @@ class Context:
     def full_edges(self) -> FullEdges:
         """Those of diffraction="full", at the scene's carrier."""
         return self.snapshot.mended.edges
+
+    def at_offset(self, offset: float) -> Self:
+        """Copy the context, to evaluate all paths at this `offset` [Hz] from the carrier."""
+        frequencies = np.array([self.snapshot.frequency + offset])
+        return (
+            self.with_spectrum(Spectrum(frequencies, dr.opaque(mi.UInt32, 0))) if offset else self
+        )
+
+    @property
+    def frequency(self) -> float:
+        """The carrier [Hz], or the one frequency of `at_offset`."""
+        return (
+            self.snapshot.frequency if self.spectrum is None else self.spectrum.frequencies.item()
+        )
+
+    @property
+    def wavelength(self) -> mi.Float:
+        """Each lane's [m]: that of the `spectrum`, or else the carrier's."""
+        if self.spectrum is not None:
+            return self.spectrum.wavelength
+        return dr.opaque(mi.Float, self.snapshot.wavelength)
+
+    @property
+    def bodies(self) -> WholeBodies | None:
+        """Those that diffraction="full" takes as a whole, if there are any."""
+        return self.snapshot.mended.bodies if self.options.is_full else None
 
     @cached_property
     def geometry(self) -> Geometry:

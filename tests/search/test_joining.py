@@ -46,7 +46,7 @@ def test_a_user_does_not_depend_on_the_others(side_street, only_joined):
 
 def test_a_track_into_shadow_is_continuous(side_street, only_joined):
     scene, survey = side_street
-    track = [24, 10.2, 1.5] + np.outer(np.arange(384) * C / 28e9 / 6, [0, 1, 0])
+    track = np.outer(np.arange(384) * C / 28e9 / 6, [0, 1, 0]) + np.array([24, 10.2, 1.5])
     assert measure_jumps(response(survey.channel(scene, track))[:, 0, 0, 0, 0, 0]) < 1e-3
 
 

@@ -39,7 +39,7 @@ class Probes(Batch):
     steps: UInt32[np.ndarray, "probes depth"]
     source: Float64[np.ndarray, "probes 3"]  # m
     target: Float64[np.ndarray, "probes 3"]  # m
-    spots: Float32[np.ndarray, "probes vertices 3"]  # m; none without diffuse reflection
+    spots: Float32[np.ndarray, "probes vertices 3"]  # m; none without diffuse paths or bodies
 
     @classmethod
     def from_patches(
@@ -60,7 +60,7 @@ class Probes(Batch):
         fronts = paths.compute_wavefronts(row)
         ends = [fronts.tx.origin, fronts.rx.origin]
         spots = np.zeros((count, 0, 3), np.float32)
-        if context.options.diffuse_reflection:
+        if context.options.diffuse_reflection or context.bodies:
             spots = download(paths.compute_vertices(row, *ends), count).mT.astype(np.float32)
         source, target = np.moveaxis(download(ends, count), -1, 0)
         return cls(download(paths.look_up_steps(row), count), source, target, spots)

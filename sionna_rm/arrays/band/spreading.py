@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Complex128, Float64, Int
+from jaxtyping import Float64, Int
 
 from ..._progress import track
-from ...channel.band import ALLOWED_NMSE, Offsets, compute_spacing
+from ...channel.band import ALLOWED_NMSE, Offsets
 from ...channel.powers import Powers
 from ...channel.pruning import select_weakest, split_by_group
 from ...channel.terminals import Links
@@ -21,15 +21,18 @@ from ...kernels.budget import require_room
 from ...scene.context import Context
 from ...scene.materials import require_band
 from ...scene.spectrum import Spectrum
+from .copies import (
+    COUNTS,
+    OFF_NODES,
+    list_delays,
+    list_nodes,
+    list_phasors,
+    make_fit,
+    make_gain_fit,
+    warn_of_misfit,
+)
 from .probes import Probes, measure_powers
 from .tables import TableEntries
-
-# The numbers of copies to try. The last reaches 128 / bandwidth to each side: 9 ns for 14 GHz.
-_COUNTS = (1, 3, 5, 9, 17, 33, 65, 129, 257, 513)
-# A wall's echoes are periodic in frequency, and can look flat at all of a few nodes. So each fit is
-# also tested at these shares of the band, which share no period with the nodes or with each other.
-_OFF_NODES = np.array([-0.3 * np.sqrt(2), -np.pi / 23, 0.05 * np.sqrt(3), 0.1 * np.e])
-_PROMISED_NMSE = 1e-3
 
 
 def spread_over_band(context: Context, links: Links, groups: Sequence[Terms]) -> list[Terms]:
@@ -68,9 +71,9 @@ def _choose_counts(
     counts = np.zeros(len(probes), int)
     rows = np.arange(len(probes))
     across_band = None  # Each link's power at the band's bottom, middle and top.
-    for count in _COUNTS:
-        nodes = _list_nodes(max(3, 2 * count - 1), width)
-        tested = np.append(nodes, _OFF_NODES * width)
+    for count in COUNTS:
+        nodes = list_nodes(max(3, 2 * count - 1), width)
+        tested = np.append(nodes, OFF_NODES * width)
         link, power = powers.link[rows], powers.of_patches[rows, None]
         at_carrier, sampled = probes[rows].sample(context, tested)
         if across_band is None:
@@ -79,8 +82,8 @@ def _choose_counts(
             np.add.at(across_band, link, own)
         error = sampled - at_carrier
         if count > 1:
-            fitted = _make_fit(count, width) @ error[:, : len(nodes) : 2]
-            error -= _list_phasors(count, tested, width) @ fitted
+            fitted = make_fit(count, width) @ error[:, : len(nodes) : 2]
+            error -= list_phasors(count, tested, width) @ fitted
         level = _interpolate_powers(across_band, tested / width)[link]
         nmse = (power * measure_powers(error) / level).max(axis=1)
         counts[rows] = count
@@ -88,7 +91,7 @@ def _choose_counts(
         if is_met.all():
             return counts
         rows = rows[~is_met]
-    _warn_of_misfit(context, links, np.bincount(link, nmse, len(links)))
+    warn_of_misfit(context, links, np.bincount(link, nmse, len(links)))
     return counts
 
 
@@ -100,19 +103,6 @@ def _interpolate_powers(
     return np.exp(np.log(np.maximum(powers, np.finfo(float).tiny)) @ weights)
 
 
-def _warn_of_misfit(context: Context, links: Links, nmse: Float64[np.ndarray, " links"]) -> None:
-    if (worst := float(nmse.max())) > _PROMISED_NMSE:
-        context.note_caution(
-            "band too wide",
-            f"The gains from {links.label(int(nmse.argmax()))} change too fast to follow across "
-            f"the band, and have an estimated NMSE of {worst:.2g}. The echoes within a thick wall "
-            "of low loss do that, or a loss that changes by some 70 dB. Solve narrower bands.",
-            severity=worst,
-            links=links.split(np.flatnonzero(nmse > _PROMISED_NMSE)),
-            estimate=worst,
-        )
-
-
 def _add_copies(context: Context, links: Links, terms: Terms, count: int, width: float) -> Terms:
     if count == 1:
         return replace(terms, copies=[Copy(0.0, terms.gains)])
@@ -122,11 +112,10 @@ def _add_copies(context: Context, links: Links, terms: Terms, count: int, width:
     require_room("The gains across the band", values, 32, advice)
 
     carrier = context.snapshot.frequency
-    frequencies = carrier + _list_nodes(count, width)
-    delays = _list_delays(count, width)
+    frequencies = carrier + list_nodes(count, width)
+    delays = list_delays(count, width)
     middle = count // 2
-    # Like all gains, a copy's leaves out the carrier's phase over its delay.
-    fit = np.exp(2j * np.pi * carrier * delays)[:, None] * _make_fit(count, width)
+    fit = make_gain_fit(count, width, carrier)
     tables = []
     for number in range(len(terms.gains)):
         entries = TableEntries(terms, links, number)
@@ -140,27 +129,3 @@ def _add_copies(context: Context, links: Links, terms: Terms, count: int, width:
         tables.append([entries.upload(gains[..., k]) for k in range(count)])
     copies = map(Copy, delays.tolist(), zip(*tables, strict=True))
     return replace(terms, copies=list(copies))
-
-
-def _list_nodes(count: int, width: float) -> Offsets:
-    """Chebyshev's extrema over the band. An odd `count` has the carrier in its middle."""
-    return width / 2 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, count))
-
-
-def _list_delays(count: int, width: float) -> Float64[np.ndarray, " copies"]:
-    """[s]"""
-    return (np.arange(count) - count // 2) * compute_spacing(width)
-
-
-def _list_phasors(
-    count: int, offsets: Offsets, width: float
-) -> Complex128[np.ndarray, "frequencies copies"]:
-    return np.exp(-2j * np.pi * np.outer(offsets, _list_delays(count, width)))
-
-
-def _make_fit(count: int, width: float) -> Complex128[np.ndarray, "copies nodes"]:
-    """The matrix from a gain's values at the `count` nodes to those of as many copies."""
-    phasors = _list_phasors(count, _list_nodes(count, width), width)
-    # The cutoff bounds the fit's error and, by its inverse, how far the copies' gains can exceed
-    # their sum. A gain that spans many dB needs a low one, and many copies then stay small anyway.
-    return np.linalg.pinv(phasors, rtol=np.clip(0.1 / count**2, 1e-6, 1e-3))

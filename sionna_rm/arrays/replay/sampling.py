@@ -24,10 +24,10 @@ def sample_elements(links: Links, pairs: int, most: int | None = None) -> Links:
     """The same devices with about so many `pairs` of their elements, and the `most` at each end."""
     rx = min(links.rx.elements, most or pairs, max(isqrt(pairs), pairs // links.tx.elements))
     tx = min(links.tx.elements, most or pairs, pairs // rx)
-    return Links(_spread(links.rx, rx), _spread(links.tx, tx))
+    return Links(spread_elements(links.rx, rx), spread_elements(links.tx, tx))
 
 
-def _spread(devices: Terminals, count: int) -> Terminals:
+def spread_elements(devices: Terminals, count: int) -> Terminals:
     """With `count` elements near a Fibonacci lattice, which samples rows and columns alike.
 
     Its points are evenly spaced along the array's longest side, and each lies the golden ratio

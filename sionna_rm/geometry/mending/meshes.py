@@ -14,11 +14,12 @@ from jaxtyping import Float64, Int
 from ..._progress import track
 from ...kernels.backend import download, look_up, upload_rows, upload_table
 from ...optics.geometry import unit
+from ..bodies.whole import Split, WholeBodies
 from ..box_trees import SceneTree
 from ..edge_neighbours import EdgeNeighbours
 from ..full_edges import NO_BODY, FullEdges
 from ..images import Geometry
-from ..meshes import NO_TRIANGLE, DrawnMeshes, Meshes, Motion
+from ..meshes import NO_TRIANGLE, DrawnMeshes, Meshes, Motion, make_mesh
 from ..mirrors import GENERIC_DIRECTION, cross_sides
 from ..parts import Part
 from ..thick_walls import ThickWalls
@@ -62,7 +63,13 @@ class MendedMeshes(Meshes):
         self._bonds: Bonds = before._bonds if before and is_same_wave else Bonds(resolution)
         self._clusters: dict[tuple, Cluster] = {}
         earlier = before._clusters if before and is_same_wave else {}
-        material_of = {part: int(materials[k]) for k, part in drawn.parts.items()}
+        splits = {k: Split.of(part) for k, part in drawn.parts.items()}
+        rests = {k: x.rest or drawn.parts[k] for k, x in splits.items() if len(x.others)}
+        self._drawn_numbers = {
+            rest: drawn.assembly.number_triangles([drawn.parts[k]])[splits[k].others]
+            for k, rest in rests.items()
+        }
+        material_of = {part: int(materials[k]) for k, part in rests.items()}
         for group in track("mending", self._bonds.group(material_of)):
             kinds = np.unique([material_of[part] for part in group], return_inverse=True)[1]
             key = group, kinds.tobytes()
@@ -71,7 +78,7 @@ class MendedMeshes(Meshes):
 
         clusters = list(filter(len, self._clusters.values()))
         mended = {old: new for cluster in clusters for old, new in cluster.parts.items()}
-        parts = {k: mended[part] for k, part in drawn.parts.items() if part in mended}
+        parts = {k: mended[part] for k, part in rests.items() if part in mended}
         super().__init__(drawn.shapes, parts, before.assembly if before else None)
         self._numbers = {x: self.assembly.number_triangles(x.parts.values()) for x in clusters}
         self._read_labels()
@@ -111,7 +118,7 @@ class MendedMeshes(Meshes):
         material = np.append(self._materials, 0)[self.owners]
         self._faces = Faces(self.owners, material, np.zeros((count, 3)), np.zeros(count))
         for cluster, own in self._numbers.items():
-            drawn = self.drawn.assembly.number_triangles(cluster.drawn)
+            drawn = np.concatenate([self._drawn_numbers[part] for part in cluster.drawn])
             self.origin[own] = drawn[cluster.labels.origin]
             self.is_skin[own] = cluster.labels.is_skin
             self._faces.lift[own] = cluster.labels.lift
@@ -123,6 +130,11 @@ class MendedMeshes(Meshes):
         corners = self.assembly.corners
         finder = EdgeFinder(self._numbers, self.triangles, corners, self._faces, self.resolution)
         return finder.update(before)
+
+    @cached_property
+    def bodies(self) -> WholeBodies | None:
+        """What the drawn meshes have besides, which scatters as a whole."""
+        return WholeBodies.find(self.drawn, self.resolution.wavelength)
 
     @cached_property
     def digest(self) -> str:
@@ -184,7 +196,8 @@ class MendedMeshes(Meshes):
         if self._mi_scene is not None and list(keys.values()) == list(self._copies):
             return
         self._copies = {
-            key: self._copies.get(key) or _copy_mesh(key[0], bsdfs[k]) for k, key in keys.items()
+            key: self._copies.get(key) or make_mesh(key[0].corners, bsdfs[k])
+            for k, key in keys.items()
         }
         shapes = {f"surface-{k}": mesh for k, mesh in enumerate(self._copies.values())}
         self._mi_scene = mi.load_dict({"type": "scene", **shapes}, optimize=False)
@@ -220,21 +233,12 @@ class MendedMeshes(Meshes):
         return self.drawn.locate_on_device(look_up(self.origin, triangle))
 
     def locate(self, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        drawn = np.where(triangles == NO_TRIANGLE, NO_TRIANGLE, self.origin[triangles])
-        return self.drawn.locate(drawn)
+        """A number beyond the last mended triangle counts on through the drawn ones."""
+        beyond = triangles - len(self.origin)
+        drawn = np.where(beyond < 0, self.origin.take(triangles, mode="clip"), beyond)
+        return self.drawn.locate(np.where(triangles == NO_TRIANGLE, NO_TRIANGLE, drawn))
 
     def read_gradients(self) -> Motion | None:
         if (move := self.drawn.read_gradients()) is None:
             return None
         return lambda point, triangle: move(point, look_up(self.origin, triangle))
-
-
-def _copy_mesh(part: Part, material: mi.BSDF) -> mi.Mesh:
-    properties = mi.Properties()
-    properties["bsdf"] = material
-    mesh = mi.Mesh("surface", 3 * len(part), len(part), properties)
-    parameters = mi.traverse(mesh)
-    parameters["vertex_positions"] = mi.Float(part.corners.ravel())
-    parameters["faces"] = mi.UInt32(np.arange(3 * len(part), dtype=np.uint32))
-    parameters.update()
-    return mesh

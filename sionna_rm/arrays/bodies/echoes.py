@@ -1,0 +1,215 @@
+"""Echoes: paths from a transmitter by way of one zone of a body to a receiver.
+
+    transmitter ── leg ──▶ zone ── leg ──▶ receiver
+
+The currents are those of the end with fewer elements. By reciprocity, either will do.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from jaxtyping import Bool, Complex64, Float64, Int
+from scipy.constants import speed_of_light
+
+from ...channel.pruning import select_weakest
+from ...channel.solved import SolvedPaths
+from ...channel.terminals import ENDS, Links, Terminals
+from ...geometry.graphs import expand_ranges, pick_greatest
+from ...kernels.backend import download, make_slices
+from ...optics.batch import Batch
+from ...optics.geometry import apply, dot, mirror_between, norm, unit
+from ...optics.steps import NO_STEP, ON_BODY, Step
+from ...optics.wavefronts import End, Shape, Wavefronts
+from ...scene.context import Context
+from ...search.reach import Reach
+from ..replay.sampling import sample_elements
+from .legs import Legs, launch_from_bodies
+from .scattering import Scattered, Scattering
+
+PerLink = Float64[np.ndarray, " links"]
+# Polarisations are numbered as in `Links`. An axis of elements has length 1 if all share a value.
+PairGains = Complex64[np.ndarray, "paths polarisations rx_elements tx_elements"]
+
+# The echoes that are expected to be weakest are not tried, up to this share of a link's power.
+# Heuristic: it is well below the error of physical optics on the others.
+_UNTRIED_SHARE = 1e-3
+# A smooth zone is not tried if its normals are so far [rad] from the specular one. Its weight then
+# rises over five fringes.
+_GLINT_MARGIN = 0.6
+_PROBED_PAIRS = 16  # Arrays with over four times as many pairs are first tried at so many.
+
+
+def choose_source(links: Links) -> End:
+    """The end from which rays are cast at the bodies."""
+    return "rx" if links.rx.elements < links.tx.elements else "tx"
+
+
+@dataclass(frozen=True, eq=False)
+class Echoes(Batch):
+    """Each one's link, and its two legs, which have one zone."""
+
+    link: Int[np.ndarray, " echoes"]
+    rx: Legs
+    tx: Legs
+
+    @classmethod
+    def find(
+        cls, context: Context, links: Links, power: PerLink, wanted: Bool[np.ndarray, " links"]
+    ) -> Iterator[Self]:
+        """In batches, those that may matter to the `wanted` links, which have this `power`."""
+        assert context.bodies is not None
+        routes = launch_from_bodies(context)
+        rx, tx = map(np.unique, np.divmod(np.flatnonzero(wanted), len(links.tx)))
+        sent = Legs.find(context, routes, "tx", links.tx, tx)
+        for some in make_slices(len(rx), context.options.lanes // max(len(sent), 1)):
+            received = Legs.find(context, routes, "rx", links.rx, rx[some])
+            echoes = cls._join(context, links, received, sent, power, wanted)
+            if len(echoes) and np.prod(links.size) > 4 * _PROBED_PAIRS:
+                sample = sample_elements(links, _PROBED_PAIRS)
+                found = measure_powers(echoes.scatter(context, sample)[0])
+                echoes = echoes[~select_faint(context, echoes.link, found, power)]
+            if len(echoes):
+                yield echoes
+
+    @classmethod
+    def _join(
+        cls, context: Context, links: Links, rx: Legs, tx: Legs, power: PerLink, wanted: np.ndarray
+    ) -> Self:
+        """The pairs of legs that fit `max_depth`, without those that must be faint."""
+        assert context.bodies is not None
+        zones = context.bodies.zones
+        pairs = [np.zeros((2, 0), int)]
+        for depth in range(context.options.max_depth + 1):
+            some = np.flatnonzero(rx.depth == depth)
+            fitting = np.flatnonzero(tx.depth + depth <= context.options.max_depth)
+            runs = np.searchsorted(tx.zone[fitting], [rx.zone[some], rx.zone[some] + 1])
+            one, other = expand_ranges(*runs)
+            pairs.append(np.array([some[one], fitting[other]]))
+        one, other = np.hstack(pairs)
+        link = rx.device[one] * len(links.tx) + tx.device[other]
+        zone = rx.zone[one]
+
+        size = norm(zones.high - zones.low)[zone] / 2
+        margin = np.full(len(zone), _GLINT_MARGIN)
+        for radius, image in zip(links.radii, (rx.image[one], tx.image[other]), strict=True):
+            margin += (radius + size / 2) / norm(image)
+        bisector = unit(rx.image)[one] + unit(tx.image)[other]
+        kept = np.flatnonzero(wanted[link] & zones.may_glint(zone, bisector, margin))
+        one, other, link, zone = (x[kept] for x in (one, other, link, zone))
+
+        # The radar equation, with the mean cross section of a convex body: a quarter of its area.
+        gain = np.pi * zones.area[zone] / context.snapshot.wavelength**2
+        expected = rx.power[one] * tx.power[other] * gain
+        allowed = _UNTRIED_SHARE * (power + np.bincount(link, expected, len(links)))
+        kept = ~select_weakest(link, expected, allowed, expected)
+        return cls(link[kept], rx[one[kept]], tx[other[kept]])
+
+    def scatter(self, context: Context, links: Links) -> tuple[PairGains, Scattered]:
+        """The gains with all their phase, and where the echoes come from."""
+        source = choose_source(links)
+        sink: End = "tx" if source == "rx" else "rx"
+        legs, leg, dipoles = {}, {}, {}
+        for end in ENDS:
+            legs[end], leg[end] = getattr(self, end).number_distinct()
+            dipoles[end] = legs[end].solve(context, end, getattr(links, end))
+        order = np.argsort(leg[source], kind="stable")
+        pairs = np.array([leg[source], leg[sink]])[:, order]
+        scattering = Scattering(context, legs[source].zone, dipoles[source], dipoles[sink], pairs)
+        scattered = scattering.run()[np.argsort(order)]
+
+        gains = scattered.gains if source == "rx" else scattered.gains.mT
+        rx, tx = links.rx, links.tx
+        gains = gains.reshape(
+            len(self), rx.polarisations, rx.elements, tx.polarisations, tx.elements
+        )
+        gains = gains.swapaxes(2, 3).reshape(len(self), -1, *links.size)
+        per_metre = -2j * np.pi * context.frequency / speed_of_light
+        to_rx, to_tx = (
+            np.exp(per_metre * norm(dipoles[x].images[leg[x]])).astype("c8") for x in ENDS
+        )
+        return gains * to_rx[:, None, :, None] * to_tx[:, None, None, :], scattered
+
+    def to_paths(self, context: Context, links: Links, scattered: Scattered) -> SolvedPaths:
+        """Between the centres, by way of the points that they come from. They have no gains."""
+        bodies = context.bodies
+        assert bodies is not None
+        zone = self.rx.zone
+        point = bodies.zones.point[zone] + scattered.point
+        velocity = context.snapshot.velocities[bodies.zones.owner[zone]]
+        rx, tx = (
+            _Half(context, getattr(self, x), getattr(links, x), point, velocity) for x in ENDS
+        )
+        turn = mirror_between(-tx.fronts.departure, rx.fronts.departure)
+        fronts = Wavefronts(
+            tx=tx.fronts.rx,
+            rx=rx.fronts.rx,
+            length=tx.fronts.length + rx.fronts.length + scattered.excess,
+            departure=tx.fronts.arrival,
+            rotation=rx.fronts.rotation @ turn @ tx.fronts.rotation.mT,
+            shape=np.full(len(self), Shape.POINT, np.uint8),
+            tx_reach=tx.fronts.length,
+            rx_reach=rx.fronts.length,
+            edge=np.zeros((len(self), 3)),
+        )
+
+        index, panel = bodies.list_panels(zone)
+        gaps = bodies.panels.corners[panel].mean(axis=1) - point[index]
+        triangle = bodies.panels.origin[panel[pick_greatest(index, -dot(gaps, gaps))]]
+        codes = np.column_stack(
+            [self.tx.steps[:, ::-1], Step(ON_BODY, triangle).code, self.rx.steps]
+        )
+        vertices = np.hstack([tx.vertices[:, ::-1], point[:, None], rx.vertices])
+        order = np.argsort(codes == NO_STEP, axis=1, kind="stable")[:, : context.options.depth]
+        steps = np.take_along_axis(codes, order, axis=1).astype(np.uint32)
+        vertices = np.take_along_axis(vertices, order[..., None], axis=1)
+        vertices = np.where(steps[..., None] != NO_STEP, vertices, fronts.rx[:, None])
+        return SolvedPaths(
+            link=self.link.astype(np.int64),
+            wavefronts=fronts,
+            transfer=np.zeros((len(self), 3, 3), np.complex64),
+            gain=np.zeros(
+                (len(self), links.rx.polarisations, links.tx.polarisations), np.complex64
+            ),
+            drifts=np.stack([rx.drift, tx.drift], axis=1),
+            doppler=np.zeros(len(self)),
+            steps=steps,
+            lines=np.hstack([fronts.tx[:, None], vertices, fronts.rx[:, None]]).astype(np.float32),
+            launched=np.zeros((len(self), 2, 3), np.complex64),
+        )
+
+
+class _Half:
+    """The `legs` from the echoes' `point` [m], which moves at `velocity` [m/s], to the centres."""
+
+    def __init__(
+        self,
+        context: Context,
+        legs: Legs,
+        devices: Terminals,
+        point: np.ndarray,
+        velocity: np.ndarray,
+    ) -> None:
+        routed = legs.route(context, point, devices)
+        row = dr.arange(mi.UInt32, len(legs))
+        self.fronts, drifts = routed.compute_wavefronts(row).to_host(len(legs))
+        self.vertices = download(routed.compute_vertices(row), len(legs)).mT
+        # A source that moves one way is like a target whose image moves the other way.
+        self.drift = -apply(self.fronts.rotation, velocity + drifts[:, 1])
+
+
+def measure_powers(gains: PairGains) -> Float64[np.ndarray, " paths"]:
+    """The mean over the pairs, summed over the polarisations."""
+    return (np.abs(gains).astype(float) ** 2).mean(axis=(2, 3)).sum(axis=1)
+
+
+def select_faint(
+    context: Context, link: Int[np.ndarray, " n"], found: np.ndarray, power: PerLink
+) -> Bool[np.ndarray, " n"]:
+    """Of echoes with the powers `found`, those that are faint beside their links' other `power`."""
+    total = power + np.bincount(link, found, len(power))
+    allowed = Reach.from_tolerance(context.options.tolerance).dropped * total
+    return select_weakest(link, found, allowed, found)

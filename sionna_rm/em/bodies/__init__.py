@@ -1,0 +1,1 @@
+"""What a whole body does to the field. docs/bodies.md derives it."""
