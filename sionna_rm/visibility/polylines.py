@@ -66,7 +66,7 @@ def unfold_routes(
     if path.surfaces.wedge is not None:
         pairs = zip(path.steps, compute_clearances(path), strict=True)
         clearances = [dr.select(step.is_edge, clearance, 0.0) for step, clearance in pairs]
-    if geometry.outer_side is not None:
+    if path.surfaces.wedge is not None and geometry.outer_side is not None:
         for k, step in enumerate(path.steps):
             creeps = step.is_edge & path.wedge.is_rib
             grazes[k] |= creeps

@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Bool, Complex64, Float64, Int
 from scipy.constants import speed_of_light
 
-from ...channel.pruning import select_weakest
 from ...channel.solved import SolvedPaths
 from ...channel.terminals import ENDS, Links, Terminals
 from ...geometry.graphs import expand_ranges, pick_greatest
@@ -25,22 +24,19 @@ from ...optics.geometry import apply, dot, mirror_between, norm, unit
 from ...optics.steps import NO_STEP, ON_BODY, Step
 from ...optics.wavefronts import End, Shape, Wavefronts
 from ...scene.context import Context
-from ...search.reach import Reach
-from ..replay.sampling import sample_elements
+from ..replay.sampling import spread_elements
+from .effort import KEPT_ECHOES, TRIED_ECHOES, PerLink
 from .legs import Legs, launch_from_bodies
 from .scattering import Scattered, Scattering
 
-PerLink = Float64[np.ndarray, " links"]
 # Polarisations are numbered as in `Links`. An axis of elements has length 1 if all share a value.
 PairGains = Complex64[np.ndarray, "paths polarisations rx_elements tx_elements"]
 
-# The echoes that are expected to be weakest are not tried, up to this share of a link's power.
-# Heuristic: it is well below the error of physical optics on the others.
-_UNTRIED_SHARE = 1e-3
 # A smooth zone is not tried if its normals are so far [rad] from the specular one. Its weight then
 # rises over five fringes.
 _GLINT_MARGIN = 0.6
-_PROBED_PAIRS = 16  # Arrays with over four times as many pairs are first tried at so many.
+# Wide arrays are first tried at so many sources and sinks, which finds the faint echoes sooner.
+_PROBES = 2, 16
 
 
 def choose_source(links: Links) -> End:
@@ -68,10 +64,12 @@ class Echoes(Batch):
         for some in make_slices(len(rx), context.options.lanes // max(len(sent), 1)):
             received = Legs.find(context, routes, "rx", links.rx, rx[some])
             echoes = cls._join(context, links, received, sent, power, wanted)
-            if len(echoes) and np.prod(links.size) > 4 * _PROBED_PAIRS:
-                sample = sample_elements(links, _PROBED_PAIRS)
+            if len(echoes) and min(links.size) > 2 * _PROBES[0]:
+                counts = _PROBES if choose_source(links) == "rx" else _PROBES[::-1]
+                ends = zip((links.rx, links.tx), counts, strict=True)
+                sample = Links(*(spread_elements(end, min(n, end.elements)) for end, n in ends))
                 found = measure_powers(echoes.scatter(context, sample)[0])
-                echoes = echoes[~select_faint(context, echoes.link, found, power)]
+                echoes = echoes[~echoes.select_faint(context, links, found, power)]
             if len(echoes):
                 yield echoes
 
@@ -104,9 +102,16 @@ class Echoes(Batch):
         # The radar equation, with the mean cross section of a convex body: a quarter of its area.
         gain = np.pi * zones.area[zone] / context.snapshot.wavelength**2
         expected = rx.power[one] * tx.power[other] * gain
-        allowed = _UNTRIED_SHARE * (power + np.bincount(link, expected, len(links)))
-        kept = ~select_weakest(link, expected, allowed, expected)
+        total = power + np.bincount(link, expected, len(links))
+        kept = ~TRIED_ECHOES.select_spared(context, links, link, expected, total)
         return cls(link[kept], rx[one[kept]], tx[other[kept]])
+
+    def select_faint(
+        self, context: Context, links: Links, found: np.ndarray, power: PerLink
+    ) -> Bool[np.ndarray, " echoes"]:
+        """By the powers that they were `found` to have, beside their links' other `power`."""
+        total = power + np.bincount(self.link, found, len(links))
+        return KEPT_ECHOES.select_spared(context, links, self.link, found, total)
 
     def scatter(self, context: Context, links: Links) -> tuple[PairGains, Scattered]:
         """The gains with all their phase, and where the echoes come from."""
@@ -204,12 +209,3 @@ class _Half:
 def measure_powers(gains: PairGains) -> Float64[np.ndarray, " paths"]:
     """The mean over the pairs, summed over the polarisations."""
     return (np.abs(gains).astype(float) ** 2).mean(axis=(2, 3)).sum(axis=1)
-
-
-def select_faint(
-    context: Context, link: Int[np.ndarray, " n"], found: np.ndarray, power: PerLink
-) -> Bool[np.ndarray, " n"]:
-    """Of echoes with the powers `found`, those that are faint beside their links' other `power`."""
-    total = power + np.bincount(link, found, len(power))
-    allowed = Reach.from_tolerance(context.options.tolerance).dropped * total
-    return select_weakest(link, found, allowed, found)

@@ -25,8 +25,6 @@ from .stretches import Obstacles, measure_window
 Image = Complex64[np.ndarray, "screens columns rows"]
 Pixels = tuple[Int[np.ndarray, " pixels"], ...]  # The screen, the column and the row of each.
 
-# To the window's radius. A pixel then spans a radian of phase at a detour of three wavelengths.
-_PIXELS_PER_WINDOW = 96
 _MOST_PIXELS = 512  # Along one side. Only a body next to a wide array needs more.
 _WIDEST = 2.0  # The tangent of the angle from the stretch beyond which nothing shades.
 _OUTLINE_RAYS = 16  # In a pixel on the outline. Each has a column and a row of its own.
@@ -66,20 +64,27 @@ class Grids(Batch):
         cls,
         job: Int[np.ndarray, " screens"],
         obstacles: Obstacles,
-        source: Float64[np.ndarray, "screens 3"],
-        sinks: Float64[np.ndarray, "screens 2 3"],
+        ends: tuple[np.ndarray, np.ndarray, np.ndarray],
         wavelength: float,
+        fineness: int,
     ) -> Self:
-        """For a `source` and the box around its `sinks` [m] in each frame, if not empty."""
-        sinks = sinks - source[:, None]
+        """Those grids that are not empty, with so many pixels to the window's radius.
+
+        The `ends` [m] are the source in the stretch's frame, how far from it others may be, and the
+        box around the sinks as seen from it.
+        """
+        source, radius, sinks = ends
         box = np.stack([obstacles.low, obstacles.high], axis=1) - source[:, None]
         length = np.maximum(sinks[..., 2].mean(axis=1), wavelength)
         depths = np.clip(box[..., 2], wavelength, np.maximum(sinks[:, 1:, 2], wavelength))
         middle = np.minimum(depths.mean(axis=1), length)
 
         targets = _bound_tangents(sinks, np.maximum(sinks[..., 2], wavelength))
+        # To a screen, a source that moves is like a sink that moves.
+        parallax = radius * np.maximum(1 / depths[:, 0] - 1 / length, 0)
+        targets += np.outer(parallax, [-1, 1])[..., None]
         window = (measure_window(depths[:, 0], length, wavelength) / depths[:, 0])[:, None]
-        pixel = measure_window(middle, length, wavelength) / middle / _PIXELS_PER_WINDOW
+        pixel = measure_window(middle, length, wavelength) / middle / fineness
         own = _bound_tangents(box, depths)
         low = np.maximum(np.maximum(own[:, 0], targets[:, 0] - window), -_WIDEST)
         high = np.minimum(np.minimum(own[:, 1], targets[:, 1] + window), _WIDEST)
@@ -130,12 +135,14 @@ class Screens:
         self.opacity[pixels], cover[pixels], depth[pixels], self.panel = self._cast(
             pixels, _OUTLINE_RAYS
         )
-        self.plane = self._fit_planes(cover * np.where(around, 1, _INSIDE_WEIGHT), depth)
+        self.plane, self._middle = self._fit_planes(
+            cover * np.where(around, 1, _INSIDE_WEIGHT), depth
+        )
 
     def _cast(self, pixels: Pixels, rays: int) -> list[np.ndarray]:
         """Each pixel's opacity, the share of its `rays` that hit, their mean z [m], and a panel.
 
-        A ray's z is that of the middle of its way through the body.
+        On the outline, a ray's z is that of the middle of its way through the body.
         """
         grids = self.grids
         found = [np.zeros((0, 5))]
@@ -155,7 +162,7 @@ class Screens:
             line = mi.Ray3f(mi.Point3f(start), dr.normalize(mi.Vector3f(way)))
             line.maxt = mi.Float((far - near) * dr.norm(way))
             met = pass_body(
-                self.context, look_up(grids.body, screen), line, mi.Bool(True), to_the_end=True
+                self.context, look_up(grids.body, screen), line, mi.Bool(True), rays > 1
             )
             z = dr.select(met.is_hit, mi.Float(near + (met.first + met.last) / 2 / dr.norm(way)), 0)
             parts = [1 - met.transmission.real, -met.transmission.imag, mi.Float(met.is_hit), z]
@@ -171,10 +178,8 @@ class Screens:
             panel.astype(int),
         ]
 
-    def _fit_planes(
-        self, weights: np.ndarray, depth: np.ndarray
-    ) -> Float64[np.ndarray, "screens 3"]:
-        """By least squares in 1/z."""
+    def _fit_planes(self, weights: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By least squares in 1/z; and the mean coordinates of each screen."""
         grids = self.grids
         x, y = grids.list_tangents(0)[:, :, None], grids.list_tangents(1)[:, None]
         total = weights.sum(axis=(1, 2)) + 1e-9
@@ -191,8 +196,7 @@ class Screens:
         moments = np.column_stack([average(x * inverse), average(y * inverse)])
         slopes = np.linalg.solve(spread, moments[..., None])[..., 0]
         mean = np.maximum(average(inverse), 1 / grids.depths[:, 1])
-        self._mean_inverse = mean
-        return np.column_stack([slopes, mean - (slopes * middle).sum(axis=1)])
+        return np.column_stack([slopes, mean - (slopes * middle).sum(axis=1)]), middle
 
     def locate(self, pixels: Pixels) -> Float64[np.ndarray, "pixels 3"]:
         """Their points [m] on the screens, from the source."""
@@ -206,8 +210,7 @@ class Screens:
     def march(self, taper: Image) -> Image:
         """The field that falls on each screen, over that in free space, past those before it.
 
-        Between two screens, the source's wave is a plane one that goes the way 1/z₁ − 1/z₂. What
-        each takes away is faded by the `taper`, where its grid ends.
+        What each takes away is faded by the `taper`, where its grid ends.
         """
         job = self.grids.job
         incident = np.ones_like(self.opacity)
@@ -222,15 +225,26 @@ class Screens:
         return incident
 
     def _propagate(self, axis: int, earlier: np.ndarray, later: np.ndarray) -> Image:
-        """Along one axis, Fresnel's integral over each pixel of one screen at each of another."""
+        """Along one axis, Fresnel's integral over each pixel of one screen at each of another.
+
+        A knife edge with the detour Δ has Fresnel's parameter 2·√(Δ/λ), at wide angles too.
+        """
         grids = self.grids
-        way = np.abs(self._mean_inverse[earlier] - self._mean_inverse[later])
-        # Bodies side by side would need the limit of a way of zero.
-        scale = np.maximum(
-            np.sqrt(self.context.wavelength[0] * way / 2), 1e-3 * grids.pixel[earlier]
-        )
         starts = grids.list_tangents(axis, 0.0)[earlier]
         borders = np.column_stack([starts, starts[:, -1] + grids.pixel[earlier]])
-        offsets = borders[:, None] - grids.list_tangents(axis)[later, :, None]
-        sine, cosine = special.fresnel((offsets / scale[:, None, None]).astype(np.float32))
+        middles = grids.list_tangents(axis)[later]
+        edge = self._cut(axis, earlier, borders)[:, None]
+        target = self._cut(axis, later, middles)[:, :, None]
+        detour = np.maximum(abs(edge) + abs(target - edge) - abs(target), 0)
+        side = np.sign(borders[:, None] - middles[:, :, None])
+        parameter = 2 * side * np.sqrt(detour / self.context.wavelength[0])
+        sine, cosine = special.fresnel(parameter.astype(np.float32))
         return np.diff(cosine - 1j * sine, axis=2) * np.complex64((1 + 1j) / 2)
+
+    def _cut(self, axis: int, screens: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+        """The points z + j·x or z + j·y [m] at these `tangents`, through each screen's middle."""
+        plane = self.plane[screens]
+        level = plane[:, 2] + plane[:, 1 - axis] * self._middle[screens, 1 - axis]
+        near, far = self.grids.depths[screens].T[..., None]
+        inverse = np.clip(plane[:, axis, None] * tangents + level[:, None], 1 / far, 1 / near)
+        return (1 + 1j * tangents) / inverse

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import drjit as dr
 import mitsuba as mi
@@ -15,6 +14,7 @@ from ...em.bodies.radiation import WINDOW, obstruct, weigh_detour
 from ...em.bodies.skin import pass_body
 from ...geometry.graphs import expand_ranges
 from ...kernels.backend import (
+    divmod_indices,
     download,
     make_slices,
     multiply_index,
@@ -22,7 +22,7 @@ from ...kernels.backend import (
     upload_rows,
     upload_table,
 )
-from ...optics.geometry import norm, unit
+from ...optics.geometry import dot, norm, unit
 from ...scene.context import Context
 from .scattering import split_by_cost
 from .screens import Grids, Image, Pixels, Screens
@@ -30,6 +30,10 @@ from .stretches import Stretches, measure_window
 from .sums import Rows
 
 Factors = Complex64[np.ndarray, "stretches sources sinks"]
+
+# To the window's radius, without care and with it. With it, a pixel spans a radian of phase at a
+# detour of three wavelengths.
+_PIXELS_PER_WINDOW = 48, 96
 
 
 def shade_by_rays(context: Context, stretches: Stretches) -> Complex128[np.ndarray, " stretches"]:
@@ -48,90 +52,107 @@ def shade_by_rays(context: Context, stretches: Stretches) -> Complex128[np.ndarr
     return factors
 
 
-def shade(context: Context, stretches: Stretches) -> Factors:
-    """By Kirchhoff's integral over the silhouettes."""
+def shade(context: Context, stretches: Stretches, is_careful: bool) -> Factors:
+    """By Kirchhoff's integral over the silhouettes. `is_careful` is that of `list_views`."""
     sources, sinks = stretches.points
-    factors = np.ones((sources.shape[0] * sources.shape[1], sinks.shape[1]), np.complex64)
-    for view in list_views(context, stretches):
+    shape = *sources.shape[:2], sinks.shape[1]
+    factors = np.ones(shape, np.complex64)
+    by_job = factors.reshape(-1, shape[2] * (1 if is_careful else shape[1]))
+    for view in list_views(context, stretches, is_careful):
         opacity = view.screens.opacity
         # Averaging over a pixel has blurred the outline, and this sharpens it again.
         taken = (opacity - ndimage.laplace(opacity, axes=(1, 2)) / 24) * view.incident
         pixels = np.nonzero((taken != 0) & (view.taper > 0))
         if len(pixels[0]):
-            np.subtract.at(factors, view.screens.grids.job, view.integrate(pixels, taken[pixels]))
-    return factors.reshape(len(sources), -1, sinks.shape[1])
+            np.subtract.at(by_job, view.screens.grids.job, view.integrate(pixels, taken[pixels]))
+    return factors
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Some `screens`, with the field that is `incident` on them and their `sinks` [m].
+    """Some `screens`, with the field that is `incident` on them.
 
-    The `taper` is the window w for the sink that is nearest to each pixel.
+    The `taper` is the window w for the sink that is nearest to each pixel. The `sources` and the
+    `sinks` [m] are from the point that each screen was seen from.
     """
 
     context: Context
     screens: Screens
     incident: Image
     taper: Image
+    sources: Float64[np.ndarray, "screens sources 3"]
     sinks: Float64[np.ndarray, "screens sinks 3"]
 
-    def measure_solid_angles(self, pixels: Pixels, points: np.ndarray) -> np.ndarray:
-        """Of those `pixels`, whose `points` [m] are known."""
-        return self.screens.grids.pixel[pixels[0]] ** 2 * (points[:, 2] / norm(points)) ** 3
+    @property
+    def pairs(self) -> int:
+        """Of each screen. A pair is source × sinks + sink."""
+        return self.sources.shape[1] * self.sinks.shape[1]
+
+    def measure_areas(self, pixels: Pixels, points: np.ndarray) -> Float64[np.ndarray, " pixels"]:
+        """Of those `pixels` on their screens [m²], at these `points` [m]."""
+        height = np.abs(dot(unit(self.screens.plane)[pixels[0]], points))
+        return self.screens.grids.pixel[pixels[0]] ** 2 * points[:, 2] ** 3 / height
 
     def integrate(
         self, pixels: Pixels, taken: np.ndarray
-    ) -> Complex128[np.ndarray, "screens sinks"]:
+    ) -> Complex128[np.ndarray, "screens pairs"]:
         """What those `pixels` take from F, if they stop these shares of the free field."""
         points = self.screens.locate(pixels)
-        taken = taken * self.measure_solid_angles(pixels, points)
-        columns = [*points.T, taken.real, taken.imag]
-        rows = Rows([upload_rows(mi.Float, column) for column in columns])
-        screens, sinks, _ = self.sinks.shape
-        runs = np.searchsorted(pixels[0], np.arange(screens) + np.array([[0], [1]]))
+        taken = taken * self.measure_areas(pixels, points)
+        rows = Rows([upload_rows(mi.Float, x) for x in (*points.T, taken.real, taken.imag)])
+        runs = np.searchsorted(pixels[0], np.arange(len(self.sinks)) + np.array([[0], [1]]))
 
-        def prepare(screen: mi.UInt32, sink: mi.UInt32) -> Callable:
-            kernel = self.make_kernel(screen, sink)
-            return lambda row: [kernel(mi.Vector3f(*row[:3])) * mi.Complex2f(*row[3:5])]
+        def prepare(screen: mi.UInt32, pair: mi.UInt32) -> Callable:
+            kernel = self.make_kernel(screen, pair)
+            return lambda row: [kernel(mi.Vector3f(*row[:3])) * mi.Complex2f(*row[3:])]
 
-        return rows.sum_runs(runs, sinks, 1, prepare, self.context.options.lanes)[..., 0]
+        return rows.sum_runs(runs, self.pairs, 1, prepare, self.context.options.lanes)[..., 0]
 
     def make_kernel(
-        self, screen: mi.UInt32, sink: mi.UInt32
+        self, screen: mi.UInt32, pair: mi.UInt32
     ) -> Callable[[mi.Vector3f], mi.Complex2f]:
-        """`obstruct`, for each lane's `screen` and `sink`."""
-        table = upload_table(mi.Vector3f, self.sinks.reshape(-1, 3))
-        return partial(
-            obstruct,
-            normal=take(upload_table(mi.Vector3f, unit(self.screens.plane)), screen),
-            sink=take(table, multiply_index(screen, self.sinks.shape[1]) + sink),
-            wavenumber=dr.two_pi / self.context.wavelength,
-            per_wavelength=dr.opaque(mi.Float, 1 / self.context.snapshot.wavelength),
+        """`obstruct` as a function of the point, for each lane's `screen` and `pair`."""
+        source, sink = (
+            take(
+                upload_table(mi.Vector3f, x.reshape(-1, 3)), multiply_index(screen, x.shape[1]) + k
+            )
+            for x, k in zip(
+                (self.sources, self.sinks), divmod_indices(pair, self.sinks.shape[1]), strict=True
+            )
         )
+        normal = take(upload_table(mi.Vector3f, unit(self.screens.plane)), screen)
+        wavenumber = dr.two_pi / self.context.wavelength
+        per_wavelength = dr.opaque(mi.Float, 1 / self.context.snapshot.wavelength)
+        return lambda x: obstruct(x - source, normal, sink - source, wavenumber, per_wavelength)
 
 
-def list_views(context: Context, stretches: Stretches) -> Iterator[View]:
-    """All obstacles from all sources, in batches. A job is stretch × sources + source."""
+def list_views(context: Context, stretches: Stretches, is_careful: bool) -> Iterator[View]:
+    """In batches, from each source if `is_careful`, or else coarsely from their middle.
+
+    The jobs are numbered by stretch, and then by the point that they look from.
+    """
     sources, sinks = stretches.points
-    count = sources.shape[1]
-    boxes = np.stack([sinks.min(axis=1), sinks.max(axis=1)], axis=1)
-    stretch = np.arange(len(sources) * count) // count
-    job, obstacle = expand_ranges(
-        *np.searchsorted(stretches.obstacles.stretch, [stretch, stretch + 1])
-    )
-    sources = sources.reshape(-1, 3)
+    stretch = np.arange(len(sources)).repeat(sources.shape[1] if is_careful else 1)
+    sources = sources.reshape(len(stretch), -1, 3)
+    eye = sources.mean(axis=1)
+    sources = sources - eye[:, None]
+    box = np.stack([sinks.min(axis=1), sinks.max(axis=1)], axis=1)[stretch] - eye[:, None]
+
+    runs = np.searchsorted(stretches.obstacles.stretch, [stretch, stretch + 1])
+    job, obstacle = expand_ranges(*runs)
     wavelength = context.snapshot.wavelength
-    grids = Grids.cover(
-        job, stretches.obstacles[obstacle], sources[job], boxes[job // count], wavelength
-    )
-    for rows in track("shadows", _list_batches(grids, sinks.shape[1], context.options.lanes)):
+    ends = eye[job], norm(sources).max(axis=1)[job], box[job]
+    fineness = _PIXELS_PER_WINDOW[is_careful]
+    grids = Grids.cover(job, stretches.obstacles[obstacle], ends, wavelength, fineness)
+    pairs = sources.shape[1] * sinks.shape[1]
+    for rows in track("shadows", _list_batches(grids, pairs, context.options.lanes)):
         screens = Screens(context, own := grids[rows])
         taper = _measure_taper(own, wavelength)
-        own_sinks = sinks[own.job // count] - sources[own.job, None]
-        yield View(context, screens, screens.march(taper), taper, own_sinks)
+        points = sources[own.job], sinks[stretch[own.job]] - eye[own.job, None]
+        yield View(context, screens, screens.march(taper), taper, *points)
 
 
-def _list_batches(grids: Grids, sinks: int, lanes: int) -> list[Int[np.ndarray, " screens"]]:
+def _list_batches(grids: Grids, pairs: int, lanes: int) -> list[Int[np.ndarray, " screens"]]:
     """Whole jobs with grids of like sizes, so that little is padding."""
     if not len(grids):
         return []
@@ -140,7 +161,7 @@ def _list_batches(grids: Grids, sinks: int, lanes: int) -> list[Int[np.ndarray, 
     batches = []
     for size in np.unique(sizes, axis=0):
         own = np.flatnonzero((sizes == size).all(axis=1))
-        for some in split_by_cost(counts[own] * (2 ** size.sum() + sinks), 4 * lanes):
+        for some in split_by_cost(counts[own] * (2 ** size.sum() + pairs), 4 * lanes):
             batches.append(expand_ranges(first[own[some]], (first + counts)[own[some]])[1])
     return batches
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float64
 from scipy.constants import speed_of_light
 
 from ...channel.powers import Powers
-from ...channel.pruning import select_weakest, split_by_group
+from ...channel.pruning import split_by_group
 from ...channel.solved import SolvedPaths
 from ...channel.terminals import Links
 from ...channel.terms import Terms, count_slots
@@ -32,14 +32,12 @@ from ..band.copies import Copies, fit_copies
 from ..centres import compute_amplitudes, download_fields
 from ..diffuse.solving import reduce_to_centres
 from .cautions import note_cautions
-from .echoes import Echoes, PairGains, PerLink, measure_powers, select_faint
+from .echoes import Echoes, PairGains, measure_powers
+from .effort import CAREFUL_SHADOWS, SHADOWS, PerLink
 from .reshaping import attach_gains, multiply_gains
 from .shadows import shade, shade_by_rays
 from .stretches import Polylines, Segments
 
-# The weakest paths with this share of a link's power are shaded by one ray, and not by an integral.
-# Heuristic: that ray is far off only for those near an outline.
-_BY_RAYS_SHARE = 2e-3
 _ADVICE = "Use fewer elements or links at a time, or model='rm-rt'."
 
 
@@ -138,7 +136,7 @@ def _solve_echoes(
         )
         gains, scattered = echoes.scatter(context, links)
         found = measure_powers(gains)
-        kept = np.flatnonzero(~select_faint(context, echoes.link, found, power))
+        kept = np.flatnonzero(~echoes.select_faint(context, links, found, power))
         if not len(kept := kept[np.argsort(echoes.link[kept], kind="stable")]):
             continue
         echoes = echoes[kept]
@@ -196,19 +194,27 @@ class Shading:
                 is_near[batch][stretches.path] = True
         self.power = other + np.bincount(lines.link, powers * abs(self.by_ray) ** 2, len(links))
         near = np.flatnonzero(is_near)
-        allowed = _BY_RAYS_SHARE * self.power
-        self.rows = near[~select_weakest(lines.link[near], powers[near], allowed, powers[near])]
+        is_spared = SHADOWS.select_spared(
+            context, links, lines.link[near], powers[near], self.power
+        )
+        self.rows = near[~is_spared]
         require_room("The bodies' shadows", len(self.rows) * links.pairs // len(links), 48, _ADVICE)
-        self.stretches = list(Segments(context, links, lines[self.rows]).list_stretches())
+        own = lines.link[self.rows], powers[self.rows], self.power
+        is_coarse = CAREFUL_SHADOWS.select_spared(context, links, *own)
+        self.stretches = [
+            (replace(stretches, path=some[stretches.path]), is_careful)
+            for is_careful in (True, False)
+            for some in [np.flatnonzero(is_coarse != is_careful)]
+            for stretches in Segments(context, links, lines[self.rows[some]]).list_stretches()
+        ]
 
     def integrate(self, offset: float = 0.0) -> PairGains:
         """F of the `rows`, at an `offset` [Hz] from the carrier. All polarisations share it."""
         factors = np.ones((len(self.rows), 1, *self.links.size), np.complex64)
-        for stretches in self.stretches:
-            own = shade(self.context.at_offset(offset), stretches)
-            np.multiply.at(
-                factors[:, 0], stretches.path, own if stretches.ends[1] == "tx" else own.mT
-            )
+        for stretches, is_careful in self.stretches:
+            own = shade(self.context.at_offset(offset), stretches, is_careful)
+            own = own if stretches.ends[1] == "tx" else own.mT
+            np.multiply.at(factors[:, 0], stretches.path, own)
         return factors
 
 

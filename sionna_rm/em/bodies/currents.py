@@ -217,7 +217,7 @@ def _bounce(context: Context, tubes: Tubes, reflected: Field) -> Tubes | None:
     ray = mi.Ray3f(light.point + start, onward)
     ray.maxt = light.reach
     is_steep = dr.dot(onward, tubes.normal) > _BOUNCE_COSINE
-    hit = bodies.mi_scene.ray_intersect_preliminary(ray, coherent=True, active=is_steep)
+    hit = bodies.mi_scene.ray_intersect_preliminary(ray, coherent=False, active=is_steep)
     panel = dr.select(hit.is_valid(), hit.prim_index, 0)
     u, v = hit.prim_uv
     normal = dr.normalize(

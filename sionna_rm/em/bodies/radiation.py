@@ -101,7 +101,7 @@ def obstruct(
     wavenumber: mi.Float,
     per_wavelength: mi.Float,
 ) -> mi.Complex2f:
-    """What a black screen's `point` [m] takes from F, for each steradian that it fills.
+    """What a black screen's `point` [m] takes from F, for each m² of it.
 
     The source is at the origin, and the `sink` [m] near the z axis. `normal` points away from the
     source. The other arguments are those of `radiate`.
@@ -109,8 +109,8 @@ def obstruct(
     onward = sink - point
     detour = _measure_excess(point) + _measure_excess(onward) - _measure_excess(sink)
     before, after = dr.norm(point), dr.norm(onward)
-    obliquity = (1 + dr.dot(normal, onward) * before / (dr.dot(normal, point) * after)) / 2
-    size = weigh_detour(detour * per_wavelength) * obliquity * dr.norm(sink) * before / after
+    obliquity = (dr.dot(normal, point) / before + dr.dot(normal, onward) / after) / 2
+    size = weigh_detour(detour * per_wavelength) * obliquity * dr.norm(sink) / (before * after)
     return compute_air_phasor(dr.pi / 2 - wavenumber * detour) * (size * wavenumber / dr.two_pi)
 
 

@@ -87,7 +87,7 @@ def pass_body(
     def cast(active: mi.Bool, travelled: mi.Float, found: Passage) -> tuple:
         rest = mi.Ray3f(ray(travelled), ray.d)
         rest.maxt = ray.maxt - travelled
-        hit = scene.ray_intersect_preliminary(rest, coherent=True, active=active)
+        hit = scene.ray_intersect_preliminary(rest, coherent=False, active=active)
         panel = dr.select(hit.is_valid(), hit.prim_index, 0)
         travelled += hit.t
         cosine = dr.clip(dr.abs(dr.dot(ray.d, take(normals[0], panel))), 1e-3, 1)

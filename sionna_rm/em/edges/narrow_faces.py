@@ -49,7 +49,9 @@ def weigh_narrow_faces(context: Context, path: Unfolded, wavelength: mi.Float) -
         narrowness.append(
             dr.select(step.is_reflection, 1 - x * x * (3 - 2 * x), mi.Float(step.is_edge))
         )
-        axes.append(dr.select(step.is_edge, mi.Vector3f(path.passages[k].wedge.direction), along))
+        if path.surfaces.wedge is not None:
+            along = dr.select(step.is_edge, mi.Vector3f(path.passages[k].wedge.direction), along)
+        axes.append(along)
         zones.append(zone)
         bends.append(
             dr.squared_norm(directions[k + 1] - directions[k]) / 4

@@ -38,7 +38,7 @@ class Panels(Batch):
         curvature: The matrix whose quadratic form is that [1/m] along a unit tangent.
         origin: The drawn triangle.
         is_closed: Whether its surface has no rim, so that no wave gets to its inner side freely.
-        has_edge: Whether the drawn triangle has a rim or a sharp edge.
+        has_edge: Whether it lies along a rim or a sharp edge.
     """
 
     corners: Float32[np.ndarray, "panels 3 3"]
@@ -69,15 +69,17 @@ class Panels(Batch):
         # A flat panel is best at the mean height of its patch, and not through its corners.
         at_middles = _bulge((weights + np.roll(weights, 1, axis=1)) / 2, sags)
         bulges += (at_middles - bulges).mean(axis=1, keepdims=True)
-        is_smooth = np.zeros(3 * len(skin), bool)
-        is_smooth[smooth_seams] = True
+        is_edge = np.ones(3 * len(skin), bool)
+        is_edge[smooth_seams] = False
+        # A corner lies on a side if it has none of the opposite vertex.
+        on_side = np.roll((weights == 0).sum(axis=1) > 1, 1, axis=1)
         return cls(
             corners=(weights.astype(float) @ skin.corners[parent] + bulges).astype(np.float32),
             normals=unit(weights @ normals.astype(np.float32)[parent]),
             curvature=np.einsum("pk,pkij->pij", weights.mean(axis=1), curvatures[parent]),
             origin=skin.origin[parent],
             is_closed=skin.is_closed[parent],
-            has_edge=is_smooth.reshape(-1, 3).sum(axis=1)[parent] < 3,
+            has_edge=(on_side & is_edge.reshape(-1, 3)[parent]).sum(axis=1) > 0,
         )
 
     def cut(self, longest: Float64[np.ndarray, " panels"]) -> tuple[Int[np.ndarray, " n"], Self]:

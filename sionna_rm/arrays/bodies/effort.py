@@ -1,0 +1,57 @@
+"""Which waves get the costly treatment. In a room full of bodies, not all can."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float64, Int
+
+from ...channel.pruning import select_weakest
+from ...channel.terminals import Links
+from ...optics.batch import rank_within_groups, sort_within_groups
+from ...optics.cautions import WORST_SILENT
+from ...scene.context import Context
+
+PerLink = Float64[np.ndarray, " links"]
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A link's weakest waves are spared, up to a `share` of its power, and all beyond its `most`.
+
+    `fault` says what becomes of them, if that is worth a caution.
+    """
+
+    share: float
+    most: int
+    fault: str = ""
+
+    def select_spared(
+        self,
+        context: Context,
+        links: Links,
+        link: Int[np.ndarray, " waves"],
+        powers: Float64[np.ndarray, " waves"],
+        total: PerLink,
+    ) -> Bool[np.ndarray, " waves"]:
+        """It is a caution if they hold much of their link's `total` power."""
+        is_spared = select_weakest(link, powers, self.share * total, powers)
+        order = sort_within_groups(link, -powers)
+        is_spared[order[rank_within_groups(link[order]) >= self.most]] = True
+        spared = np.bincount(link, powers * is_spared, len(links))
+        shares = spared / np.maximum(np.maximum(total, spared), np.finfo(float).tiny)
+        if self.fault and (worst := float(shares.max())) > WORST_SILENT / 2:
+            context.note_caution(
+                "many bodies",
+                f"About {worst:.0%} of the power from {links.label(int(shares.argmax()))} "
+                f"{self.fault} Fewer detailed objects or a lower max_depth avoid that.",
+                severity=worst,
+                links=links.split(np.flatnonzero(shares > WORST_SILENT / 2)),
+            )
+        return is_spared
+
+
+# All are heuristics. The shares are below the error of physical optics on the other waves.
+SHADOWS = Effort(2e-3, 48, "is in weak paths past bodies, whose shadows are those of rays.")
+CAREFUL_SHADOWS = Effort(2e-2, 4)
+TRIED_ECHOES = Effort(1e-3, 1024, "is expected in weak echoes of bodies, which are left out.")
+KEPT_ECHOES = Effort(1e-4, 96, "is in weak echoes of bodies, which are left out.")
