@@ -14,8 +14,10 @@ from ..optics.steps import NO_STEP
 from ..scene.context import Context
 from ..search.culling import Candidates
 from ..search.scatterers import Scatterers
+from .bodies.stage import add_bodies
 from .diffuse.solving import solve_diffuse_elements
 from .placement import Placement
+from .replay.refinement import replay_batches
 from .replay.sampling import Responses, respond, sample_elements, solve_sample
 
 # All links together are solved at about so many pairs, within these limits for one link. They never
@@ -52,10 +54,13 @@ class SelfCheck:
         self._diffuse_sample = sample_elements(links, pairs, _DIFFUSE_ELEMENTS)
         self._own_diffuse = solve_diffuse_elements(context, self._diffuse_sample, scatterers)
 
-    def estimate(self, batch: Candidates, specular: Sequence[Terms]) -> None:
+    def estimate(
+        self, batch: Candidates, specular: Sequence[Terms], has_bodies: bool = False
+    ) -> None:
         """Caution of the links of `batch` at which the paths `specular` have a high NMSE.
 
-        NMSE = Σ |Ĥ − H|² / Σ |H + H_diffuse|² over the sampled pairs, at the carrier.
+        NMSE = Σ |Ĥ − H|² / Σ |H + H_diffuse|² over the sampled pairs, at the carrier. The
+        paths of a trace have been given their bodies already.
         """
         context = self._context
         members = batch.members
@@ -63,7 +68,11 @@ class SelfCheck:
         if (monostatic := self._placement.monostatic[members]).any():
             is_echo = take(batch.codes[0], batch.route) != NO_STEP
             batch = batch.keep(is_echo | (look_up(monostatic, batch.member) == 0))
-        exact = respond(context, solve_sample(context, batch, sample), sample, members)
+        if context.bodies is None:
+            solved = solve_sample(context, batch, sample)
+        else:
+            solved, specular = self._add_bodies(batch, specular, has_bodies)
+        exact = respond(context, solved, sample, members)
         error = _average_power(self._extend(specular, sample, members) - exact)
         error[self._placement.own_visibility[members]] = 0
         if context.options.diffuse_reflection:
@@ -86,6 +95,18 @@ class SelfCheck:
             links=self._links.split(members[nmse > WORST_SILENT]),
             estimate=worst,
         )
+
+    def _add_bodies(
+        self, batch: Candidates, specular: Sequence[Terms], has_bodies: bool
+    ) -> tuple[list[Terms], Sequence[Terms]]:
+        """The sample's own paths and the model's, both with the bodies' shadows and echoes."""
+        context = self._context.replace(self._context.options.replace(bandwidth=None, tolerance=0))
+        context.cautions = []  # The channel itself has them.
+        wanted = np.isin(np.arange(len(self._links)), batch.members)
+        solved = replay_batches(context, self._sample, [replace(batch, links=self._sample)])
+        if not has_bodies:
+            specular = add_bodies(context, self._links, specular, wanted, by_pair=False)
+        return add_bodies(context, self._sample, solved, wanted, by_pair=True), specular
 
     def _extend(
         self, shared: Sequence[Terms], sample: Links, members: Int[np.ndarray, " members"]

@@ -187,9 +187,11 @@ class SolvedPaths(Batch):
         """Convert the paths of one of `links` to a `Link` at the carrier `frequency` [Hz]."""
         paths = self.select_link(link)
         rx, tx = divmod(link, len(links.tx))
+        # A body's echo comes from a point, as a diffuse path does.
+        all_kinds = np.where(Step.unpack(paths.steps).is_on_body, Interaction.DIFFUSE, paths.kinds)
         routes = [
             Route([CODES[kind] for kind in kinds if kind], line[1:-1][kinds != Interaction.NONE])
-            for kinds, line in zip(paths.kinds, paths.lines, strict=True)
+            for kinds, line in zip(all_kinds, paths.lines, strict=True)
         ]
         return Link(
             tx=links.tx.positions[tx],

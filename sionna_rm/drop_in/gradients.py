@@ -16,14 +16,15 @@ from jaxtyping import Float32, Int64, UInt32
 from scipy.constants import speed_of_light
 from sionna.rt.utils import rotation_matrix, theta_phi_from_unit_vec
 
+from ..arrays.bodies.gradients import ShadowSlopes
 from ..channel.channel import Channel
-from ..channel.terminals import Poses, Terminals
+from ..channel.terminals import ENDS, Poses, Terminals
 from ..em.antennas import compute_antenna_fields
 from ..em.fields import propagate
 from ..geometry.images import Surfaces, Unfolded, measure_lengths
 from ..geometry.segments import Vector
 from ..geometry.wedges import Wedge
-from ..kernels.backend import divide_vector, normalise, take, upload_indices, upload_rows
+from ..kernels.backend import divide_vector, look_up, normalise, take, upload_indices, upload_rows
 from ..kernels.budget import require_room
 from ..optics.wavefronts import End
 from ..scene.array_groups import Part, split_by_array
@@ -44,6 +45,7 @@ class _Terms:
     place: Int64[np.ndarray, " terms"]  # Flat in the channel's shape, at the first polarisations.
     source: Int64[np.ndarray, " terms"]  # Among the part's transmit elements.
     target: Int64[np.ndarray, " terms"]  # Among its receive elements.
+    slot: Int64[np.ndarray, " terms"]
     steps: UInt32[np.ndarray, "depth terms"]
     vertices: Float32[np.ndarray, "depth terms 3"]  # m
 
@@ -72,7 +74,7 @@ def _evaluate(
     tx = _read_poses(context, "tx", links.tx, terms.source, centres)
     rx = _read_poses(context, "rx", links.rx, terms.target, centres)
     surfaces = _read_surfaces(context, [upload_rows(mi.UInt32, codes) for codes in terms.steps])
-    spots = [upload_rows(Vector, points) for points in terms.vertices]
+    spots = _read_spots(context, surfaces, terms)
     path = Unfolded(surfaces, tx.position, rx.position, spots)
     length, spreading_length = measure_lengths(path)
 
@@ -104,10 +106,51 @@ def _evaluate(
     amplitudes = [field.project_onto(antenna) for antenna in received for field in arriving]
     gains = [divide_vector(amplitude, mi.Float(spreading_length)) for amplitude in amplitudes]
     known = [mi.Array2f(*(take(x.array, at) for x in channel.a)) for at in places]
-    real, imaginary = zip(*_scale_to(known, gains), strict=True)
+    gains = _scale_to(known, gains)
+    if context.bodies is not None:
+        gains = _follow_bodies(part, channel, terms, path, known, gains)
+    real, imaginary = zip(*gains, strict=True)
     entries["_a_real"] = list(zip(real, places, strict=True))
     entries["_a_imag"] = list(zip(imaginary, places, strict=True))
     return entries
+
+
+def _read_spots(context: Context, surfaces: Surfaces, terms: _Terms) -> list[Vector]:
+    """The vertices [m]. One on a body moves with it; by Fermat's principle, no more counts."""
+    spots = [upload_rows(Vector, points) for points in terms.vertices]
+    if context.bodies is None or (move := context.snapshot.drawn.read_gradients()) is None:
+        return spots
+    return [
+        spot + dr.select(step.is_on_body, move(spot, dr.select(step.is_on_body, step.number, 0)), 0)
+        for spot, step in zip(spots, surfaces.steps, strict=True)
+    ]
+
+
+def _follow_bodies(
+    part: Part,
+    channel: Channel,
+    terms: _Terms,
+    path: Unfolded,
+    known: list[mi.Array2f],
+    gains: list[mi.Array2f],
+) -> list[mi.Array2f]:
+    """The `gains` with the gradients of their shadows. An echo keeps its `known` strength."""
+    context, links = part.context, part.links
+    moves = {}
+    for end in ENDS:
+        devices = getattr(links, end)
+        elements = np.arange(len(devices) * devices.elements)
+        moves[end] = keep_gradient_only(
+            _read_poses(context, end, devices, elements, False).position
+        )
+    groups = channel._select_devices(part.rx, part.tx)._term_groups
+    rx, rx_element = np.divmod(terms.target, links.rx.elements)
+    tx, tx_element = np.divmod(terms.source, links.tx.elements)
+    slopes = ShadowSlopes(context, links, groups, moves)
+    factor = 1 + slopes.look_up(rx * len(links.tx) + tx, terms.slot, rx_element, tx_element)
+    is_echo = dr.any([step.is_on_body for step in path.steps])
+    chosen = (dr.select(is_echo, *both) for both in zip(known, gains, strict=True))
+    return [mi.Array2f(*(mi.Complex2f(*gain) * factor)) for gain in chosen]
 
 
 def attach_gradient(value: dr.ArrayBase, derivative: mi.TensorXf | None) -> dr.ArrayBase:
@@ -145,7 +188,7 @@ def _list_terms(context: Context, channel: Channel) -> Iterator[tuple[Part, _Ter
         source = tx * tx_elements + tx_element
         target = rx * rx_elements + rx_element
         if len(place):
-            yield part, _Terms(place, source, target, steps[:, place], points[:, place])
+            yield part, _Terms(place, source, target, slot, steps[:, place], points[:, place])
 
 
 def _read_poses(
@@ -176,7 +219,7 @@ def _read_surfaces(context: Context, codes: list[mi.UInt32]) -> Surfaces:
     meshes = context.snapshot.meshes
     surfaces = context.geometry.look_up(codes)
     move = meshes.read_gradients()
-    if move is None:
+    if move is None or not meshes.parts:
         return surfaces
 
     def read_corners(triangle: mi.UInt32) -> list[Vector]:
@@ -221,17 +264,24 @@ def _compute_doppler(context: Context, path: Unfolded, tx: Poses, rx: Poses) -> 
     """Compute ν = [v_t·k_first − v_r·k_last + Σ v·(k_out − k_in)] / λ [Hz], over the vertices."""
     closing = dr.dot(tx.velocity, path.directions[0]) - dr.dot(rx.velocity, path.directions[-1])
     for k, step in enumerate(path.steps):
-        velocity = context.snapshot.read_velocities(take(context.geometry.owner, step.triangle))
+        owner = take(context.geometry.owner, step.triangle)
+        if context.bodies is not None:
+            triangle = dr.select(step.is_on_body, step.number, 0)
+            owner = dr.select(
+                step.is_on_body, look_up(context.snapshot.drawn.owners, triangle), owner
+            )
+        velocity = context.snapshot.read_velocities(owner)
         closing += dr.dot(velocity, path.directions[k + 1] - path.directions[k])
     return closing / mi.Float64(context.snapshot.scene.wavelength)
 
 
 def _scale_to(known: list[mi.Array2f], gains: list[mi.Array2f]) -> list[mi.Array2f]:
-    """Scale `gains` to the power of those `known`, which include the weight of a diffuse ray."""
-    wanted = sum(dr.squared_norm(mi.Array2f64(dr.detach(gain))) for gain in known)
-    power = sum(dr.squared_norm(mi.Array2f64(dr.detach(gain))) for gain in gains)
-    scale = mi.Float(dr.select(power > 0, dr.sqrt(wanted / power), 0.0))
-    return [gain * scale for gain in gains]
+    """Scale `gains` to those `known`, which include a diffuse ray's weight or a body's shadow."""
+    wanted, own = ([mi.Complex2f64(*dr.detach(gain)) for gain in each] for each in (known, gains))
+    power = sum(dr.square(gain.real) + dr.square(gain.imag) for gain in own)
+    product: mi.Complex2f64 = sum(x * dr.conj(gain) for x, gain in zip(wanted, own, strict=True))
+    scale = mi.Complex2f(*(mi.Float(dr.select(power > 0, x / power, 0.0)) for x in product))
+    return [mi.Array2f(*(mi.Complex2f(*gain) * scale)) for gain in gains]
 
 
 def _fill(shape: tuple[int, ...], entries: Iterable[_Entry]) -> mi.TensorXf:

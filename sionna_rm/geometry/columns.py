@@ -35,6 +35,9 @@ _LEAST_COLUMN_SPREAD = 0.02
 # A fold is a second difference of three points, and so has four times their rounding. One below
 # that is flat, provided that the column's highest is so many times as high.
 _CLEAR_FOLD = 10
+# With fewer sides, a column may really be a polygon. A circle's radii differ by under this factor.
+_FEWEST_ON_CIRCLE = 16
+_CIRCLE_RATIO = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,14 @@ class Column:
     face: Int[np.ndarray, " ribs"]  # A triangle beside each rib.
     ribs: Ribs
     roughness: Float64[np.ndarray, " triangles"]  # m, as in `Ribs`
+    is_circle: bool
+
+    def smoothen(self) -> Self:
+        """A circle's facets stand for the circle, at any angle. Others may be flat sides."""
+        if not self.is_circle:
+            return self
+        ribs = replace(self.ribs, roughness=0 * self.ribs.roughness)
+        return replace(self, ribs=ribs, roughness=0 * self.roughness)
 
     def is_round(self, wavelength: float) -> bool:
         """Whether a wave of this length [m] takes it for a smooth surface."""
@@ -116,6 +127,7 @@ class Column:
         face = triangles[np.unique(rib, return_index=True)[1] // 3]
         radius = _measure_radii(widths, bends)
         middles = origins + to_scene(chords / 2)
+        is_circle = count >= _FEWEST_ON_CIRCLE and radius.max() < _CIRCLE_RATIO * radius.min()
         ribs = replace(
             Ribs.make_zeros(count),
             radius=radius,
@@ -124,9 +136,8 @@ class Column:
             first_middle=np.roll(middles, 1, axis=0),
             second_middle=middles,
         )
-        return cls(
-            triangles, centre, wedges, face, ribs, ribs.roughness[rib].reshape(-1, 3).mean(axis=1)
-        )
+        roughness = ribs.roughness[rib].reshape(-1, 3).mean(axis=1)
+        return cls(triangles, centre, wedges, face, ribs, roughness, bool(is_circle))
 
 
 def find_columns(

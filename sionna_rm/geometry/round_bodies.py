@@ -62,7 +62,7 @@ def _find_ribs(
     all_columns = find_columns(
         corners, facets, table.wedges, faces, material, Resolution(wavelength).point
     )
-    columns = [column for column in all_columns if column.is_round(wavelength)]
+    columns = [column.smoothen() for column in all_columns if column.is_round(wavelength)]
     # A coarse ring that is no round column does better as a polygon than as a shell.
     coarse = [each for each in all_columns if len(each.wedges) * COARSE_BEND < 2 * np.pi]
     in_column = np.zeros(len(corners), bool)

@@ -74,7 +74,7 @@ class CentreModel(Model):
             terms = arrays.centres.apply_antennas(context, links, paths, self.shape)
             if check:
                 for batch in candidates:
-                    check.estimate(batch, terms)
+                    check.estimate(batch, terms, has_bodies=True)
         else:
             for batch in candidates:
                 batch = batch.keep_links(~placement.own_visibility)

@@ -106,18 +106,21 @@ def test_a_finer_mesh_is_no_worse():
     assert errors[-1] < 1e-6
 
 
-def test_a_finer_sphere_is_no_worse():
+def test_a_spheres_shadow_does_not_depend_on_its_mesh():
     cases = [make_sphere(3.8 + 0.01j, 0.15, corners) for corners in (200, 600, 2000)]
     truth = cases[0].solve()[:, None]
-    errors = [relative_error(solve(load_wave_scene(case)), truth) for case in cases]
-    assert errors == sorted(errors, reverse=True)
-    assert errors[-1] < 2e-3
+    assert max(relative_error(solve(load_wave_scene(case)), truth) for case in cases) < 2e-3
 
 
-def test_a_coarse_column_glints_as_its_facets_do_and_shades_as_a_smooth_one():
-    beside, between = (make_prisms(make_polygon(c, 0.15, 24)) for c in (3 + 0.8j, 3.8 + 0.01j))
-    assert relative_error(solve(load_wave_scene(beside))[:, 0], beside.solve()) < 3e-4
-    assert relative_error(solve(load_wave_scene(between))[:, 0], between.solve()) < 3e-3
+def test_a_coarse_column_is_the_circle_that_it_stands_for():
+    for centre in (3 + 0.8j, 3.8 + 0.01j):
+        case = make_column(centre, 0.15, 24)
+        assert relative_error(solve(load_wave_scene(case))[:, 0], case.solve()) < 3e-4
+
+
+def test_a_column_of_few_sides_glints_as_its_facets_do():
+    case = make_prisms(make_polygon(3 + 0.8j, 0.06, 12))
+    assert relative_error(solve(load_wave_scene(case))[:, 0], case.solve()) < 3e-4
 
 
 def test_a_reflected_path_is_shaded_too():
@@ -278,8 +281,8 @@ ELEMENTS = mi.Float(-41, -17, -3, 8, 22, 39)  # wavelengths
 
 
 def test_a_smooth_surface_that_is_not_convex_is_a_warning():
-    heights = np.linspace(-0.3, 0.3, 20)
-    faces = turn_about_z(0.1 + heights**2, heights, 32)
+    heights = np.linspace(-8, 8, 60)  # It is too large to be taken as a whole.
+    faces = turn_about_z(0.1 + 0.1 * np.sin(heights) ** 2, heights, 32)
     scene = load_wave_scene(replace(SCENES["column"], faces=list(np.add(faces, [2, 0.05, 0]))))
     with pytest.warns(rm.AccuracyWarning) as caught:
         solve(scene)

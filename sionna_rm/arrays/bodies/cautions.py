@@ -1,16 +1,22 @@
 """What the method of whole bodies cannot follow."""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 from scipy.spatial import KDTree
 
 from ...channel.terminals import Links
+from ...em.bodies.skin import list_opaque_shapes
 from ...geometry.meshes import get_name
+from ...optics.cautions import WORST_SILENT
 from ...scene.context import Context
+from .echoes import Echoes
+from .effort import PerLink
 
 # In wavelengths. Nearer to a body, an antenna sees it at wider angles than the screens cover, and
 # the cells are too coarse for the curvature of its wave.
 _NEAR = 10
+_SMALL = 7  # wavelengths, for the root of a body's area
+_SHELL_RATIO = 8  # A body is a shell if it is so many times as wide as its material is thick.
 
 
 def note_cautions(context: Context, links: Links, wanted: Bool[np.ndarray, " links"]) -> None:
@@ -56,4 +62,49 @@ def note_cautions(context: Context, links: Links, wanted: Bool[np.ndarray, " lin
             "that its echo keeps that power.",
             count=len(rough),
             things="objects",
+        )
+
+
+def note_rough_echoes(
+    context: Context, links: Links, echoes: Echoes, powers: np.ndarray, total: PerLink
+) -> None:
+    """Caution of links that have much of their `total` power from `echoes` of small bodies."""
+    bodies = context.bodies
+    assert bodies is not None
+    zones = bodies.zones
+    is_small = np.bincount(zones.body, zones.area) < (_SMALL * context.snapshot.wavelength) ** 2
+    is_rough = (is_small[zones.body] & (zones.lean >= 1))[echoes.rx.zone]
+    shares = np.bincount(echoes.link, powers * is_rough, len(links)) / np.where(total > 0, total, 1)
+    if (worst := float(shares.max())) > WORST_SILENT:
+        context.note_caution(
+            "small body",
+            f"About {worst:.0%} of the power from {links.label(int(shares.argmax()))} is the echo "
+            f"of a body with edges that is under {_SMALL} wavelengths across. The currents along "
+            "those edges are missing, so it can be 10 dB off outside its main lobe.",
+            severity=worst,
+            links=links.split(np.flatnonzero(shares > WORST_SILENT)),
+        )
+
+
+def note_solid_bodies(
+    context: Context, bodies_met: Int[np.ndarray, " n"], links: Links, link: np.ndarray
+) -> None:
+    """Caution of each `link` whose strong path goes through one of the `bodies_met`, if a solid."""
+    bodies = context.bodies
+    assert bodies is not None
+    materials = context.snapshot.materials
+    zones = bodies.zones
+    thickness = materials.parameters["_d"][materials.of_shape][zones.owner]
+    width = np.ptp(bodies.boxes, axis=1).min(axis=1)[zones.body]
+    is_solid = ~list_opaque_shapes(context)[zones.owner] & (_SHELL_RATIO * thickness > width)
+    is_through = (
+        np.bincount(zones.body, is_solid * zones.area) > np.bincount(zones.body, zones.area) / 2
+    )[bodies_met]
+    if len(concerned := np.unique(link[is_through])):
+        context.note_caution(
+            "solid block",
+            f"Much of the power from {links.label(concerned[0])} passes through a solid body, "
+            "which would bend its rays. They go straight, and each face is a slab. If the body is "
+            "hollow, give its material the thickness of its shell.",
+            links=links.split(concerned),
         )

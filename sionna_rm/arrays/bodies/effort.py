@@ -12,6 +12,7 @@ from ...optics.cautions import WORST_SILENT
 from ...scene.context import Context
 
 PerLink = Float64[np.ndarray, " links"]
+ADVICE = "Use fewer elements or links at a time, or model='rm-rt'."
 
 
 @dataclass(frozen=True)

@@ -114,7 +114,7 @@ class Screens:
     Attributes:
         opacity: 1 − T, averaged over each pixel.
         outline: The pixels that it crosses.
-        panel: One that each of those has.
+        panel: One that each of those has, or −1.
         plane: (α, β, γ) of each screen's 1/z = α·x/z + β·y/z + γ.
     """
 
@@ -175,7 +175,7 @@ class Screens:
             (real + 1j * imaginary) / rays,
             hits / rays,
             z / np.maximum(hits, 1),
-            panel.astype(int),
+            np.where(hits > 0, panel, -1).astype(int),
         ]
 
     def _fit_planes(self, weights: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

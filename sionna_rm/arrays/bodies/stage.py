@@ -11,18 +11,15 @@ from jaxtyping import Bool, Float64
 from scipy.constants import speed_of_light
 
 from ...channel.powers import Powers
-from ...channel.pruning import split_by_group
 from ...channel.solved import SolvedPaths
 from ...channel.terminals import Links
 from ...channel.terms import Terms, count_slots
 from ...em.antennas import compute_antenna_fields
-from ...em.bodies.skin import is_dark
 from ...kernels.backend import (
     divmod_indices,
     download,
     look_up,
     make_lanes,
-    make_slices,
     upload_rows,
 )
 from ...kernels.budget import require_room
@@ -31,14 +28,11 @@ from ...scene.context import Context
 from ..band.copies import Copies, fit_copies
 from ..centres import compute_amplitudes, download_fields
 from ..diffuse.solving import reduce_to_centres
-from .cautions import note_cautions
+from .cautions import note_cautions, note_rough_echoes
 from .echoes import Echoes, PairGains, measure_powers
-from .effort import CAREFUL_SHADOWS, SHADOWS, PerLink
-from .reshaping import attach_gains, multiply_gains
-from .shadows import shade, shade_by_rays
-from .stretches import Polylines, Segments
-
-_ADVICE = "Use fewer elements or links at a time, or model='rm-rt'."
+from .effort import ADVICE, PerLink
+from .reshaping import attach_gains
+from .shading import shade_groups, shade_paths
 
 
 def add_bodies(
@@ -66,7 +60,7 @@ def add_bodies(
     groups = [own for terms in groups if len(own := terms.keep(wanted[terms.patches.link]))]
     solved = links if by_pair else reduce_to_centres(links)
     note_cautions(context, links, wanted)
-    groups = _shade_groups(context, links, solved, groups, np.zeros(len(links)))
+    groups = shade_groups(context, links, solved, groups, np.zeros(len(links)))
     power = _measure_link_powers(context, links, groups)
 
     echoes = []
@@ -76,7 +70,7 @@ def add_bodies(
         echoes.append(
             attach_gains(replace(terms, patches=replace(terms.patches, slot=slot)), copies)
         )
-    echoes = _shade_groups(context, links, solved, echoes, power)
+    echoes = shade_groups(context, links, solved, echoes, power)
     return [terms for terms in (*others, *groups, *echoes) if len(terms)]
 
 
@@ -85,7 +79,7 @@ def add_bodies_to_paths(context: Context, links: Links, paths: SolvedPaths) -> S
     if context.bodies is None:
         return paths
     centres = reduce_to_centres(links)
-    paths = _shade_paths(context, centres, paths, np.zeros(len(links)))
+    paths = shade_paths(context, centres, paths, np.zeros(len(links)))
     power = np.bincount(paths.link, paths.power, len(links))
     isotropic = context.with_isotropic_antennas()
     both = Links(*(replace(end, polarisations=2) for end in (centres.rx, centres.tx)))
@@ -114,7 +108,7 @@ def add_bodies_to_paths(context: Context, links: Links, paths: SolvedPaths) -> S
             / fronts.length[:, None, None]
         )
         parts.append(
-            _shade_paths(context, centres, replace(echoes, gain=gain.astype(np.complex64)), power)
+            shade_paths(context, centres, replace(echoes, gain=gain.astype(np.complex64)), power)
         )
     return SolvedPaths.concatenate(parts).sorted()
 
@@ -132,7 +126,7 @@ def _solve_echoes(
     """In batches, the echoes that matter beside each link's `power`, with their amplitudes [m]."""
     for echoes in Echoes.find(context, links, power, wanted):
         require_room(
-            "The bodies' echoes", len(echoes) * links.antenna_pairs // len(links), 48, _ADVICE
+            "The bodies' echoes", len(echoes) * links.antenna_pairs // len(links), 48, ADVICE
         )
         gains, scattered = echoes.scatter(context, links)
         found = measure_powers(gains)
@@ -145,6 +139,7 @@ def _solve_echoes(
         sample = partial(_sample_echoes, context, links, echoes, lengths)
         at_carrier = _remove_way(context, gains[kept], lengths)
         total = power + np.bincount(echoes.link, found[kept], len(links))
+        note_rough_echoes(context, links, echoes, found[kept], total)
         weights = 1 / (paths.wavefronts.length**2 * total[echoes.link])
         yield paths, fit_copies(context, links, width, at_carrier, sample, echoes.link, weights)
 
@@ -169,92 +164,3 @@ def _measure_lengths(paths: SolvedPaths, links: Links) -> Float64[np.ndarray, "p
     ends = links.rx.locate_element(receiver, rx), links.tx.locate_element(transmitter, tx)
     lengths = paths.compute_wavefronts(path).measure_length(*ends)
     return download(lengths, dr.width(path)).reshape(len(paths), *links.size)
-
-
-class Shading:
-    """Which `lines` bodies shade, if they have these `powers` and their links this `other` power.
-
-    Attributes:
-        by_ray: Each one's factor along its own line.
-        rows: Those that matter enough for the integral.
-    """
-
-    def __init__(
-        self, context: Context, links: Links, lines: Polylines, powers: np.ndarray, other: PerLink
-    ) -> None:
-        self.context = context
-        self.links = links
-        self.by_ray = np.ones(len(lines), complex)
-        is_near = np.zeros(len(lines), bool)
-        for batch in make_slices(len(lines), context.options.lanes // lines.steps.shape[1]):
-            for stretches in Segments(context, links, lines[batch]).list_stretches():
-                np.multiply.at(
-                    self.by_ray[batch], stretches.path, shade_by_rays(context, stretches)
-                )
-                is_near[batch][stretches.path] = True
-        self.power = other + np.bincount(lines.link, powers * abs(self.by_ray) ** 2, len(links))
-        near = np.flatnonzero(is_near)
-        is_spared = SHADOWS.select_spared(
-            context, links, lines.link[near], powers[near], self.power
-        )
-        self.rows = near[~is_spared]
-        require_room("The bodies' shadows", len(self.rows) * links.pairs // len(links), 48, _ADVICE)
-        own = lines.link[self.rows], powers[self.rows], self.power
-        is_coarse = CAREFUL_SHADOWS.select_spared(context, links, *own)
-        self.stretches = [
-            (replace(stretches, path=some[stretches.path]), is_careful)
-            for is_careful in (True, False)
-            for some in [np.flatnonzero(is_coarse != is_careful)]
-            for stretches in Segments(context, links, lines[self.rows[some]]).list_stretches()
-        ]
-
-    def integrate(self, offset: float = 0.0) -> PairGains:
-        """F of the `rows`, at an `offset` [Hz] from the carrier. All polarisations share it."""
-        factors = np.ones((len(self.rows), 1, *self.links.size), np.complex64)
-        for stretches, is_careful in self.stretches:
-            own = shade(self.context.at_offset(offset), stretches, is_careful)
-            own = own if stretches.ends[1] == "tx" else own.mT
-            np.multiply.at(factors[:, 0], stretches.path, own)
-        return factors
-
-
-def _shade_groups(
-    context: Context, links: Links, solved: Links, groups: Sequence[Terms], other: PerLink
-) -> list[Terms]:
-    """`solved` are the `links` with the elements that get factors of their own."""
-    if not groups:
-        return []
-    lines, path = Polylines.from_groups(groups, context.options.lanes)
-    powers = np.bincount(path, Powers.from_tables(groups, links).of_patches) / np.prod(links.size)
-    shading = Shading(context, solved, lines, powers, other)
-    rows, link = shading.rows, lines.link[shading.rows]
-    row = np.full(len(lines), -1)
-    row[rows] = np.arange(len(rows))
-    factors = shading.integrate()
-    total = shading.power + np.bincount(link, powers[rows] * measure_powers(factors), len(links))
-    weights = powers[rows] / np.where(total > 0, total, np.inf)[link]
-    width = context.options.bandwidth
-    copies = fit_copies(context, links, width, factors, shading.integrate, link, weights)
-    by_ray = Copies.make_constant(shading.by_ray.reshape(-1, 1, 1, 1), width)
-
-    shaded = []
-    for terms, own in split_by_group(groups, path):
-        is_exact = row[own] >= 0
-        is_clear = ~is_exact & (shading.by_ray[own] == 1)
-        is_dimmed = ~is_exact & ~is_clear & ~is_dark(shading.by_ray[own])
-        shaded.append(terms.keep(is_clear))
-        if is_exact.any():
-            shaded.append(multiply_gains(terms.keep(is_exact), links, copies, row[own[is_exact]]))
-        if is_dimmed.any():
-            shaded.append(multiply_gains(terms.keep(is_dimmed), links, by_ray, own[is_dimmed]))
-    return [terms for terms in shaded if len(terms)]
-
-
-def _shade_paths(
-    context: Context, centres: Links, paths: SolvedPaths, other: PerLink
-) -> SolvedPaths:
-    shading = Shading(context, centres, Polylines.from_paths(paths), paths.power, other)
-    factors = shading.by_ray.astype(np.complex64)[:, None, None]
-    factors[shading.rows] = shading.integrate()[:, 0]
-    shaded = replace(paths, transfer=paths.transfer * factors, gain=paths.gain * factors)
-    return shaded[~is_dark(factors.ravel())]
