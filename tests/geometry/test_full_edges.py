@@ -84,9 +84,9 @@ def test_a_column_has_one_rib_for_each_facet(find_edges, facets, levels):
 
 
 def test_an_ellipse_has_its_own_curvature(find_edges):
-    radius = find_edges(prism(*ellipse(200, 0.25, 0.15))).table.ribs.radius
+    radius = find_edges(prism(*ellipse(200, 2.5, 1.5)), wavelength=0.1).table.ribs.radius
     extremes = [radius[radius > 0].min(), radius.max()]
-    np.testing.assert_allclose(extremes, [0.15**2 / 0.25, 0.25**2 / 0.15], rtol=0.03)
+    np.testing.assert_allclose(extremes, [1.5**2 / 2.5, 2.5**2 / 1.5], rtol=0.03)
 
 
 def test_the_wavelength_decides_what_is_round(find_edges):
@@ -113,17 +113,18 @@ def test_the_flat_sides_of_a_rounded_pillar_stay_mirrors(find_edges):
 
 
 @pytest.mark.parametrize(("facets", "seed"), [(32, 0), (64, 1), (160, 2)])
-def test_a_sphere_curves_alike_in_all_directions(find_edges, facets, seed):
+def test_a_dome_too_large_for_a_body_curves_alike_in_all_directions(find_edges, facets, seed):
     zeniths = np.linspace(0.05, np.pi - 0.05, facets // 2)
-    edges = find_edges(turn_about_z(0.15 * np.sin(zeniths), 0.15 * np.cos(zeniths), facets), seed)
+    dome = turn_about_z(15 * np.sin(zeniths), 15 * np.cos(zeniths), facets)
+    edges = find_edges(dome, seed, wavelength=1.0)
     ribs = edges.table.ribs[~edges.wedges.free]
     assert len(set(edges.bodies.body)) == 1
     assert not (ribs.is_straight | ribs.is_saddle).any()
-    np.testing.assert_allclose(np.median([ribs.radius, 1 / ribs.bow], axis=1), 0.15, rtol=0.03)
-    assert np.median(np.abs(ribs.twist)) < 0.1
+    np.testing.assert_allclose(np.median([ribs.radius, 1 / ribs.bow], axis=1), 15, rtol=0.03)
+    assert np.median(np.abs(ribs.twist)) < 1e-3
 
 
-def test_a_waist_is_a_saddle(find_edges):
-    heights = np.linspace(-0.1, 0.1, 12)
-    edges = find_edges(turn_about_z(0.1 + 2 * heights**2, heights, 48))
+def test_a_towers_waist_is_a_saddle(find_edges):
+    heights = np.linspace(-10, 10, 12)
+    edges = find_edges(turn_about_z(10 + 0.02 * heights**2, heights, 48), wavelength=1.0)
     assert edges.table.ribs.is_saddle[edges.table.ribs.radius > 0].mean() > 0.9

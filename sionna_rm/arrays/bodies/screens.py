@@ -162,7 +162,7 @@ class Screens:
             line = mi.Ray3f(mi.Point3f(start), dr.normalize(mi.Vector3f(way)))
             line.maxt = mi.Float((far - near) * dr.norm(way))
             met = pass_body(
-                self.context, look_up(grids.body, screen), line, mi.Bool(True), rays > 1
+                self.context, look_up(grids.body, screen), line, mi.Bool(True), to_the_end=True
             )
             z = dr.select(met.is_hit, mi.Float(near + (met.first + met.last) / 2 / dr.norm(way)), 0)
             parts = [1 - met.transmission.real, -met.transmission.imag, mi.Float(met.is_hit), z]

@@ -16,6 +16,7 @@ from ..graphs import expand_ranges, label_components
 from ..meshes import DrawnMeshes, make_mesh
 from ..mirrors import Corners
 from ..parts import Part
+from .doubles import find_doubles
 from .panels import Panels
 from .selection import label_bodies
 from .zones import Zones, enclose_corners, find_greatest_by_axis
@@ -96,10 +97,12 @@ class WholeBodies:
                 numbers = drawn.assembly.number_triangles([part])
                 parts.append(replace(panels, origin=numbers[panels.origin]))
                 pieces.append(piece + numbers[0])
-        self.panels = Panels.concatenate(parts)
-        self.owner = drawn.owners[self.panels.origin]
+        panels = Panels.concatenate(parts)
         _, piece = np.unique(np.concatenate(pieces), return_inverse=True)
-        self.body = _label_overlapping(_enclose(piece, self.panels.corners))[piece]
+        body = _label_overlapping(_enclose(piece, panels.corners))[piece]
+        is_single = ~find_doubles(panels, piece, body, wavelength)
+        self.panels, self.body = panels[is_single], body[is_single]
+        self.owner = drawn.owners[self.panels.origin]
         self.boxes = _enclose(self.body, self.panels.corners)
         self.zones, self._zones_panels = Zones.share_out(
             self.panels, self.body, self.owner, self.boxes, wavelength
