@@ -14,6 +14,7 @@ BENCHMARKS = {
     "full": "diffraction",
     **dict.fromkeys(["band", "omissions"], "bands"),
     **dict.fromkeys(["defects", "hills", "first_call"], "meshes"),
+    "person": "bodies",
     "tradeoff": "tradeoff",
     **dict.fromkeys(["job", "orientation", "large"], "one_link"),
     **dict.fromkeys(["survey", "crowd", "completeness", "shoebox"], "users"),

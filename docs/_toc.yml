@@ -28,6 +28,7 @@ subtrees:
       - file: edges
       - file: walls
       - file: meshes
+      - file: bodies
       - file: performance
       - file: replication
       - file: contributing

@@ -88,3 +88,11 @@ def test_movable_antennas(tmp_path):
     confirmed, predicted = numbers(r"(\S+) times", printed)
     assert confirmed > 1.2
     assert confirmed == pytest.approx(predicted, rel=0.02)
+
+
+@pytest.mark.slow
+def test_sensing_finds_the_front_of_the_trunk(tmp_path):
+    printed = run_notebook(ROOT / "examples" / "12_sensing_a_walking_person.ipynb", tmp_path)
+    assert numbers(r"range (\S+) m", printed) == pytest.approx([2.89, 2.89], abs=0.05)
+    assert numbers(r"speed (\S+) m/s", printed) == pytest.approx([1.2], abs=0.1)
+    assert numbers(r"sideways (\S+) m", printed) == pytest.approx([0.29], abs=0.03)
