@@ -85,6 +85,12 @@ def test_a_small_corner_is_a_warning():
     assert caught[0].message.kind == "small body"
 
 
+def test_a_small_spindle_is_a_warning_though_it_has_no_edge():
+    with pytest.warns(rm.AccuracyWarning) as caught:
+        cross_section(build(ball(0, 0.04, stretch=[1, 0.4, 0.4])), [4, 4, 0])
+    assert caught[0].message.kind == "small body"
+
+
 def test_an_antenna_on_a_body_is_a_warning():
     scene = equip(build(ball(0)), [0.18, 0, 0], [3, 1, 0], (1, 1))
     with pytest.warns(

@@ -15,7 +15,7 @@ from .effort import PerLink
 # In wavelengths. Nearer to a body, an antenna sees it at wider angles than the screens cover, and
 # the cells are too coarse for the curvature of its wave.
 _NEAR = 10
-_SMALL = 7  # wavelengths, for the root of a body's area
+_SMALL = 10  # wavelengths, for the root of a body's area
 _SHELL_RATIO = 8  # A body is a shell if it is so many times as wide as its material is thick.
 
 
@@ -73,14 +73,14 @@ def note_rough_echoes(
     assert bodies is not None
     zones = bodies.zones
     is_small = np.bincount(zones.body, zones.area) < (_SMALL * context.snapshot.wavelength) ** 2
-    is_rough = (is_small[zones.body] & (zones.lean >= 1))[echoes.rx.zone]
+    is_rough = is_small[zones.body[echoes.rx.zone]]
     shares = np.bincount(echoes.link, powers * is_rough, len(links)) / np.where(total > 0, total, 1)
     if (worst := float(shares.max())) > WORST_SILENT:
         context.note_caution(
             "small body",
             f"About {worst:.0%} of the power from {links.label(int(shares.argmax()))} is the echo "
-            f"of a body with edges that is under {_SMALL} wavelengths across. The currents along "
-            "those edges are missing, so it can be 10 dB off outside its main lobe.",
+            f"of a body with under {_SMALL**2} square wavelengths of surface. The waves along its "
+            "edges and from its tips are missing, so it can be 10 dB off outside its main lobe.",
             severity=worst,
             links=links.split(np.flatnonzero(shares > WORST_SILENT)),
         )
