@@ -21,6 +21,7 @@ from .optics.reflection import ReflectionModel as ReflectionModel
 from .optics.routed import fit_routes as fit_routes
 from .scene.loading import load_scene as load_scene
 from .scene.materials import set_frequency as set_frequency
+from .scene.tabulated_pattern import TabulatedPattern as TabulatedPattern
 from .traces.export import export as export
 from .traces.link_responses import link_responses as link_responses
 from .traces.solvers import NearFieldSolver as NearFieldSolver

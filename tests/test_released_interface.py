@@ -9,6 +9,7 @@ import inspect
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 from support import FEW, equip
@@ -76,6 +77,7 @@ def examples():
     trace = rm.load(HERE / "traces" / "fixtures" / "version_1_rm-rt.npz")
     scene = equip(rm.load_scene(frequency=28e9), [3, 2, 1], [5, 0, 0], (1, 1))
     ris = rm.RIS([0, 0, 0], num_rows=1, num_cols=1)
+    angles = np.linspace(0, [np.pi, 2 * np.pi], 13).T
     return {
         "Trace": trace,
         "Channel": trace.channel(),
@@ -83,6 +85,7 @@ def examples():
         "Link": trace.link(),
         "Route": rm.Route([], []),
         "Foliage": rm.Foliage([0, 0, 0], [1, 1, 1]),
+        "TabulatedPattern": rm.TabulatedPattern(*angles, *np.ones((2, 13, 13))),
         "PathSolver": rm.PathSolver(),
         "NearFieldSolver": rm.NearFieldSolver(),
         "LinkSet": as_link_set([trace.link()]),

@@ -568,10 +568,9 @@ class Channel:
 
 def get_channel(result: object) -> Channel:
     """`result`, or the channel behind the paths that `NearFieldSolver` returned."""
-    if isinstance(result, Channel):
-        return result
-    if not hasattr(result, "_as_channel"):
+    channel = getattr(result, "channel", result)
+    if not isinstance(channel, Channel):
         raise TypeError(
             f"Expected a Channel or the result of NearFieldSolver, not a {type(result).__name__}"
         )
-    return result._as_channel()
+    return channel

@@ -236,7 +236,7 @@ class NearFieldPaths(rt.Paths):
         Returns:
             Complex64 [num_rx, num_rx_ant, num_tx, num_tx_ant, 1, num_frequencies, 3].
         """
-        return self._as_channel().jacobian(frequencies, by, out_type)
+        return self.channel.jacobian(frequencies, by, out_type)
 
     @property
     def _is_edited(self) -> bool:
@@ -253,7 +253,9 @@ class NearFieldPaths(rt.Paths):
         checked, steps = checks.as_time_steps(rate, num_time_steps, self._has_paths)
         return {"sampling_frequency": _keep_gradient(rate, checked), "num_time_steps": steps}
 
-    def _as_channel(self) -> Channel:
+    @property
+    def channel(self) -> Channel:
+        """The `Channel` behind these paths, with `pruned` and `blocks`. It has no gradients."""
         if self._is_edited:
             raise ValueError(
                 "These paths were edited or concatenated. Use those that the solver returned. "

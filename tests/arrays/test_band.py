@@ -111,8 +111,8 @@ def test_cir_sums_to_cfr(tmp_path, synthetic, reverse):
     given = {"reverse_direction": reverse, "num_time_steps": 2, "out_type": "numpy"}
     h = sum_as_phy(*paths.cir(**given), offsets)
     assert relative_error(h, paths.cfr(offsets, **given)) < 3e-4
-    h = sum_as_phy(*paths._as_channel().cir(**given), offsets)
-    assert relative_error(h, paths._as_channel().cfr(offsets, **given)) < 1e-6
+    h = sum_as_phy(*paths.channel.cir(**given), offsets)
+    assert relative_error(h, paths.channel.cfr(offsets, **given)) < 1e-6
 
 
 def test_the_beam_squints_through_shared_delays():
@@ -121,7 +121,7 @@ def test_the_beam_squints_through_shared_delays():
     offsets = span(10e9, 12)
     paths = rm.NearFieldSolver()(scene, bandwidth=10e9)
     h = sum_as_phy(*paths.cir(normalize_delays=False, out_type="numpy"), offsets)
-    length = np.linalg.norm(paths._as_channel().tx_positions[0] - [3, 2, 0], axis=1)[:, None]
+    length = np.linalg.norm(paths.channel.tx_positions[0] - [3, 2, 0], axis=1)[:, None]
     wavelength = C / (140e9 + offsets)
     friis = wavelength / (4 * np.pi * length) * np.exp(-2j * np.pi * length / wavelength)
     assert relative_error(h[0, 0, 0, :, 0], friis) < 1e-4

@@ -243,7 +243,7 @@ def test_free_space_needs_no_array_of_the_scene():
     )
     sizes = {"mast": 2, "phone": 1, "panel": 5}
     arrays = {name: planar(1, count, 30, "iso", "V") for name, count in sizes.items()}
-    channel = rm.NearFieldSolver()(scene, arrays=arrays)._as_channel()
+    channel = rm.NearFieldSolver()(scene, arrays=arrays).channel
     lengths = np.linalg.norm(channel.rx_positions[:, :, None] - channel.tx_positions[0], axis=-1)
     lengths = np.where(np.isnan(lengths), np.inf, lengths)
     phases = np.exp(-2j * np.pi * 28e9 * np.nan_to_num(lengths, posinf=0) / C)
