@@ -17,17 +17,17 @@ from scipy.constants import speed_of_light
 
 from ...channel.solved import SolvedPaths
 from ...channel.terminals import ENDS, Links, Terminals
-from ...geometry.graphs import expand_ranges, pick_greatest
+from ...geometry.graphs import expand_ranges
 from ...kernels.backend import download, make_slices
 from ...optics.batch import Batch
-from ...optics.geometry import apply, dot, mirror_between, norm, unit
+from ...optics.geometry import apply, mirror_between, norm, unit
 from ...optics.steps import NO_STEP, ON_BODY, Step
 from ...optics.wavefronts import End, Shape, Wavefronts
 from ...scene.context import Context
 from ..replay.sampling import spread_elements
 from .effort import KEPT_ECHOES, TRIED_ECHOES, PerLink
 from .legs import Legs, launch_from_bodies
-from .scattering import Scattered, Scattering
+from .scattering import Scattered, Scattering, split_by_cost
 
 # Polarisations are numbered as in `Links`. An axis of elements has length 1 if all share a value.
 PairGains = Complex64[np.ndarray, "paths polarisations rx_elements tx_elements"]
@@ -161,9 +161,12 @@ class Echoes(Batch):
             edge=np.zeros((len(self), 3)),
         )
 
-        index, panel = bodies.list_panels(zone)
-        gaps = bodies.panels.corners[panel].mean(axis=1) - point[index]
-        triangle = bodies.panels.origin[panel[pick_greatest(index, -dot(gaps, gaps))]]
+        batches = split_by_cost(
+            (bodies.zones.stop - bodies.zones.first)[zone], context.options.lanes
+        )
+        triangle = np.concatenate(
+            [bodies.find_nearest_triangle(zone[x], point[x]) for x in batches]
+        )
         codes = np.column_stack(
             [self.tx.steps[:, ::-1], Step(ON_BODY, triangle).code, self.rx.steps]
         )

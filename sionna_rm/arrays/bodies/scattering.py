@@ -31,7 +31,7 @@ from .sums import Rows
 
 _Numbers = Int[np.ndarray, " n"]
 _TERMS = 5  # Of `radiate`.
-_LANES_PER_CELL = 2  # A cell takes as much memory as so many lanes of `Options.lanes`.
+_LANES_PER_CELL = 4  # A cell takes as much memory as so many lanes of `Options.lanes`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +116,7 @@ class Scattering:
             for jobs in split_by_cost(np.diff(firsts)[index], most):
                 runs = firsts[index[jobs]], firsts[index[jobs] + 1]
                 yield self._integrate_jobs(cells, runs, source[jobs], antenna[jobs])
-            self.context.release_spare_memory()
+                self.context.release_spare_memory()
 
     def _integrate_jobs(
         self, cells: Cells, runs: tuple[_Numbers, _Numbers], source: _Numbers, antenna: _Numbers

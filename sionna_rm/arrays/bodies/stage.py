@@ -62,6 +62,7 @@ def add_bodies(
     note_cautions(context, links, wanted)
     groups = shade_groups(context, links, solved, groups, np.zeros(len(links)))
     power = _measure_link_powers(context, links, groups)
+    context.release_spare_memory()
 
     echoes = []
     for paths, copies in _solve_echoes(context, solved, power, wanted, context.options.bandwidth):

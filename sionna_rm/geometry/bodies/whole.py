@@ -12,7 +12,7 @@ from jaxtyping import Float64, Int
 
 from ...kernels.backend import upload_table
 from ...optics.geometry import norm
-from ..graphs import expand_ranges, label_components
+from ..graphs import expand_ranges, label_components, pick_greatest
 from ..meshes import DrawnMeshes, make_mesh
 from ..mirrors import Corners
 from ..parts import Part
@@ -142,6 +142,14 @@ class WholeBodies:
         """The panels of each of some `zones`: an index into those, and the panel."""
         index, row = expand_ranges(self.zones.first[zones], self.zones.stop[zones])
         return index, self._zones_panels[row]
+
+    def find_nearest_triangle(
+        self, zones: Int[np.ndarray, " n"], points: Float64[np.ndarray, "n 3"]
+    ) -> Int[np.ndarray, " n"]:
+        """Of each of some `zones`, the drawn one that is nearest to its point [m]."""
+        index, panel = self.list_panels(zones)
+        gaps = norm(self.panels.corners[panel].mean(axis=1) - points[index])
+        return self.panels.origin[panel[pick_greatest(index, -gaps)]]
 
     def cut_cells(self, zones: Int[np.ndarray, " n"]) -> tuple[Cells, Int[np.ndarray, " n+1"]]:
         """The cells of some `zones`, and the row at which each one's begin."""
