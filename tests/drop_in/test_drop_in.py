@@ -61,7 +61,7 @@ def test_every_member_is_sionnas(synthetic, options):
     ours = rm.NearFieldSolver(edge_coefficient="sionna")(scene, **options)
     theirs = SIONNA(scene, **options)
     assert isinstance(ours, rt.Paths)
-    assert public(ours) == public(theirs) | {"jacobian", "rx_antennas", "tx_antennas"}
+    assert public(ours) == public(theirs) | {"channel", "jacobian", "rx_antennas", "tx_antennas"}
     for name in ("tx_array", "rx_array", "num_tx", "num_rx", "synthetic_array"):
         assert getattr(ours, name) == getattr(theirs, name)
     for name in ("sources", "targets"):
