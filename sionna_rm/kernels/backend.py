@@ -17,7 +17,7 @@ kernel. Sizes and physical constants are therefore made *opaque*: the kernel rea
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import fields, is_dataclass
 from itertools import pairwise
 from math import prod
@@ -246,3 +246,9 @@ def make_slices(count: int, step: int) -> list[slice]:
     """Consecutive slices that cover `count` items, with `step` in each but at least one."""
     step = max(1, step)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+
+def split_by_cost(costs: np.ndarray, most: float) -> Iterator[slice]:
+    """Runs of items whose `costs` add up to about `most`."""
+    starts = np.flatnonzero(np.diff((np.cumsum(costs) - costs) // most, prepend=-1)).tolist()
+    return map(slice, starts, [*starts[1:], len(costs)])

@@ -22,7 +22,14 @@ from ..geometry.full_edges import NO_BODY
 from ..geometry.graphs import expand_ranges
 from ..geometry.images import Unfolded
 from ..geometry.routes import Routes
-from ..kernels.backend import download, make_slices, take, upload_indices, upload_rows
+from ..kernels.backend import (
+    download,
+    make_slices,
+    split_by_cost,
+    take,
+    upload_indices,
+    upload_rows,
+)
 from ..optics.batch import group_rows
 from ..optics.steps import NO_STEP, OVER_END, OVER_START, Interaction, Step, close_gaps
 from ..visibility.clearance import EDGE_CLEARANCE, locate_beside
@@ -164,8 +171,7 @@ class EdgeSearch:
         owners = self.edges.bodies.body[leaders]
         order = np.argsort(owners, kind="stable")
         first, stop = np.searchsorted(owners[order], [bodies, bodies + 1])
-        batches = np.cumsum(stop - first) // self.batch_size
-        for batch in (batches == number for number in np.unique(batches)):
+        for batch in split_by_cost(stop - first, self.batch_size):
             family, place = expand_ranges(first[batch], stop[batch])
             facets = _replace_edge(
                 families[batch][family], Interaction.REFLECTION, leaders[order[place]]
@@ -240,9 +246,8 @@ class EdgeSearch:
         The ribs of one route stay together.
         """
         bodies = self.edges.find_body(Step.unpack(families.edge_code))
-        batches = np.cumsum(self.edges.rib_counts[bodies]) // self.batch_size
-        for number in track("trying ribs", np.unique(batches).tolist()):
-            batch = batches == number
+        batches = list(split_by_cost(self.edges.rib_counts[bodies], self.batch_size))
+        for batch in track("trying ribs", batches):
             family, rib = self.edges.list_ribs(bodies[batch])
             ribs = _replace_edge(families[batch][family], Interaction.DIFFRACTION, rib)
             parts = ribs.split(self.batch_size)

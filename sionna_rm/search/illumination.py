@@ -29,6 +29,7 @@ from ..kernels.backend import (
     look_up,
     mix_hash,
     number_lanes,
+    split_by_cost,
     take,
     upload_indices,
     upload_rows,
@@ -182,14 +183,13 @@ class Illumination:
         lengths = context.full_edges.wedges.length[routes.owner]
         intervals = np.clip(np.ceil(lengths / _SPACING), *_INTERVALS).astype(int)
         parts = [Waves.make_empty(context.options.depth)]
-        batches = np.cumsum(intervals + 1) // context.options.lanes
-        for rows in np.split(np.arange(len(routes)), np.flatnonzero(np.diff(batches)) + 1):
+        for batch in split_by_cost(intervals + 1, context.options.lanes):
+            rows = np.arange(batch.start, batch.stop)
             row, point = expand_ranges(0 * rows, intervals[rows] + 1)
             spacing = (lengths / intervals)[rows[row]]
-            if len(row):
-                # The anchors take turns, so a wave that only a part of the array sends is found.
-                sources = self._anchors[point % len(self._anchors)]
-                parts += _solve_points(context, links, routes[rows[row]], sources, point, spacing)
+            # The anchors take turns, so a wave that only a part of the array sends is found.
+            sources = self._anchors[point % len(self._anchors)]
+            parts += _solve_points(context, links, routes[rows[row]], sources, point, spacing)
         return Waves.concatenate(parts)
 
 

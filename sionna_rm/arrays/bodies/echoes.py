@@ -18,7 +18,7 @@ from scipy.constants import speed_of_light
 from ...channel.solved import SolvedPaths
 from ...channel.terminals import ENDS, Links, Terminals
 from ...geometry.graphs import expand_ranges
-from ...kernels.backend import download, make_slices
+from ...kernels.backend import download, make_slices, split_by_cost
 from ...optics.batch import Batch
 from ...optics.geometry import apply, mirror_between, norm, unit
 from ...optics.steps import NO_STEP, ON_BODY, Step
@@ -27,7 +27,7 @@ from ...scene.context import Context
 from ..replay.sampling import spread_elements
 from .effort import KEPT_ECHOES, TRIED_ECHOES, PerLink
 from .legs import Legs, launch_from_bodies
-from .scattering import Scattered, Scattering, split_by_cost
+from .scattering import Scattered, Scattering
 
 # Polarisations are numbered as in `Links`. An axis of elements has length 1 if all share a value.
 PairGains = Complex64[np.ndarray, "paths polarisations rx_elements tx_elements"]

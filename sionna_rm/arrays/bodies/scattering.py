@@ -20,6 +20,7 @@ from ...kernels.backend import (
     download,
     look_up,
     multiply_index,
+    split_by_cost,
     take,
     upload_indices,
     upload_table,
@@ -47,12 +48,6 @@ class Scattered(Batch):
     gains: Complex64[np.ndarray, "echoes sources sinks"]
     point: Float64[np.ndarray, "echoes 3"]
     excess: Float64[np.ndarray, " echoes"]
-
-
-def split_by_cost(costs: np.ndarray, most: float) -> Iterator[slice]:
-    """Runs of items whose `costs` add up to about `most`."""
-    starts = np.flatnonzero(np.diff((np.cumsum(costs) - costs) // most, prepend=-1)).tolist()
-    return map(slice, starts, [*starts[1:], len(costs)])
 
 
 class Scattering:

@@ -18,13 +18,13 @@ from ...kernels.backend import (
     download,
     make_slices,
     multiply_index,
+    split_by_cost,
     take,
     upload_rows,
     upload_table,
 )
 from ...optics.geometry import dot, norm, unit
 from ...scene.context import Context
-from .scattering import split_by_cost
 from .screens import Grids, Image, Pixels, Screens
 from .stretches import Stretches, measure_window
 from .sums import Rows

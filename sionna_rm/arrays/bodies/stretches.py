@@ -18,14 +18,13 @@ from ...channel.terms import Terms
 from ...em.bodies.radiation import WINDOW
 from ...geometry.bodies.zones import find_greatest_by_axis
 from ...geometry.graphs import expand_ranges
-from ...kernels.backend import download, make_slices, upload_indices
+from ...kernels.backend import download, make_slices, split_by_cost, upload_indices
 from ...optics.batch import Batch, group_rows
 from ...optics.geometry import apply, dot, look_frame, mirror_between, norm, unit
 from ...optics.steps import Step
 from ...optics.wavefronts import End
 from ...scene.context import Context
 from .echoes import choose_source
-from .scattering import split_by_cost
 
 _Numbers = Int[np.ndarray, " n"]
 
