@@ -234,15 +234,15 @@ def _warn_if_repolarised(
     unmatched = np.bincount(paths.link, (power - matched).sum(axis=1) * weight)
     total = np.bincount(paths.link, power.sum(axis=1) * weight)
     share = unmatched / np.where(total > 0, total, np.inf)
-    if (share > _POLARISATION_TOLERANCE).any():
-        context.note_caution(
-            "diffuse polarisation",
-            f"The diffuse paths from {links.label(share.argmax())} were traced for another "
-            "transmit polarisation or roll. Sionna's diffuse gain is not linear in the field, so "
-            "their power can be 3 dB off. Trace again with the array as it is now.",
-            severity=float(share.max()),
-            links=links.split(np.flatnonzero(share > _POLARISATION_TOLERANCE)),
+
+    def describe(_: float, link: str) -> str:
+        return (
+            f"The diffuse paths from {link} were traced for another transmit polarisation or "
+            "roll. Sionna's diffuse gain is not linear in the field, so their power can be 3 dB "
+            "off. Trace again with the array as it is now."
         )
+
+    context.note_worst_link("diffuse polarisation", links, share, _POLARISATION_TOLERANCE, describe)
 
 
 def _to_routed(

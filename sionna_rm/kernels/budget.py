@@ -80,12 +80,19 @@ class SpareMemory:
     def limit(self) -> None:
         if self._process.memory_info().rss > self._before + self._allowed:
             _flush_drjit()
+            _trim_heap()
             self._before = self._process.memory_info().rss
 
 
 def _flush_drjit() -> None:
     if drjit := sys.modules.get("drjit"):
         drjit.flush_malloc_cache()
+
+
+def _trim_heap() -> None:
+    """glibc keeps freed arrays that lie below one in use. Other C libraries lack the function."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _measure_room(bytes_each: float, host_only: bool) -> tuple[float, str]:

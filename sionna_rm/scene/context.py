@@ -1,6 +1,7 @@
 """What one call works with: the scene, the options, and what it has to warn of."""
 
 import dataclasses
+from collections.abc import Callable
 from contextlib import ExitStack
 from copy import copy
 from functools import cached_property
@@ -148,6 +149,25 @@ class Context:
         """Note a `Caution` with the fields `details`. Its count defaults to that of its links."""
         details.setdefault("count", len(details.get("links", ())) or 1)
         self.cautions.append(Caution(kind, text, **details))
+
+    def note_worst_link(
+        self,
+        kind: str,
+        links: Links,
+        values: Float[np.ndarray, " links"],
+        limit: float,
+        text: Callable[[float, str], str],
+        is_nmse: bool = False,
+    ) -> None:
+        """Caution of the `links` whose `values` pass `limit`. `text` takes the worst, named."""
+        if (worst := float(values.max())) > limit:
+            self.note_caution(
+                kind,
+                text(worst, links.label(values.argmax())),
+                severity=worst,
+                links=links.split(np.flatnonzero(values > limit)),
+                estimate=worst if is_nmse else None,
+            )
 
     def adopt_cautions(self, cautions: list[Caution], rx: Numbers, tx: Numbers) -> None:
         """Note `cautions` about some devices, which here have the numbers `rx` and `tx`."""

@@ -57,6 +57,7 @@ _WAVES_PER_POINT = 32  # Over another edge.
 _IMPORTANCE = 0.6  # Rays leave a point in proportion to this power of its wave's power.
 _AT_BOUNDARIES = 0.7  # The share of them that leave near one,
 _SPREAD = 0.03  # and how near [rad].
+_EDGES_PER_HIT = 16  # About so many in a furnished room. It only sets the size of a batch.
 _GRAZING = 0.05  # rad. A way that seems to lie so far inside a wedge runs along its face.
 
 
@@ -139,12 +140,7 @@ class Illumination:
         hits = sight_triangles(context, volleys)
         hits = hits[used[hits.owner] + hits.steps <= options.max_depth]
 
-        seen = _list_edges_around(context, hits)
-        seen = Sightings.concatenate(
-            [_list_edges_of_faces(context, lit.owner), seen]
-        ).keep_distinct()
-        seen = seen[(seen.edge != lit.owner[seen.owner]) | (seen.mirrors[:, 0] != NO_STEP)]
-        self._unsolved = _extend(lit, seen)
+        self._unsolved = _propose_second_edges(context, lit, hits)
 
         hits = hits[used[hits.owner] + hits.steps < options.max_depth]
         mirrors = replace(
@@ -190,6 +186,7 @@ class Illumination:
             # The anchors take turns, so a wave that only a part of the array sends is found.
             sources = self._anchors[point % len(self._anchors)]
             parts += _solve_points(context, links, routes[rows[row]], sources, point, spacing)
+            context.release_spare_memory()
         return Waves.concatenate(parts)
 
 
@@ -203,7 +200,22 @@ def _extend(
     steps = close_gaps(
         np.column_stack([routes.steps[sightings.owner], sightings.mirrors[:, ::-1], last])
     )
-    return Routes(sightings.edge, steps[:, : routes.steps.shape[1]])
+    return Routes(sightings.edge, steps[:, : routes.steps.shape[1]].copy())
+
+
+def _propose_second_edges(context: Context, lit: Routes, hits: Sightings) -> Routes:
+    """Each of the `lit` routes, on to the edges at its own `hits` and to those of its faces."""
+    found = [lit[:0]]
+    hits_per_route = np.bincount(hits.owner, minlength=len(lit))
+    for batch in split_by_cost(hits_per_route, context.options.lanes // _EDGES_PER_HIT):
+        own = hits[(hits.owner >= batch.start) & (hits.owner < batch.stop)]
+        around = _list_edges_around(context, replace(own, owner=own.owner - batch.start))
+        routes = lit[batch]
+        on_faces = _list_edges_of_faces(context, routes.owner)
+        seen = Sightings.concatenate([on_faces, around]).keep_distinct()
+        is_other = (seen.edge != routes.owner[seen.owner]) | (seen.mirrors[:, 0] != NO_STEP)
+        found.append(_extend(routes, seen[is_other]))
+    return Routes.concatenate(found)
 
 
 def _list_edges_around(context: Context, hits: Sightings) -> Sightings:

@@ -99,16 +99,14 @@ def make_gain_fit(
 
 
 def warn_of_misfit(context: Context, links: Links, nmse: Float64[np.ndarray, " links"]) -> None:
-    if (worst := float(nmse.max())) > _PROMISED_NMSE:
-        context.note_caution(
-            "band too wide",
-            f"The gains from {links.label(int(nmse.argmax()))} change too fast to follow across "
-            f"the band, and have an estimated NMSE of {worst:.2g}. The echoes within a thick wall "
-            "of low loss do that, or a loss that changes by some 70 dB. Solve narrower bands.",
-            severity=worst,
-            links=links.split(np.flatnonzero(nmse > _PROMISED_NMSE)),
-            estimate=worst,
+    def describe(worst: float, link: str) -> str:
+        return (
+            f"The gains from {link} change too fast to follow across the band, and have an "
+            f"estimated NMSE of {worst:.2g}. The echoes within a thick wall of low loss do that, "
+            "or a loss that changes steeply. Solve narrower bands."
         )
+
+    context.note_worst_link("band too wide", links, nmse, _PROMISED_NMSE, describe, is_nmse=True)
 
 
 def list_nodes(count: int, width: float) -> Offsets:

@@ -75,15 +75,15 @@ def note_rough_echoes(
     is_small = np.bincount(zones.body, zones.area) < (_SMALL * context.snapshot.wavelength) ** 2
     is_rough = is_small[zones.body[echoes.rx.zone]]
     shares = np.bincount(echoes.link, powers * is_rough, len(links)) / np.where(total > 0, total, 1)
-    if (worst := float(shares.max())) > WORST_SILENT:
-        context.note_caution(
-            "small body",
-            f"About {worst:.0%} of the power from {links.label(int(shares.argmax()))} is the echo "
-            f"of a body with under {_SMALL**2} square wavelengths of surface. The waves along its "
-            "edges and from its tips are missing, so it can be 10 dB off outside its main lobe.",
-            severity=worst,
-            links=links.split(np.flatnonzero(shares > WORST_SILENT)),
+
+    def describe(share: float, link: str) -> str:
+        return (
+            f"About {share:.0%} of the power from {link} is the echo of a body with under "
+            f"{_SMALL**2} square wavelengths of surface. The waves along its edges and from its "
+            "tips are missing, so it can be 10 dB off outside its main lobe."
         )
+
+    context.note_worst_link("small body", links, shares, WORST_SILENT, describe)
 
 
 def note_solid_bodies(

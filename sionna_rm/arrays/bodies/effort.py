@@ -40,15 +40,15 @@ class Effort:
         is_spared[order[rank_within_groups(link[order]) >= self.most]] = True
         spared = np.bincount(link, powers * is_spared, len(links))
         shares = spared / np.maximum(np.maximum(total, spared), np.finfo(float).tiny)
-        if self.fault and (worst := float(shares.max())) > WORST_SILENT / 2:
-            context.note_caution(
-                "many bodies",
-                f"About {worst:.0%} of the power from {links.label(int(shares.argmax()))} "
-                f"{self.fault} Fewer detailed objects or a lower max_depth avoid that.",
-                severity=worst,
-                links=links.split(np.flatnonzero(shares > WORST_SILENT / 2)),
-            )
+        if self.fault:
+            context.note_worst_link("many bodies", links, shares, WORST_SILENT / 2, self._describe)
         return is_spared
+
+    def _describe(self, share: float, link: str) -> str:
+        return (
+            f"About {share:.0%} of the power from {link} {self.fault} Fewer detailed objects or a "
+            "lower max_depth avoid that."
+        )
 
 
 # All are heuristics. The shares are below the error of physical optics on the other waves.
