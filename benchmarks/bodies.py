@@ -5,10 +5,10 @@ from itertools import count
 
 import numpy as np
 import sionna.rt as rt
-from scipy.spatial import ConvexHull
 
 import sionna_rm as rm
 from sionna_rm.geometry.meshes import make_mesh
+from sionna_rm.studies.waves.scenes import triangulate_sphere
 
 from .measuring import duration, each_in_a_new_process, medians, peak_above_now, table
 from .setups import response
@@ -25,10 +25,7 @@ LIMBS = [
 
 def make_person(triangles):
     """The corners [m] of about so many triangles."""
-    z = np.linspace(-1, 1, triangles // (2 * len(LIMBS)))
-    ring = np.sqrt(1 - z**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(len(z)))
-    points = np.column_stack([ring.real, ring.imag, z])
-    ball = points[ConvexHull(points).simplices]
+    ball = triangulate_sphere(triangles // (2 * len(LIMBS)))
     return np.vstack([ball * radii + centre for centre, radii in LIMBS]).astype(np.float32)
 
 

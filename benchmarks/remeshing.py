@@ -3,11 +3,11 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 import sionna_rm as rm
 from sionna_rm.scene.editing import make_planar_array, place_devices
+from sionna_rm.studies.waves.scenes import triangulate_sphere
 
 from .setups import response
 
@@ -43,10 +43,7 @@ def column(z0, z1, facets=32, radius=0.16):
 
 
 def ball(corners=600, radius=0.15):
-    z = 1 - (2 * np.arange(corners) + 1) / corners
-    ring = np.sqrt(1 - z**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(corners))
-    points = np.column_stack([ring.real, ring.imag, z]) * radius + [2, 0.05, 0]
-    return points[ConvexHull(points).simplices]
+    return triangulate_sphere(corners) * radius + [2, 0.05, 0]
 
 
 def terrain(heights, xs, ys):

@@ -19,11 +19,13 @@ from .optics.link import Route as Route
 from .optics.link_set import LinkSet as LinkSet
 from .optics.reflection import ReflectionModel as ReflectionModel
 from .optics.routed import fit_routes as fit_routes
+from .scene.element_array import ElementArray as ElementArray
 from .scene.loading import load_scene as load_scene
 from .scene.materials import set_frequency as set_frequency
 from .scene.tabulated_pattern import TabulatedPattern as TabulatedPattern
 from .traces.export import export as export
 from .traces.link_responses import link_responses as link_responses
+from .traces.radio_map import RadioMapSolver as RadioMapSolver
 from .traces.solvers import NearFieldSolver as NearFieldSolver
 from .traces.solvers import PathSolver as PathSolver
 from .traces.solvers import load as load

@@ -36,17 +36,11 @@ def compute_channel(
     # Mostly all devices at one end carry the same array, and then there is one part.
     terms = []
     for part in scenes.split_by_array(context, links):
+        # Elements with patterns of their own are solved as dipoles, and combined afterwards.
+        dipoles = arrays.Dipoles(part.context, part.links)
         own = model.narrow(part)
-        solved, by_pair = _solve(part.context, own, part.links, part.select_routes(routes))
-        # With the option `bandwidth`, each path gets the copies that follow its gain across it.
-        solved = arrays.spread_over_band(part.context, part.links, solved)
-        # Under diffraction="full", whole bodies shade those paths, and add their echoes.
-        solved = arrays.add_bodies(part.context, part.links, solved, by_pair, by_pair=True)
-        if not own.traced:
-            solved = arrays.add_bodies(part.context, part.links, solved, ~by_pair, False, own.shape)
-        if context.options.is_full and context.options.self_check:
-            _check_omissions(part.context, part.links, solved)
-        terms += part.renumber(solved)
+        solved = _solve_part(dipoles.context, own, dipoles.links, part.select_routes(routes))
+        terms += part.renumber(dipoles.combine(solved))
 
     # The reference's pairs share no paths, so those to show are solved between the centres.
     traced = model.traced
@@ -63,6 +57,7 @@ def compute_channel(
         traced.outline if traced else None,
         _slots_by_pair=model.is_reference,
         _band=describe_band(context, links, terms),
+        _scenery=arrays.MeshScenery(context),
     )
 
 
@@ -75,13 +70,24 @@ def describe_band(context: scenes.Context, links: Links, terms: list[Terms]) -> 
     return Band(None, scene_width, arrays.FrozenGains(context, links, terms))
 
 
+def _solve_part(context: scenes.Context, model: Model, links: Links, routes: Routes) -> list[Terms]:
+    """The paths of `links` whose receivers share one array, and whose transmitters another."""
+    terms, by_pair = _solve(context, model, links, routes)
+    # With the option `bandwidth`, each path gets the copies that follow its gain across it.
+    terms = arrays.spread_over_band(context, links, terms)
+    # Under diffraction="full", whole bodies shade those paths, and add their echoes.
+    terms = arrays.add_bodies(context, links, terms, by_pair, by_pair=True)
+    if not model.traced:
+        terms = arrays.add_bodies(context, links, terms, ~by_pair, False, model.shape)
+    if context.options.is_full and context.options.self_check:
+        _check_omissions(context, links, terms)
+    return terms
+
+
 def _solve(
     context: scenes.Context, model: Model, links: Links, routes: Routes
 ) -> tuple[list[Terms], Bool[np.ndarray, " links"]]:
-    """The paths of `links`, and which links were solved pair by pair.
-
-    Their receivers share one array, and their transmitters another.
-    """
+    """The paths over walls and edges at the carrier, and which links were solved pair by pair."""
     # Diffuse paths have a launch of their own, which finds scattering points.
     scatterers = search.launch_scatterers(context, model.choose_diffuse_sources(context, links))
 
@@ -132,7 +138,12 @@ def trace_centres(
     """The paths between the devices' centres, in the form that holds for any antennas."""
     kept = []
     for part in scenes.split_by_array(context, links):
-        own = part.context
+        # No antenna stands for elements that differ, so isotropic ones are at the centre.
+        ends = arrays.list_element_ends(part.context)
+        both = scenes.make_isotropic_patterns()
+        own = part.context.with_patterns(
+            {end: both[: getattr(part.links, end).polarisations] for end in ends}
+        )
         scatterers = search.launch_scatterers(own, list(part.links.tx.positions[:, None]))
         radii = model.choose_moves(own)
         # The present antennas must not decide which edges' waves are weak.
@@ -142,5 +153,7 @@ def trace_centres(
         )
         paths = model.narrow(part).keep(own, part.links, candidates, scatterers)
         paths = replace(paths, paths=arrays.add_bodies_to_paths(own, part.links, paths.paths))
+        if ends:
+            paths = replace(paths, cut_links=tuple(range(len(part.links))))
         kept.append((part.rx, part.tx, paths))
     return TracedPaths.join(links, kept)

@@ -9,6 +9,11 @@ from .diffuse.centres import download_diffuse_paths as download_diffuse_paths
 from .diffuse.solving import add_diffuse as add_diffuse
 from .diffuse.solving import solve_diffuse_centres as solve_diffuse_centres
 from .diffuse.solving import solve_diffuse_elements as solve_diffuse_elements
+from .elements import Dipoles as Dipoles
+from .elements import keep_elements as keep_elements
+from .elements import list_element_ends as list_element_ends
 from .omissions.check import Omissions as Omissions
 from .replay.refinement import replay_batches as replay_batches
+from .scenery import MeshScenery as MeshScenery
 from .self_check import SelfCheck as SelfCheck
+from .vertices import list_vertices as list_vertices

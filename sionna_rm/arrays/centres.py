@@ -32,6 +32,7 @@ from ..kernels.control import select_lanes
 from ..optics.steps import Step
 from ..optics.wavefronts import Shape
 from ..scene.context import Context
+from ..scene.patterns import DIPOLES
 from ..scene.probing import SAME_RESPONSE
 from ..search.culling import Candidates
 from ..visibility.paths import trace_visibility
@@ -117,7 +118,7 @@ def compute_amplitudes(context: Context, links: Links, paths: SolvedPaths) -> mi
     link = upload_rows(mi.UInt32, paths.link)
     amplitudes, _ = couple_antennas(context, links, link, transfer)
     require_finite(amplitudes)
-    if paths.is_diffuse.any():
+    if paths.is_diffuse.any() and links.tx.polarisations != DIPOLES:
         _, tx = divmod_indices(link, len(links.tx))
         pose = links.tx.get_pose(tx)
         sent = compute_antenna_fields(context.snapshot.patterns("tx"), pose, departure)

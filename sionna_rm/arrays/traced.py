@@ -20,8 +20,8 @@ class TracedPaths:
     Attributes:
         links: The devices as they were traced.
         paths: The paths between their centres.
-        cut_links: For a centre model, the links that need each element's own visibility, and so
-            the scene.
+        cut_links: For a centre model, the links that need each element's own visibility or
+            pattern, and so the scene.
         has_routes: Whether the trace has kept its routes too. Files of version 1 have not.
     """
 

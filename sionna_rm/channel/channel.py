@@ -19,19 +19,23 @@ from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 
 from .._progress import watched
-from ..kernels.backend import jit, make_slices, multiply_index, take, upload_table
+from ..kernels.backend import jit, make_slices, multiply_index, take, upload, upload_table
 from ..kernels.budget import require_room
 from ..optics import checks
 from ..optics.steps import Step
 from ..optics.wavefronts import End
 from . import members
 from .band import Band, give_copies_slots, list_copies
+from .clusters import Clusters
 from .columns import Taps, Tones
 from .exporting import Exported, check_out_type, export_complex, export_real
 from .kernel import LinkLengths, Request, scale_to_power, synthesise
 from .members import PairTerms
 from .outline import Outline
 from .pruning import merge_patches, prune
+from .rays import Rays
+from .scenery import Scenery
+from .statistics import Statistics
 from .terminals import Links, Numbers, check_end
 from .terms import Terms
 
@@ -70,6 +74,7 @@ class Channel:
     _parent: Channel | None = None
     _slots_by_pair: bool = False  # Otherwise a slot is one route for all pairs of a link.
     _band: Band = field(default_factory=Band)
+    _scenery: Scenery | None = None
 
     def __repr__(self) -> str:
         num_rx, rx_antennas, num_tx, tx_antennas, paths = self.shape
@@ -175,6 +180,15 @@ class Channel:
 
         kinds = self._tabulate("interactions", 0, list_kinds, self._depth, jit.UInt32, leading=True)
         return export_real(kinds, (self._depth, *self.shape), "drjit")
+
+    @cached_property
+    def objects(self) -> jit.TensorXu:
+        """The `object_id` of what each step meets, a Dr.Jit tensor `[max_depth, *shape]`.
+
+        After a path's last step it is `sionna.rt.INVALID_SHAPE`.
+        """
+        objects = self._get_scenery("objects").list_objects(self)
+        return export_real(upload(jit.UInt32, objects), objects.shape, "drjit")
 
     @watched
     def cir(
@@ -379,6 +393,41 @@ class Channel:
         groups = prune(self._term_groups, self._links, share, by_pair=self._slots_by_pair)
         return replace(self, _term_groups=groups, _parent=self._parent or self)
 
+    @watched
+    def clusters(self) -> Clusters:
+        """Group each link's paths by what caused them, so that the groups' powers add.
+
+        Returns:
+            Each cluster's `id`, `power`, `delay` [s] and angles [rad], [num_rx, num_tx,
+            num_clusters], and its `rx_power` and `tx_power` at each antenna.
+        """
+        scenery = self._get_scenery("clusters()")
+        return Clusters(self._rays, scenery.name_causes(self._rays.leaders.steps))
+
+    @watched
+    def statistics(self) -> Statistics:
+        """The large-scale parameters of every link, as 3GPP TR 38.901 defines them.
+
+        Returns:
+            `path_gain`, `is_los`, `delay_spread` [s], `k_factor` and the angular spreads `asd`,
+            `asa`, `zsd` and `zsa` [rad]. Each is a NumPy array [num_rx, num_tx], and not in dB.
+        """
+        return Statistics.from_rays(self._rays)
+
+    @cached_property
+    def _rays(self) -> Rays:
+        return Rays(
+            self._term_groups, self._links, self.frequency, self._depth, self._slots_by_pair
+        )
+
+    def _get_scenery(self, asker: str) -> Scenery:
+        if self._scenery is None:
+            raise ValueError(
+                f"`{asker}` needs the scene, which a channel lacks if it was pickled, or came from "
+                "trace.channel() without one"
+            )
+        return self._scenery
+
     # Smaller channels that are made from this one.
 
     def _select_elements(self, rx: slice, tx: slice) -> Self:
@@ -403,7 +452,9 @@ class Channel:
         groups = [terms for terms in groups if len(terms)]
         links = self._links.select(rx, tx)
         band = self._band.without_check()
-        return type(self)(self.model, self.frequency, links, groups, self._depth, _band=band)
+        return replace(
+            self, _links=links, _term_groups=groups, _band=band, _outline=None, _parent=None
+        )
 
     @property
     def _with_listed_copies(self) -> Channel:

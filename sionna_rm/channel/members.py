@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import drjit as dr
@@ -19,7 +20,7 @@ from ..optics.geometry import LENGTH_ROUNDING, POLE
 from ..optics.wavefronts import End
 from .columns import shift_phase, to_float32
 from .terminals import ENDS, Links
-from .terms import ElementOffsets, PatchBatch, Terms, split_into_batches
+from .terms import ElementOffsets, Gains, PatchBatch, Terms, split_into_batches
 
 PerPatch = Float64[np.ndarray, " patches"]
 # Lengths are written out before they are reduced, so only so many go at a time: 32 MiB of them.
@@ -58,15 +59,25 @@ class PairTerms:
         length = dr.norm(self._unfolded)
         if self.terms.delay is not None:
             length += dr.opaque(jit.Float64, self.terms.added_length)
-        if self.terms.detours is None:
-            return length
-        row = self.batch.look_up("row", self.patch)
-        return length + self.terms.read_detour(row, self.rx.place, self.tx.place)
+        return length if self.terms.detours is None else length + self.read_detour()
 
     @property
     def steps(self) -> list[jit.UInt32]:
         """The `Step.code` at each depth."""
         return self.terms.paths.look_up_steps(self.batch.look_up("path", self.patch))
+
+    def read_amplitudes(self, gains: Sequence[Gains]) -> list[jit.Array2f]:
+        """By the tables `gains` of these terms or of a copy, for each pair of polarisations."""
+        count = self.batch.arrays.polarisations
+        first = multiply_index(self.batch.look_up("row", self.patch), count)
+        terms = replace(self.terms, gains=gains)
+        places = [self.rx.place], [self.tx.place]
+        return [terms.amplitudes(first + k, *places)[0][0] for k in range(count)]
+
+    def read_detour(self) -> jit.Float:
+        """The pair's entry of `Terms.detours` [m]."""
+        row = self.batch.look_up("row", self.patch)
+        return self.terms.read_detour(row, self.rx.place, self.tx.place)
 
     def compute_gain(self, polarisation: int, cycles: jit.Float64 | None = None) -> list[jit.Float]:
         """The real and imaginary parts of amplitude / length, turned by `cycles` if given."""
@@ -92,14 +103,18 @@ class PairTerms:
         per_metre = dr.opaque(jit.Float64, frequency / speed_of_light)
         return closing_speed * per_metre + take(self.batch.wavefronts.shift, self.patch)
 
-    def compute_angles(self, end: End) -> dict[str, jit.Float]:
-        """The zenith angle "theta" and the azimuth "phi" [rad] of the path at one element.
+    def compute_direction(self, end: End) -> jit.Array3f:
+        """The path's unit vector at one element, which points away from it.
 
-        Its direction is −∇d, the one in which moving the element shortens the path fastest.
+        It is −∇d, the direction in which moving the element shortens the path fastest.
         """
         along = normalise(self._unfolded)
         rates = [self._elements[end].compute_rate(jit.Array3f64(*x)) for x in np.eye(3).tolist()]
-        x, y, z = (jit.Float(-dr.dot(along, rate)) for rate in self._broadcast(end, rates))
+        return jit.Array3f(*(jit.Float(-dr.dot(along, x)) for x in self._broadcast(end, rates)))
+
+    def compute_angles(self, end: End) -> dict[str, jit.Float]:
+        """The zenith angle "theta" and the azimuth "phi" [rad] of that direction."""
+        x, y, z = self.compute_direction(end)
         level = dr.sqrt(x * x + y * y)
         return {"theta": dr.atan2(level, z), "phi": dr.select(level < POLE, 0.0, dr.atan2(y, x))}
 
@@ -132,10 +147,7 @@ class PairTerms:
     @cached_property
     def _amplitudes(self) -> list[jit.Array2f]:
         """One for each pair of polarisations."""
-        count = self.batch.arrays.polarisations
-        first = multiply_index(self.batch.look_up("row", self.patch), count)
-        places = [self.rx.place], [self.tx.place]
-        return [self.terms.amplitudes(first + k, *places)[0][0] for k in range(count)]
+        return self.read_amplitudes(self.terms.gains)
 
     def _broadcast(self, end: End, values: Arrays) -> Arrays:
         """Values of one end's `ElementOffsets`, for each pair that they are part of."""

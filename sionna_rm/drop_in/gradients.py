@@ -17,9 +17,10 @@ from scipy.constants import speed_of_light
 from sionna.rt.utils import rotation_matrix, theta_phi_from_unit_vec
 
 from ..arrays.bodies.gradients import ShadowSlopes
+from ..arrays.vertices import list_steps, list_vertices
 from ..channel.channel import Channel
 from ..channel.terminals import ENDS, Poses, Terminals
-from ..em.antennas import compute_antenna_fields
+from ..em.antennas import compute_element_fields
 from ..em.fields import propagate
 from ..geometry.images import Surfaces, Unfolded, measure_lengths
 from ..geometry.segments import Vector
@@ -30,7 +31,6 @@ from ..optics.wavefronts import End
 from ..scene.array_groups import Part, split_by_array
 from ..scene.context import Context
 from ..scene.devices import get_antenna_array
-from .vertices import list_steps, list_vertices
 
 # What Dr.Jit keeps of one interaction of one path for the backward pass, roughly.
 _GRAPH_BYTES_PER_STEP = 6000
@@ -100,8 +100,10 @@ def _evaluate(
         return entries
 
     # The antennas' own fields go in, and no basis, since diffuse scattering is not linear.
-    sent = compute_antenna_fields(context.snapshot.patterns("tx"), tx, departure)
-    received = compute_antenna_fields(context.snapshot.patterns("rx"), rx, arrival)
+    tx_element = upload_indices(terms.source % links.tx.elements)
+    rx_element = upload_indices(terms.target % links.rx.elements)
+    sent = compute_element_fields(context.snapshot.patterns("tx"), tx, departure, tx_element)
+    received = compute_element_fields(context.snapshot.patterns("rx"), rx, arrival, rx_element)
     arriving = propagate(context, path, sent)
     amplitudes = [field.project_onto(antenna) for antenna in received for field in arriving]
     gains = [divide_vector(amplitude, mi.Float(spreading_length)) for amplitude in amplitudes]

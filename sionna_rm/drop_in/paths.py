@@ -349,7 +349,7 @@ def _separate_polarisations(array: rt.AntennaArray) -> rt.AntennaArray:
     """A stand-in with one polarisation, and an element for each antenna of `array`."""
     pattern = rt.AntennaPattern()
     pattern.patterns = array.antenna_pattern.patterns[:1]
-    positions = dr.tile(array.normalized_positions, len(array.antenna_pattern.patterns))
+    positions = array.positions(1.0, expand_patterns=True)
     # Sionna compares arrays by identity, so each keeps its one stand-in.
     stand_in = vars(array).setdefault("_sionna_rm_stand_in", rt.AntennaArray(pattern, positions))
     stand_in.antenna_pattern = pattern

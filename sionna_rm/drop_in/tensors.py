@@ -12,6 +12,7 @@ from scipy.constants import speed_of_light
 from sionna.rt.utils import cpx_mul, r_hat
 
 from .._progress import watched
+from ..arrays.vertices import list_triangles, list_vertices
 from ..channel.channel import Channel
 from ..channel.exporting import export_complex, export_real
 from ..channel.kernel import LinkLengths
@@ -19,7 +20,6 @@ from ..channel.shared_delays import CentreLengths, SharedDelays, may_squint, war
 from ..kernels.backend import upload, upload_indices
 from ..scene.context import Context
 from .gradients import attach_gradient, differentiate, keep_gradient_only
-from .vertices import list_triangles, list_vertices
 
 ComplexTensor = tuple[mi.TensorXf, mi.TensorXf]  # The real and the imaginary part.
 

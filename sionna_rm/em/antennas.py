@@ -9,6 +9,7 @@ from sionna.rt.utils import phi_hat, theta_hat, theta_phi_from_unit_vec
 from ..channel.terminals import Links, Poses
 from ..kernels.backend import divmod_indices
 from ..scene.context import Context
+from ..scene.element_patterns import get_element_patterns
 from ..scene.patterns import Pattern
 from .fields import Field, Transfer
 
@@ -20,7 +21,23 @@ def compute_antenna_fields(
 
     `direction` is a unit vector in those axes, and points away from the device.
     """
-    axes = [mi.Vector3f(axis) for axis in pose.axes]
+    return _radiate(patterns, [mi.Vector3f(axis) for axis in pose.axes], direction)
+
+
+def compute_element_fields(
+    patterns: Sequence[Pattern], pose: Poses, direction: mi.Vector3f, element: mi.UInt32
+) -> list[Field]:
+    """The same for each lane's `element` of any array, even if that has its own pattern."""
+    if not (own := get_element_patterns(patterns)):
+        return compute_antenna_fields(patterns, pose, direction)
+    x, y, z = map(mi.Vector3f, pose.axes)
+    axes = [x * axis.x + y * axis.y + z * axis.z for axis in own[0].get_axes(element)]
+    return _radiate([each.select(element) for each in own], axes, direction)
+
+
+def _radiate(
+    patterns: Sequence[Pattern], axes: list[mi.Vector3f], direction: mi.Vector3f
+) -> list[Field]:
     local_direction = mi.Vector3f(*(dr.dot(axis, direction) for axis in axes))
     zenith, azimuth = theta_phi_from_unit_vec(local_direction)
     south, east = (

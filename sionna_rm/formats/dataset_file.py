@@ -17,12 +17,15 @@ from .hdf5 import BYTES_PER_CHUNK, writing_hdf5
 from .kept_work import make_read_error
 
 Channels = Complex[np.ndarray, "receivers transmitters rx_antennas tx_antennas subcarriers"]
+# By their names within a transmitter's group, such as "statistics/asd".
+Labels = Mapping[str, Shaped[np.ndarray, "receivers transmitters ..."]]
 FORMAT_VERSION = 1
 # The values of a link's `status`, which is 0 if it has paths.
 NO_PATHS = 1
 MISPLACED = 2
 # Each transmitter has these in a group of its own. The first one's are also at the top.
 _PER_TRANSMITTER = ("h", "status", "path_gain", "tx_elements")
+LABEL_GROUPS = ("statistics", "clusters")
 _BYTES_PER_POSE = 80  # A receiver's pose and time.
 
 
@@ -36,6 +39,7 @@ class Layout:
     tx_antennas: int
     subcarriers: int
     transmitters: int = 1
+    label_bytes: int = 0  # Of each link.
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -45,7 +49,7 @@ class Layout:
     @property
     def bytes(self) -> int:
         """About how large the file is."""
-        link = 8 * prod(self.shape[1:]) + BYTES_PER_CHUNK
+        link = 8 * prod(self.shape[1:]) + BYTES_PER_CHUNK + self.label_bytes
         return self.receivers * (self.transmitters * link + 24 * self.rx_elements + _BYTES_PER_POSE)
 
 
@@ -73,6 +77,7 @@ def create_dataset_file(
     settings: str,
     software: Mapping[str, str],
     extras: Mapping[str, Shaped[np.ndarray, "..."] | str] | None = None,
+    labels: Labels | None = None,
 ) -> None:
     """Make a file with room for every receiver, for `write_receivers` to fill.
 
@@ -85,6 +90,7 @@ def create_dataset_file(
         settings: The study's settings, as JSON.
         software: The version of each package, by name.
         extras: Further entries, stored as they are.
+        labels: Examples of those to make room for.
     """
     with writing_hdf5(path) as (file, _):
         file.attrs["format_version"] = FORMAT_VERSION
@@ -99,12 +105,21 @@ def create_dataset_file(
             _reserve(group, "status", (layout.receivers,), "u1")
             _reserve(group, "path_gain", (layout.receivers,), "f4")
             _reserve(group, "h", layout.shape, "c8", chunked=True)
-        for name in _PER_TRANSMITTER:
+            for name, example in (labels or {}).items():
+                folder, entry = name.split("/")
+                shape = layout.receivers, *example.shape[2:]
+                _reserve(group.require_group(folder), entry, shape, example.dtype.str)
+        for name in _PER_TRANSMITTER + (LABEL_GROUPS if labels else ()):
             file[name] = file[f"transmitters/0/{name}"]  # A second name, not a copy.
 
 
 def write_receivers(
-    path: Path, first: int, h: Channels, rx_positions: Vectors, rx_elements: Vectors
+    path: Path,
+    first: int,
+    h: Channels,
+    rx_positions: Vectors,
+    rx_elements: Vectors,
+    labels: Labels | None = None,
 ) -> None:
     """Store the receivers from index `first` on. They are on the disk when this returns.
 
@@ -113,6 +128,7 @@ def write_receivers(
             If these receivers' arrays are smaller than the file's largest, they are padded.
         rx_positions: The receivers' positions [m], shape [receivers, 3].
         rx_elements: Their elements' positions [m], shape [receivers, elements, 3].
+        labels: Those that the file has room for.
     """
     rows = slice(first, first + len(h))
     with writing_hdf5(path, "r+") as (file, _):
@@ -134,6 +150,8 @@ def write_receivers(
             group["h"][rows] = channels
             group["path_gain"][rows] = gain
             group["status"][rows] = np.select([np.isnan(gain), gain == 0], [MISPLACED, NO_PATHS])
+            for name, values in (labels or {}).items():
+                group[name][rows] = values[:, index]
     with path.open("rb+") as written:
         os.fsync(written.fileno())
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Float32, Float64, Int, Int32, Int64, Integer
 from scipy.spatial import KDTree
 
-from ..optics.batch import Batch, hash_rows
+from ..optics.batch import Batch, find_first_of_each, hash_rows
 from ..optics.geometry import FLOAT32_ROUNDING, cross, dot, norm, unit
-from .graphs import follow_to_roots
+from .graphs import follow_to_roots, label_components
 
 Corners = Float64[np.ndarray, "triangles 3 3"]  # m
 Pairs = Int[np.ndarray, "2 pairs"]
@@ -189,6 +189,13 @@ def pair_up(places: Places, asking: _Numbers, among: _Numbers) -> Iterator[Pairs
 def name_points(points: Float[np.ndarray, "*batch 3"]) -> Int64[np.ndarray, "*batch"]:
     """A hash of each point, equal for those that are equal in float32."""
     return hash_rows(_list_bits(points))
+
+
+def label_pieces(corners: Float[np.ndarray, "triangles 3 3"]) -> Int[np.ndarray, " triangles"]:
+    """Number the connected pieces: the groups of triangles that shared corners join."""
+    _, vertex = find_first_of_each(name_points(corners).ravel())
+    a, b, c = vertex.reshape(-1, 3).T
+    return label_components(np.array([[a, a], [b, c]]).reshape(2, -1), vertex.max() + 1)[a]
 
 
 def _list_bits(points: Float[np.ndarray, "*batch 3"]) -> Int64[np.ndarray, "*batch 3"]:

@@ -106,7 +106,7 @@ class CentreModel(Model):
         if self.traced.cut_links:
             raise ValueError(
                 f"The link from {links.label(self.traced.cut_links[0])} needs each element's own "
-                "visibility, and so the scene: trace.channel(scene)"
+                "visibility or pattern, and so the scene: trace.channel(scene)"
             )
         groups = []
         for rx, tx in product(links.rx.group_by_size(), links.tx.group_by_size()):

@@ -110,8 +110,12 @@ class Context:
     def with_arrays(self, arrays: dict[End, rt.AntennaArray | None]) -> Self:
         """Copy the context, for devices that all carry these arrays. None is the scene's."""
         own = {end: x.antenna_pattern.patterns for end, x in arrays.items() if x is not None}
+        return self.with_patterns(own)
+
+    def with_patterns(self, patterns: dict[End, list[Pattern]]) -> Self:
+        """Copy the context, with other `patterns` at some ends."""
         other = copy(self)
-        other.snapshot = self.snapshot.with_patterns(own)
+        other.snapshot = self.snapshot.with_patterns(patterns)
         return other
 
     def with_isotropic_antennas(self) -> Self:

@@ -1,11 +1,14 @@
 """Which parts of a scene have Dr.Jit's gradients enabled."""
 
+from functools import partial
+
 import drjit as dr
 import mitsuba as mi
 import sionna.rt as rt
 
 from ..geometry.meshes import read_velocity
 from .devices import Arrays
+from .element_patterns import get_element_patterns
 from .fingerprint import is_stock
 from .probing import make_hit
 
@@ -23,7 +26,10 @@ def list_gradients(scene: rt.Scene, arrays: Arrays) -> list[str]:
     for name, array in [*of_scene, *named.values()]:
         if array is not None:
             angles = mi.Float(1, 2)
-            values = [pattern(angles, angles) for pattern in array.antenna_pattern.patterns]
+            patterns = array.antenna_pattern.patterns
+            if own := get_element_patterns(patterns):
+                patterns = [partial(one, mi.UInt32(0)) for each in own for one in each.families]
+            values = [pattern(angles, angles) for pattern in patterns]
             parts[name] = [array.positions(1.0), values]
     way = mi.Vector3f(0.6, 0, -0.8)
     for name, material in scene.radio_materials.items():

@@ -8,8 +8,9 @@ import mitsuba as mi
 import sionna.rt as rt
 from sionna.rt.utils import phi_hat, r_hat, theta_hat
 
-# From zenith and azimuth [rad] to the field along each of the two.
-Pattern = Callable[[mi.Float, mi.Float], tuple[mi.Complex2f, mi.Complex2f]]
+PolarField = tuple[mi.Complex2f, mi.Complex2f]  # Along θ̂ and along φ̂.
+Pattern = Callable[[mi.Float, mi.Float], PolarField]  # Of the zenith and the azimuth [rad].
+DIPOLES = 3  # No real array has so many polarisations: see `make_dipole_patterns`.
 
 
 class PatternNames:
@@ -30,12 +31,12 @@ class PatternNames:
 
 
 def are_smooth(patterns: Sequence[Pattern]) -> bool:
-    """Whether all are Sionna's or a cell's, which have no narrow features but on the z axis.
+    """Whether all are Sionna's or our own, which have no narrow features but on the z axis.
 
     Sionna's model "tr38901_1" is not among them: it moves the poles, where the polarisation flips,
     off that axis. A cell's pattern has a kink at grazing, but is monotonic across it.
     """
-    known = make_cell_patterns()
+    known = [*make_cell_patterns(), *make_dipole_patterns()]
     for shape, slants in product(("iso", "dipole", "hw_dipole", "tr38901"), ("VH", "cross")):
         vertical = getattr(rt.antenna_pattern, f"v_{shape}_pattern")
         known += rt.PolarizedAntennaPattern(v_pattern=vertical, polarization=slants).patterns
@@ -49,6 +50,19 @@ def make_isotropic_patterns() -> list[Pattern]:
     return rt.PolarizedAntennaPattern(v_pattern=isotropic, polarization="VH").patterns
 
 
+def make_dipole_patterns() -> list[Pattern]:
+    """Short dipoles along x, y and z, of unit peak gain. Each takes one component of the field."""
+
+    def make_pattern(axis: int) -> Pattern:
+        def pattern(zenith: mi.Float, azimuth: mi.Float) -> PolarField:
+            south, east = theta_hat(zenith, azimuth), phi_hat(azimuth)
+            return mi.Complex2f(south[axis], 0), mi.Complex2f(east[axis], 0)
+
+        return pattern
+
+    return [make_pattern(axis) for axis in range(DIPOLES)]
+
+
 def make_cell_patterns() -> list[Pattern]:
     """Make a cell's two polarisations, each of amplitude √cos θ in front and zero behind.
 
@@ -59,7 +73,7 @@ def make_cell_patterns() -> list[Pattern]:
     """
 
     def make_pattern(axis: int) -> Pattern:
-        def pattern(zenith: mi.Float, azimuth: mi.Float) -> tuple[mi.Complex2f, mi.Complex2f]:
+        def pattern(zenith: mi.Float, azimuth: mi.Float) -> PolarField:
             direction = r_hat(zenith, azimuth)
             cosine = dr.maximum(direction.x, 0)
             e_theta, e_phi = (
@@ -76,7 +90,7 @@ def make_cell_patterns() -> list[Pattern]:
 def conjugate_pattern(pattern: Pattern) -> Pattern:
     """Make the pattern that receives as `pattern` transmits. Sionna conjugates on receiving."""
 
-    def conjugate(zenith: mi.Float, azimuth: mi.Float) -> tuple[mi.Complex2f, mi.Complex2f]:
+    def conjugate(zenith: mi.Float, azimuth: mi.Float) -> PolarField:
         e_theta, e_phi = map(mi.Complex2f, pattern(zenith, azimuth))
         return dr.conj(e_theta), dr.conj(e_phi)
 

@@ -12,7 +12,8 @@ from ..channel.terminals import Terminals
 from ..optics.wavefronts import End
 from ..options import Options
 from .context import Context
-from .patterns import conjugate_pattern, make_cell_patterns
+from .element_patterns import conjugate_patterns
+from .patterns import make_cell_patterns
 
 # A face this close [m] to the cells, on either side, is the wall that they are mounted on.
 # Heuristic: a larger distance lifts cells through a real cover, and a smaller one leaves them sunk.
@@ -27,7 +28,7 @@ _CLEARANCE = 2e-4  # m
 def make_leg_context(context: Context, end: End, options: Options) -> Context:
     """Make the context in which the cells transmit, and the scene's array at `end` receives."""
     patterns = context.snapshot.patterns(end)
-    receiving = [conjugate_pattern(pattern) for pattern in patterns] if end == "tx" else patterns
+    receiving = conjugate_patterns(patterns) if end == "tx" else patterns
     return context.replace(options, {"tx": make_cell_patterns(), "rx": receiving})
 
 

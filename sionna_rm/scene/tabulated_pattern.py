@@ -1,6 +1,9 @@
 """An antenna pattern from a table of measured or simulated fields."""
 
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import drjit as dr
 import mitsuba as mi
@@ -12,6 +15,7 @@ from sionna.rt.utils import phi_hat, theta_hat
 
 from ..kernels.backend import take, upload_table
 from ..optics import checks
+from .patterns import PolarField
 
 _Angles = Float64[np.ndarray, " angles"]  # rad, ascending
 _Vectors = Complex128[np.ndarray, "polarisations theta phi 3"]
@@ -63,11 +67,54 @@ class TabulatedPattern(rt.AntennaPattern):
         azimuths, vectors = _close_seam(azimuths, vectors)
         zeniths, vectors = _close_poles(zeniths, azimuths, vectors)
 
-        axes = upload_table(mi.Float, zeniths), upload_table(mi.Float, azimuths)
-        self.patterns = [
-            partial(_interpolate, *axes, [upload_table(mi.Vector3f, x) for x in (v.real, v.imag)])
-            for v in vectors.reshape(len(vectors), -1, 3)
-        ]
+        self.patterns = [PatternTable(zeniths, azimuths, [each]) for each in vectors]
+
+
+@dataclass(frozen=True, eq=False)
+class PatternTable:
+    """Patterns on one grid that covers the sphere. Called as a `Pattern`, it is the first."""
+
+    zeniths: _Angles
+    azimuths: _Angles
+    fields: Sequence[Complex128[np.ndarray, "theta phi 3"]]
+
+    @classmethod
+    def stack(cls, tables: Sequence[Self]) -> Self:
+        """The patterns of `tables` that have the same `grid`."""
+        return replace(tables[0], fields=[field for table in tables for field in table.fields])
+
+    @property
+    def grid(self) -> tuple[bytes, bytes]:
+        return self.zeniths.tobytes(), self.azimuths.tobytes()
+
+    def __call__(self, zenith: mi.Float, azimuth: mi.Float) -> PolarField:
+        return self.interpolate(mi.UInt32(0), zenith, azimuth)
+
+    def interpolate(self, number: mi.UInt32, zenith: mi.Float, azimuth: mi.Float) -> PolarField:
+        """The field of each lane's pattern of that `number`."""
+        zeniths, azimuths, parts = self._on_device
+        turns = dr.floor((azimuth - self.azimuths[0].item()) / dr.two_pi)
+        row, down = _locate(zeniths, zenith)
+        column, along = _locate(azimuths, azimuth - dr.two_pi * turns)
+        above = (number * len(zeniths) + row) * len(azimuths) + column
+        below = above + len(azimuths)
+
+        def blend(part: mi.Vector3f) -> mi.Vector3f:
+            rings = (dr.lerp(take(part, k), take(part, k + 1), along) for k in (above, below))
+            return dr.lerp(*rings, down)
+
+        real, imaginary = map(blend, parts)
+        e_theta, e_phi = (
+            mi.Complex2f(dr.dot(real, axis), dr.dot(imaginary, axis))
+            for axis in (theta_hat(zenith, azimuth), phi_hat(azimuth))
+        )
+        return e_theta, e_phi
+
+    @cached_property
+    def _on_device(self) -> tuple[mi.Float, mi.Float, list[mi.Vector3f]]:
+        vectors = np.reshape(self.fields, (-1, 3))
+        parts = [upload_table(mi.Vector3f, part) for part in (vectors.real, vectors.imag)]
+        return upload_table(mi.Float, self.zeniths), upload_table(mi.Float, self.azimuths), parts
 
 
 def _read_angles(name: str, value: ArrayLike) -> _Angles:
@@ -142,27 +189,3 @@ def _locate(grid: mi.Float, angle: mi.Float) -> tuple[mi.UInt32, mi.Float]:
     )
     start, end = take(grid, step), take(grid, step + 1)
     return step, (angle - start) / (end - start)
-
-
-def _interpolate(
-    zeniths: mi.Float,
-    azimuths: mi.Float,
-    parts: list[mi.Vector3f],
-    zenith: mi.Float,
-    azimuth: mi.Float,
-) -> tuple[mi.Complex2f, mi.Complex2f]:
-    """The field along θ̂ and φ̂, from its real and imaginary `parts`, [zeniths × azimuths]."""
-    turns = dr.floor((azimuth - take(azimuths, mi.UInt32(0))) / dr.two_pi)
-    row, down = _locate(zeniths, zenith)
-    column, along = _locate(azimuths, azimuth - dr.two_pi * turns)
-    above = row * len(azimuths) + column
-    below = above + len(azimuths)
-    real, imaginary = (
-        dr.lerp(*(dr.lerp(take(part, k), take(part, k + 1), along) for k in (above, below)), down)
-        for part in parts
-    )
-    e_theta, e_phi = (
-        mi.Complex2f(dr.dot(real, axis), dr.dot(imaginary, axis))
-        for axis in (theta_hat(zenith, azimuth), phi_hat(azimuth))
-    )
-    return e_theta, e_phi

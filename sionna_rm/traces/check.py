@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Float64, Int
 
-from .. import arrays, drop_in, reference
+from .. import arrays, reference
 from .. import scene as scenes
 from ..channel.channel import Channel
 from ..channel.pairs import draw_pairs, list_all_pairs
 from ..channel.terminals import Links
+from ..channel.terms import Terms
 from ..geometry.routes import Routes
 from ..kernels.backend import jit
 from ..optics.geometry import norm
@@ -77,7 +78,8 @@ def check_channel(
         ours = channel._select_pair(rx * len(links.tx) + tx, row, column)
         from_tx = None if known is None else known[known.owner == tx]
         for part in scenes.split_by_array(context, ours._links):
-            sums.append(_compare_pair(part.context, obstacles, ours, from_tx, grid))
+            own = arrays.keep_elements(part.context, slice(row, row + 1), slice(column, column + 1))
+            sums.append(_compare_pair(own, obstacles, ours, from_tx, grid))
     errors, powers, lacking = np.transpose(sums)
     return replace(
         estimate_nmse(errors, powers, seed), reference_lacks=_divide_sums(lacking, powers)
@@ -97,24 +99,26 @@ def _compare_pair(
     context: scenes.Context, obstacles: Obstacles, ours: Channel, known: Routes | None, grid: _Grid
 ) -> list[float]:
     """One pair's squared error, its true power, and the power that the reference lacks."""
-    terms = reference.trace_pairs(context, ours._links, 0, list_all_pairs((1, 1)))
-    traced = replace(ours, _term_groups=arrays.spread_over_band(context, ours._links, terms))
+    dipoles = arrays.Dipoles(context, ours._links)
+    terms = reference.trace_pairs(dipoles.context, dipoles.links, 0, list_all_pairs((1, 1)))
+    traced = replace(ours, _term_groups=_complete(dipoles, terms))
     added = replace(ours, _term_groups=[])
     if known is not None:
-        added = _find_lacking(context, obstacles, ours, traced, known)
+        added = _find_lacking(dipoles, obstacles, ours, traced, known)
     h, h_traced, h_added = (c.cfr(**grid).astype(complex) for c in (ours, traced, added))
     truth = h_traced + h_added
     return [np.sum(np.abs(values) ** 2) for values in (h - truth, truth, h_added)]
 
 
 def _find_lacking(
-    context: scenes.Context, obstacles: Obstacles, ours: Channel, judge: Channel, known: Routes
+    dipoles: arrays.Dipoles, obstacles: Obstacles, ours: Channel, judge: Channel, known: Routes
 ) -> Channel:
     """The real paths that one pair has in `ours` and not in `judge`, with their true gains."""
     known = replace(known, owner=np.zeros_like(known.owner))
     # Replay only proposes them. It is what the model rests on, so it cannot vouch for them.
-    parts = replay_links(context, known, ours._links, np.ones(1, bool))
-    proposed = replace(ours, _term_groups=parts)
+    context = dipoles.context
+    parts = replay_links(context, known, dipoles.links, np.ones(1, bool))
+    proposed = replace(ours, _term_groups=dipoles.combine(parts))
     paths, modelled, traced = (
         list_lengths_and_powers(channel).mean(axis=0) for channel in (proposed, ours, judge)
     )
@@ -122,7 +126,12 @@ def _find_lacking(
     if wanted.any():
         wanted[wanted] = _confirm(context, obstacles, proposed, np.flatnonzero(wanted))
     lacking = [terms.keep(wanted[terms.patches.slot]) for terms in parts]
-    return replace(ours, _term_groups=arrays.spread_over_band(context, ours._links, lacking))
+    return replace(ours, _term_groups=_complete(dipoles, lacking))
+
+
+def _complete(dipoles: arrays.Dipoles, terms: list[Terms]) -> list[Terms]:
+    """The `terms` across any band, and for the real antennas."""
+    return dipoles.combine(arrays.spread_over_band(dipoles.context, dipoles.links, terms))
 
 
 def _confirm(
@@ -131,7 +140,7 @@ def _confirm(
     """Which `slots` of one pair's channel hold a real path, with the length that it claims."""
     # The polarisations share their geometry, so the first stands for all.
     shape = pair._depth, -1, pair.shape[4]
-    vertices = drop_in.list_vertices(context.snapshot.drawn, context.geometry, pair, jit.Float64)
+    vertices = arrays.list_vertices(context.snapshot.drawn, context.geometry, pair, jit.Float64)
     vertices = vertices.numpy().reshape(*shape, 3)[:, 0]
     interactions = pair.interactions.numpy().reshape(shape)[:, 0]
     lengths = pair.lengths.reshape(-1, pair.shape[4])[0]

@@ -46,3 +46,20 @@ def takes_options(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 def pick_given(arguments: dict[str, object]) -> dict[str, object]:
     """The options that the user gave, from the `locals()` of a function that `takes_options`."""
     return {name: x for name, x in arguments.items() if name in _OPTIONS and x is not _OMITTED}
+
+
+class HasLoopMode:
+    """The attribute that Sionna's solvers have, for ours that stand in for them."""
+
+    _loop_mode = "symbolic"
+
+    @property
+    def loop_mode(self) -> str:
+        """Either of Sionna's "evaluated" and "symbolic". It changes no result, and no gradient."""
+        return self._loop_mode
+
+    @loop_mode.setter
+    def loop_mode(self, mode: str) -> None:
+        if mode not in ("evaluated", "symbolic"):
+            raise ValueError("Invalid loop mode. Must be either 'evaluated' or 'symbolic'")
+        self._loop_mode = mode

@@ -19,7 +19,7 @@ from ..pipeline import compute_channel
 from .launch import Launch
 from .path_cap import warn_if_over_cap
 from .saving import read_record
-from .signatures import Result, pick_given, takes_options
+from .signatures import HasLoopMode, Result, pick_given, takes_options
 from .survey import Survey, make_survey
 from .trace import Trace, make_trace
 
@@ -247,7 +247,7 @@ class PathSolver(_Solver[Channel]):
         super().__init__(model, pick_given(locals()))
 
 
-class NearFieldSolver(_Solver["Paths"]):
+class NearFieldSolver(_Solver["Paths"], HasLoopMode):
     """Stands in for `sionna.rt.PathSolver`, and returns a `sionna.rt.Paths`.
 
     Every element pair gets its own delay, gain and visibility, whatever `synthetic_array` is: that
@@ -300,15 +300,3 @@ class NearFieldSolver(_Solver["Paths"]):
         if isinstance(deterministic, str):
             raise TypeError(f"Give the model by name: NearFieldSolver(model={deterministic!r})")
         super().__init__(model, pick_given(locals()))
-        self._loop_mode = "symbolic"
-
-    @property
-    def loop_mode(self) -> str:
-        """Either of Sionna's "evaluated" and "symbolic". Enabled gradients flow under both."""
-        return self._loop_mode
-
-    @loop_mode.setter
-    def loop_mode(self, mode: str) -> None:
-        if mode not in ("evaluated", "symbolic"):
-            raise ValueError("Invalid loop mode. Must be either 'evaluated' or 'symbolic'")
-        self._loop_mode = mode

@@ -8,23 +8,25 @@ import mitsuba as mi
 import numpy as np
 import pytest
 import sionna.rt as rt
-from scipy.spatial import ConvexHull
 from support import FULL, C, equip, relative_error, response, turn_about_z, wall
 
 import sionna_rm as rm
 from sionna_rm.geometry.bodies.selection import label_bodies
 from sionna_rm.geometry.meshes import make_mesh
-from sionna_rm.studies.waves.scenes import FREQUENCY, SCENES, make_column, make_sphere
+from sionna_rm.studies.waves.scenes import (
+    FREQUENCY,
+    SCENES,
+    make_column,
+    make_sphere,
+    triangulate_sphere,
+)
 from sionna_rm.studies.waves.study import load_wave_scene
 
 WAVELENGTH = C / FREQUENCY
 
 
 def ball(centre, radius=0.15, corners=400, stretch=1.0):
-    z = 1 - (2 * np.arange(corners) + 1) / corners
-    ring = np.sqrt(1 - z**2) * np.exp(2.399963229728653j * np.arange(corners))
-    points = np.column_stack([ring.real, ring.imag, z])
-    return points[ConvexHull(points).simplices] * radius * stretch + centre
+    return triangulate_sphere(corners) * radius * stretch + centre
 
 
 def split(faces):

@@ -4,7 +4,8 @@ import h5py
 import numpy as np
 import pytest
 from commands import prepare, run
-from support import equip, relative_error, response
+from scipy.io import loadmat
+from support import C, equip, relative_error, response
 
 import sionna_rm as rm
 
@@ -33,6 +34,30 @@ def test_dataset_in_process_and_on_a_scheduler(tmp_path):
         run(*command, "--out", tmp_path / "dask", "--scheduler", cluster.scheduler_address)
     with h5py.File(tmp_path / "dask" / "dataset.h5") as file:
         np.testing.assert_array_equal(file["h"][:], h)
+
+
+def test_a_dataset_has_labels(tmp_path):
+    run(*prepare(tmp_path, "dataset"), "--mat")
+    with h5py.File(tmp_path / "out" / "dataset.h5") as file:
+        statistics, clusters = (
+            {name: values[:] for name, values in file[group].items()}
+            for group in ("statistics", "transmitters/0/clusters")
+        )
+        distance = np.linalg.norm(file["rx_positions"][2] - file["tx_positions"][0])
+    assert statistics["is_los"].tolist() == [True, False, True, False, False]
+    assert np.isnan(statistics["path_gain"][[1, 4]]).all()
+    assert statistics["path_gain"][3] == 0
+    assert (clusters["id"][[1, 3, 4]] == -1).all()
+    assert clusters["id"][2, 0] == 0
+    assert clusters["delay"][2, 0] == pytest.approx(distance / C, rel=1e-6, abs=0)
+
+    power, delay = (clusters[name][2].astype(float) for name in ("power", "delay"))
+    spread = np.sqrt(np.cov(delay, aweights=power, ddof=0))
+    assert statistics["delay_spread"][2] == pytest.approx(spread, rel=1e-3, abs=0)
+    assert statistics["k_factor"][2] == pytest.approx(power[0] / power[1:].sum(), rel=1e-3)
+    matlab = loadmat(tmp_path / "out" / "dataset.mat")
+    np.testing.assert_array_equal(matlab["clusters_id"][:, 0], clusters["id"])
+    np.testing.assert_array_equal(matlab["statistics_is_los"][:, 0], statistics["is_los"])
 
 
 def test_a_study_file_maps_materials(tmp_path):

@@ -90,7 +90,7 @@ def test_one_launch_one_copy_and_no_second_computation(tmp_path, monkeypatch):
     monkeypatch.setattr(
         tracing, "make_survey", lambda *a, **k: launches.append(1) or survey(*a, **k)
     )
-    assert "[5, 6, 4, 1024]: about 984.1 kB" in run(*command)
+    assert "[5, 6, 4, 1024]: about 985.5 kB" in run(*command)
     assert len(launches) == 1
     assert sum(file.stat().st_size for file in list_files(out, "jobs/**/*.*")) < 10_000
     assert (np.ptp(imread(out / "dataset.png")[..., :3], axis=2) > 0.3).any()
@@ -117,7 +117,7 @@ def test_a_dataset_too_large_for_the_disk_is_refused_before_any_job(tmp_path, mo
     command = prepare(tmp_path, "dataset")
     edit(tmp_path, "receivers = ", "outdoors = { count = 10_000_000, distance = 50 } # ")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=2e9))
-    with pytest.raises(OSError, match=r"needs 9\.8 GB .* 2\.0 GB are free"):
+    with pytest.raises(OSError, match=r"needs 12\.7 GB .* 2\.0 GB are free"):
         run(*command)
     assert not list((tmp_path / "out" / "jobs").iterdir())
 

@@ -12,12 +12,11 @@ from ...channel.terminals import Links
 from ...em.antennas import compute_antenna_fields
 from ...kernels.backend import download, look_up, make_lanes
 from ...scene.context import Context
-from ...scene.patterns import Pattern
+from ...scene.patterns import Pattern, PolarField
 from ...search.scatterers import Scatterers
 from ..centres import compute_amplitudes, download_fields
 from .solving import DiffusePaths, reduce_to_centres
 
-_Field = tuple[mi.Complex2f, mi.Complex2f]  # Along the zenith's and the azimuth's unit vectors.
 # Two ports' fields that differ by less than this share span one polarisation. Inverting a smaller
 # difference would raise float32's rounding above 1e-3.
 _SAME_FIELD = 1e-4
@@ -67,7 +66,7 @@ def download_diffuse_paths(context: Context, links: Links, scatterers: Scatterer
     return replace(paths, gain=amplitudes.reshape(paths.gain.shape) / lengths)
 
 
-def _normalise(pattern: Pattern, zenith: mi.Float, azimuth: mi.Float) -> _Field:
+def _normalise(pattern: Pattern, zenith: mi.Float, azimuth: mi.Float) -> PolarField:
     """The pattern's polarisation alone, as a unit field. It is vertical in the pattern's nulls."""
     down, across = map(mi.Complex2f, pattern(zenith, azimuth))
     size = dr.sqrt(dr.square(dr.abs(down)) + dr.square(dr.abs(across)))
@@ -75,7 +74,7 @@ def _normalise(pattern: Pattern, zenith: mi.Float, azimuth: mi.Float) -> _Field:
     return down * scale + dr.select(size > 0, 0.0, 1.0), across * scale
 
 
-def _cross_polarise(pattern: Pattern, zenith: mi.Float, azimuth: mi.Float) -> _Field:
+def _cross_polarise(pattern: Pattern, zenith: mi.Float, azimuth: mi.Float) -> PolarField:
     """The field (−E_φ*, E_θ*), which is orthogonal to the pattern's (E_θ, E_φ)."""
     down, across = pattern(zenith, azimuth)
     return -dr.conj(across), dr.conj(down)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float32, Int
 
 from ..._progress import track
 from ...channel.routed import RoutedPaths
-from ...channel.terminals import Links, Numbers, Terminals
+from ...channel.terminals import Links, Numbers, Poses, Terminals
 from ...channel.terms import Blocks, Gains, Patches, Terms, TransmitWeights, count_slots
 from ...em.antennas import compute_antenna_fields, require_finite
 from ...em.fields import Field, propagate
@@ -33,6 +33,7 @@ from ...kernels.budget import require_room
 from ...optics.wavefronts import Shape
 from ...scene.anchors import cover
 from ...scene.context import Context
+from ...scene.patterns import DIPOLES, make_isotropic_patterns
 from ...search.probes import find_seen
 from ...search.scatterers import Scatterers
 from ...search.sight import Legs, choose_onward_rays, make_diffuse_context
@@ -133,6 +134,18 @@ class DiffusePaths:
         scale = dr.select(dr.isfinite(scale), scale, 0.0)
         return [Field(x.real * scale, x.imag * scale) for x in propagate(self.context, path, sent)]
 
+    def _send(self, path: Unfolded, row: mi.UInt32, pose: Poses) -> list[Field]:
+        """`carry` the field of each polarisation of the transmitters that have this `pose`."""
+        departure = mi.Vector3f(path.directions[0])
+        sent = compute_antenna_fields(self.context.snapshot.patterns("tx"), pose, departure)
+        if len(sent) != DIPOLES:
+            return self.carry(path, row, sent)
+        # Dipoles are combined later, which Sionna's diffuse gain allows only if it is made linear.
+        upright = compute_antenna_fields(make_isotropic_patterns(), pose, departure)
+        vertical, horizontal = self.carry(path, row, upright)
+        shares = ([field.multiply(axis) for axis in upright] for field in sent)
+        return [vertical.scale(of_v) + horizontal.scale(of_h) for of_v, of_h in shares]
+
     @cached_property
     def _solid_angles(self) -> mi.Float:
         return upload_table(mi.Float, self.scatterers.solid_angle[self.scatterer])
@@ -215,12 +228,10 @@ class DiffusePaths:
             if legs is not None:
                 seen = take(legs, take(paths.source, row)).reach(context, point, elements).valid
             path = paths.unfold(row, target=point)
-            departure = mi.Vector3f(path.directions[0])
             arrival = -mi.Vector3f(path.directions[-1])
             patterns = context.snapshot.patterns
-            sent = compute_antenna_fields(patterns("tx"), links.tx.get_pose(tx), departure)
             received = compute_antenna_fields(patterns("rx"), links.rx.get_pose(rx), arrival)
-            arriving = self.carry(path, row, sent)
+            arriving = self._send(path, row, links.tx.get_pose(tx))
             amplitudes = [
                 dr.select(seen, x.project_onto(y), 0.0) for y in received for x in arriving
             ]

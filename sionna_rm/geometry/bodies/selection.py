@@ -17,7 +17,7 @@ from ...optics.batch import (
 )
 from ...optics.geometry import norm, outer
 from ..graphs import average_by_label, find_greatest, label_components, sum_by_label
-from ..mirrors import GENERIC_DIRECTION, cross_sides, name_points
+from ..mirrors import GENERIC_DIRECTION, cross_sides, label_pieces, name_points
 from ..ribs import SHARPEST_BEND
 from .skin import Skin
 
@@ -44,9 +44,7 @@ _TRIM = 0.2  # m across. A smaller piece that is so close to a body belongs to i
 def label_bodies(corners: Float32[np.ndarray, "triangles 3 3"]) -> _Labels:
     """For each triangle [m], its connected piece if that is a body, or else −1."""
     names = name_points(corners)
-    _, vertex = find_first_of_each(names.ravel())
-    a, b, c = vertex.reshape(-1, 3).T
-    piece = label_components(np.array([[a, a], [b, c]]).reshape(2, -1), vertex.max() + 1)[a]
+    piece = label_pieces(corners)
     corners = corners.astype(float)
     area = norm(cross_sides(corners)) / 2
     middle = average_by_label(piece, corners.mean(axis=1), area)

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ...formats.dataset_file import LABEL_GROUPS
 from ...formats.results import AXES, VALUES_PER_BLOCK, Block, Streamed, write_results
 from ...kernels.backend import make_slices
 from ..shared.settings import name_device
@@ -35,6 +36,9 @@ def convert_to_matlab(source: Path, target: Path) -> None:
         small["tx_elements"] = np.stack([group["tx_elements"] for group in groups])
         for name in ("status", "path_gain"):
             small[name] = np.stack([group[name] for group in groups], axis=1)
+        for folder in LABEL_GROUPS:
+            for name in file.get(folder, ()):
+                small[f"{folder}_{name}"] = np.stack([x[folder][name] for x in groups], axis=1)
         elements = file["rx_elements"]
         large = {
             "h": Streamed(shape, "c8", read_responses()),

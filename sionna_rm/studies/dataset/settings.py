@@ -1,7 +1,7 @@
 """The keys of a dataset's study file, with the grid, draw or track that places its receivers."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Annotated, Self
 
@@ -17,6 +17,7 @@ from ..jobs import Json
 from ..shared import units
 from ..shared.settings import Array, ArrayStudy, DataFile, ModelName, Section, name_device
 from ..shared.units import Count, Length, Metres, Orientation, Point
+from .labels import count_label_bytes
 
 Vectors = Float64[np.ndarray, "points 3"]
 GroundPoints = Float64[np.ndarray, "points 2"]  # (x, y), m
@@ -276,7 +277,7 @@ class DatasetStudy(ArrayStudy):
         tx = self.list_arrays("tx", transmitters)
         antennas = (max(array.antennas for array in arrays) for arrays in (rx, tx))
         counts = max(array.elements for array in rx), *antennas, self.subcarriers, transmitters
-        return Layout(receivers, *counts)
+        return replace(Layout(receivers, *counts), label_bytes=count_label_bytes())
 
     @property
     def job_size(self) -> int:

@@ -15,6 +15,7 @@ from ...optics.cautions import Caution, merge_cautions
 from ..jobs import Job, Json, Result, describe_software
 from ..runner import Runner
 from .draft import KEY_ENTRY, Draft
+from .labels import make_unknown_labels
 from .settings import DatasetStudy, Users, split_coordinates
 from .tracing import Site, draw_users, read_surroundings, trace_receivers
 
@@ -123,6 +124,7 @@ class Dataset:
                 settings=self.study.model_dump_json(),
                 software=describe_software(),
                 extras=extras,
+                labels=make_unknown_labels(0, 0),
             )
 
     def _make_job(self, first: int) -> Job:
@@ -135,6 +137,9 @@ class Dataset:
         """Write a job's channels into the draft, and only then its receipt."""
         first = job.arguments["first"]
         positions = job.arguments["users"].positions
-        write_receivers(self.draft.file, first, result["h"], positions, result["rx_elements"])
+        labels = {name: result[name] for name in make_unknown_labels(0, 0)}
+        write_receivers(
+            self.draft.file, first, result["h"], positions, result["rx_elements"], labels
+        )
         self.draft.write_receipt(first, [json.loads(text) for text in result["cautions"]])
         self._runner.warnings.update(result["warnings"].tolist())

@@ -19,6 +19,7 @@ from ...traces.survey import make_survey
 from ..jobs import Output
 from ..shared.settings import Array, name_device
 from ..shared.world import Setup
+from .labels import label_links, make_unknown_labels
 from .settings import DatasetStudy, Outdoors, Transmitter, Users, Vectors
 
 if TYPE_CHECKING:
@@ -74,7 +75,8 @@ def trace_receivers(site: Site, study: DatasetStudy, first: int, users: Users) -
 
     Returns:
         "h" [receivers, transmitters, rx antennas, tx antennas, subcarriers], which is NaN for a
-        misplaced link, "rx_elements" [receivers, elements, 3] in m, and "cautions" as JSON texts.
+        misplaced link, "rx_elements" [receivers, elements, 3] in m, "cautions" as JSON texts, and
+        the labels.
     """
     scene = site.stage()
     model = make_model(study.model)
@@ -86,6 +88,7 @@ def trace_receivers(site: Site, study: DatasetStudy, first: int, users: Users) -
     placed = np.flatnonzero(~misplaced.all(axis=1))
     shape = *misplaced.shape, links.rx.antennas, links.tx.antennas, study.subcarriers
     h = np.zeros(shape, np.complex64)
+    labels = make_unknown_labels(*misplaced.shape)
     cautions = []
     if len(placed):
         options = site.gather_options(study.model) | {"self_check": study.self_check}
@@ -102,8 +105,10 @@ def trace_receivers(site: Site, study: DatasetStudy, first: int, users: Users) -
             context.cautions.clear()
         response = channel.cfr(study.offsets, normalize_delays=False, out_type="numpy")
         h[placed, :, : channel.shape[1]] = response[:, :, :, :, 0].swapaxes(1, 2)
+        labels = label_links(channel, placed, misplaced)
     h[misplaced] = complex(np.nan, np.nan)
-    return {"h": h, "rx_elements": links.rx.own_points, "cautions": np.array(cautions, str)}
+    found = {"h": h, "rx_elements": links.rx.own_points, "cautions": np.array(cautions, str)}
+    return {**found, **labels}
 
 
 class _Receiver(str):

@@ -91,13 +91,19 @@ def make_rounded_square(centre: complex, side: float, radius: float, facets: int
     return np.append(outline, outline[0])
 
 
-def make_sphere(centre: complex, radius: float, corners: int) -> WaveScene:
-    """Its mesh joins the points of a Fibonacci lattice. The truth is the smooth sphere."""
+def triangulate_sphere(corners: int) -> Float64[np.ndarray, "triangles 3 3"]:
+    """The unit sphere, as a mesh that joins the points of a Fibonacci lattice."""
     z = 1 - (2 * np.arange(corners) + 1) / corners
     ring = np.sqrt(1 - z**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(corners))
-    points = np.column_stack([ring.real, ring.imag, z]) * radius + [centre.real, centre.imag, 0]
+    points = np.column_stack([ring.real, ring.imag, z])
+    return points[ConvexHull(points).simplices]
+
+
+def make_sphere(centre: complex, radius: float, corners: int) -> WaveScene:
+    """The truth is the smooth sphere."""
+    faces = triangulate_sphere(corners) * radius + [centre.real, centre.imag, 0]
     solve = partial(solvers.solve_sphere, radius, _ANTENNA - centre, LINE - centre, WAVENUMBER)
-    return WaveScene(list(points[ConvexHull(points).simplices]), solve)
+    return WaveScene(list(faces), solve)
 
 
 def make_plate(x: float, outline: Points, reflects: bool) -> WaveScene:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -11,9 +10,7 @@ from jaxtyping import Complex, Float32
 from numpy.typing import ArrayLike
 
 from ... import scene as scenes
-from ..._progress import track
 from ...channel.terminals import Links, Terminals
-from ...kernels.backend import make_slices
 from ...kernels.budget import require_room
 from ...models import Model
 from ...optics import checks
@@ -21,16 +18,11 @@ from ...options import Arrays
 from ..survey import Survey, make_survey_model
 from .cascade import Cascade, sample_leg
 from .coefficients import Settings, flatten_batch, read_coefficients, read_settings
-from .tiles import respond_at_carrier
+from .tiles import estimate_pair_bytes, respond_at_carrier, split_points
 
 if TYPE_CHECKING:
     from sionna.rt import Scene
 
-# What a point takes while it is served, for each pair of antennas: a gain for each of its paths.
-_BYTES_PER_SOLVED_PAIR = 512
-_BYTES_PER_SHARED_PAIR = 32  # Where pairs share their gains.
-# This affects only speed and memory: larger chunks share more work, but report progress less often.
-_MOST_POINTS = 2**14
 _CARRIER = np.zeros(1)
 
 _Signals = Complex[np.ndarray, "rx_antennas batch"]  # √W
@@ -104,15 +96,14 @@ def focus_map(
         advice = "Use fewer points or a smaller batch."
         require_room("The map", batch * len(flat), 4, advice, host_only=True)
         power = np.empty((batch, len(flat)), np.float32)
-        antennas = context.make_receivers(flat[0], None, None).antennas
-        per_pair = _BYTES_PER_SOLVED_PAIR if chosen.solves_each_pair else _BYTES_PER_SHARED_PAIR
-        fitting = int(options.memory_budget // (antennas * (widest * per_pair + 32 * batch)))
-        for chunk in track("points", make_slices(len(flat), min(_MOST_POINTS, fitting))):
-            # Warnings name a point by its place in the whole map.
-            names = np.strings.add("point ", np.arange(chunk.start, chunk.stop).astype(str))
-            rx = replace(context.make_receivers(flat[chunk], angles, None), names=names.tolist())
+
+        def place(chunk: np.ndarray) -> Terminals:
+            return context.make_receivers(chunk, angles, None)
+
+        size = widest * estimate_pair_bytes(chosen) + 32 * batch
+        for chunk, rx in split_points(context, flat, place, size, "point {}".format):
             signals = sum(source(rx) for source in sources)
-            power[:, chunk] = (np.abs(signals) ** 2).reshape(len(rx), antennas, -1).sum(axis=1).T
+            power[:, chunk] = (np.abs(signals) ** 2).reshape(len(rx), rx.antennas, -1).sum(axis=1).T
     return power.reshape(sent.shape[:-1] + places.shape[:-1])
 
 

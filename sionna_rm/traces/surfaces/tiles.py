@@ -5,22 +5,31 @@ Replay then proves once for a whole tile of points that a path is lit, and inter
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Complex, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ... import arrays
 from ... import scene as scenes
+from ..._progress import track
+from ...channel.channel import Channel
 from ...channel.terminals import Links, Terminals
 from ...geometry.box_trees import order_spatially
 from ...geometry.routes import Routes
+from ...kernels.backend import make_slices
 from ...models import Model
 from ...optics.geometry import norm
 from ...pipeline import compute_channel
 
 Responses = Complex[np.ndarray, "points rx_antennas tx_antennas"]
 
+# What a point takes while it is served, for each pair of antennas: a gain for each of its paths.
+_BYTES_PER_SOLVED_PAIR = 512
+_BYTES_PER_SHARED_PAIR = 32  # Where pairs share their gains.
+# This affects only speed and memory: larger chunks share more work, but report progress less often.
+_MOST_POINTS = 2**14
 # A tile pays off where many points with few elements lie close enough to share paths. These affect
 # only speed and memory: a point meets the tolerance in a tile or on its own.
 _POINTS_PER_TILE = 256
@@ -32,29 +41,62 @@ _WIDEST = 0.75  # m, from a tile's middle. Shadows cut up a wider one.
 _MARGIN = 30
 
 
+def split_points(
+    context: scenes.Context,
+    points: Float[np.ndarray, "points 3"],
+    place: Callable[[Float[np.ndarray, "chunk 3"]], Terminals],
+    bytes_per_antenna: float,
+    name: Callable[[int], str],
+) -> Iterator[tuple[slice, Terminals]]:
+    """Chunks of `points` [m] that fit the memory budget, and the receivers that `place` puts there.
+
+    Warnings call a receiver by the `name` of its number among all.
+    """
+    fitting = int(context.options.memory_budget // (place(points[:1]).antennas * bytes_per_antenna))
+    for chunk in track("points", make_slices(len(points), min(_MOST_POINTS, fitting))):
+        names = list(map(name, range(chunk.start, chunk.stop)))
+        yield chunk, replace(place(points[chunk]), names=names)
+
+
+def estimate_pair_bytes(model: Model) -> int:
+    """What a point takes while it is served, for each pair of antennas."""
+    return _BYTES_PER_SOLVED_PAIR if model.solves_each_pair else _BYTES_PER_SHARED_PAIR
+
+
+def _respond(channel: Channel) -> Responses:
+    h = channel.cfr(np.zeros(1), normalize_delays=False, out_type="numpy")
+    return h.reshape(*h.shape[:2], -1)
+
+
 def respond_at_carrier(
-    context: scenes.Context, model: Model, links: Links, known: Routes
+    context: scenes.Context,
+    model: Model,
+    links: Links,
+    known: Routes,
+    measure: Callable[[Channel], Responses] = _respond,
 ) -> Responses:
-    """The response at the carrier at each receiver. They all have the same orientation."""
+    """The response at the carrier at each receiver. They all have the same orientation.
+
+    Another `measure` may give other amplitudes, with equally many for each transmitter.
+    """
     rx = links.rx
     tx = links.tx
-    responses = np.zeros((len(rx), rx.antennas, len(tx) * tx.antennas), np.complex64)
+
+    def solve(context: scenes.Context, receivers: Terminals) -> Responses:
+        return measure(compute_channel(context, model, Links(receivers, tx), known))
+
+    if not len(tiles := _choose_tiles(context, model, links)):
+        return solve(context, rx)
+    tight = context.options.replace(tolerance=context.options.tolerance / _MARGIN)
+    h = solve(context.replace(tight), _merge(rx, tiles))
+    responses = np.zeros((len(rx), rx.antennas, h.shape[2]), h.dtype)
+    h = h.reshape(len(tiles), rx.polarisations, _POINTS_PER_TILE, -1).swapaxes(1, 2)
+    responses[tiles] = h.reshape(*tiles.shape, *responses.shape[1:])
     is_done = np.zeros(len(rx), bool)
-    if len(tiles := _choose_tiles(context, model, links)):
-        tight = context.options.replace(tolerance=context.options.tolerance / _MARGIN)
-        h = _solve(context.replace(tight), model, Links(_merge(rx, tiles), tx), known)
-        h = h.reshape(len(tiles), rx.polarisations, _POINTS_PER_TILE, -1).swapaxes(1, 2)
-        responses[tiles] = h.reshape(*tiles.shape, *responses.shape[1:])
-        is_done[tiles] = _is_bright(responses[tiles], len(tx))
+    is_done[tiles] = _is_bright(responses[tiles], len(tx))
     if not is_done.all():
-        responses[~is_done] = _solve(context, model, Links(rx[~is_done], tx), known)
+        responses[~is_done] = solve(context, rx[~is_done])
     return responses
-
-
-def _solve(context: scenes.Context, model: Model, links: Links, known: Routes) -> Responses:
-    channel = compute_channel(context, model, links, known)
-    h = channel.cfr(np.zeros(1), normalize_delays=False, out_type="numpy")
-    return h.reshape(len(links.rx), links.rx.antennas, -1)
 
 
 def _choose_tiles(
@@ -66,6 +108,7 @@ def _choose_tiles(
     # Edges and scattering points are tried at a few elements only, which a tile's points are not.
     is_sampled = options.has_edges or options.diffuse_reflection
     has_own_arrays = rx.elements > _MOST_ELEMENTS or len(rx.layouts) > 1
+    has_own_arrays |= "rx" in arrays.list_element_ends(context)
     if not model.solves_each_pair or is_sampled or has_own_arrays or len(rx) < _POINTS_PER_TILE:
         return np.zeros((0, _POINTS_PER_TILE), int)
     order = np.pad(order_spatially(rx.positions), (0, -len(rx) % _POINTS_PER_TILE), "edge")
