@@ -25,6 +25,7 @@ BENCHMARKS = {
     **dict.fromkeys(["synthesis", "wideband", "wall", "scaling"], "synthesis"),
     **dict.fromkeys(["mixed", "jacobian", "slopes"], "arrays"),
     **dict.fromkeys(["memory", "detailed"], "memory"),
+    **dict.fromkeys(["elements", "labels", "radio_maps"], "papers"),
 }
 
 

@@ -32,6 +32,8 @@ _ATTRIBUTES = {
     "_interactions _shapes _primitives _vertices _src_positions _tgt_positions _tx_array _rx_array "
     "_tx_velocities _rx_velocities _num_tx _num_rx _max_num_paths _frequency _wavelength "
     "_synthetic_array _paths_buffer _paths_components_built",
+    "PlanarRadioMap": "_pathgain_map",
+    "MeshRadioMap": "_pathgain_map",
     "path_solvers.paths_buffer.PathsBuffer": "_interaction_types _shapes _primitives _probs "
     "_vertices_x _vertices_y _vertices_z _src_indices _tgt_indices",
     _GENERATOR: "plane_hash_functions edge_hash_functions",

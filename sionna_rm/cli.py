@@ -198,7 +198,7 @@ def waves(
     plate: Annotated[Path | None, Option(help="A folder with a plate's measured echoes.")] = None,
     out: Annotated[Path, Option(help="Folder for the results.")] = Path("results/waves"),
 ) -> None:
-    """Compare Sionna's rays and ours with exact fields at objects, a wall and in a room."""
+    """Compare Sionna's rays and ours with exact fields, and with any measurements at hand."""
     studies.run_waves(locals())
 
 

@@ -3,7 +3,10 @@
 import codecs
 import math
 import re
+import zipfile
 from pathlib import Path
+
+Source = Path | zipfile.Path
 
 # The UTF-32 marks begin like the UTF-16 ones, so they go first.
 _BYTE_ORDER_MARKS = {
@@ -14,12 +17,12 @@ _BYTE_ORDER_MARKS = {
 NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
 
-def make_error(path: Path, line: int, cause: str) -> ValueError:
+def make_error(path: Source, line: int, cause: str) -> ValueError:
     """Return the error for a fault in one line of a file."""
     return ValueError(f"{path}, line {line}: {cause}")
 
 
-def read_text(path: Path, *, legacy_ok: bool = False) -> str:
+def read_text(path: Source, *, legacy_ok: bool = False) -> str:
     """Return the file's text with \\n line ends.
 
     With `legacy_ok`, bytes that are not UTF-8 are replaced. That suits formats whose only free
@@ -52,6 +55,21 @@ def parse_number(text: str, *, decimal_comma: bool = False) -> float:
         hint = " in a file with decimal commas" if decimal_comma else ""
         raise ValueError(f"{text[:40]!r} is not a number{hint}")
     return float(plain)
+
+
+def read_number_rows(path: Source, columns: int, expected: str) -> list[list[float]]:
+    """Return the lines that are not blank. `expected` tells the user what their `columns` are."""
+    rows = []
+    for number, line in enumerate(read_text(path).splitlines(), start=1):
+        try:
+            values = [parse_number(word) for word in line.split()]
+        except ValueError:
+            raise make_error(path, number, f"expected {expected}") from None
+        if len(values) == columns:
+            rows.append(values)
+        elif values:
+            raise make_error(path, number, f"expected {expected}")
+    return rows
 
 
 def as_count(value: float, what: str) -> int:

@@ -7,6 +7,7 @@ import pytest
 from support import DATA, needs_data, relative_error
 
 from sionna_rm.formats.cross_sections import read_cross_sections
+from sionna_rm.formats.fresnel import read_scattered_field
 from sionna_rm.studies.waves import solvers
 from sionna_rm.studies.waves.scenes import LINE, WAVENUMBER, make_polygon
 
@@ -72,6 +73,64 @@ def test_the_measured_plate():
 
     measured = study.read_plate(DATA / "plate")[-1]
     assert study.judge_plate(measured, study.TRACERS['diffraction="full"']) < 0.02
+
+
+def write_fresnel_file(path, change=lambda lines: lines):
+    """The empty chamber's field is 2j, and the object adds view + j·receiver, counted from 0."""
+    lines = [
+        f"{v + 1} {(12 + 2 * v + r) % 72 + 1} 8 {v} {2 + r} 0 2" for v, r in np.ndindex(36, 49)
+    ]
+    path.write_text("\n".join(change(lines)))
+    return path
+
+
+def test_fresnels_receivers_are_counted_from_the_transmitter(tmp_path):
+    field = read_scattered_field(write_fresnel_file(tmp_path / "f.txt", lambda x: x[1:]), 8)
+    expected = (np.arange(36)[:, None] + 1j * np.arange(49)) / 2j
+    expected[0, 0] = np.nan
+    np.testing.assert_array_equal(field, expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda lines: [*lines, "1 2 3"], "line 1765"),
+        (lambda lines: [*lines, lines[0]], "twice"),
+        (lambda lines: [*lines, "1 1 8 0 0 0 0"], "the rig has not"),
+        (lambda lines: lines[:900], "lacks measurements at 8 GHz"),
+        (lambda lines: [], "lacks measurements at 8 GHz"),
+    ],
+)
+def test_a_bad_file_of_fresnels_is_named(change, cause, tmp_path):
+    with pytest.raises(ValueError, match=cause):
+        read_scattered_field(write_fresnel_file(tmp_path / "f.txt", change), 8)
+
+
+def test_missing_and_damaged_measurements_are_named(tmp_path, monkeypatch):
+    from typer.testing import CliRunner
+
+    from sionna_rm.cli import app
+
+    def fail():
+        return str(
+            CliRunner().invoke(app, ["waves", "--scenes", "box", "--out", tmp_path]).exception
+        )
+
+    monkeypatch.setenv("SIONNA_RM_DATA", str(tmp_path))
+    assert "needs the folder austin" in fail()
+    (tmp_path / "austin").mkdir()
+    (tmp_path / "austin" / "IIISA-Reference Data.zip").write_text("no archive")
+    assert "is damaged" in fail()
+
+
+@needs_data
+@pytest.mark.slow
+def test_the_measured_bar_and_box():
+    from sionna_rm.studies.waves import profiles, study, targets
+
+    full = [study.TRACERS['diffraction="full"']]
+    assert max(profiles.judge_profile(DATA / "fresnel", "bar", full)) < 0.02
+    assert targets.judge_target(DATA / "austin", "box", full).max() < 2
 
 
 def test_the_command(tmp_path):

@@ -23,16 +23,22 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _LEVELS_DB = -40, 12
 _PANELS_PER_ROW = 3
+# The folder of the outside data that has each measurement.
+_MEASURED = {"bar": "fresnel", "u-profile": "fresnel", "box": "austin", "almond": "austin"}
+_AGAINST_MEASUREMENTS = ("Sionna, each element, diffraction", 'diffraction="full"')
 
 
 def run_waves(flags: Flags) -> None:
-    """Write waves.csv and waves.png, and print the table."""
-    names = split_flag(flags["scenes"]) or list(SCENES)
-    if unknown := [name for name in names if name not in SCENES]:
-        raise ValueError(f"There is no scene {unknown[0]!r}. The scenes are {', '.join(SCENES)}.")
+    """Write waves.csv, waves.png and measured.csv, and print the tables."""
+    known = [*SCENES, *_MEASURED]
+    chosen = split_flag(flags["scenes"]) or []
+    if unknown := [name for name in chosen if name not in known]:
+        raise ValueError(f"There is no scene {unknown[0]!r}. The scenes are {', '.join(known)}.")
+    names = [name for name in chosen or SCENES if name in SCENES]
     study = waves.study
-    folder = flags["plate"] or _find_plate(flags)
+    folder = flags["plate"] or (None if chosen else _find_data("plate"))
     plates = study.read_plate(folder) if folder else []
+    measured = _find_measurements(chosen)
     out = flags["out"]
     out.mkdir(parents=True, exist_ok=True)
 
@@ -50,19 +56,51 @@ def run_waves(flags: Flags) -> None:
             status.update(f"Solving {name}")
             errors[name] = [study.judge_plate(plate, tracer) for tracer in study.TRACERS.values()]
 
-    rows = [[name, *(f"{error:.1e}" for error in row)] for name, row in errors.items()]
-    sheet = Sheet("NMSE against the true field", ["Scene", *study.TRACERS], rows)
-    write_csv(out / "waves.csv", sheet.header, sheet.rows)
-    save_figure(_draw_fields(fields), out / "waves.png")
-    console.print(sheet)
+    if errors:
+        rows = [[name, *(f"{error:.1e}" for error in row)] for name, row in errors.items()]
+        sheet = Sheet("NMSE against the true field", ["Scene", *study.TRACERS], rows)
+        write_csv(out / "waves.csv", sheet.header, sheet.rows)
+        console.print(sheet)
+    if fields:
+        save_figure(_draw_fields(fields), out / "waves.png")
+    if measured:
+        sheet = _judge_measurements(measured)
+        write_csv(out / "measured.csv", sheet.header, sheet.rows)
+        console.print(sheet)
     say(f"Results are in {out}.")
 
 
-def _find_plate(flags: Flags) -> Path | None:
-    """The plate's folder among the outside data, unless only some scenes are wanted."""
+def _find_data(name: str) -> Path | None:
+    """A folder of the outside data, if it is there."""
     data = os.environ.get("SIONNA_RM_DATA")
-    has_plate = data and not flags["scenes"] and Path(data, "plate").is_dir()
-    return Path(str(data), "plate") if has_plate else None
+    return Path(data, name) if data and Path(data, name).is_dir() else None
+
+
+def _find_measurements(chosen: list[str]) -> dict[str, Path]:
+    """The folder of each measurement that is `chosen`. If nothing is, of each that is there."""
+    found = {}
+    for name, source in _MEASURED.items():
+        if (folder := _find_data(source)) and (name in chosen or not chosen):
+            found[name] = folder
+        elif name in chosen:
+            raise ValueError(f"The scene {name!r} needs the folder {source} under SIONNA_RM_DATA")
+    return found
+
+
+def _judge_measurements(folders: dict[str, Path]) -> Sheet:
+    tracers = [waves.study.TRACERS[name] for name in _AGAINST_MEASUREMENTS]
+    rows = []
+    with console.status("Solving") as status:
+        for name, folder in folders.items():
+            status.update(f"Solving {name}")
+            if _MEASURED[name] == "fresnel":
+                errors = waves.profiles.judge_profile(folder, name, tracers)
+                rows.append([name, "NMSE of the field", *(f"{error:.2g}" for error in errors)])
+            else:
+                levels = waves.targets.judge_target(folder, name, tracers)
+                rows.append([name, "dB in V / H", *(f"{v:.1f} / {h:.1f}" for v, h in levels)])
+    header = ["Scene", "Error", "Full waves", *_AGAINST_MEASUREMENTS]
+    return Sheet("Against measurements", header, rows)
 
 
 def _draw_fields(fields: dict[str, dict[str, Field]]) -> Figure:

@@ -60,15 +60,17 @@ def make_square(centre: complex, side: float, angle: float = 0.0) -> Points:
     return make_polygon(centre, side / np.sqrt(2), 4, angle + np.pi / 4)
 
 
-def _raise_walls(*outlines: Points) -> list[Float64[np.ndarray, "4 3"]]:
-    heights = _HALF_HEIGHT * np.array([-1, -1, 1, 1])
+def raise_walls(
+    *outlines: Points, half_height: float = _HALF_HEIGHT
+) -> list[Float64[np.ndarray, "4 3"]]:
+    heights = half_height * np.array([-1, -1, 1, 1])
     feet = [outline[[k, k + 1, k + 1, k]] for outline in outlines for k in range(len(outline) - 1)]
     return [np.column_stack([foot.real, foot.imag, heights]) for foot in feet]
 
 
 def make_prisms(*outlines: Points) -> WaveScene:
     solve = partial(solvers.solve_prisms, outlines, _ANTENNA, LINE, WAVENUMBER)
-    return WaveScene(_raise_walls(*outlines), solve)
+    return WaveScene(raise_walls(*outlines), solve)
 
 
 def make_column(
@@ -78,7 +80,7 @@ def make_column(
     permittivity = None if material == "metal" else compute_permittivity(material, FREQUENCY)
     ends = _ANTENNA - centre, LINE - centre
     solve = partial(solvers.solve_column, radius, *ends, WAVENUMBER, polarization, permittivity)
-    faces = _raise_walls(make_polygon(centre, radius, facets))
+    faces = raise_walls(make_polygon(centre, radius, facets))
     return WaveScene(faces, solve, material=material, polarization=polarization)
 
 
@@ -132,7 +134,7 @@ def make_wall(
     wavenumber = 2 * np.pi * frequency / speed_of_light
     solve = partial(solvers.solve_slab, permittivity, depth, normal, _ANTENNA, LINE, wavenumber)
     return WaveScene(
-        _raise_walls(*lines), solve, material=material, frequency=frequency, thickness=depth
+        raise_walls(*lines), solve, material=material, frequency=frequency, thickness=depth
     )
 
 
@@ -157,7 +159,7 @@ def make_room(depth: float = 0.0125, layers: int = 3, frequency: float = 3.5e9) 
         return solvers.solve_dielectric(cells, side, permittivity, tx, LINE, wavenumber)
 
     walls = {"material": "plasterboard", "frequency": frequency, "thickness": depth}
-    return WaveScene(_raise_walls(outline), solve, tx, max_depth=5, **walls)  # type: ignore[arg-type]
+    return WaveScene(raise_walls(outline), solve, tx, max_depth=5, **walls)  # type: ignore[arg-type]
 
 
 SCENES = {

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Complex, Float64
-from scipy.constants import inch, speed_of_light
+from scipy.constants import inch
 
 from ... import reference
 from ...analysis.metrics import nmse
@@ -80,18 +80,22 @@ def read_plate(folder: Path) -> list[CrossSections]:
 def judge_plate(measured: CrossSections, tracer: Tracer) -> float:
     """The NMSE of the echo's amplitude √σ against a measurement, from broadside to 45°."""
     scene = load_faces([_PLATE], "metal", measured.frequency)
-    scene.tx_array = scene.rx_array = make_planar_array(scene, polarization=measured.polarization)
-    amplitudes: list[Float64[np.ndarray, ""]] = []
-    for azimuth in np.radians(_AZIMUTHS):
-        x = _RANGE * np.cos(azimuth)
-        y = _RANGE * np.sin(azimuth)
+    [amplitudes] = trace_echoes(scene, tracer, _AZIMUTHS, measured.polarization)
+    return float(nmse(amplitudes, measured.interpolate_amplitudes(_AZIMUTHS)))
+
+
+def trace_echoes(
+    scene: "Scene", tracer: Tracer, azimuths: np.ndarray, polarization: str, **options: Any
+) -> Float64[np.ndarray, "polarisations azimuths"]:
+    """√σ [m] of what stands at the origin, for a radar at these `azimuths` [degrees]."""
+    scene.tx_array = scene.rx_array = make_planar_array(scene, polarization=polarization)
+    # Sionna sends its rays to all sides, and needs many to hit the target.
+    rays = 4_000_000 if tracer.is_sionna else _RAYS
+    gains = []
+    for place in _RANGE * np.exp(1j * np.radians(azimuths)):
+        x, y = place.real, place.imag
         place_devices(scene, (x, y, 0.01), [(x, y, -0.01)], facing=False)
-        # Sionna sends its rays to all sides, and needs many to hit the plate.
-        rays = 4_000_000 if tracer.is_sionna else _RAYS
-        h = tracer.trace(scene, los=False, samples_per_src=rays)
-        # The radar equation: |h|² = λ²·σ / ((4π)³·R⁴).
-        amplitudes.append(
-            abs(h[0]) * (4 * np.pi) ** 1.5 * _RANGE**2 * measured.frequency / speed_of_light
-        )
-    truth = 10 ** (np.interp(_AZIMUTHS, measured.azimuths, measured.levels) / 20)
-    return float(nmse(np.array(amplitudes), truth))
+        h = tracer.trace(scene, los=False, samples_per_src=rays, **options)
+        gains.append(h.reshape(len(polarization), -1).diagonal())
+    # The radar equation: |h|² = λ²·σ / ((4π)³·R⁴).
+    return np.abs(gains).T * (4 * np.pi) ** 1.5 * _RANGE**2 / scene.wavelength[0]
