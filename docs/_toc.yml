@@ -14,6 +14,8 @@ subtrees:
       - file: scenes
       - file: traces
       - file: arrays
+      - file: statistics
+      - file: radio_maps
       - file: bands
       - file: exporting
       - file: surfaces

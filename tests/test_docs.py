@@ -81,6 +81,10 @@ def check_arrays(blocks):
     assert got.paths.rx_antennas.tolist() == [2, 128]
     assert got.h[0, :2].all() and not got.h[0, 2:].any()
 
+    # The phone lies along +x, and the pattern's back is 30 dB down.
+    power = abs(next(blocks).around[0, 0, 0, :, 0, 0]) ** 2
+    assert 300 < np.roll(power, 4)[:9].mean() / power[28:37].mean() < 3000
+
     got = next(blocks)
     truth = response(rm.survey(got.scene).channel(got.scene, got.step + np.array([25, -1, 2])))
     before = response(got.paths)[:1, :2]
@@ -95,6 +99,23 @@ def check_arrays(blocks):
 
     slope = (capacity(0.1 + 1e-6) - capacity(0.1 - 1e-6)) / 2e-6
     assert got.gradient[0].numpy() == pytest.approx(slope, rel=1e-3)
+
+
+def check_statistics(blocks):
+    got = next(blocks)
+    assert got.statistics.is_los.all()
+    assert 1e-9 < np.median(got.statistics.delay_spread) < 1e-7
+    got = next(blocks)
+    assert (got.along_track > 0).sum() > 5
+    assert got.across_array.mean() == pytest.approx(got.along_track[0, 0], rel=1e-5, abs=0)
+
+
+def check_radio_maps(blocks):
+    got = next(blocks)
+    gains = got.radio_map.path_gain.numpy()[0]
+    assert np.unravel_index(gains.argmax(), gains.shape)[0] == 12
+    ideal = 64 * (C / 28e9 / (4 * np.pi * np.hypot(5, 1.5))) ** 2
+    assert 10 * np.log10(gains[12, 12] / ideal) == pytest.approx(0, abs=1)
 
 
 def check_bands(blocks):
@@ -170,6 +191,8 @@ CHECKS = {
     "scenes.md": check_scenes,
     "traces.md": check_traces,
     "arrays.md": check_arrays,
+    "statistics.md": check_statistics,
+    "radio_maps.md": check_radio_maps,
     "bands.md": check_bands,
     "exporting.md": check_exporting,
     "drop_in.md": check_drop_in,

@@ -86,6 +86,8 @@ def examples():
         "Route": rm.Route([], []),
         "Foliage": rm.Foliage([0, 0, 0], [1, 1, 1]),
         "TabulatedPattern": rm.TabulatedPattern(*angles, *np.ones((2, 13, 13))),
+        "ElementArray": rm.ElementArray([0, 0, 0]),
+        "RadioMapSolver": rm.RadioMapSolver(),
         "PathSolver": rm.PathSolver(),
         "NearFieldSolver": rm.NearFieldSolver(),
         "LinkSet": as_link_set([trace.link()]),
@@ -95,6 +97,8 @@ def examples():
         "NearFieldSolver()": rm.NearFieldSolver()(scene, **FEW),
         "Trace.check()": rm.trace(scene, **FEW).check(scene),
         "Trace.paths": trace.paths,
+        "Channel.clusters()": rm.PathSolver()(scene, **FEW).clusters(),
+        "Channel.statistics()": trace.channel().statistics(),
         "Channel.paths": rm.PathSolver()(scene, **FEW).paths,
     }
 

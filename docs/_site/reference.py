@@ -14,9 +14,10 @@ from sionna_rm.cli import app as command_line
 PAGES = Path(__file__).parents[1] / "names"
 # Users get these as results, and never import them.
 RESULTS = {
-    "NearFieldSolver": "sionna_rm.drop_in.paths.NearFieldPaths",
-    "Trace": "sionna_rm.traces.check.Check",
-    "ReflectionModel": "sionna_rm.optics.reflection.Parameters",
+    "NearFieldSolver": ["sionna_rm.drop_in.paths.NearFieldPaths"],
+    "Trace": ["sionna_rm.traces.check.Check"],
+    "ReflectionModel": ["sionna_rm.optics.reflection.Parameters"],
+    "Channel": ["sionna_rm.channel.statistics.Statistics", "sionna_rm.channel.clusters.Clusters"],
 }
 # Only the package calls their constructors.
 NOT_CONSTRUCTED = {"Cascade", "Channel", "LinkSet", "ReflectionModel", "Survey", "Trace"}
@@ -36,10 +37,11 @@ def write_page(name):
         lines += ["   :inherited-members:", "   :special-members: __call__"]
     if name in NOT_CONSTRUCTED:
         lines += ["   :class-doc-from: class"]
-    if name in RESULTS:
-        module, _, result = RESULTS[name].rpartition(".")
+    for path in RESULTS.get(name, ()):
+        module, _, result = path.rpartition(".")
         lines += ["", f".. currentmodule:: {module}", "", f".. autoclass:: {result}"]
-        lines += ["   :class-doc-from: class"] + ["   :members:"] * name.endswith("Solver")
+        has_members = result in ("NearFieldPaths", "Clusters")
+        lines += ["   :class-doc-from: class"] + ["   :members:"] * has_members
     return "\n".join(lines)
 
 
@@ -74,12 +76,13 @@ def escape_docstring(_app, _what, _name, _object, _options, lines):
 
 
 def skip_repeated_options(_app, _what, name, _object, _options, lines):
-    if name.endswith("Solver.__call__"):
+    if name.endswith(("PathSolver.__call__", "NearFieldSolver.__call__")):
         lines[lines.index("Keyword Args:") :] = ["The options are those of the constructor.", ""]
 
 
 def hide_private_constructor(_app, what, name, *_):
-    if what == "class" and (name.rpartition(".")[2] in NOT_CONSTRUCTED or name in RESULTS.values()):
+    is_result = any(name in paths for paths in RESULTS.values())
+    if what == "class" and (name.rpartition(".")[2] in NOT_CONSTRUCTED or is_result):
         return "", None
     return None
 

@@ -15,7 +15,16 @@ from jaxtyping import Float64, Int, UInt32
 from scipy.constants import speed_of_light
 
 from ..kernels import backend
-from ..kernels.backend import Arrays, download, jit, make_lanes, multiply_index, normalise, take
+from ..kernels.backend import (
+    Arrays,
+    download,
+    jit,
+    make_lanes,
+    multiply_index,
+    normalise,
+    reduce_at,
+    take,
+)
 from ..optics.geometry import LENGTH_ROUNDING, POLE
 from ..optics.wavefronts import End
 from .columns import shift_phase, to_float32
@@ -213,7 +222,7 @@ def count_visible_pairs(
     for pairs in iterate_terms(chosen, links):
         rows = order[np.searchsorted(slots, pairs.terms.patches.slot, sorter=order)]
         first = multiply_index(backend.look_up(rows, pairs.patch), elements)
-        dr.scatter_add(counts, 1, first + getattr(pairs, end).element, pairs.present)
+        reduce_at(counts, 1, first + getattr(pairs, end).element, pairs.present)
         dr.eval(counts)
     return counts.numpy().reshape(len(slots), elements)
 
@@ -223,7 +232,7 @@ def count_paths_per_tx_element(groups: Sequence[Terms], links: Links) -> UInt32[
     counts = dr.zeros(jit.UInt32, len(links.tx) * links.tx.elements)
     for pairs in iterate_terms(groups, links):
         first = multiply_index(pairs.batch.get_device("tx", pairs.patch), links.tx.elements)
-        dr.scatter_add(counts, 1, first + pairs.tx.element, pairs.present)
+        reduce_at(counts, 1, first + pairs.tx.element, pairs.present)
         dr.eval(counts)
     return counts.numpy().reshape(len(links.tx), -1)
 

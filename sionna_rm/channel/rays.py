@@ -25,6 +25,7 @@ from ..kernels.backend import (
     jit,
     make_slices,
     multiply_index,
+    reduce_at,
     split_by_cost,
     upload_table,
 )
@@ -184,7 +185,7 @@ class Rays:
                 field *= jit.Complex2f64(*dr.gather(jit.Array2f64, table, first + column))
                 entry = row
             for k, part in enumerate(field):
-                dr.scatter_add(sums, part, 2 * entry + k, pairs.present)
+                reduce_at(sums, part, 2 * entry + k, pairs.present)
         dr.eval(sums)
 
 

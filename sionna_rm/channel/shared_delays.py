@@ -17,7 +17,15 @@ import numpy as np
 from jaxtyping import Float64
 from scipy.constants import speed_of_light
 
-from ..kernels.backend import compute_sine, jit, look_up, multiply_index, take, upload_table
+from ..kernels.backend import (
+    compute_sine,
+    jit,
+    look_up,
+    multiply_index,
+    reduce_at,
+    take,
+    upload_table,
+)
 from ..kernels.budget import require_room
 from ..optics.batch import rank_within_groups
 from ..optics.cautions import WORST_SILENT, Caution, warn
@@ -116,7 +124,7 @@ class SharedDelays:
                 step = jit.Int32(dr.floor(late)) + k
                 is_kept = pairs.present & (dr.abs(step) <= reach)
                 entry = first + jit.UInt32(middle + step)
-                dr.scatter_add(output, gain * _filter(late - jit.Float(step)), entry, is_kept)
+                reduce_at(output, gain * _filter(late - jit.Float(step)), entry, is_kept)
         dr.eval(output)
 
 

@@ -1,6 +1,6 @@
 """Routes on the host: the one record of them, from the launch to the solved path. No Sionna."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -32,18 +32,6 @@ class Routes(Batch):
     def make_direct(cls, transmitters: int, depth: int) -> Self:
         """Make the direct route, which has no steps, for each of so many `transmitters`."""
         return cls(np.arange(transmitters), np.full((transmitters, depth), NO_STEP, np.uint32))
-
-    @classmethod
-    def gather(cls, parts: Iterable[Self], fewest: int) -> Iterator[Self]:
-        """The `parts`, joined until each has at least `fewest` rows. Small kernels waste time."""
-        held = []
-        for part in parts:
-            held.append(part)
-            if sum(map(len, held)) >= fewest:
-                yield cls.concatenate(held)
-                held = []
-        if held:
-            yield cls.concatenate(held)
 
     def split(self, most: int) -> Iterator[Self]:
         """In batches of `most` rows."""

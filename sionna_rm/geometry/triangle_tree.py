@@ -10,7 +10,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..kernels.backend import allocate, take, upload_table
+from ..kernels.backend import allocate, reduce_at, take, upload_table
 from ..kernels.control import State, run_if, run_loop
 from .assembly import Assembly
 from .hierarchy import NO_LEAF, NODE, Hierarchy
@@ -138,8 +138,8 @@ class TriangleTree:
         mirror = dr.gather(mi.UInt32, mirrors, mi.UInt32(self._triangle_of_leaf), is_present)
         self._first = dr.full(mi.UInt32, 2**32 - 1, dr.width(mirrors))
         self._stop = dr.zeros(mi.UInt32, dr.width(mirrors))
-        dr.scatter_reduce(dr.ReduceOp.Min, self._first, node, mirror, is_present)
-        dr.scatter_reduce(dr.ReduceOp.Max, self._stop, node + 1, mirror, is_present)
+        reduce_at(self._first, node, mirror, is_present, operation=dr.ReduceOp.Min)
+        reduce_at(self._stop, node + 1, mirror, is_present, operation=dr.ReduceOp.Max)
         dr.eval(self._first, self._stop)
 
     def span_scene(self) -> Span:

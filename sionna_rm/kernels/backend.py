@@ -111,6 +111,21 @@ def take(source: Arrays, index: jit.UInt32) -> Arrays:
     return dr.gather(kind, source, index)
 
 
+def reduce_at(
+    target: dr.ArrayBase,
+    value: Arrays,
+    index: jit.UInt32,
+    active: jit.Bool | bool = True,
+    operation: dr.ReduceOp = dr.ReduceOp.Add,
+) -> None:
+    """`target[index] += value` in each `active` lane, or another `operation`.
+
+    By default Dr.Jit would give each CPU thread a copy, and compile the target's size into the
+    kernel.
+    """
+    dr.scatter_reduce(operation, target, value, index, active, mode=dr.ReduceMode.Local)
+
+
 def concatenate(parts: Sequence[Arrays]) -> Arrays:
     """The lanes of all `parts` in turn: device arrays, or lists or dataclasses of them."""
     if len(parts) == 1:

@@ -1,5 +1,6 @@
 """Records that are held column by column."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -26,6 +27,18 @@ class Batch:
         """Join the rows of one batch or more, in order."""
         columns = zip(*(batch.columns() for batch in batches), strict=True)
         return cls(*map(_concatenate_columns, columns))
+
+    @classmethod
+    def gather(cls, parts: Iterable[Self], fewest: int) -> Iterator[Self]:
+        """The `parts`, joined until each has at least `fewest` rows. Small kernels waste time."""
+        held = []
+        for part in parts:
+            held.append(part)
+            if sum(map(len, held)) >= fewest:
+                yield cls.concatenate(held)
+                held = []
+        if held:
+            yield cls.concatenate(held)
 
     def columns(self) -> list[Column]:
         """Return the fields' values, in the order of their declaration."""

@@ -24,6 +24,7 @@ from ..kernels.backend import (
     download,
     look_up,
     make_slices,
+    reduce_at,
     take,
     upload_rows,
     upload_table,
@@ -265,7 +266,7 @@ class _WaveTable:
         def note(joins: mi.Bool, _: mi.UInt32, power: mi.Float) -> None:
             exponent = mi.Int32(dr.reinterpret_array(mi.UInt32, power) >> 23)
             octave = mi.UInt32(dr.clip(126 - exponent, 0, _OCTAVES - 1))
-            dr.scatter_add(counts, 1, views.member * _OCTAVES + octave, joins)
+            reduce_at(counts, 1, views.member * _OCTAVES + octave, joins)
 
         self._scan(views, least, note)
         return counts.numpy().reshape(-1, _OCTAVES)

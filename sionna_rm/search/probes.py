@@ -16,6 +16,7 @@ from ..kernels.backend import (
     look_up,
     make_lanes,
     make_slices,
+    reduce_at,
     take,
     upload_indices,
 )
@@ -89,8 +90,8 @@ def measure_path_powers(
     for seen in try_at_probes(context, len(candidates), len(pairs), look):
         gains = compute_gains(context, candidates.links, _join_pairs(candidates, pairs, seen))
         spreading = 1 / dr.square(gains.length)
-        dr.scatter_reduce(dr.ReduceOp.Max, peak, gains.matched_power * spreading, seen.row)
-        dr.scatter_add(total, gains.power * spreading, seen.row)
+        reduce_at(peak, gains.matched_power * spreading, seen.row, operation=dr.ReduceOp.Max)
+        reduce_at(total, gains.power * spreading, seen.row)
         dr.eval(peak, total)
     return download(peak, len(candidates)), download(total, len(candidates)) / len(pairs)
 

@@ -18,6 +18,7 @@ from ..kernels.backend import (
     make_lanes,
     make_slices,
     multiply_index,
+    reduce_at,
     take,
     upload_table,
 )
@@ -114,7 +115,7 @@ def choose_onward_rays(
         )
         first = dr.full(mi.UInt32, len(rows), count * len(keys) + 1)
         slot = multiply_index(receiver, len(keys)) + look_up(group, row)
-        dr.scatter_reduce(dr.ReduceOp.Min, first, row, slot, ~is_hidden)
+        reduce_at(first, row, slot, ~is_hidden, operation=dr.ReduceOp.Min)
         table = download(first, count * len(keys)).reshape(count, -1)
         seeing, _ = np.nonzero(table < len(rows))
         chosen.append(np.stack([seeing + batch.start, rows[table[table < len(rows)]]]))

@@ -267,3 +267,45 @@ def test_what_is_a_body():
     ]
     assert all((label_bodies(np.float32(corners)) >= 0).all() for corners in bodies)
     assert all((label_bodies(corners) < 0).all() for corners in (*others, np.float32(ball(0, 20))))
+
+
+def test_a_corner_reflector_is_tried_beside_a_far_stronger_wall():
+    """Its mean cross section is under a thousandth of the wall's echo, and its own is not."""
+    a, b, c = 0.2 * np.eye(3)
+    reflector = np.array([[0 * a, a, b], [0 * a, b, c], [0 * a, c, a]])
+    place = 10 * np.ones(3) / np.sqrt(3)
+    scene = build(reflector, split([wall((14, -20), (14, 20))]))
+    equip(scene, place, place, (1, 1))
+    with warnings.catch_warnings(action="ignore", category=rm.AccuracyWarning):
+        clusters = solve(scene, los=False, max_depth=1).clusters()
+    [power] = clusters.power[abs(clusters.delay * C - 20) < 0.5]
+    expected = 4 * np.pi * 0.2**4 / 3 / (4 * np.pi) ** 3 / 10**4
+    assert abs(10 * np.log10(power / expected)) < 2
+
+
+def test_a_loose_tolerance_keeps_the_glint_of_a_dome_and_tries_few_zones(monkeypatch):
+    from sionna_rm.arrays.bodies.echoes import Echoes
+
+    sphere = ball(0, radius=1.5, corners=6000)
+    scene = build(sphere[sphere[:, :, 2].min(axis=1) > 0])
+    tried = []
+    scatter = Echoes.scatter
+    monkeypatch.setattr(Echoes, "scatter", lambda x, *a: tried.append(len(x)) or scatter(x, *a))
+    equip(scene, [60, 0, 50], [50, 30, 50], (1, 1), polarization="VH")
+    h = response(solve(scene, los=False, tolerance=1e-3))
+    ranges = np.linalg.norm([[60, 0, 50], [50, 30, 50]], axis=1) - 1.5
+    expected = WAVELENGTH**2 * np.pi * 1.5**2 / (4 * np.pi) ** 3 / ranges.prod() ** 2
+    assert abs(10 * np.log10((abs(h) ** 2).sum() / 2 / expected)) < 0.5
+    assert sum(tried) < 40
+
+
+def test_a_body_that_moves_compiles_no_kernel():
+    scene = build(ball([2, 0.2, 0]))
+    equip(scene, [0, 0, 0], [5, 0, 0], (1, 1), 0.02, rx_size=(1, 8))
+    for y in (0.21, 0.24, 0.27):
+        scene.get("body-0").position = [2, y, 0]
+        with dr.scoped_set_flag(dr.JitFlag.KernelHistory, True):
+            response(solve(scene))
+        launches = dr.kernel_history([dr.KernelType.JIT])
+    assert len(launches) > 20
+    assert all(launch["cache_hit"] for launch in launches)

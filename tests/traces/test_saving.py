@@ -170,6 +170,19 @@ def test_files_of_version_4_whose_devices_have_their_own_arrays(kind):
     assert relative_error(response(found), response(fresh)) < 1e-6
 
 
+VERSION_5 = FULL | {"max_depth": 1, "self_check": False, "bandwidth": 2e8, "air_loss": 15.0}
+
+
+@pytest.mark.parametrize("kind", ["rm-rt", "replay", "survey"])
+def test_files_of_version_5_with_physical_walls_a_band_and_air(kind):
+    scene = canyon()
+    loaded = rm.load(FIXTURES / f"full_version_5_{kind}.npz")
+    places = ([[25, -1, 2]],) if kind == "survey" else ()
+    fresh = rm.survey(scene, **VERSION_5) if places else rm.trace(scene, kind, **VERSION_5)
+    found, expected = (response(x.channel(scene, *places), [-1e8, 1e8]) for x in (loaded, fresh))
+    assert relative_error(found, expected) < 1e-6
+
+
 def test_routes_that_do_not_fit_their_scene_are_refused(tmp_path):
     arrays = dict(np.load(FIXTURES / "busy_version_2_survey.npz"))
     steps = arrays["routes/steps"]

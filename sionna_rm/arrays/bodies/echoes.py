@@ -5,8 +5,9 @@
 The currents are those of the end with fewer elements. By reciprocity, either will do.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import drjit as dr
@@ -18,7 +19,7 @@ from scipy.constants import speed_of_light
 from ...channel.solved import SolvedPaths
 from ...channel.terminals import ENDS, Links, Terminals
 from ...geometry.graphs import expand_ranges
-from ...kernels.backend import download, make_slices, split_by_cost
+from ...kernels.backend import download, split_by_cost
 from ...optics.batch import Batch
 from ...optics.geometry import apply, mirror_between, norm, unit
 from ...optics.steps import NO_STEP, ON_BODY, Step
@@ -27,6 +28,7 @@ from ...scene.context import Context
 from ..replay.sampling import spread_elements
 from .effort import KEPT_ECHOES, TRIED_ECHOES, PerLink
 from .legs import Legs, launch_from_bodies
+from .prospects import estimate_powers, select_routes
 from .scattering import Scattered, Scattering
 
 # Polarisations are numbered as in `Links`. An axis of elements has length 1 if all share a value.
@@ -60,16 +62,23 @@ class Echoes(Batch):
         assert context.bodies is not None
         routes = launch_from_bodies(context)
         rx, tx = map(np.unique, np.divmod(np.flatnonzero(wanted), len(links.tx)))
-        sent = Legs.find(context, routes, "tx", links.tx, tx)
-        for some in make_slices(len(rx), context.options.lanes // max(len(sent), 1)):
-            received = Legs.find(context, routes, "rx", links.rx, rx[some])
-            echoes = cls._join(context, links, received, sent, power, wanted)
+        if not (parts := list(Legs.find(context, routes, "tx", links.tx, tx))):
+            return
+        sent = Legs.concatenate(parts).sorted()
+        matters = partial(select_routes, context, links, sent, np.where(wanted, power, np.inf))
+        found = Legs.find(context, routes, "rx", links.rx, rx, matters)
+        joined = (
+            cls._join(context, links, received, sent, power, wanted)
+            for received in _split_by_device(context, found, sent)
+        )
+        # A zone is cut into cells once for each batch, so batches should be large.
+        for echoes in cls.gather(joined, context.options.lanes * len(links) // links.antenna_pairs):
             if len(echoes) and min(links.size) > 2 * _PROBES[0]:
                 counts = _PROBES if choose_source(links) == "rx" else _PROBES[::-1]
                 ends = zip((links.rx, links.tx), counts, strict=True)
                 sample = Links(*(spread_elements(end, min(n, end.elements)) for end, n in ends))
-                found = measure_powers(echoes.scatter(context, sample)[0])
-                echoes = echoes[~echoes.select_faint(context, links, found, power)]
+                probed = measure_powers(echoes.scatter(context, sample)[0])
+                echoes = echoes[~echoes.select_faint(context, links, probed, power)]
             if len(echoes):
                 yield echoes
 
@@ -92,18 +101,20 @@ class Echoes(Batch):
         zone = rx.zone[one]
 
         size = norm(zones.high - zones.low)[zone] / 2
-        margin = np.full(len(zone), _GLINT_MARGIN)
+        margin = np.zeros(len(zone))
         for radius, image in zip(links.radii, (rx.image[one], tx.image[other]), strict=True):
             margin += (radius + size / 2) / norm(image)
         bisector = unit(rx.image)[one] + unit(tx.image)[other]
-        kept = np.flatnonzero(wanted[link] & zones.may_glint(zone, bisector, margin))
-        one, other, link, zone = (x[kept] for x in (one, other, link, zone))
+        kept = np.flatnonzero(
+            wanted[link] & zones.may_glint(zone, bisector, margin + _GLINT_MARGIN)
+        )
+        one, other, link = (x[kept] for x in (one, other, link))
 
-        # The radar equation, with the mean cross section of a convex body: a quarter of its area.
-        gain = np.pi * zones.area[zone] / context.snapshot.wavelength**2
-        expected = rx.power[one] * tx.power[other] * gain
+        expected = estimate_powers(context, rx[one], tx[other], margin[kept])
         total = power + np.bincount(link, expected, len(links))
-        kept = ~TRIED_ECHOES.select_spared(context, links, link, expected, total)
+        kept = ~TRIED_ECHOES.coarsen(context.options).select_spared(
+            context, links, link, expected, total
+        )
         return cls(link[kept], rx[one[kept]], tx[other[kept]])
 
     def select_faint(
@@ -188,6 +199,15 @@ class Echoes(Batch):
             lines=np.hstack([fronts.tx[:, None], vertices, fronts.rx[:, None]]).astype(np.float32),
             launched=np.zeros((len(self), 2, 3), np.complex64),
         )
+
+
+def _split_by_device(context: Context, batches: Iterable[Legs], sent: Legs) -> Iterator[Legs]:
+    """The same legs, in batches whose pairs with the legs `sent` fit the memory."""
+    for legs in batches:
+        partners = np.diff(np.searchsorted(sent.zone, [legs.zone, legs.zone + 1]), axis=0)[0]
+        devices, number = np.unique(legs.device, return_inverse=True)
+        for some in split_by_cost(np.bincount(number, partners), 4 * context.options.lanes):
+            yield legs[np.isin(legs.device, devices[some])]
 
 
 class _Half:

@@ -1,6 +1,8 @@
 """Which waves get the costly treatment. In a room full of bodies, not all can."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import ceil
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float64, Int
@@ -9,10 +11,19 @@ from ...channel.pruning import select_weakest
 from ...channel.terminals import Links
 from ...optics.batch import rank_within_groups, sort_within_groups
 from ...optics.cautions import WORST_SILENT
+from ...options import Options
 from ...scene.context import Context
 
 PerLink = Float64[np.ndarray, " links"]
 ADVICE = "Use fewer elements or links at a time, or model='rm-rt'."
+# Heuristics: beyond this `tolerance`, fewer echoes are tried in proportion, up to this factor.
+_FINE_TOLERANCE = 1e-4
+_COARSEST = 30
+
+
+def measure_coarseness(options: Options) -> float:
+    """By what factor the search for echoes is cut down."""
+    return float(np.clip(options.tolerance / _FINE_TOLERANCE, 1, _COARSEST))
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,11 @@ class Effort:
     share: float
     most: int
     fault: str = ""
+
+    def coarsen(self, options: Options) -> Self:
+        """Less effort, if the option `tolerance` is loose."""
+        factor = measure_coarseness(options)
+        return replace(self, share=self.share * factor, most=ceil(self.most / factor))
 
     def select_spared(
         self,
@@ -54,5 +70,7 @@ class Effort:
 # All are heuristics. The shares are below the error of physical optics on the other waves.
 SHADOWS = Effort(2e-3, 48, "is in weak paths past bodies, whose shadows are those of rays.")
 CAREFUL_SHADOWS = Effort(2e-2, 4)
+# Whole routes to a body, judged by so many of its zones.
+TRIED_ROUTES = Effort(5e-4, 128)
 TRIED_ECHOES = Effort(1e-3, 1024, "is expected in weak echoes of bodies, which are left out.")
 KEPT_ECHOES = Effort(1e-4, 96, "is in weak echoes of bodies, which are left out.")

@@ -19,6 +19,7 @@ from ...kernels.backend import (
     divmod_indices,
     look_up,
     make_lanes,
+    reduce_at,
     take,
     upload_indices,
     upload_rows,
@@ -157,5 +158,5 @@ class ShadowSlopes:
         read = (own * sizes[0] + rx % sizes[0]) * sizes[1] + tx % sizes[1]
         target = (look_up(stretches.path, own) * self.links.size[0] + rx) * self.links.size[1] + tx
         for total, part, whole in zip(sums, change, self._changes, strict=True):
-            dr.scatter_add(total, part, entry)
-            dr.scatter_add(whole, take(total, read), target)
+            reduce_at(total, part, entry)
+            reduce_at(whole, take(total, read), target)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex128, Int
 
 from ...geometry.graphs import expand_ranges
-from ...kernels.backend import download, look_up, make_lanes, make_slices, multiply_index
+from ...kernels.backend import download, look_up, make_lanes, make_slices, multiply_index, reduce_at
 from ...kernels.control import run_loop
 
 _ROWS_PER_LANE = 256  # It affects only speed.
@@ -62,7 +62,7 @@ class Rows:
             own, start, end = (look_up(x[batch], piece) for x in (run, starts, stops))
             sums = self._sum_lanes(start, end, terms, prepare(own, antenna))
             for total, part in zip(totals, (x for each in sums for x in each), strict=True):
-                dr.scatter_add(total, mi.Float64(part), multiply_index(own, antennas) + antenna)
+                reduce_at(total, mi.Float64(part), multiply_index(own, antennas) + antenna)
             dr.eval(totals)
         return download(totals, size).view(complex).reshape(len(first), antennas, terms)
 

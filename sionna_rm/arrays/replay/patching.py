@@ -22,6 +22,7 @@ from ...kernels.backend import (
     make_slices,
     mix_hash,
     multiply_index,
+    reduce_at,
     take,
     unravel,
     upload_indices,
@@ -113,7 +114,7 @@ def find_visible_paths(
     words = -(-level.tx.size // WORD)
     bits = dr.zeros(mi.UInt32, len(first) * rows * words)
     word = multiply_index(multiply_index(path, rows) + rx, words) + tx // WORD
-    dr.scatter_reduce(dr.ReduceOp.Or, bits, mi.UInt32(1) << (tx % WORD), word)
+    reduce_at(bits, mi.UInt32(1) << (tx % WORD), word, operation=dr.ReduceOp.Or)
     leader = take(lane, upload_indices(first))
     leader_cell, _ = unravel(leader, level.size)
     table = download([leader_cell, *take(steps, leader)], len(first))
@@ -228,7 +229,7 @@ def measure_exact_errors(
         ]
         power = replace(gains, amplitudes=errors).power / dr.square(gains.length)
         sums = dr.zeros(mi.Float64, len(level) + 1)
-        dr.scatter_add(sums, power, cell)
+        reduce_at(sums, power, cell)
         total += download(sums, len(level))
     return total
 

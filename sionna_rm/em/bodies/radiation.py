@@ -32,7 +32,7 @@ def pack_currents(currents: Currents) -> list[mi.Float]:
     fields = currents.electric, currents.magnetic, currents.stopped
     ways = mi.Vector3f(*tubes.ways)
     vectors = [*tubes.corners, ways, *(x for f in fields for x in (f.real, f.imag)), tubes.normal]
-    excess = dr.mean(ways) - measure_way(tubes.centre, tubes.light.source)
+    excess = sum(ways) / 3 - measure_way(tubes.centre, tubes.light.source)
     incidence = dr.dot(tubes.normal, tubes.direction)
     return [incidence, excess, *(x for vector in vectors for x in vector)]
 
@@ -68,7 +68,7 @@ def radiate(
     spreading = dr.rsqrt(dr.squared_norm(sink - centre))
     outwards = (sink - centre) * spreading
 
-    window = weigh_detour((dr.mean(ways) + detour) * per_wavelength)
+    window = weigh_detour((sum(ways) / 3 + detour) * per_wavelength)
     shadow = window * (incidence + dr.dot(normal, outwards))
     radiating = electric + Field(stopped.real * shadow, stopped.imag * shadow)
     turned = Field(dr.cross(moment.real, outwards), dr.cross(moment.imag, outwards))

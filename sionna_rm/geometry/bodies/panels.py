@@ -39,6 +39,7 @@ class Panels(Batch):
         origin: The drawn triangle.
         is_closed: Whether its surface has no rim, so that no wave gets to its inner side freely.
         has_edge: Whether it lies along a rim or a sharp edge.
+        has_fold: Whether that edge is hollow, from a side that waves can reach.
     """
 
     corners: Float32[np.ndarray, "panels 3 3"]
@@ -47,6 +48,7 @@ class Panels(Batch):
     origin: Int[np.ndarray, " panels"]
     is_closed: Bool[np.ndarray, " panels"]
     has_edge: Bool[np.ndarray, " panels"]
+    has_fold: Bool[np.ndarray, " panels"]
 
     @classmethod
     def from_corners(
@@ -71,6 +73,8 @@ class Panels(Batch):
         bulges += (at_middles - bulges).mean(axis=1, keepdims=True)
         is_edge = np.ones(3 * len(skin), bool)
         is_edge[smooth_seams] = False
+        is_fold = np.zeros(3 * len(skin), bool)
+        is_fold[skin.seams[:, skin.find_folds()]] = True
         # A corner lies on a side if it has none of the opposite vertex.
         on_side = np.roll((weights == 0).sum(axis=1) > 1, 1, axis=1)
         return cls(
@@ -80,6 +84,7 @@ class Panels(Batch):
             origin=skin.origin[parent],
             is_closed=skin.is_closed[parent],
             has_edge=(on_side & is_edge.reshape(-1, 3)[parent]).sum(axis=1) > 0,
+            has_fold=(on_side & is_fold.reshape(-1, 3)[parent]).sum(axis=1) > 0,
         )
 
     def cut(self, longest: Float64[np.ndarray, " panels"]) -> tuple[Int[np.ndarray, " n"], Self]:

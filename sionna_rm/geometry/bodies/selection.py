@@ -118,10 +118,8 @@ class _Shapes:
 
     @property
     def is_small_and_hollow(self) -> _PerPiece:
-        """A corner reflector. Any fold of an open sheet is hollow from one side."""
-        is_open = ~self.skin.is_closed[self.skin.seams[0] // 3]
-        is_hollow = np.where(is_open, np.abs(self.bend), -self.bend) > SHARPEST_BEND
-        return (self.size <= _SMALL) & (self._count_seams(is_hollow) > 0)
+        """A corner reflector."""
+        return (self.size <= _SMALL) & (self._count_seams(self.skin.find_folds()) > 0)
 
     @property
     def is_oval(self) -> _PerPiece:

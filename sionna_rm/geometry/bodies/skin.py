@@ -84,6 +84,11 @@ class Skin:
         narrow, wide = np.sort(width[face[self.seams // 3]], axis=0)
         return is_flat | ((bend < SHARPEST_BEND) & (wide < _MOST_WIDTH_RATIO * narrow))
 
+    def find_folds(self) -> Bool[np.ndarray, " seams"]:
+        """Those that are sharp and hollow. Any bend of an open sheet is hollow from one side."""
+        bend = self.measure_bends()
+        return np.where(self.is_closed[self.seams[0] // 3], -bend, np.abs(bend)) > SHARPEST_BEND
+
     @property
     def is_closed(self) -> Bool[np.ndarray, " triangles"]:
         """Whether each one's sheet has no rim."""

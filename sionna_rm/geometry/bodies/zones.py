@@ -22,7 +22,7 @@ _Vectors = Float64[np.ndarray, "zones 3"]
 # its surface one delay and one illumination, and a smaller one gives more paths.
 _WAVELENGTHS = 24
 _SIDES = 0.2, 1.0
-_FADE = 1 / 6  # Of a side, to either side of a border.
+FADE = 1 / 6  # Of a side, to either side of a border.
 
 
 def choose_side(wavelength: float) -> float:
@@ -42,6 +42,10 @@ class Zones(Batch):
         area: Its share of the body's [m²].
         straight: The direction in which its normals spread least.
         lean: The most that a normal has of that direction; 1 if the zone has an edge.
+        facing, spread: Its mean normal, and how far [rad] the others are from that.
+        is_open: Whether waves can get to its back too.
+        has_fold: Whether it has a hollow edge, and so may be a corner reflector.
+        lobe: The width [rad] of a flat zone's echo.
         first, stop: Its rows in the list of the zones' panels.
     """
 
@@ -55,6 +59,11 @@ class Zones(Batch):
     area: Float64[np.ndarray, " zones"]
     straight: _Vectors
     lean: Float64[np.ndarray, " zones"]
+    facing: _Vectors
+    spread: Float64[np.ndarray, " zones"]
+    is_open: Bool[np.ndarray, " zones"]
+    has_fold: Bool[np.ndarray, " zones"]
+    lobe: Float64[np.ndarray, " zones"]
     first: Int[np.ndarray, " zones"]
     stop: Int[np.ndarray, " zones"]
 
@@ -71,7 +80,7 @@ class Zones(Batch):
         extent = np.maximum(boxes[:, 1] - boxes[:, 0], wavelength)
         counts = np.ceil(extent / choose_side(wavelength)).astype(int)
         sides = extent / counts
-        fade = _FADE * choose_side(wavelength)
+        fade = FADE * choose_side(wavelength)
         low, high = enclose_corners(panels.corners)
         panel = np.arange(len(panels))
         places = np.zeros((len(panels), 0), int)
@@ -92,6 +101,7 @@ class Zones(Batch):
         normal = unit(across)[panel]
         straight = np.linalg.eigh(sum_by_label(zone, outer(normal, normal)))[1][..., 0]
         lean = np.maximum(np.abs(dot(normal, straight[zone])), panels.has_edge[panel])
+        facing = unit(sum_by_label(zone, normal * area[:, None]))
         stop = np.cumsum(np.bincount(zone))
         zones = cls(
             body=own,
@@ -104,6 +114,11 @@ class Zones(Batch):
             area=np.bincount(zone, area),
             straight=straight,
             lean=find_greatest(zone, lean),
+            facing=facing,
+            spread=np.arccos(np.clip(-find_greatest(zone, -dot(normal, facing[zone])), -1, 1)),
+            is_open=np.bincount(zone, ~panels.is_closed[panel]) > 0,
+            has_fold=np.bincount(zone, panels.has_fold[panel]) > 0,
+            lobe=np.full(len(own), wavelength / choose_side(wavelength)),
             first=stop - np.bincount(zone),
             stop=stop,
         )

@@ -1,0 +1,91 @@
+"""How strong an echo may be, before its integral is worked out. It decides which are tried."""
+
+import mitsuba as mi
+import numpy as np
+from jaxtyping import Bool, Float64
+
+from ...channel.pruning import select_weakest
+from ...channel.terminals import Links
+from ...em.bodies.skin import measure_power, pass_body
+from ...geometry.bodies.zones import FADE, Zones
+from ...kernels.backend import download, upload_rows
+from ...optics.geometry import dot, norm, unit
+from ...scene.context import Context
+from .effort import TRIED_ROUTES, PerLink, measure_coarseness
+from .legs import Legs
+
+_PerEcho = Float64[np.ndarray, " echoes"]
+
+
+def estimate_powers(context: Context, rx: Legs, tx: Legs, margin: _PerEcho) -> _PerEcho:
+    """Of the echoes along both legs, whose directions can differ by `margin` [rad] on the arrays.
+
+    Normals that fill the solid angle Ω gather a zone's mean echo by 4π/Ω. An angle α beyond them,
+    the phase runs through the zone's fade, whose spectrum falls as 1/α² in amplitude. A fold
+    gathers the echo towards its source.
+    """
+    zones = _get_zones(context)
+    zone = rx.zone
+    lobe = zones.lobe[zone]
+    bisector = unit(rx.image) + unit(tx.image)
+    cosine = np.clip(dot(unit(bisector), zones.facing[zone]), -1, 1)
+    angle = np.arccos(np.where(zones.is_open[zone], np.abs(cosine), cosine))
+    width = zones.spread[zone] + margin + lobe
+    fringes = 4 * FADE / lobe * norm(bisector) * np.maximum(angle - width, 0)
+    glint = np.maximum(4 / width**2, 1) / (1 + fringes**2) ** 2
+    # Heuristic: edges and bounces can give any zone its mean echo. A coarse search discounts that.
+    floor = measure_coarseness(context.options) ** -5
+
+    # The back of an open surface may be the inside of a dome.
+    backs = np.flatnonzero(zones.is_open[zone] & (cosine < 0) & (glint > floor))
+    for legs in (rx, tx):
+        glint[backs] *= _measure_sight_of_back(context, legs[backs])
+
+    between_ends = 2 * np.arccos(np.minimum(norm(bisector) / 2, 1))
+    returned = 4 / (lobe + margin) ** 2 / (1 + (between_ends / (lobe + 2 * margin)) ** 4)
+    gathered = glint + returned * zones.has_fold[zone] + floor
+    return rx.power * tx.power * _compute_mean_gains(context)[zone] * gathered
+
+
+def select_routes(
+    context: Context, links: Links, sent: Legs, power: PerLink, received: Legs
+) -> Bool[np.ndarray, " legs"]:
+    """Which legs `received` matter beside a link's `power`, if their whole bodies had them."""
+    zones = _get_zones(context)
+    lit = sent.power * _compute_mean_gains(context)[sent.zone]
+    narrowest = np.where(zones.has_fold, 0, zones.spread) + zones.lobe
+    mean, brightest = np.zeros((2, zones.body.max() + 1, len(links.tx)))
+    np.add.at(mean, (zones.body[sent.zone], sent.device), lit)
+    np.maximum.at(
+        brightest, (zones.body[sent.zone], sent.device), 4 * lit / narrowest[sent.zone] ** 2
+    )
+
+    expected = (received.power[:, None] * (mean + brightest)[zones.body[received.zone]]).ravel()
+    link = links.number(received.device, np.arange(len(links.tx)))
+    allowed = TRIED_ROUTES.coarsen(context.options).share * power
+    is_weak = select_weakest(link, expected, allowed, expected)
+    return np.logical_or.reduce(~is_weak.reshape(len(received), len(links.tx)), axis=1)
+
+
+def _get_zones(context: Context) -> Zones:
+    assert context.bodies is not None
+    return context.bodies.zones
+
+
+def _compute_mean_gains(context: Context) -> Float64[np.ndarray, " zones"]:
+    """The radar equation's 4πσ/λ², with a convex body's mean σ: a quarter of its area."""
+    return np.pi * _get_zones(context).area / context.snapshot.wavelength**2
+
+
+def _measure_sight_of_back(context: Context, legs: Legs) -> Float64[np.ndarray, " legs"]:
+    """The share of the power that its own body lets through to the back of each leg's zone."""
+    if not len(legs):
+        return np.zeros(0)
+    assert context.bodies is not None
+    zones = context.bodies.zones[legs.zone]
+    sag = norm(zones.high - zones.low) * np.minimum(zones.spread, 1) / 4
+    start = zones.point - zones.facing * (sag + context.snapshot.wavelength)[:, None]
+    ray = mi.Ray3f(upload_rows(mi.Point3f, start), upload_rows(mi.Vector3f, unit(legs.image)))
+    ray.maxt = upload_rows(mi.Float, context.bodies.diameters[zones.body])
+    passed = pass_body(context, upload_rows(mi.UInt32, zones.body), ray, ray.maxt > 0).transmission
+    return download(measure_power(passed), len(legs))
