@@ -295,7 +295,8 @@ def test_a_loose_tolerance_keeps_the_glint_of_a_dome_and_tries_few_zones(monkeyp
     h = response(solve(scene, los=False, tolerance=1e-3))
     ranges = np.linalg.norm([[60, 0, 50], [50, 30, 50]], axis=1) - 1.5
     expected = WAVELENGTH**2 * np.pi * 1.5**2 / (4 * np.pi) ** 3 / ranges.prod() ** 2
-    assert abs(10 * np.log10((abs(h) ** 2).sum() / 2 / expected)) < 0.5
+    # That tolerance leaves out 1% of the power, which can be a tenth of the amplitude.
+    assert abs(10 * np.log10((abs(h) ** 2).sum() / 2 / expected)) < 0.9
     assert sum(tried) < 40
 
 

@@ -112,7 +112,7 @@ def test_sionnas_walls_give_sionnas_numbers():
 
 
 def test_files_from_earlier_releases_keep_sionnas_walls():
-    files = list_files(ROOT / "tests" / "traces" / "fixtures", "**/*.npz")
+    files = list_files(ROOT / "tests" / "traces" / "fixtures", "*version_[1-4]_*.npz")
     loaded = [rm.load(file) for file in files if "header" in np.load(file)]
     assert loaded and {each._launch.options.walls for each in loaded} == {"sionna"}
 

@@ -19,7 +19,7 @@ from support import (
 
 import sionna_rm as rm
 
-WARNERS = "note_caution", "warn_inaccurate", "Caution"
+WARNERS = "note_caution", "note_worst_link", "warn_inaccurate", "Caution"
 
 
 @pytest.fixture

@@ -110,10 +110,10 @@ class Echoes(Batch):
         )
         one, other, link = (x[kept] for x in (one, other, link))
 
-        expected = estimate_powers(context, rx[one], tx[other], margin[kept])
-        total = power + np.bincount(link, expected, len(links))
+        low, high = estimate_powers(context, rx[one], tx[other], margin[kept])
+        total = power + np.bincount(link, low, len(links))
         kept = ~TRIED_ECHOES.coarsen(context.options).select_spared(
-            context, links, link, expected, total
+            context, links, link, high, total
         )
         return cls(link[kept], rx[one[kept]], tx[other[kept]])
 

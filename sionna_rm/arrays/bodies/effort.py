@@ -18,7 +18,7 @@ PerLink = Float64[np.ndarray, " links"]
 ADVICE = "Use fewer elements or links at a time, or model='rm-rt'."
 # Heuristics: beyond this `tolerance`, fewer echoes are tried in proportion, up to this factor.
 _FINE_TOLERANCE = 1e-4
-_COARSEST = 30
+_COARSEST = 20
 
 
 def measure_coarseness(options: Options) -> float:
@@ -40,7 +40,7 @@ class Effort:
     def coarsen(self, options: Options) -> Self:
         """Less effort, if the option `tolerance` is loose."""
         factor = measure_coarseness(options)
-        return replace(self, share=self.share * factor, most=ceil(self.most / factor))
+        return replace(self, share=self.share * factor**2, most=ceil(self.most / factor))
 
     def select_spared(
         self,
@@ -71,6 +71,6 @@ class Effort:
 SHADOWS = Effort(2e-3, 48, "is in weak paths past bodies, whose shadows are those of rays.")
 CAREFUL_SHADOWS = Effort(2e-2, 4)
 # Whole routes to a body, judged by so many of its zones.
-TRIED_ROUTES = Effort(5e-4, 128)
-TRIED_ECHOES = Effort(1e-3, 1024, "is expected in weak echoes of bodies, which are left out.")
+TRIED_ROUTES = Effort(5e-5, 128)
+TRIED_ECHOES = Effort(1e-4, 1024, "is expected in weak echoes of bodies, which are left out.")
 KEPT_ECHOES = Effort(1e-4, 96, "is in weak echoes of bodies, which are left out.")

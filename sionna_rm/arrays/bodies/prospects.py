@@ -17,8 +17,10 @@ from .legs import Legs
 _PerEcho = Float64[np.ndarray, " echoes"]
 
 
-def estimate_powers(context: Context, rx: Legs, tx: Legs, margin: _PerEcho) -> _PerEcho:
-    """Of the echoes along both legs, whose directions can differ by `margin` [rad] on the arrays.
+def estimate_powers(
+    context: Context, rx: Legs, tx: Legs, margin: _PerEcho
+) -> tuple[_PerEcho, _PerEcho]:
+    """A low and a high guess for each echo, whose legs' directions vary by `margin` [rad].
 
     Normals that fill the solid angle Ω gather a zone's mean echo by 4π/Ω. An angle α beyond them,
     the phase runs through the zone's fade, whose spectrum falls as 1/α² in amplitude. A fold
@@ -44,7 +46,8 @@ def estimate_powers(context: Context, rx: Legs, tx: Legs, margin: _PerEcho) -> _
     between_ends = 2 * np.arccos(np.minimum(norm(bisector) / 2, 1))
     returned = 4 / (lobe + margin) ** 2 / (1 + (between_ends / (lobe + 2 * margin)) ** 4)
     gathered = glint + returned * zones.has_fold[zone] + floor
-    return rx.power * tx.power * _compute_mean_gains(context)[zone] * gathered
+    mean = rx.power * tx.power * _compute_mean_gains(context)[zone]
+    return mean * np.minimum(gathered, 1), mean * gathered
 
 
 def select_routes(
