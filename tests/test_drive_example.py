@@ -20,4 +20,6 @@ def test_a_drive_through_munich(tmp_path):
     assert 0.7 < after("bends by") / (360 * sag / wavelength) <= 1
     assert abs(after("the gain is")) < 2
     assert 0.05 < after("The car takes") < 5
+    assert 1 < after("delay spread is") < 200
+    assert after("The drive meets") > 2 * after("and at most")
     assert after("error is") < 0.6 * after("against")

@@ -297,7 +297,9 @@ def test_a_loose_tolerance_keeps_the_glint_of_a_dome_and_tries_few_zones(monkeyp
     expected = WAVELENGTH**2 * np.pi * 1.5**2 / (4 * np.pi) ** 3 / ranges.prod() ** 2
     # That tolerance leaves out 1% of the power, which can be a tenth of the amplitude.
     assert abs(10 * np.log10((abs(h) ** 2).sum() / 2 / expected)) < 0.9
-    assert sum(tried) < 40
+    [coarse] = tried
+    solve(scene, los=False)
+    assert coarse < tried[1] / 4
 
 
 def test_a_body_that_moves_compiles_no_kernel():
