@@ -58,7 +58,6 @@ class Waves(Batch):
     """Paths between the devices' centres. Both directions point away from their device."""
 
     link: _Numbers
-    slot: _Numbers
     length: Float64[np.ndarray, " waves"]  # m
     departure: Float32[np.ndarray, "waves 3"]
     arrival: Float32[np.ndarray, "waves 3"]
@@ -69,14 +68,14 @@ class Waves(Batch):
         """One for each patch."""
         centres = Links(links.rx.at_centres(), links.tx.at_centres())
         none, vectors = np.zeros(0, np.int32), np.zeros((0, 3), np.float32)
-        parts = [cls(none, none, np.zeros(0), vectors, vectors, np.zeros((0, depth), np.uint32))]
+        parts = [cls(none, np.zeros(0), vectors, vectors, np.zeros((0, depth), np.uint32))]
         for pairs in iterate_terms(list(map(_reduce_to_centres, groups)), centres):
             patches = pairs.terms.patches
             directions = pairs.compute_direction("tx"), pairs.compute_direction("rx")
             columns = [pairs.length, *directions, pairs.steps]
             dr.eval(columns)
             found = (download(column, len(patches)) for column in columns)
-            parts.append(cls(patches.link, patches.slot, *found))
+            parts.append(cls(patches.link, *found))
         return cls.concatenate(parts)
 
 

@@ -51,6 +51,8 @@ class RadioMapSolver(HasLoopMode):
 
     def __init__(self, *, model: str = "replay", **options: Any) -> None:
         make_survey_model(model)
+        if "samples_per_src" in options:
+            raise TypeError("A map's rays are set by samples_per_tx, in each call")
         make_options(make_model("replay"), **options)
         self.model = model
         self._options = options

@@ -125,3 +125,8 @@ def test_sionnas_methods_work_on_it():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rm.RadioMapSolver()(canyon(), **arguments)
+
+
+def test_the_constructor_refuses_what_a_call_would_override():
+    with pytest.raises(TypeError, match="samples_per_tx"):
+        rm.RadioMapSolver(samples_per_src=10)

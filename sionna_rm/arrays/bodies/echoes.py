@@ -5,9 +5,9 @@
 The currents are those of the end with fewer elements. By reciprocity, either will do.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import ceil
 from typing import Self
 
 import drjit as dr
@@ -18,6 +18,7 @@ from scipy.constants import speed_of_light
 
 from ...channel.solved import SolvedPaths
 from ...channel.terminals import ENDS, Links, Terminals
+from ...geometry.bodies.zones import USUAL_SIDE
 from ...geometry.graphs import expand_ranges
 from ...kernels.backend import download, split_by_cost
 from ...optics.batch import Batch
@@ -27,7 +28,8 @@ from ...optics.wavefronts import End, Shape, Wavefronts
 from ...scene.context import Context
 from ..replay.sampling import spread_elements
 from .effort import KEPT_ECHOES, TRIED_ECHOES, PerLink
-from .legs import Legs, launch_from_bodies
+from .leg_search import LegRoutes, launch_from_bodies
+from .legs import Legs
 from .prospects import estimate_powers, select_routes
 from .scattering import Scattered, Scattering
 
@@ -59,18 +61,8 @@ class Echoes(Batch):
         cls, context: Context, links: Links, power: PerLink, wanted: Bool[np.ndarray, " links"]
     ) -> Iterator[Self]:
         """In batches, those that may matter to the `wanted` links, which have this `power`."""
-        assert context.bodies is not None
-        routes = launch_from_bodies(context)
-        rx, tx = map(np.unique, np.divmod(np.flatnonzero(wanted), len(links.tx)))
-        if not (parts := list(Legs.find(context, routes, "tx", links.tx, tx))):
-            return
-        sent = Legs.concatenate(parts).sorted()
-        matters = partial(select_routes, context, links, sent, np.where(wanted, power, np.inf))
-        found = Legs.find(context, routes, "rx", links.rx, rx, matters)
-        joined = (
-            cls._join(context, links, received, sent, power, wanted)
-            for received in _split_by_device(context, found, sent)
-        )
+        legs = _list_legs(context, links, power, wanted)
+        joined = (cls._join(context, links, rx, tx, power, wanted) for rx, tx in legs)
         # A zone is cut into cells once for each batch, so batches should be large.
         for echoes in cls.gather(joined, context.options.lanes * len(links) // links.antenna_pairs):
             if len(echoes) and min(links.size) > 2 * _PROBES[0]:
@@ -112,9 +104,10 @@ class Echoes(Batch):
 
         low, high = estimate_powers(context, rx[one], tx[other], margin[kept])
         total = power + np.bincount(link, low, len(links))
-        kept = ~TRIED_ECHOES.coarsen(context.options).select_spared(
-            context, links, link, high, total
-        )
+        effort = TRIED_ECHOES.coarsen(context.options)
+        # A zone of more wavelengths has more cells.
+        effort = replace(effort, most=ceil(effort.most * min(1, USUAL_SIDE * zones.lobe[0])))
+        kept = ~effort.select_spared(context, links, link, high, total)
         return cls(link[kept], rx[one[kept]], tx[other[kept]])
 
     def select_faint(
@@ -201,13 +194,35 @@ class Echoes(Batch):
         )
 
 
-def _split_by_device(context: Context, batches: Iterable[Legs], sent: Legs) -> Iterator[Legs]:
+def _list_legs(
+    context: Context, links: Links, power: PerLink, wanted: Bool[np.ndarray, " links"]
+) -> Iterator[tuple[Legs, Legs]]:
+    """The legs that matter to some receivers at a time, and the transmitters' to their bodies."""
+    assert context.bodies is not None
+    routes = launch_from_bodies(context)
+    rx, tx = map(np.unique, np.divmod(np.flatnonzero(wanted), len(links.tx)))
+    if not (to_tx := list(LegRoutes.find(context, routes, "tx", links.tx, tx))):
+        return
+    strongest = Legs.concatenate([each.strongest for each in to_tx])
+    sent = strongest[:0]
+    is_followed = np.zeros(len(context.bodies.boxes), bool)
+    power = np.where(wanted, power, np.inf)
+    for to_rx in LegRoutes.find(context, routes, "rx", links.rx, rx):
+        matters = select_routes(context, links, strongest, power, to_rx.strongest)
+        is_new = np.isin(np.arange(len(is_followed)), to_rx.body[matters]) & ~is_followed
+        is_followed |= is_new
+        further = [legs for each in to_tx for legs in each.list_legs(is_new[each.body])]
+        sent = Legs.concatenate([sent, *further]).sorted()
+        for received in to_rx.list_legs(matters):
+            yield from ((some, sent) for some in _split_by_device(context, received, sent))
+
+
+def _split_by_device(context: Context, legs: Legs, sent: Legs) -> Iterator[Legs]:
     """The same legs, in batches whose pairs with the legs `sent` fit the memory."""
-    for legs in batches:
-        partners = np.diff(np.searchsorted(sent.zone, [legs.zone, legs.zone + 1]), axis=0)[0]
-        devices, number = np.unique(legs.device, return_inverse=True)
-        for some in split_by_cost(np.bincount(number, partners), 4 * context.options.lanes):
-            yield legs[np.isin(legs.device, devices[some])]
+    first, stop = np.searchsorted(sent.zone, [legs.zone, legs.zone + 1])
+    devices, number = np.unique(legs.device, return_inverse=True)
+    for some in split_by_cost(np.bincount(number, stop - first), 4 * context.options.lanes):
+        yield legs[np.isin(legs.device, devices[some])]
 
 
 class _Half:

@@ -1,50 +1,36 @@
 """Legs: the paths of mirrors and walls between a body's zones and the devices at one end.
 
-By reciprocity, a launch from each body serves transmitters and receivers alike. Seen from a zone,
-each antenna at the end of a leg is a dipole at its image.
+Seen from a zone, each antenna at the end of a leg is a dipole at its image.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from jaxtyping import Bool, Complex64, Float64, Int, UInt32
+from jaxtyping import Complex64, Float64, Int, UInt32
 
 from ...channel.routed import PathBatch, RoutedPaths
-from ...channel.terminals import Links, Terminals
+from ...channel.terminals import Terminals
 from ...em.antennas import compute_antenna_fields
 from ...em.fields import Field, compute_transfer
-from ...geometry.graphs import expand_ranges, pick_greatest
-from ...geometry.routes import Routes
 from ...geometry.segments import Vector
 from ...kernels.backend import (
     download,
     look_up,
     make_lanes,
     make_slices,
-    split_by_cost,
     take,
     upload_table,
 )
-from ...optics.batch import Batch, group_rows, rank_within_groups
+from ...optics.batch import Batch, group_rows
 from ...optics.geometry import norm
 from ...optics.steps import NO_STEP, Step, close_gaps
 from ...optics.wavefronts import End
 from ...scene.context import Context
-from ...search.culling import cull
-from ...search.shoot_and_bounce import launch
 from ...visibility.paths import keep_visible
 from ..centres import download_fields
-from ..replay.sampling import spread_elements
-from .effort import TRIED_ROUTES, measure_coarseness
-
-# Heuristics. The bodies share a tenth of the rays, since a route that has few is a weak leg.
-_SHARE_OF_RAYS = 0.1
-_FEWEST_RAYS = 2000
-_PROBES = 3  # A leg is kept if any of so many elements has it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,49 +67,6 @@ class Legs(Batch):
     @property
     def depth(self) -> Int[np.ndarray, " legs"]:
         return (self.steps != NO_STEP).sum(axis=1)
-
-    @classmethod
-    def find(
-        cls,
-        context: Context,
-        routes: Routes,
-        end: End,
-        devices: Terminals,
-        wanted: np.ndarray,
-        matters: Callable[["Legs"], Bool[np.ndarray, " legs"]] | None = None,
-    ) -> Iterator["Legs"]:
-        """In batches, those along the bodies' `routes` to the `wanted` `devices` at that `end`.
-
-        A route is first tried from a sample of its body's zones. If there is a test of whether it
-        `matters`, that gets the strongest of those legs, and decides for all zones.
-        """
-        bodies = context.bodies
-        assert bodies is not None
-        still = 0 * bodies.centres
-        links = Links(
-            devices, Terminals(None, bodies.centres, still, still, np.zeros((1, 1, 3)), 1)
-        )
-        radii = devices.radius, float(bodies.diameters.max()) / 2
-        probes = spread_elements(devices, min(_PROBES, devices.elements))
-        of_body = bodies.zones.body
-        stride = -(-np.bincount(of_body) // TRIED_ROUTES.coarsen(context.options).most)
-        is_sampled = rank_within_groups(of_body) % stride[of_body] == 0
-        for batch in cull(without_edges(context), routes, links, radii, wanted):
-            rows = batch.to_routes()
-            device, body = np.divmod(batch.members[rows.owner], len(links.tx))
-            tried = _Tried(context, end, probes, device, body, rows.steps)
-            row, legs = tried.follow(np.arange(len(rows)), np.flatnonzero(is_sampled))
-            kept = np.arange(len(rows))
-            if matters is not None:
-                best = pick_greatest(row, legs.power)
-                kept = row[best[matters(legs[best])]]
-            # A device's legs stay in one batch.
-            chosen = np.unique(device[kept])
-            costs = np.bincount(device[kept], np.bincount(of_body)[body[kept]])[chosen]
-            for some in split_by_cost(costs, context.options.lanes // 4):
-                own = kept[np.isin(device[kept], chosen[some])]
-                _, rest = tried.follow(own, np.flatnonzero(~is_sampled))
-                yield Legs.concatenate([legs[np.isin(row, own)], rest]).sorted()
 
     def sorted(self) -> Self:
         return self[np.argsort(self.zone, kind="stable")]
@@ -185,46 +128,6 @@ class Legs(Batch):
         return RoutedPaths(
             context.geometry, context.velocities, wavelength, steps, sources, row, targets, row
         )
-
-
-@dataclass(frozen=True)
-class _Tried:
-    """Routes, each from a `body` along its `steps` to a `device`, whose elements are `probes`."""
-
-    context: Context
-    end: End
-    probes: Terminals
-    device: Int[np.ndarray, " routes"]
-    body: Int[np.ndarray, " routes"]
-    steps: UInt32[np.ndarray, "routes depth"]
-
-    def follow(self, rows: np.ndarray, zones: np.ndarray) -> tuple[Int[np.ndarray, " legs"], Legs]:
-        """The legs along those `rows` from any `zones` of their bodies, and each one's row."""
-        assert self.context.bodies is not None
-        body = self.body[rows]
-        runs = np.searchsorted(self.context.bodies.zones.body[zones], [body, body + 1])
-        none = np.zeros(0, int)
-        found = [(none, Legs(none, none, self.steps[:0], np.zeros((0, 3)), np.zeros(0)))]
-        most = self.context.options.lanes // self.probes.antennas
-        for some in split_by_cost(runs[1] - runs[0], most):
-            index, zone = expand_ranges(*runs[:, some])
-            if len(row := rows[some][index]):
-                unknown = np.zeros((len(row), 3)), np.zeros(len(row))
-                legs = Legs(zones[zone], self.device[row], self.steps[row], *unknown)
-                legs = legs.measure(self.context, self.end, self.probes)
-                found.append((row[legs.power > 0], legs[legs.power > 0]))
-        rows_found, parts = zip(*found, strict=True)
-        return np.concatenate(rows_found), Legs.concatenate(list(parts))
-
-
-def launch_from_bodies(context: Context) -> Routes:
-    """The routes of mirrors from each body, which owns them."""
-    assert context.bodies is not None
-    centres = context.bodies.centres
-    rays = int(context.options.samples_per_src * _SHARE_OF_RAYS / len(centres))
-    rays = int(rays / measure_coarseness(context.options))
-    own = context.replace(context.options.replace(samples_per_src=max(rays, _FEWEST_RAYS)))
-    return launch(without_edges(own), list(centres[:, None]))
 
 
 def without_edges(context: Context) -> Context:

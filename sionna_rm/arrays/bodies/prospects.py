@@ -8,6 +8,7 @@ from ...channel.pruning import select_weakest
 from ...channel.terminals import Links
 from ...em.bodies.skin import measure_power, pass_body
 from ...geometry.bodies.zones import FADE, Zones
+from ...geometry.graphs import find_greatest
 from ...kernels.backend import download, upload_rows
 from ...optics.geometry import dot, norm, unit
 from ...scene.context import Context
@@ -35,8 +36,11 @@ def estimate_powers(
     width = zones.spread[zone] + margin + lobe
     fringes = 4 * FADE / lobe * norm(bisector) * np.maximum(angle - width, 0)
     glint = np.maximum(4 / width**2, 1) / (1 + fringes**2) ** 2
-    # Heuristic: edges and bounces can give any zone its mean echo. A coarse search discounts that.
-    floor = measure_coarseness(context.options) ** -5
+    # Heuristic: edges, bounces and creeping waves can give a zone its mean echo, and less of it the
+    # flatter it is. A coarse search discounts that.
+    is_rough = (zones.lean[zone] >= 1) | zones.has_fold[zone]
+    floor = np.where(is_rough, 1, np.clip(zones.spread[zone], 0.1, 1) ** 2)
+    floor /= measure_coarseness(context.options) ** 3
 
     # The back of an open surface may be the inside of a dome.
     backs = np.flatnonzero(zones.is_open[zone] & (cosine < 0) & (glint > floor))
@@ -47,27 +51,28 @@ def estimate_powers(
     returned = 4 / (lobe + margin) ** 2 / (1 + (between_ends / (lobe + 2 * margin)) ** 4)
     gathered = glint + returned * zones.has_fold[zone] + floor
     mean = rx.power * tx.power * _compute_mean_gains(context)[zone]
-    return mean * np.minimum(gathered, 1), mean * gathered
+    return mean * np.minimum(gathered, np.sqrt(gathered)), mean * gathered
 
 
 def select_routes(
-    context: Context, links: Links, sent: Legs, power: PerLink, received: Legs
+    context: Context, links: Links, sent: Legs, power: PerLink, legs: Legs
 ) -> Bool[np.ndarray, " legs"]:
-    """Which legs `received` matter beside a link's `power`, if their whole bodies had them."""
-    zones = _get_zones(context)
-    lit = sent.power * _compute_mean_gains(context)[sent.zone]
-    narrowest = np.where(zones.has_fold, 0, zones.spread) + zones.lobe
-    mean, brightest = np.zeros((2, zones.body.max() + 1, len(links.tx)))
-    np.add.at(mean, (zones.body[sent.zone], sent.device), lit)
-    np.maximum.at(
-        brightest, (zones.body[sent.zone], sent.device), 4 * lit / narrowest[sent.zone] ** 2
-    )
+    """Which `legs` to receivers matter beside a link's `power`, if their whole bodies had them.
 
-    expected = (received.power[:, None] * (mean + brightest)[zones.body[received.zone]]).ravel()
-    link = links.number(received.device, np.arange(len(links.tx)))
+    Each stands for its route, as do the legs `sent` by the transmitters.
+    """
+    zones = _get_zones(context)
+    gains = _compute_mean_gains(context)
+    narrowest = np.where(zones.has_fold, 0, zones.spread) + zones.lobe
+    of_body = np.bincount(zones.body, gains) + find_greatest(zones.body, 4 * gains / narrowest**2)
+    lit = np.zeros((len(of_body), len(links.tx)))
+    np.add.at(lit, (zones.body[sent.zone], sent.device), sent.power)
+    expected = legs.power[:, None] * (lit * of_body[:, None])[zones.body[legs.zone]]
+
+    link = links.number(legs.device, np.arange(len(links.tx)))
     allowed = TRIED_ROUTES.coarsen(context.options).share * power
-    is_weak = select_weakest(link, expected, allowed, expected)
-    return np.logical_or.reduce(~is_weak.reshape(len(received), len(links.tx)), axis=1)
+    is_weak = select_weakest(link, expected.ravel(), allowed, expected.ravel())
+    return np.logical_or.reduce(~is_weak.reshape(expected.shape), axis=1)
 
 
 def _get_zones(context: Context) -> Zones:

@@ -20,14 +20,14 @@ _Vectors = Float64[np.ndarray, "zones 3"]
 
 # A zone's side is so many wavelengths, within these limits [m]. Heuristics: a larger zone gives
 # its surface one delay and one illumination, and a smaller one gives more paths.
-_WAVELENGTHS = 24
+USUAL_SIDE = 24
 _SIDES = 0.2, 1.0
 FADE = 1 / 6  # Of a side, to either side of a border.
 
 
 def choose_side(wavelength: float) -> float:
     """The longest side [m] of a zone."""
-    return float(np.clip(_WAVELENGTHS * wavelength, *_SIDES))
+    return float(np.clip(USUAL_SIDE * wavelength, *_SIDES))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Zones(Batch):
         lean: The most that a normal has of that direction; 1 if the zone has an edge.
         facing, spread: Its mean normal, and how far [rad] the others are from that.
         is_open: Whether waves can get to its back too.
-        has_fold: Whether it has a hollow edge, and so may be a corner reflector.
+        has_fold: Whether its body has a hollow edge, and so may be a corner reflector.
         lobe: The width [rad] of a flat zone's echo.
         first, stop: Its rows in the list of the zones' panels.
     """
@@ -117,7 +117,7 @@ class Zones(Batch):
             facing=facing,
             spread=np.arccos(np.clip(-find_greatest(zone, -dot(normal, facing[zone])), -1, 1)),
             is_open=np.bincount(zone, ~panels.is_closed[panel]) > 0,
-            has_fold=np.bincount(zone, panels.has_fold[panel]) > 0,
+            has_fold=np.bincount(body, panels.has_fold)[own] > 0,
             lobe=np.full(len(own), wavelength / choose_side(wavelength)),
             first=stop - np.bincount(zone),
             stop=stop,
