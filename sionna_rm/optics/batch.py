@@ -29,6 +29,11 @@ class Batch:
         return cls(*map(_concatenate_columns, columns))
 
     @classmethod
+    def join(cls, batches: list[Self]) -> Self:
+        """`concatenate`, without a copy of a single batch."""
+        return batches[0] if len(batches) == 1 else cls.concatenate(batches)
+
+    @classmethod
     def gather(cls, parts: Iterable[Self], fewest: int) -> Iterator[Self]:
         """The `parts`, joined until each has at least `fewest` rows. Small kernels waste time."""
         held = []

@@ -312,3 +312,22 @@ def test_a_body_that_moves_compiles_no_kernel():
         launches = dr.kernel_history([dr.KernelType.JIT])
     assert len(launches) > 20
     assert all(launch["cache_hit"] for launch in launches)
+
+
+def test_a_move_leaves_the_other_bodies_as_they_are(monkeypatch):
+    from sionna_rm.geometry.bodies.zones import Zones
+
+    def make(place):
+        bodies = ball([2, 0.3, 0]), ball([2, 0.45, 0.1], 0.1), ball(place, corners=300)
+        return equip(build(*bodies), [0, 0, 0], [5, 0, 0], (1, 1), 0.02, rx_size=(1, 8))
+
+    scene = make([3, -0.4, 0])
+    solve(scene)
+    mover = scene.get("body-2")
+    mover.position = (np.ravel(mover.position) + np.array([0.5, 0.1, 0])).tolist()
+    shared_out = []
+    share_out = Zones.share_out
+    monkeypatch.setattr(Zones, "share_out", lambda *a: shared_out.append(1) or share_out(*a))
+    moved = response(solve(scene))
+    assert len(shared_out) == 1
+    assert relative_error(moved, response(solve(make([3.5, -0.3, 0])))) < 1e-4

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import mitsuba as mi
 import numpy as np
@@ -12,59 +11,17 @@ from jaxtyping import Float64, Int
 
 from ...kernels.backend import upload_table
 from ...optics.geometry import norm
-from ..graphs import expand_ranges, label_components, pick_greatest
+from ..graphs import expand_ranges, pick_greatest
 from ..meshes import DrawnMeshes, make_mesh
-from ..mirrors import Corners
-from ..parts import Part
-from .doubles import find_doubles
+from .groups import Pieces, Split, group_meshes
 from .panels import Panels
-from .selection import label_bodies
-from .zones import Zones, enclose_corners, find_greatest_by_axis
-
-_Boxes = Float64[np.ndarray, "boxes 2 3"]  # m, the low and the high corner
+from .zones import Zones
 
 # The sides of a cell, in wavelengths. Longer ones would sample a zone's weight or a Fresnel zone
 # too coarsely. A small body needs shorter ones, since a cell's reflection hits or misses as one.
 _CELL_SIDES = 1 / 4, 1.5
 _CELLS_ACROSS = 24
 _OVERLAP = 1.06  # Rays meet panels that are so much larger, which closes the cracks between them.
-
-_SPLITS: WeakKeyDictionary[Part, Split] = WeakKeyDictionary()
-
-
-class Split:
-    """A drawn part's bodies, and the `rest` of it. `rest` is None if that is all or nothing.
-
-    Attributes:
-        others: The triangles that are no body's.
-    """
-
-    def __init__(self, part: Part) -> None:
-        piece = label_bodies(part.corners)
-        self.others = np.flatnonzero(piece < 0)
-        self.rest = Part(part.corners[self.others]) if 0 < len(self.others) < len(part) else None
-        self._rows = np.flatnonzero(piece >= 0)
-        self._piece = piece[self._rows]
-        self._corners = part.corners[self._rows]
-        self._panels: dict[float, tuple[Panels, Int[np.ndarray, " panels"]]] = {}
-
-    @classmethod
-    def of(cls, part: Part) -> Split:
-        if part not in _SPLITS:
-            _SPLITS[part] = cls(part)
-        return _SPLITS[part]
-
-    @property
-    def has_bodies(self) -> bool:
-        return len(self._rows) > 0
-
-    def get_panels(self, wavelength: float) -> tuple[Panels, Int[np.ndarray, " panels"]]:
-        """The bodies' surface, and the connected piece of each panel."""
-        if wavelength not in self._panels:
-            panels = Panels.from_corners(self._corners.astype(float), self._piece, wavelength)
-            piece = self._piece[panels.origin]
-            self._panels = {wavelength: (replace(panels, origin=self._rows[panels.origin]), piece)}
-        return self._panels[wavelength]
 
 
 @dataclass(frozen=True)
@@ -79,7 +36,7 @@ class Cells:
 
 
 class WholeBodies:
-    """All bodies of a scene. Pieces whose boxes overlap, such as a trunk and its limbs, are one.
+    """All bodies of a scene.
 
     Attributes:
         panels: Their `origin` is among all drawn triangles.
@@ -88,32 +45,36 @@ class WholeBodies:
         zones: By body.
     """
 
-    def __init__(self, drawn: DrawnMeshes, wavelength: float) -> None:
+    def __init__(self, drawn: DrawnMeshes, meshes: dict[int, Pieces], wavelength: float) -> None:
+        """The `meshes` are by their shapes' places."""
         self.wavelength = wavelength
-        parts, pieces = [], []
-        for part in drawn.parts.values():
-            if Split.of(part).has_bodies:
-                panels, piece = Split.of(part).get_panels(wavelength)
-                numbers = drawn.assembly.number_triangles([part])
-                parts.append(replace(panels, origin=numbers[panels.origin]))
-                pieces.append(piece + numbers[0])
-        panels = Panels.concatenate(parts)
-        _, piece = np.unique(np.concatenate(pieces), return_inverse=True)
-        body = _label_overlapping(_enclose(piece, panels.corners))[piece]
-        is_single = ~find_doubles(panels, piece, body, wavelength)
-        self.panels, self.body = panels[is_single], body[is_single]
-        self.owner = drawn.owners[self.panels.origin]
-        self.boxes = _enclose(self.body, self.panels.corners)
-        self.zones, self._zones_panels = Zones.share_out(
-            self.panels, self.body, self.owner, self.boxes, wavelength
-        )
+        shapes = np.array(list(meshes), np.int32)
+        panels, body, owner, boxes, zones, zones_panels = [], [], [], [], [], []
+        first_body = first_panel = first_row = 0
+        for numbers, group in group_meshes(list(meshes.values()), wavelength):
+            owner.append(shapes[numbers][group.mesh])
+            origin = (
+                np.searchsorted(drawn.owners, shapes[numbers])[group.mesh] + group.panels.origin
+            )
+            panels.append(replace(group.panels, origin=origin))
+            body.append(group.body + first_body)
+            boxes.append(group.boxes)
+            zones.append(group.zones.renumber(first_body, shapes[numbers], first_row))
+            zones_panels.append(group.zones_panels + first_panel)
+            first_body += len(group.boxes)
+            first_panel += len(group.panels)
+            first_row += len(group.zones_panels)
+        self.panels, self.zones = Panels.join(panels), Zones.join(zones)
+        self.body, self.owner, self.boxes = map(np.concatenate, (body, owner, boxes))
+        self._zones_panels = np.concatenate(zones_panels)
 
     @classmethod
     def find(cls, drawn: DrawnMeshes, wavelength: float) -> WholeBodies | None:
         """None if the scene has none that the wave [m] can resolve."""
-        splits = [split for split in map(Split.of, drawn.parts.values()) if split.has_bodies]
-        has_any = any(len(split.get_panels(wavelength)[0]) for split in splits)
-        return cls(drawn, wavelength) if has_any else None
+        splits = {shape: Split.of(part) for shape, part in drawn.parts.items()}
+        meshes = {k: x.get_pieces(wavelength) for k, x in splits.items() if x.has_bodies}
+        meshes = {shape: pieces for shape, pieces in meshes.items() if len(pieces.panels)}
+        return cls(drawn, meshes, wavelength) if meshes else None
 
     @property
     def centres(self) -> Float64[np.ndarray, "bodies 3"]:
@@ -183,19 +144,3 @@ class WholeBodies:
         """Each panel's body, shape and normals on the device."""
         normals = [upload_table(mi.Vector3f, row) for row in self.panels.normals.swapaxes(0, 1)]
         return upload_table(mi.UInt32, self.body), upload_table(mi.UInt32, self.owner), normals
-
-
-def _enclose(labels: Int[np.ndarray, " triangles"], corners: Corners) -> _Boxes:
-    low, high = enclose_corners(corners)
-    return np.stack([-find_greatest_by_axis(labels, -low), find_greatest_by_axis(labels, high)], 1)
-
-
-def _label_overlapping(boxes: _Boxes) -> Int[np.ndarray, " boxes"]:
-    """By a sweep along x."""
-    order = np.argsort(boxes[:, 0, 0])
-    low, high = boxes[order].swapaxes(0, 1)
-    one, other = expand_ranges(
-        np.arange(len(order)), np.searchsorted(low[:, 0], high[:, 0], "right")
-    )
-    overlap = (np.maximum(low[one], low[other]) <= np.minimum(high[one], high[other])).all(axis=1)
-    return label_components(order[np.array([one, other])[:, overlap]], len(order))

@@ -4,7 +4,7 @@ A zone's weight falls smoothly to zero across its borders. So its echo is faint,
 specular point or an edge.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -123,6 +123,12 @@ class Zones(Batch):
             stop=stop,
         )
         return zones, panel[np.argsort(zone, kind="stable")]
+
+    def renumber(self, first_body: int, shapes: np.ndarray, first_row: int) -> Self:
+        """Behind so many other bodies and rows, with the owner k called `shapes[k]`."""
+        first, stop = self.first + first_row, self.stop + first_row
+        body, owner = self.body + first_body, shapes[self.owner]
+        return replace(self, body=body, owner=owner, first=first, stop=stop)
 
     def weigh(self, zone: Int[np.ndarray, " n"], points: Float[np.ndarray, "n 3"]) -> np.ndarray:
         """Each `zone`'s share of a point [m]. Those of one point add up to 1."""

@@ -14,7 +14,8 @@ from jaxtyping import Float64, Int
 from ..._progress import track
 from ...kernels.backend import download, look_up, upload_rows, upload_table
 from ...optics.geometry import unit
-from ..bodies.whole import Split, WholeBodies
+from ..bodies.groups import Split
+from ..bodies.whole import WholeBodies
 from ..box_trees import SceneTree
 from ..edge_neighbours import EdgeNeighbours
 from ..full_edges import NO_BODY, FullEdges
