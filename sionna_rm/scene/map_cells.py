@@ -7,16 +7,31 @@ from jaxtyping import Complex128, Float64
 from scipy.constants import golden_ratio
 
 from ..channel.terminals import Terminals
+from ..kernels.budget import require_room
 from ..optics import checks
 from ..optics.geometry import rotation_matrix
 
+# What a point of a map takes until its gain is added to its cell's.
+_BYTES_PER_POINT = 64
 
-def make_empty_map(
-    scene: rt.Scene, surface: object, check_area: bool, *plane: object
-) -> rt.RadioMap:
-    """On a measurement `surface`, or else on the `plane` that `PlanarRadioMap` takes."""
-    if surface is None:
-        return rt.PlanarRadioMap(scene, *plane)
+
+def make_planar_map(
+    scene: rt.Scene, cell_size: object, center: object, orientation: object, size: object
+) -> rt.PlanarRadioMap:
+    """An empty one. Sionna's lets NaN pass, and allocates before it knows what fits."""
+    given = {"cell_size": cell_size, "center": center, "orientation": orientation, "size": size}
+    for name, value in given.items():
+        if value is not None and not np.isfinite(np.asarray(value, float)).all():
+            raise ValueError(f"{name} contains NaN or infinity")
+    span = np.ravel(scene.mi_scene.bbox().extents())[:2] if size is None else np.ravel(size)
+    if (np.ravel(cell_size) > 0).all() and (span > 0).all():
+        cells = np.prod(np.ceil(span / np.ravel(cell_size) * np.ones(2)))
+        require_room("The map's cells", int(cells), _BYTES_PER_POINT, "Use larger cells.")
+    return rt.PlanarRadioMap(scene, cell_size, center, orientation, size)
+
+
+def make_mesh_map(scene: rt.Scene, surface: object, check_area: bool) -> rt.MeshRadioMap:
+    """An empty one, whose cells are the triangles of the measurement `surface`."""
     mesh = surface.mi_mesh if isinstance(surface, rt.SceneObject) else surface
     if not isinstance(mesh, mi.Mesh):
         raise TypeError("`measurement_surface` must be a Mitsuba Mesh or a SceneObject with a mesh")
@@ -30,6 +45,8 @@ def fill_map(radio_map: rt.RadioMap, gains: Float64[np.ndarray, "tx cells"]) -> 
 
 def spread_points(radio_map: rt.RadioMap, count: int) -> Float64[np.ndarray, "cells count 3"]:
     """A Fibonacci lattice [m] over each cell, whose mean is the cell's centre."""
+    total = int(radio_map.cells_count) * count
+    require_room("The map's points", total, _BYTES_PER_POINT, "Lower samples_per_tx.")
     k = np.arange(count)
     u, v = (k + 0.5) / count, (0.5 + (k - (count - 1) / 2) * golden_ratio) % 1
     if isinstance(radio_map, rt.PlanarRadioMap):

@@ -15,7 +15,6 @@ from ..channel.channel import Channel
 from ..channel.rays import Precoders
 from ..channel.terminals import Links, Terminals
 from ..geometry.routes import Routes
-from ..kernels.budget import require_room
 from ..models import Model, make_model, make_options
 from ..optics import checks
 from ..optics.foliage import Foliage
@@ -127,10 +126,12 @@ class RadioMapSolver(HasLoopMode):
         with scenes.Context(scene, options) as context:
             tx = context.snapshot.transmitters
             precoders = scenes.map_cells.read_precoders(precoding_vec, tx)
-            plane = cell_size, center, orientation, size
-            radio_map = scenes.map_cells.make_empty_map(
-                scene, measurement_surface, check_cells_area, *plane
-            )
+            if measurement_surface is None:
+                plane = cell_size, center, orientation, size
+                radio_map = scenes.map_cells.make_planar_map(scene, *plane)
+            else:
+                surface = measurement_surface, check_cells_area
+                radio_map = scenes.map_cells.make_mesh_map(scene, *surface)
             context = context.with_patterns({"rx": scenes.make_isotropic_patterns()})
             gains = _compute_gains(context, make_survey_model(self.model), radio_map, precoders)
             scenes.map_cells.fill_map(radio_map, gains.T)
@@ -144,7 +145,6 @@ def _compute_gains(
     cells = int(radio_map.cells_count)
     samples = options.samples_per_src
     count = int(np.clip(samples // (_SAMPLES_PER_POINT * cells), 1, _MOST_POINTS_PER_CELL))
-    require_room("The map's points", cells * count, 64, "Use larger cells.", host_only=True)
     specular = context.replace(options.replace(diffuse_reflection=False))
     routes = make_survey(specular)._launch.read_routes(specular)
     points = scenes.map_cells.spread_points(radio_map, count)

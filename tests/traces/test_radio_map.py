@@ -118,12 +118,16 @@ def test_sionnas_methods_work_on_it():
         ({"precoding_vec": np.full(4, np.nan)}, "precoding_vec"),
         ({"measurement_surface": "floor"}, "Mitsuba Mesh"),
         ({"center": [0, 0, 1]}, "all of them"),
+        ({"cell_size": [np.nan, 1]}, "cell_size contains NaN"),
+        ({"center": [0, 0, 1], "orientation": [0, 0, 0], "size": [np.inf, 1]}, "size contains"),
+        ({"cell_size": [0, 1]}, "positive"),
+        ({"cell_size": [1e-4, 1e-4]}, "larger cells"),
         ({"samples_per_tx": 0}, "samples_per_tx"),
         ({"samples_per_src": 10}, "Unknown option"),
     ],
 )
 def test_bad_input_is_named(arguments, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError, MemoryError), match=message):
         rm.RadioMapSolver()(canyon(), **arguments)
 
 
