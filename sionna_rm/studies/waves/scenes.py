@@ -68,9 +68,12 @@ def raise_walls(
     return [np.column_stack([foot.real, foot.imag, heights]) for foot in feet]
 
 
-def make_prisms(*outlines: Points) -> WaveScene:
-    solve = partial(solvers.solve_prisms, outlines, _ANTENNA, LINE, WAVENUMBER)
-    return WaveScene(raise_walls(*outlines), solve)
+def make_prisms(
+    *outlines: Points, tx: complex = _ANTENNA, frequency: float = FREQUENCY
+) -> WaveScene:
+    wavenumber = 2 * np.pi * frequency / speed_of_light
+    solve = partial(solvers.solve_prisms, outlines, tx, LINE, wavenumber)
+    return WaveScene(raise_walls(*outlines), solve, tx, frequency=frequency)
 
 
 def make_column(
@@ -179,4 +182,21 @@ SCENES = {
     "disc": make_plate(2.1, make_polygon(0.015 + 0.005j, 0.14, 72), reflects=False),
     "wall": make_wall("plasterboard", 0.1, 0.5),
     "room": make_room(),
+    "cabinets": make_prisms(
+        make_square(1.1 + 0.55j, 0.5),
+        make_square(1.9 - 0.6j, 0.6, 0.3),
+        make_square(2.8 + 0.15j, 0.4, 0.8),
+        make_square(3.7 + 0.9j, 0.6),
+        make_square(-0.9 - 0.2j, 0.6, 0.1),
+        frequency=7e9,
+    ),
+    "crossing": make_prisms(
+        *(make_square(x + y, 2.0) for x in (0.5, 4.5) for y in (-2j, 2j)),
+        tx=2.6 + 2.5j,
+        frequency=3.5e9,
+    ),
+    # The blocks lie on their sides, so that y is the height.
+    "roofs": make_prisms(
+        *(make_square(x - 0.6j, 1.5) for x in (2.0, 4.5, 7.0, 9.5)), tx=12 + 0.1j, frequency=3.5e9
+    ),
 }
