@@ -12,6 +12,7 @@ from sionna_rm.studies.waves.scenes import triangulate_sphere
 from .setups import response
 
 WAVELENGTH = 299_792_458.0 / 28e9
+TX = 5, 0.03, 0.02
 FULL = {"diffraction": "full", "max_depth": 2, "samples_per_src": 20_000}
 
 
@@ -98,7 +99,7 @@ def load_parts(folder, parts, frequency=28e9, thickness=0.1):
     return rm.load_scene(file, frequency=frequency, merge_shapes=False)
 
 
-def stage_line(folder, parts, seed=None, tx=(5, 0.03, 0.02), thickness=0.1):
+def stage_line(folder, parts, seed=None, tx=TX, thickness=0.1):
     """A scene with a line of 1 m at the origin. A `seed` turns and shifts everything at random."""
     angles, shift = np.zeros((2, 3))
     if seed is not None:
@@ -113,9 +114,9 @@ def stage_line(folder, parts, seed=None, tx=(5, 0.03, 0.02), thickness=0.1):
     return scene
 
 
-def solve_line(folder, parts, seed=None, thickness=0.1, **options):
+def solve_line(folder, parts, seed=None, tx=TX, thickness=0.1, **options):
     """The field on that line."""
-    scene = stage_line(folder, parts, seed, thickness=thickness)
+    scene = stage_line(folder, parts, seed, tx, thickness)
     return response(rm.PathSolver("replay")(scene, **FULL | options)).ravel()
 
 

@@ -4,6 +4,7 @@ import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
 from jaxtyping import Complex128, Float64
+from numpy.typing import ArrayLike
 from scipy.constants import golden_ratio
 
 from ..channel.terminals import Terminals
@@ -16,7 +17,11 @@ _BYTES_PER_POINT = 64
 
 
 def make_planar_map(
-    scene: rt.Scene, cell_size: object, center: object, orientation: object, size: object
+    scene: rt.Scene,
+    cell_size: ArrayLike,
+    center: ArrayLike | None,
+    orientation: ArrayLike | None,
+    size: ArrayLike | None,
 ) -> rt.PlanarRadioMap:
     """An empty one. Sionna's lets NaN pass, and allocates before it knows what fits."""
     given = {"cell_size": cell_size, "center": center, "orientation": orientation, "size": size}

@@ -126,6 +126,7 @@ class RadioMapSolver(HasLoopMode):
         with scenes.Context(scene, options) as context:
             tx = context.snapshot.transmitters
             precoders = scenes.map_cells.read_precoders(precoding_vec, tx)
+            radio_map: RadioMap
             if measurement_surface is None:
                 plane = cell_size, center, orientation, size
                 radio_map = scenes.map_cells.make_planar_map(scene, *plane)

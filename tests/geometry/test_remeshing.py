@@ -23,6 +23,20 @@ def test_any_mesh_of_an_object_gives_its_shadow(name, way, tmp_path):
     assert compare(tmp_path, kind, clean, parts, seed) < 2e-3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_t_junctions_are_no_rims_of_a_body(seed, tmp_path):
+    kind, clean = OBJECTS["ball"]
+    parts = WAYS["T-junctions"](clean, np.random.default_rng(seed))
+    assert compare(tmp_path, kind, clean, parts, 0) < 5e-4
+
+
+@pytest.mark.parametrize("way", ["unwelded", "no area", "noise"])
+def test_a_body_with_a_defect_keeps_its_echo(way, tmp_path):
+    kind, clean = OBJECTS["ball"]
+    parts = WAYS[way](clean, np.random.default_rng(0))
+    assert compare(tmp_path, kind, clean, parts, 0, tx=(0.3, 0.03, 0.02), los=False) < 2e-3
+
+
 @pytest.mark.parametrize("is_one_object", [False, True])
 @pytest.mark.parametrize("assembly", ASSEMBLIES)
 @pytest.mark.slow

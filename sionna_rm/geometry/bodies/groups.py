@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Float64, Int
 
 from ..graphs import expand_ranges, label_components
+from ..mending.resolution import Resolution
+from ..mending.welding import drop_needless, index_corners, split_at_junctions, weld_rims
 from ..mirrors import Corners
 from ..parts import Part
 from .doubles import find_doubles
@@ -17,6 +19,9 @@ from .selection import label_bodies
 from .zones import Zones, enclose_corners, find_greatest_by_axis
 
 _Boxes = Float64[np.ndarray, "boxes 2 3"]  # m, the low and the high corner
+
+# Copies of a vertex may be so far apart [m] in a file with six decimals, and still join a piece.
+_EXPORT_NOISE = 1e-5
 
 _SPLITS: WeakKeyDictionary[Part, Split] = WeakKeyDictionary()
 
@@ -29,12 +34,13 @@ class Split:
     """
 
     def __init__(self, part: Part) -> None:
-        piece = label_bodies(part.corners)
+        mesh = weld_rims(index_corners(part.corners, np.zeros(len(part), int)), _EXPORT_NOISE)
+        piece = label_bodies(mesh.corners.astype(np.float32))
         self.others = np.flatnonzero(piece < 0)
         self.rest = Part(part.corners[self.others]) if 0 < len(self.others) < len(part) else None
         self._rows = np.flatnonzero(piece >= 0)
         self._piece = piece[self._rows]
-        self._corners = part.corners[self._rows]
+        self._corners = mesh.corners[self._rows].astype(np.float32)
         self._pieces: dict[float, Pieces] = {}
 
     @classmethod
@@ -50,11 +56,14 @@ class Split:
     def get_pieces(self, wavelength: float) -> Pieces:
         """The bodies' surface."""
         if wavelength not in self._pieces:
-            panels = Panels.from_corners(self._corners.astype(float), self._piece, wavelength)
-            piece = self._piece[panels.origin]
-            self._pieces = {
-                wavelength: Pieces(replace(panels, origin=self._rows[panels.origin]), piece)
-            }
+            # A T-junction would pass for a rim, across which nothing is smoothed.
+            mesh = drop_needless(index_corners(self._corners, np.zeros_like(self._piece)))
+            mesh = split_at_junctions(mesh, Resolution(wavelength).point)
+            row = mesh.labels.origin
+            panels = Panels.from_corners(mesh.corners, self._piece[row], wavelength)
+            row = row[panels.origin]
+            pieces = Pieces(replace(panels, origin=self._rows[row]), self._piece[row])
+            self._pieces = {wavelength: pieces}
         return self._pieces[wavelength]
 
 

@@ -45,8 +45,13 @@ def index_corners(corners: Corners, materials: Numbers) -> Mesh:
 def close_cracks(mesh: Mesh, widest: float) -> Mesh:
     """Join the rims that are at most `widest` [m] apart, at their vertices and at T-junctions."""
     mesh = drop_needless(mesh)
-    welded = weld_vertices(mesh, list_distinct(mesh.side_ends[:, mesh.open_sides]), widest)
-    return _split_at_junctions(mesh if welded is mesh else drop_needless(welded), widest)
+    welded = weld_rims(mesh, widest)
+    return split_at_junctions(mesh if welded is mesh else drop_needless(welded), widest)
+
+
+def weld_rims(mesh: Mesh, reach: float) -> Mesh:
+    """`weld_vertices` for those on a rim."""
+    return weld_vertices(mesh, list_distinct(mesh.side_ends[:, mesh.open_sides]), reach)
 
 
 def weld_vertices(mesh: Mesh, among: Numbers, reach: float) -> Mesh:
@@ -115,7 +120,7 @@ def _separate_materials(mesh: Mesh) -> Mesh:
     return Mesh(mesh.vertices[used % count], own.reshape(-1, 3), mesh.labels)
 
 
-def _split_at_junctions(mesh: Mesh, reach: float) -> Mesh:
+def split_at_junctions(mesh: Mesh, reach: float) -> Mesh:
     """Split each rim at the vertices of other rims that lie on it."""
     sides = mesh.open_sides
     vertices = list_distinct(mesh.side_ends[:, sides])
