@@ -14,6 +14,7 @@ from ..optics.geometry import rotation_matrix
 
 # What a point of a map takes until its gain is added to its cell's.
 _BYTES_PER_POINT = 64
+_ADVICE = "Use larger cells."
 
 
 def make_planar_map(
@@ -25,13 +26,16 @@ def make_planar_map(
 ) -> rt.PlanarRadioMap:
     """An empty one. Sionna's lets NaN pass, and allocates before it knows what fits."""
     given = {"cell_size": cell_size, "center": center, "orientation": orientation, "size": size}
-    for name, value in given.items():
-        if value is not None and not np.isfinite(np.asarray(value, float)).all():
-            raise ValueError(f"{name} contains NaN or infinity")
-    span = np.ravel(scene.mi_scene.bbox().extents())[:2] if size is None else np.ravel(size)
-    if (np.ravel(cell_size) > 0).all() and (span > 0).all():
-        cells = np.prod(np.ceil(span / np.ravel(cell_size) * np.ones(2)))
-        require_room("The map's cells", int(cells), _BYTES_PER_POINT, "Use larger cells.")
+    plane = {
+        name: checks.as_finite(name, np.ravel(value), None)
+        for name, value in given.items()
+        if value is not None
+    }
+    span = plane.get("size", np.ravel(scene.mi_scene.bbox().extents())[:2])
+    # Sionna names a length that is not positive. One number stands for both axes.
+    if (plane["cell_size"] > 0).all() and (span > 0).all():
+        cells = int(np.broadcast_to(np.ceil(span / plane["cell_size"]), 2).prod())
+        require_room("The map's cells", cells, _BYTES_PER_POINT, _ADVICE, host_only=True)
     return rt.PlanarRadioMap(scene, cell_size, center, orientation, size)
 
 
@@ -51,7 +55,7 @@ def fill_map(radio_map: rt.RadioMap, gains: Float64[np.ndarray, "tx cells"]) -> 
 def spread_points(radio_map: rt.RadioMap, count: int) -> Float64[np.ndarray, "cells count 3"]:
     """A Fibonacci lattice [m] over each cell, whose mean is the cell's centre."""
     total = int(radio_map.cells_count) * count
-    require_room("The map's points", total, _BYTES_PER_POINT, "Lower samples_per_tx.")
+    require_room("The map's points", total, _BYTES_PER_POINT, _ADVICE, host_only=True)
     k = np.arange(count)
     u, v = (k + 0.5) / count, (0.5 + (k - (count - 1) / 2) * golden_ratio) % 1
     if isinstance(radio_map, rt.PlanarRadioMap):

@@ -121,14 +121,18 @@ def test_sionnas_methods_work_on_it():
         ({"cell_size": [np.nan, 1]}, "cell_size contains NaN"),
         ({"center": [0, 0, 1], "orientation": [0, 0, 0], "size": [np.inf, 1]}, "size contains"),
         ({"cell_size": [0, 1]}, "positive"),
-        ({"cell_size": [1e-4, 1e-4]}, "larger cells"),
         ({"samples_per_tx": 0}, "samples_per_tx"),
         ({"samples_per_src": 10}, "Unknown option"),
     ],
 )
 def test_bad_input_is_named(arguments, message):
-    with pytest.raises((TypeError, ValueError, MemoryError), match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         rm.RadioMapSolver()(canyon(), **arguments)
+
+
+def test_a_map_of_too_many_cells_is_refused():
+    with pytest.raises(MemoryError, match="larger cells"):
+        rm.RadioMapSolver()(canyon(), cell_size=[1e-4, 1e-4])
 
 
 def test_the_constructor_refuses_what_a_call_would_override():
