@@ -35,12 +35,13 @@ class Split:
 
     def __init__(self, part: Part) -> None:
         mesh = weld_rims(index_corners(part.corners, np.zeros(len(part), int)), _EXPORT_NOISE)
-        piece = label_bodies(mesh.corners.astype(np.float32))
+        corners = mesh.corners.astype(np.float32)
+        piece = label_bodies(corners)
         self.others = np.flatnonzero(piece < 0)
         self.rest = Part(part.corners[self.others]) if 0 < len(self.others) < len(part) else None
         self._rows = np.flatnonzero(piece >= 0)
         self._piece = piece[self._rows]
-        self._corners = mesh.corners[self._rows].astype(np.float32)
+        self._corners = corners[self._rows]
         self._pieces: dict[float, Pieces] = {}
 
     @classmethod

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.constants import speed_of_light
 from scipy.optimize import least_squares
 
 from ...analysis.metrics import nmse
@@ -16,7 +15,7 @@ from ...formats.fresnel import RECEIVERS, VIEWS, Scattered, read_scattered_field
 from ...scene.editing import load_faces, make_planar_array, place_devices
 from ...scene.element_array import ElementArray
 from .scenes import raise_walls
-from .solvers import Points, compute_free_field, solve_prisms
+from .solvers import Points, compute_free_field, compute_wavenumber, solve_prisms
 from .study import Tracer
 
 _BAR = np.array([-1 - 2j, 1 - 2j, 1 + 2j, -1 + 2j]) * 6.35e-3
@@ -51,7 +50,7 @@ class Rig:
 
     def solve(self, gigahertz: int) -> Scattered:
         """By the method of moments."""
-        wavenumber = _compute_wavenumber(gigahertz)
+        wavenumber = compute_wavenumber(gigahertz * 1e9)
         views = zip(self.tx, self.rx, strict=True)
         total = [solve_prisms([self.outline], tx, rx, wavenumber) for tx, rx in views]
         return self._take_scattered(np.array(total), wavenumber)
@@ -70,7 +69,7 @@ class Rig:
             ends = (tx.real, tx.imag, 0), [(middle.real, middle.imag, 0)]
             place_devices(scene, *ends, facing=False)
             total.append(tracer.trace(scene, samples_per_src=_RAYS))
-        wavenumber = _compute_wavenumber(gigahertz)
+        wavenumber = compute_wavenumber(gigahertz * 1e9)
         return self._take_scattered(np.array(total) * 2 * wavenumber, wavenumber)
 
     def _take_scattered(self, total: np.ndarray, wavenumber: float) -> Scattered:
@@ -102,7 +101,3 @@ def _fit_gain(model: Scattered, measured: Scattered) -> complex:
     """The factor on `model` of least squared error."""
     is_known = np.isfinite(measured)
     return np.vdot(model[is_known], measured[is_known]) / np.sum(np.abs(model[is_known]) ** 2)
-
-
-def _compute_wavenumber(gigahertz: int) -> float:
-    return 2 * np.pi * gigahertz * 1e9 / speed_of_light

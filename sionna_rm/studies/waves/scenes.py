@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float64
 from matplotlib.path import Path as Polygon
-from scipy.constants import epsilon_0, speed_of_light
+from scipy.constants import epsilon_0
 from scipy.spatial import ConvexHull
 
 from . import solvers
 from .solvers import Field, Points
 
 FREQUENCY = 28e9  # Hz
-WAVENUMBER = 2 * np.pi * FREQUENCY / speed_of_light
+WAVENUMBER = solvers.compute_wavenumber(FREQUENCY)
 LINE = 1j * np.linspace(-0.5, 0.5, 128)  # m, as x + jy
 _ANTENNA = 5 + 0j
 _HALF_HEIGHT = 25.0  # m. The ends of a prism are then too far away to matter.
@@ -39,7 +39,7 @@ class WaveScene:
     @property
     def wavenumber(self) -> float:
         """[rad/m]"""
-        return 2 * np.pi * self.frequency / speed_of_light
+        return solvers.compute_wavenumber(self.frequency)
 
 
 def compute_permittivity(material: str, frequency: float) -> complex:
@@ -71,7 +71,7 @@ def raise_walls(
 def make_prisms(
     *outlines: Points, tx: complex = _ANTENNA, frequency: float = FREQUENCY
 ) -> WaveScene:
-    wavenumber = 2 * np.pi * frequency / speed_of_light
+    wavenumber = solvers.compute_wavenumber(frequency)
     solve = partial(solvers.solve_prisms, outlines, tx, LINE, wavenumber)
     return WaveScene(raise_walls(*outlines), solve, tx, frequency=frequency)
 
@@ -134,7 +134,7 @@ def make_wall(
     along = np.array([-100j, 100j])
     lines = [_ANTENNA / 2 + normal * (k * depth + along) for k in range(faces)]
     permittivity = compute_permittivity(material, frequency)
-    wavenumber = 2 * np.pi * frequency / speed_of_light
+    wavenumber = solvers.compute_wavenumber(frequency)
     solve = partial(solvers.solve_slab, permittivity, depth, normal, _ANTENNA, LINE, wavenumber)
     return WaveScene(
         raise_walls(*lines), solve, material=material, frequency=frequency, thickness=depth
@@ -158,7 +158,7 @@ def make_room(depth: float = 0.0125, layers: int = 3, frequency: float = 3.5e9) 
         polygon = Polygon(np.column_stack([outline.real, outline.imag]))
         cells = grid[polygon.contains_points(np.column_stack([grid.real, grid.imag]))]
         permittivity = compute_permittivity("plasterboard", frequency)
-        wavenumber = 2 * np.pi * frequency / speed_of_light
+        wavenumber = solvers.compute_wavenumber(frequency)
         return solvers.solve_dielectric(cells, side, permittivity, tx, LINE, wavenumber)
 
     walls = {"material": "plasterboard", "frequency": frequency, "thickness": depth}

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Complex128, Float64
 from scipy import linalg, special
+from scipy.constants import speed_of_light
 
 Points = Complex128[np.ndarray, " points"]
 Field = Complex128[np.ndarray, " receivers"]
@@ -17,6 +18,11 @@ Field = Complex128[np.ndarray, " receivers"]
 # Rules of thumb for sampling a current. Finer meshes cost time and memory.
 _SEGMENTS_PER_WAVELENGTH = 12
 _CELLS_PER_WAVELENGTH = 5
+
+
+def compute_wavenumber(frequency: float) -> float:
+    """k = 2πf/c [rad/m] at `frequency` [Hz]."""
+    return 2 * np.pi * frequency / speed_of_light
 
 
 def compute_free_field(tx: complex, rx: Points, wavenumber: float) -> Field:
